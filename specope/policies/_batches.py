@@ -1,0 +1,62 @@
+"""Batches of observations (arrays, or dicts and tuples of them), and the error for a bad policy."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+_CHUNK_ROWS = 8192
+# A convolutional network's activations are many times the size of its input.
+_CHUNK_BYTES = 4 * 2**20
+
+
+class PolicyError(ValueError):
+    """A policy cannot be called on the observations, or its answer cannot be read."""
+
+
+def map_leaves(fn: Callable[[Any], Any], batch: Any) -> Any:
+    """The same structure, with `fn` applied to each array."""
+    if isinstance(batch, Mapping):
+        return {key: map_leaves(fn, part) for key, part in batch.items()}
+    if isinstance(batch, tuple):
+        parts = [map_leaves(fn, part) for part in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else tuple(parts)
+    return fn(batch)
+
+
+def leaves(batch: Any) -> list[Any]:
+    found: list[Any] = []
+    map_leaves(found.append, batch)
+    return found
+
+
+def n_rows(batch: Any) -> int:
+    return len(leaves(batch)[0])
+
+
+def copy_rows(batch: Any, index: Any) -> Any:
+    """Fresh, writable copies of some rows, so that a policy cannot alter the log."""
+    return map_leaves(lambda leaf: np.array(leaf[index], order="C"), batch)
+
+
+def chunks(batch: Any) -> Iterator[slice]:
+    """Slices that cover the batch, each small enough to pass through a network."""
+    row_bytes = sum(np.asarray(leaf[:1]).nbytes for leaf in leaves(batch))
+    size = min(_CHUNK_ROWS, max(1, _CHUNK_BYTES // max(1, row_bytes)))
+    n = n_rows(batch)
+    return (slice(start, min(start + size, n)) for start in range(0, n, size))
+
+
+def to_numpy(value: Any) -> NDArray[Any]:
+    if isinstance(value, torch.Tensor):
+        value = value.detach().cpu()
+        return (value.float() if value.dtype == torch.bfloat16 else value).numpy()
+    return np.asarray(value)
+
+
+def show(values: Any) -> str:
+    """A short, one-line rendering of one row for a message."""
+    text = np.array2string(np.asarray(values), precision=4, threshold=8, separator=", ")
+    return " ".join(text.split())
