@@ -1,0 +1,77 @@
+"""Feature networks that hold several independent fits, so that one matrix product serves all.
+
+Weights are drawn from a generator that the caller passes: the global one is never touched.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor, nn
+
+
+class StackedLinear(nn.Module):
+    """`n_fits` affine maps: [n, p] or [fits, n, p] to [fits, n, q]."""
+
+    def __init__(
+        self, n_in: int, n_out: int, n_fits: int, generator: torch.Generator, gain: float = 1.0
+    ) -> None:
+        super().__init__()
+        bound = gain / max(n_in, 1) ** 0.5
+
+        def draw(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.empty(shape).uniform_(-bound, bound, generator=generator))
+
+        self.weight = draw(n_fits, n_in, n_out)
+        self.bias = draw(n_fits, 1, n_out)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, inputs.expand(len(self.weight), -1, -1), self.weight)
+
+
+class HiddenLayers(nn.Module):
+    """Activated layers: [n, p] or [fits, n, p] to [fits, n, width]."""
+
+    def __init__(
+        self,
+        n_in: int,
+        hidden: Sequence[int],
+        n_fits: int,
+        generator: torch.Generator,
+        *,
+        gain: float = 1.0,
+        activation: Callable[[Tensor], Tensor] = nn.functional.gelu,
+    ) -> None:
+        super().__init__()
+        self.width = hidden[-1]
+        self.activation = activation
+        self.layers = nn.ModuleList(
+            StackedLinear(p, q, n_fits, generator, gain)
+            for p, q in itertools.pairwise([n_in, *hidden])
+        )
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        for layer in self.layers:
+            inputs = self.activation(layer(inputs))
+        return inputs
+
+
+class FeatureNetwork(nn.Module):
+    """Hidden GELU layers and a linear head: [n, p] to [fits, n, d]."""
+
+    def __init__(
+        self,
+        n_in: int,
+        n_features: int,
+        *,
+        hidden: Sequence[int] = (64, 64),
+        n_fits: int = 1,
+        generator: torch.Generator,
+        gain: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.hidden = HiddenLayers(n_in, hidden, n_fits, generator, gain=gain)
+        self.head = StackedLinear(self.hidden.width, n_features, n_fits, generator)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.head(self.hidden(inputs))
