@@ -1,0 +1,7 @@
+"""Logged transitions: the `Dataset`, and readers and writers for the formats they come in."""
+
+from specope.data.dataset import Dataset
+from specope.data.errors import DataError
+from specope.data.loading import as_dataset, load_dataset
+
+__all__ = ["DataError", "Dataset", "as_dataset", "load_dataset"]

@@ -1,0 +1,36 @@
+"""The error that bad data raises, and late imports of optional packages."""
+
+import importlib
+from types import ModuleType
+
+
+class DataError(ValueError):
+    """A log cannot be used as it is. The message says what is wrong and what to do."""
+
+
+class MissingPackageError(DataError, ImportError):
+    """A format needs an optional package that is not installed."""
+
+
+_PACKAGES = {
+    "charset_normalizer": ("charset-normalizer", "tables"),
+    "google.protobuf": ("protobuf", "tfrecord"),
+    "google_crc32c": ("google-crc32c", "tfrecord"),
+    "h5py": ("h5py", "hdf5"),
+    "pandas": ("pandas", "tables"),
+    "PIL": ("pillow", "images"),
+    "pyarrow": ("pyarrow", "tables"),
+}
+
+
+def require(module: str, purpose: str) -> ModuleType:
+    """Import an optional module; `purpose` opens the error, as in "Reading HDF5 files"."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        known = (found for root, found in _PACKAGES.items() if f"{module}.".startswith(f"{root}."))
+        package, extra = next(known, (module, "all"))
+        raise MissingPackageError(
+            f"{purpose} needs the package {package}: install it with "
+            f"`pip install 'specope[{extra}]'`."
+        ) from error
