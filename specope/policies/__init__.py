@@ -1,7 +1,29 @@
-"""Policies, and adapters for the forms that they come in."""
+"""Policies, and adapters for the forms that they come in.
+
+A policy is a function of a batch of observations, which it receives as NumPy arrays in the logged
+structure, dtype and units. It returns probabilities [n, k] or integer actions [n] if actions are
+discrete, and actions [n, m] if they are continuous. Tables, torch modules, and Stable-Baselines3
+and d3rlpy models are accepted as they are.
+"""
 
 from specope.policies._batches import PolicyError
+from specope.policies._d3rlpy import from_d3rlpy
+from specope.policies._sb3 import from_sb3
+from specope.policies.adapters import epsilon_greedy, greedy, per_observation, softmax
 from specope.policies.binding import BoundPolicy, bind
 from specope.policies.modules import TorchPolicy
+from specope.policies.tables import TablePolicy
 
-__all__ = ["BoundPolicy", "PolicyError", "TorchPolicy", "bind"]
+__all__ = [
+    "BoundPolicy",
+    "PolicyError",
+    "TablePolicy",
+    "TorchPolicy",
+    "bind",
+    "epsilon_greedy",
+    "from_d3rlpy",
+    "from_sb3",
+    "greedy",
+    "per_observation",
+    "softmax",
+]

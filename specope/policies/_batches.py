@@ -13,7 +13,15 @@ _CHUNK_BYTES = 4 * 2**20
 
 
 class PolicyError(ValueError):
-    """A policy cannot be called on the observations, or its answer cannot be read."""
+    """A policy cannot be called on the observations, or its answer cannot be read.
+
+    Attributes:
+        row: The row of the batch that is at fault, if there is one.
+    """
+
+    def __init__(self, message: str, row: int | None = None) -> None:
+        super().__init__(message)
+        self.row = row
 
 
 def map_leaves(fn: Callable[[Any], Any], batch: Any) -> Any:
@@ -34,11 +42,6 @@ def leaves(batch: Any) -> list[Any]:
 
 def n_rows(batch: Any) -> int:
     return len(leaves(batch)[0])
-
-
-def copy_rows(batch: Any, index: Any) -> Any:
-    """Fresh, writable copies of some rows, so that a policy cannot alter the log."""
-    return map_leaves(lambda leaf: np.array(leaf[index], order="C"), batch)
 
 
 def chunks(batch: Any) -> Iterator[slice]:

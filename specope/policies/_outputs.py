@@ -17,7 +17,7 @@ _SCORES = (
     "If these are logits or Q-values, say how they choose an action with "
     "specope.policies.softmax, epsilon_greedy or greedy."
 )
-_FLOAT_LOG = (
+FLOAT_LOG = (
     "The log's actions are floats, so they count as continuous; if they are labels, "
     "log them as integers or give the Dataset action_space=gymnasium.spaces.Discrete(k)."
 )
@@ -49,7 +49,7 @@ def as_numbers(output: Any, name: str) -> NDArray[Any]:
     if output is None or several or isinstance(output, Mapping):
         kind = "None" if output is None else f"a {type(output).__name__}"
         raise PolicyError(
-            f"{name} returned {kind}. Return one array, of actions or of probabilities, and "
+            f"{name} gives {kind}. Return one array, of actions or of probabilities, and "
             "nothing beside it, for example with `lambda obs: model(obs)[0]`."
         )
     try:
@@ -58,12 +58,12 @@ def as_numbers(output: Any, name: str) -> NDArray[Any]:
             values = np.array(values.tolist())
     except (TypeError, ValueError, RuntimeError) as error:
         raise PolicyError(
-            f"{name} returned something that is not one array ({error}). "
+            f"{name} gives something that is not one array ({error}). "
             "Return rows of numbers, all of the same length."
         ) from error
     if values.dtype.kind not in "biuf":
         raise PolicyError(
-            f"{name} returned values of type {values.dtype}, such as {show(values.flat[:1])}. "
+            f"{name} gives values of type {values.dtype}, such as {show(values.flat[:1])}. "
             "Return real numbers: actions as they were logged, or probabilities."
         )
     return values
@@ -80,17 +80,18 @@ def as_rows(output: Any, n: int, name: str) -> NDArray[Any]:
     return values
 
 
-def check_finite(values: NDArray[Any], name: str, first_row: int = 0) -> None:
+def check_finite(values: NDArray[Any], name: str) -> None:
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         raise PolicyError(
-            f"{name} gives {show(values[row])} for row {first_row + row}, but NaN and infinity "
-            "are not allowed. Look for an overflow, a division by zero or damaged weights."
+            f"{name} gives {show(values[row])}, but NaN and infinity "
+            "are not allowed. Look for an overflow, a division by zero or damaged weights.",
+            row=row,
         )
 
 
 def check_probabilities(
-    values: NDArray[Any], name: str, first_row: int = 0, tolerance: float = _SUM_TOLERANCE
+    values: NDArray[Any], name: str, tolerance: float = _SUM_TOLERANCE
 ) -> NDArray[np.float64]:
     """Finite rows [n, k] as float64 probabilities, with their rounding error removed."""
     probs = values.astype(np.float64)
@@ -98,8 +99,9 @@ def check_probabilities(
     if lowest < -_NEGATIVE_TOLERANCE:
         row = int(np.argwhere(probs < -_NEGATIVE_TOLERANCE)[0, 0])
         raise PolicyError(
-            f"{name} gives {show(values[row])} for row {first_row + row}, but probabilities "
-            f"cannot be negative and must sum to 1. {_SCORES}"
+            f"{name} gives {show(values[row])}, but probabilities "
+            f"cannot be negative and must sum to 1. {_SCORES}",
+            row=row,
         )
     if lowest < 0:
         np.maximum(probs, 0, out=probs)
@@ -108,8 +110,9 @@ def check_probabilities(
     if off.any():
         row = int(off.argmax())
         raise PolicyError(
-            f"{name} gives {show(values[row])} for row {first_row + row}, which sums to "
-            f"{totals[row]:.6g}, but probabilities must sum to 1. {_SCORES}"
+            f"{name} gives {show(values[row])}, which sums to "
+            f"{totals[row]:.6g}, but probabilities must sum to 1. {_SCORES}",
+            row=row,
         )
     probs /= totals[:, None]
     return probs
@@ -121,22 +124,22 @@ def sum_tolerance(output: Any) -> float:
     return _BFLOAT16_SUM_TOLERANCE if dtype is torch.bfloat16 else _SUM_TOLERANCE
 
 
-def check_labels(
-    values: NDArray[Any], limit: int, name: str, first_row: int = 0
-) -> NDArray[np.int64]:
+def check_labels(values: NDArray[Any], limit: int, name: str) -> NDArray[np.int64]:
     """Finite values [n] as actions in 0 .. limit - 1."""
     if values.dtype.kind == "f" and (fractional := values != np.rint(values)).any():
         row = int(fractional.argmax())
         raise PolicyError(
-            f"{name} gives {values[row]:.6g} for row {first_row + row}, but the actions are "
+            f"{name} gives {values[row]:.6g}, but the actions are "
             "discrete. Return integer actions of shape (n,) or probabilities of shape (n, k); "
-            "for the probability p of action 1, that is np.column_stack([1 - p, p])."
+            "for the probability p of action 1, that is np.column_stack([1 - p, p]).",
+            row=row,
         )
     if (outside := (values < 0) | (values >= limit)).any():
         row = int(outside.argmax())
         raise PolicyError(
-            f"{name} takes action {int(values[row])} for row {first_row + row}, which is not "
-            "among the possible actions. Number the actions from 0, as they were logged."
+            f"{name} takes action {int(values[row])}, which is not "
+            "among the possible actions. Number the actions from 0, as they were logged.",
+            row=row,
         )
     return values.astype(np.int64)
 
@@ -147,18 +150,16 @@ def one_hot(labels: NDArray[np.int64], k: int) -> NDArray[np.float64]:
     return probs
 
 
-def check_continuous(
-    output: Any, n: int, m: int | None, name: str, first_row: int
-) -> NDArray[np.float64]:
+def check_continuous(output: Any, n: int, m: int | None, name: str) -> NDArray[np.float64]:
     """A policy's answer as real actions [n, m]."""
     if exact_probabilities(output) is not None:
-        raise PolicyError(f"{name} returned a distribution over discrete actions. {_FLOAT_LOG}")
+        raise PolicyError(f"{name} returned a distribution over discrete actions. {FLOAT_LOG}")
     values = as_rows(output, n, name)
-    check_finite(values, name, first_row)
+    check_finite(values, name)
     actions = values.reshape(n, -1).astype(np.float64)
     if m is not None and actions.shape[1] != m:
         raise PolicyError(
             f"{name} returned shape {values.shape} for {n} observations, but it must return "
-            f"actions of shape {(n, m)}. {_FLOAT_LOG if m == 1 else ''}".rstrip()
+            f"actions of shape {(n, m)}. {FLOAT_LOG if m == 1 else ''}".rstrip()
         )
     return actions

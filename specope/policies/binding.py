@@ -1,20 +1,25 @@
 """The one door through which the library calls a user's policy."""
 
 from collections.abc import Callable
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specope.policies import _outputs
-from specope.policies._batches import PolicyError, chunks, copy_rows, n_rows
+from specope.policies._batches import PolicyError, chunks, leaves, map_leaves, n_rows, show
+from specope.policies._d3rlpy import is_d3rlpy
 from specope.policies._kinds import as_function
+from specope.policies._model import ModelPolicy
+from specope.policies._probe import BatchProbe
 from specope.policies._random import RandomStream
+from specope.policies._sb3 import is_sb3
+from specope.policies.tables import TablePolicy
 
 Floats = NDArray[np.float64]
 
-# An answer for one observation can pass for a batch's only if it is as long as the batch.
-_SMALL_BATCH = 64
 # Actions this far past the log's are a mistake, and their one-hot rows would fill the memory.
 _SPARE_ACTIONS = 256
 
@@ -25,6 +30,7 @@ class BoundPolicy:
     Attributes:
         sampled: Whether the policy gives actions, which may be random draws, rather than
             probabilities. For discrete actions it is known after the first call.
+        notes: Plain sentences on what was assumed about the policy.
     """
 
     def __init__(
@@ -36,7 +42,9 @@ class BoundPolicy:
         action_dim: int | None,
         seed: int,
         name: str,
+        notes: tuple[str, ...] = (),
     ) -> None:
+        self.notes = notes
         self.name = name
         self.discrete = discrete
         self.sampled = not discrete
@@ -45,7 +53,7 @@ class BoundPolicy:
         self._width = self._n_actions
         self._action_dim = action_dim
         self._stream = RandomStream(seed)
-        self._takes_batches = False
+        self._probe = BatchProbe(self._call, name)
 
     def probabilities(self, observations: Any) -> Floats:
         """Action probabilities [n, k]; an integer action becomes a one-hot row.
@@ -69,44 +77,50 @@ class BoundPolicy:
         parts = self._in_chunks(observations, self._read_continuous)
         return np.concatenate(parts) if parts else np.zeros((0, self._action_dim or 0))
 
-    def _in_chunks(
-        self, observations: Any, read: Callable[[Any, int, int], Floats]
-    ) -> list[Floats]:
+    def _in_chunks(self, observations: Any, read: Callable[[Any, int], Floats]) -> list[Floats]:
         parts = []
         with self._stream.active():
             for rows in chunks(observations):
-                n = rows.stop - rows.start
-                if not self._takes_batches and n <= _SMALL_BATCH:
-                    longer = copy_rows(observations, np.arange(n + 1) % n)
-                    _outputs.as_rows(self._call(longer), n + 1, self.name)
-                parts.append(read(self._call(copy_rows(observations, rows)), n, rows.start))
-                self._takes_batches = True
+                chunk = map_leaves(itemgetter(rows), observations)
+                try:
+                    parts.append(read(self._call(chunk), rows.stop - rows.start))
+                except PolicyError as error:
+                    if error.row is None:
+                        raise
+                    seen = ", ".join(show(leaf[error.row]) for leaf in leaves(chunk))
+                    row = rows.start + error.row
+                    raise PolicyError(
+                        f"{error} This was row {row}, with observation {seen}.", row=row
+                    ) from None
+                self._probe.check(chunk)
         return parts
 
     def _call(self, batch: Any) -> Any:
         try:
-            return self._function(batch)
+            # A copy, so that a policy that writes into its input cannot alter the log.
+            return self._function(map_leaves(partial(np.array, order="C"), batch))
         except MemoryError:
             raise
         except PolicyError as error:
-            raise PolicyError(f"{self.name}: {error}") from error
+            raise PolicyError(f"{self.name}: {error}", row=error.row) from error
         except Exception as error:
             raise PolicyError(
                 f"{self.name} failed on a batch of {n_rows(batch)} observations with "
-                f"{type(error).__name__}: {error}. {_outputs.ONE_OBSERVATION}"
+                f"{type(error).__name__}: {str(error).rstrip('.')}. {_outputs.ONE_OBSERVATION} "
+                "If it needs tensors, wrap it in specope.policies.TorchPolicy."
             ) from error
 
-    def _read_continuous(self, output: Any, n: int, first_row: int) -> Floats:
-        actions = _outputs.check_continuous(output, n, self._action_dim, self.name, first_row)
+    def _read_continuous(self, output: Any, n: int) -> Floats:
+        actions = _outputs.check_continuous(output, n, self._action_dim, self.name)
         self._action_dim = actions.shape[1]
         return actions
 
-    def _read_discrete(self, output: Any, n: int, first_row: int) -> Floats:
+    def _read_discrete(self, output: Any, n: int) -> Floats:
         values = _outputs.as_rows(output, n, self.name)
-        _outputs.check_finite(values, self.name, first_row)
+        _outputs.check_finite(values, self.name)
         if values.ndim == 1 or (values.shape == (n, 1) and self._column_holds_actions(values)):
             limit = self._n_actions + _SPARE_ACTIONS
-            labels = _outputs.check_labels(values.reshape(n), limit, self.name, first_row)
+            labels = _outputs.check_labels(values.reshape(n), limit, self.name)
             self.sampled = True
             self._width = max(self._width, int(labels.max()) + 1)
             return _outputs.one_hot(labels, self._width)
@@ -117,7 +131,7 @@ class BoundPolicy:
                 f"with a column for every action from 0 to {self._n_actions - 1}."
             )
         tolerance = _outputs.sum_tolerance(output)
-        probs = _outputs.check_probabilities(values, self.name, first_row, tolerance)
+        probs = _outputs.check_probabilities(values, self.name, tolerance)
         self._width = max(self._width, probs.shape[1])
         missing = self._width - probs.shape[1]
         return np.pad(probs, ((0, 0), (0, missing))) if missing else probs
@@ -158,11 +172,38 @@ def bind(
         seed: Seeds the policy's random draws.
         name: What error messages call the policy.
     """
+    function = as_function(pi, name)
+    _check_kind(function, discrete, name)
+    notes: tuple[str, ...] = ()
+    if isinstance(function, ModelPolicy) and function.can_sample and (is_sb3(pi) or is_d3rlpy(pi)):
+        notes = (
+            f"{name} was taken to act deterministically. For the value of its random actions, "
+            "wrap it in specope.policies.from_sb3 or from_d3rlpy with deterministic=False.",
+        )
     return BoundPolicy(
-        as_function(pi, name),
+        function,
         discrete=discrete,
         n_actions=n_actions,
         action_dim=action_dim,
         seed=seed,
         name=name,
+        notes=notes,
     )
+
+
+def _check_kind(function: Callable[[Any], Any], discrete: bool, name: str) -> None:
+    """Refuses what would give answers of a readable shape but another meaning."""
+    if isinstance(function, ModelPolicy) and function.discrete != discrete:
+        if function.discrete:
+            raise PolicyError(f"{name} is a model with discrete actions. {_outputs.FLOAT_LOG}")
+        raise PolicyError(
+            f"{name} is a model with continuous actions, but the log's are discrete. If they are "
+            "amounts, log them as floats."
+        )
+    table = function.table if isinstance(function, TablePolicy) else None
+    is_vector = isinstance(table, np.ndarray) and table.ndim == 1 and table.dtype.kind == "f"
+    if discrete and is_vector and np.isclose(np.asarray(table).sum(), 1):
+        raise PolicyError(
+            f"{name} is {show(table)}, which could be one action a state or the same probabilities "
+            "in all states. Give actions as integers, or probabilities as one row a state."
+        )

@@ -1,0 +1,149 @@
+"""Turning scores, and functions of one observation, into policies."""
+
+from collections.abc import Callable
+from functools import partial
+from numbers import Integral, Real
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from specope.policies import _outputs
+from specope.policies._batches import PolicyError, map_leaves, n_rows, show
+from specope.policies._kinds import as_function
+from specope.policies._model import ModelPolicy
+from specope.policies.modules import TorchPolicy
+
+# Adapters are partial applications, not closures, so that they can be sent to other processes.
+Policy = Callable[[Any], Any]
+
+
+def greedy(scores: Any) -> Policy:
+    """Always takes the action with the highest score, and the first of them in a tie.
+
+    Args:
+        scores: Any kind of policy that gives Q-values, logits or probabilities [n, k].
+            A score of minus infinity rules its action out.
+    """
+    return epsilon_greedy(scores, 0.0)
+
+
+def epsilon_greedy(scores: Any, epsilon: float, *, n_actions: int | None = None) -> Policy:
+    """Takes a uniform action with probability `epsilon`, and otherwise acts as `greedy` does.
+
+    Args:
+        scores: As for `greedy`, or a policy that gives integer actions [n].
+        epsilon: In [0, 1]. The uniform action may be the greedy one, but is never one ruled out.
+        n_actions: How many actions there are. Needed only with integer actions.
+    """
+    if not isinstance(epsilon, Real | np.floating) or not 0 <= float(epsilon) <= 1:
+        raise PolicyError(f"epsilon must be a number from 0 to 1, not {epsilon!r}.")
+    if n_actions is not None and (not isinstance(n_actions, Integral) or n_actions < 1):
+        raise PolicyError(f"n_actions must be a positive integer, not {n_actions!r}.")
+    return partial(_epsilon_greedy, _scorer(scores), float(epsilon), n_actions)
+
+
+def softmax(scores: Any, temperature: float = 1.0) -> Policy:
+    """Takes each action with probability proportional to exp(score / temperature).
+
+    Args:
+        scores: Any kind of policy that gives Q-values or logits [n, k]. A Stable-Baselines3 or
+            d3rlpy model gives its own. A score of minus infinity rules its action out.
+        temperature: Above 0. The lower it is, the nearer the policy is to `greedy`.
+    """
+    if not isinstance(temperature, Real | np.floating) or not 0 < float(temperature) < np.inf:
+        raise PolicyError(
+            f"temperature must be a finite number above 0, not {temperature!r}. "
+            "For the limit at 0, use specope.policies.greedy."
+        )
+    function = _scorer(scores)
+    if isinstance(function, ModelPolicy):
+        function = function.scores
+    return partial(_softmax, function, float(temperature))
+
+
+def per_observation(function: Callable[[Any], Any]) -> Policy:
+    """Makes a policy from a function, or torch module, of a single observation.
+
+    Args:
+        function: Returns an action, a vector of probabilities or a torch distribution.
+    """
+    if not callable(function):
+        raise PolicyError(f"function must be callable, not a {type(function).__name__}.")
+    policy = partial(_row_by_row, function)
+    return TorchPolicy(function, policy) if isinstance(function, torch.nn.Module) else policy
+
+
+def _scorer(scores: Any) -> Policy:
+    function = as_function(scores, "scores")
+    if isinstance(function, ModelPolicy) and not function.discrete:
+        raise PolicyError(
+            "scores is a model with continuous actions, but this adapter chooses among discrete "
+            "ones. To add noise to its actions, do so in a function of your own."
+        )
+    return function
+
+
+def _check_scores(values: NDArray[Any]) -> NDArray[np.float64]:
+    if values.ndim != 2 or values.shape[1] < 2:
+        raise PolicyError(
+            f"scores returned shape {values.shape}, but must have a column for each action. "
+            "If these are integer actions, use epsilon_greedy and give it n_actions."
+        )
+    scores = values.astype(np.float64)
+    usable = np.isfinite(scores.max(axis=1))
+    if not usable.all():
+        row = int(usable.argmin())
+        raise PolicyError(
+            f"scores gives {show(scores[row])}, but needs a finite best score and no NaN. "
+            "Look for an overflow, or a mask that rules out every action.",
+            row=row,
+        )
+    return scores
+
+
+def _epsilon_greedy(
+    function: Policy, epsilon: float, n_actions: int | None, observations: Any
+) -> NDArray[np.float64]:
+    n = n_rows(observations)
+    values = _outputs.as_rows(function(observations), n, "scores")
+    if n_actions is not None and values.size == n:
+        _outputs.check_finite(values, "scores")
+        best = _outputs.check_labels(values.reshape(n), n_actions, "scores")
+        return (1 - epsilon) * _outputs.one_hot(best, n_actions) + epsilon / n_actions
+    scores = _check_scores(values)
+    k = scores.shape[1]
+    if n_actions not in (None, k):
+        raise PolicyError(f"scores has {k} columns, but n_actions is {n_actions}. Leave it out.")
+    allowed = np.isfinite(scores)
+    uniform = allowed / allowed.sum(axis=1, keepdims=True)
+    return (1 - epsilon) * _outputs.one_hot(scores.argmax(axis=1), k) + epsilon * uniform
+
+
+def _softmax(function: Policy, temperature: float, observations: Any) -> NDArray[np.float64]:
+    output = function(observations)
+    values = _outputs.as_rows(output, n_rows(observations), "scores")
+    with np.errstate(divide="ignore", over="ignore", under="ignore"):
+        if _outputs.exact_probabilities(output) is not None:
+            values = np.log(values)
+        scores = _check_scores(values)
+        weights = np.exp((scores - scores.max(axis=1, keepdims=True)) / temperature)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _row_by_row(function: Callable[[Any], Any], observations: Any) -> NDArray[Any]:
+    answers: list[NDArray[Any]] = []
+    for row in range(n_rows(observations)):
+        output = function(map_leaves(itemgetter(row), observations))
+        # Copied, since the function may fill the same buffer each time.
+        answer = np.array(_outputs.as_numbers(output, "the function"))
+        answers.append(answer[0] if answer.shape[:1] == (1,) else answer)
+        if answers[-1].shape != answers[0].shape:
+            raise PolicyError(
+                f"the function returned shape {answers[0].shape} and then {answers[-1].shape}. "
+                "Return the same form for every observation.",
+                row=row,
+            )
+    return np.stack(answers)

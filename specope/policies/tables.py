@@ -1,0 +1,97 @@
+"""Policies that look their answer up by state."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from specope.policies._batches import PolicyError, leaves, n_rows, show, to_numpy
+from specope.policies._outputs import as_numbers
+
+_OTHERWISE = "Pass a function of the observations instead."
+
+
+class TablePolicy:
+    """Looks up an action, or a row of probabilities, for each state.
+
+    An array, list, tensor, mapping or pandas table passed as a policy is wrapped in this
+    automatically. Entries are checked when they are used, so those of unvisited states may be
+    anything.
+
+    Args:
+        table: An array whose first axis is the integer state, with one more such axis for each
+            further part of a tuple observation. Or a mapping from states (numbers, or flat
+            tuples of them) to actions, rows of probabilities or `{action: probability}`.
+            The table is copied.
+    """
+
+    def __init__(self, table: Any) -> None:
+        if hasattr(table, "iloc"):
+            table = _by_label(table)
+        self.table: Any
+        if isinstance(table, Mapping):
+            self.table = copy.deepcopy(table if isinstance(table, dict) else dict(table))
+            actions = [a for row in table.values() if isinstance(row, Mapping) for a in row]
+            if wrong := [a for a in actions if not isinstance(a, int | np.integer) or a < 0]:
+                raise PolicyError(
+                    f"The table names the action {wrong[0]!r}. Number the actions from 0."
+                )
+            self._width = max(actions, default=0) + 1
+        else:
+            self.table = as_numbers(list(table) if isinstance(table, tuple) else table, "The table")
+            self.table = self.table.copy()
+            if self.table.ndim == 0 or self.table.size == 0:
+                raise PolicyError(
+                    f"The table has shape {self.table.shape}. Give it a row for each state."
+                )
+
+    def __call__(self, observations: Any) -> NDArray[Any]:
+        n = n_rows(observations)
+        parts = [to_numpy(leaf).reshape(n, -1) for leaf in leaves(observations)]
+        if isinstance(self.table, Mapping):
+            columns = [column for part in parts for column in part.T.tolist()]
+            keys = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
+            return as_numbers([self._entry(key) for key in keys], "The table")
+        # Several columns could as well be a one-hot code, and a dict's parts have no set order.
+        unordered = isinstance(observations, Mapping) and len(parts) > 1
+        if unordered or len(parts) > self.table.ndim or any(part.shape[1] != 1 for part in parts):
+            raise PolicyError(
+                f"a table of shape {self.table.shape} needs one integer state a row, or a tuple "
+                f"of them, but an observation has {sum(p.shape[1] for p in parts)} values. "
+                f"{_OTHERWISE}"
+            )
+        sizes = self.table.shape
+        return self.table[tuple(_index(p[:, 0], s) for p, s in zip(parts, sizes, strict=False))]
+
+    def _entry(self, state: Any) -> Any:
+        try:
+            entry = self.table[state]
+        except KeyError:
+            raise PolicyError(
+                f"the table has no entry for state {state!r}. Add one for every logged state."
+            ) from None
+        if isinstance(entry, Mapping):
+            return [float(entry.get(action, 0)) for action in range(self._width)]
+        return entry
+
+
+def _by_label(table: Any) -> dict[Any, Any]:
+    """A pandas series or frame, whose index holds the states in any order."""
+    if not table.index.is_unique:
+        raise PolicyError("The table's index repeats a state. Give each state one row.")
+    if table.ndim == 2 and table.shape[1] > 1 and table.columns.dtype.kind in "iu":
+        return table.to_dict("index")
+    return dict(zip(table.index, table.to_numpy(), strict=True))
+
+
+def _index(states: NDArray[Any], size: int) -> NDArray[np.intp]:
+    valid = (states >= 0) & (states < size) & (states == np.rint(states))
+    if not valid.all():
+        raise PolicyError(
+            f"the table covers the states 0 to {size - 1}, but was asked for state "
+            f"{show(states[valid.argmin()])}. Give it a row for every logged state. If the states "
+            "are not numbered from 0, pass a dict or a function."
+        )
+    return states.astype(np.intp)
