@@ -7,6 +7,8 @@ function returns one number for each of them.
 import torch
 from torch import Tensor
 
+from specope.npiv.two_stage import ridge_solve
+
 
 def _gram(features: Tensor) -> Tensor:
     return features.mT @ features / features.shape[-2]
@@ -73,3 +75,24 @@ def augmented_loss(
         penalty = _distance_from_identity(c_phi) + _distance_from_identity(c_psi)
         loss = loss + orthonormality * penalty
     return loss
+
+
+def best_omega(psi: Tensor, y: Tensor, delta: float | Tensor, ridge: float = 0.0) -> Tensor:
+    """The omega [..., d, K] that minimises `outcome_loss`: delta C_psi^-1 E[psi Y]."""
+    wide = psi.double()
+    moments = wide.mT @ (delta * y).double() / psi.shape[-2]
+    return ridge_solve(_gram(wide), moments, ridge).to(psi.dtype)
+
+
+def profiled_loss(
+    phi: Tensor,
+    psi: Tensor,
+    y: Tensor,
+    delta: float | Tensor,
+    orthonormality: float = 0.0,
+    ridge: float = 0.0,
+) -> Tensor:
+    """`augmented_loss` at its best omega: L_0 - delta^2 E[Y psi]' C_psi^-1 E[Y psi]."""
+    # The loss is flat in omega at its minimum, so no gradient has to pass through the inverse.
+    omega = best_omega(psi.detach(), y, delta, ridge)
+    return augmented_loss(phi, psi, y, omega, delta, orthonormality)
