@@ -45,13 +45,16 @@ class BatchProbe:
 
     def _check_mixing(self, batch: Any, rows: NDArray[np.intp]) -> None:
         """Changes the even rows of a batch, and sees whether the odd rows' answers follow."""
-        others = rows.copy()
-        others[::2] = rows[-1]
+        sizes = np.abs(self._answer(batch, rows)).sum(axis=1)
+        # The rows with the smallest and the largest answer make the strongest contrast.
+        smallest, largest = rows[np.argsort(sizes, kind="stable")[[0, -1]]]
+        even = np.arange(len(rows)) % 2 == 0
+        rows, others = np.where(even, smallest, rows), np.where(even, largest, rows)
         before, after = self._answer(batch, rows)[1::2], self._answer(batch, others)[1::2]
         if before.shape != after.shape:
             return
         moved = (np.abs(before - after) > _TOLERANCE * np.abs(before).max()).any(axis=1)
-        if moved.mean() > 0.25 and all(
+        if moved.sum() >= 3 and all(
             np.array_equal(self._answer(batch, index)[1::2], answer)
             for index, answer in [(rows, before)] * _REPEATS + [(others, after)] * _REPEATS
         ):

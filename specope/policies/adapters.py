@@ -136,10 +136,14 @@ def _softmax(function: Policy, temperature: float, observations: Any) -> NDArray
 def _row_by_row(function: Callable[[Any], Any], observations: Any) -> NDArray[Any]:
     answers: list[NDArray[Any]] = []
     for row in range(n_rows(observations)):
-        output = function(map_leaves(itemgetter(row), observations))
+        try:
+            output = function(map_leaves(itemgetter(row), observations))
+        except Exception as error:
+            message = f"the function failed with {type(error).__name__}: {error}."
+            raise PolicyError(message, row=row) from error
         # Copied, since the function may fill the same buffer each time.
         answer = np.array(_outputs.as_numbers(output, "the function"))
-        answers.append(answer[0] if answer.shape[:1] == (1,) else answer)
+        answers.append(answer[0] if answer.ndim > 1 and len(answer) == 1 else answer)
         if answers[-1].shape != answers[0].shape:
             raise PolicyError(
                 f"the function returned shape {answers[0].shape} and then {answers[-1].shape}. "

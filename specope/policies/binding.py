@@ -91,7 +91,7 @@ class BoundPolicy:
                     row = rows.start + error.row
                     raise PolicyError(
                         f"{error} This was row {row}, with observation {seen}.", row=row
-                    ) from None
+                    ) from error
                 self._probe.check(chunk)
         return parts
 

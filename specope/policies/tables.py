@@ -50,13 +50,16 @@ class TablePolicy:
     def __call__(self, observations: Any) -> NDArray[Any]:
         n = n_rows(observations)
         parts = [to_numpy(leaf).reshape(n, -1) for leaf in leaves(observations)]
+        if isinstance(observations, Mapping) and len(parts) > 1:
+            raise PolicyError(
+                f"a table cannot be indexed by a dict, whose parts have no set order. {_OTHERWISE}"
+            )
         if isinstance(self.table, Mapping):
             columns = [column for part in parts for column in part.T.tolist()]
             keys = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
             return as_numbers([self._entry(key) for key in keys], "The table")
-        # Several columns could as well be a one-hot code, and a dict's parts have no set order.
-        unordered = isinstance(observations, Mapping) and len(parts) > 1
-        if unordered or len(parts) > self.table.ndim or any(part.shape[1] != 1 for part in parts):
+        # Several columns could as well be a one-hot code, so they are not read as indices.
+        if len(parts) > self.table.ndim or any(part.shape[1] != 1 for part in parts):
             raise PolicyError(
                 f"a table of shape {self.table.shape} needs one integer state a row, or a tuple "
                 f"of them, but an observation has {sum(p.shape[1] for p in parts)} values. "
