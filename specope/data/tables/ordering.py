@@ -1,0 +1,264 @@
+"""Put the rows of a table in order, and find which row follows which."""
+
+import math
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from specope.data.arrays import Array
+from specope.data.errors import DataError
+from specope.data.tables import names
+from specope.data.tables.cells import Cells
+from specope.data.tables.options import TableOptions
+from specope.data.tables.roles import Roles
+from specope.data.tables.sheet import Sheet
+from specope.data.tables.spelling import is_text, mask, trimmed
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """The rows by episode and step. Every array but `rows` is indexed by position in that order.
+
+    Attributes:
+        rows: The table's row at each position.
+        first: Whether a position opens an episode.
+        linked: Whether the next position holds the very next step.
+        start: Whether a position holds a start state.
+        elapsed: How many steps its episode took before a position.
+    """
+
+    rows: Array
+    first: Array
+    linked: Array
+    start: Array
+    elapsed: Array
+
+    @property
+    def last(self) -> Array:
+        """Whether a position closes an episode."""
+        return np.r_[self.first[1:], True]
+
+
+def arrange(
+    cells: Cells, roles: Roles, options: TableOptions, ended: Array, bare: Array
+) -> Arrangement:
+    """Order the rows. `ended` marks those with a flag, `bare` those with only an observation."""
+    sheet, n = cells.sheet, len(cells.sheet)
+    steps = _read_steps(cells, roles, options)
+    keys = _rank(cells, [*roles.episode_id, *roles.stream], steps)
+    rows = np.argsort(keys, kind="stable")
+    first = np.r_[True, np.diff(keys[rows]) != 0]
+    if steps is not None:
+        by_step = np.lexsort((steps, keys))
+        if roles.episode_id or (first[1:] | (np.diff(steps[by_step]) != 0)).all():
+            rows = by_step
+        steps = steps[rows]
+    ended, bare = ended[rows], bare[rows]
+    marked = (
+        None if roles.is_first is None else cells.flags(roles.is_first, np.zeros(n, bool))[rows]
+    )
+    # A row that holds only the final observation still belongs to the episode that just ended.
+    closing = np.r_[False, bare[1:] & ~bare[:-1] & ~first[1:]]
+    after_end = np.r_[False, ended[:-1]] & ~closing
+    after_end[2:] |= ended[:-2] & closing[1:-1]
+    if not roles.episode_id:
+        first = first | after_end | (False if marked is None else marked)
+        if steps is not None and not _is_clock(sheet, roles):
+            first[1:] |= (steps[1:] <= steps[:-1]) & (steps[1:] == steps.min())
+
+    linked, start = np.r_[~first[1:], False], first.copy()
+    heads = np.flatnonzero(first)[np.cumsum(first) - 1]
+    elapsed = np.arange(n) - heads
+    if steps is not None:
+        _refuse_repeats(sheet, roles, rows, steps, linked)
+        size = _step_size(sheet, roles, options, np.diff(steps)[linked[:-1]], rows, linked)
+        if size is not None:
+            _unlink_gaps(sheet, rows, linked, np.diff(steps) > 1.5 * size)
+            late = _late_starts(sheet, steps, first) if marked is None else None
+            origin = steps[heads] if late is None else steps[first & ~late].max()
+            start = start if late is None else start & ~late
+            elapsed = np.rint((steps - origin) / size)
+    if roles.episode_id:
+        _refuse_overruns(sheet, roles, rows, after_end & ~first)
+    if marked is not None:
+        linked[:-1] &= ~marked[1:]
+        start = marked
+    return Arrangement(rows, first, linked, start, elapsed)
+
+
+def _is_clock(sheet: Sheet, roles: Roles) -> bool:
+    return roles.step is not None and names.key(sheet.names[roles.step]) in names.CLOCKS
+
+
+def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> Array | None:
+    if roles.step is None:
+        return None
+    try:
+        steps, missing = cells.times(roles.step)
+        cells.require(roles.step, missing)
+    except DataError:
+        if options.step is not None or not _is_clock(cells.sheet, roles):
+            raise
+        cells.sheet.notes.append(
+            f"Column {cells.sheet.names[roles.step]!r} does not hold a number or an ISO date in "
+            "every row, so it was not used and the rows were taken in the table's order."
+        )
+        return None
+    return steps.astype(np.float64 if steps.dtype.kind == "f" else np.int64)
+
+
+def _rank(cells: Cells, columns: list[int], steps: Array | None) -> Array:
+    """A number for each row that sorts the distinct ids in `columns`."""
+    keys = np.zeros(len(cells.sheet), np.int64)
+    for column in columns:
+        ranks = _rank_ids(cells, column, steps)
+        keys = np.unique(keys * (ranks.max() + 1) + ranks, return_inverse=True)[1]
+    return keys
+
+
+def _rank_ids(cells: Cells, column: int, steps: Array | None) -> Array:
+    ids = cells.sheet.columns[column]
+    ids = getattr(ids, "storage", ids)
+    if pa.types.is_nested(ids.type):
+        raise DataError(f"{cells.sheet.cell(column, 0)}, but an id is one number or one text.")
+    if not is_text(ids):
+        cells.require(column, mask(ids.is_null(nan_is_null=True)))
+        return np.unique(ids.to_numpy(zero_copy_only=False), return_inverse=True)[1]
+    coded = pc.dictionary_encode(trimmed(ids))
+    spelt = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", text) for text in coded.dictionary.to_pylist()]
+    number = {text: code for code, text in enumerate(dict.fromkeys(spelt))}
+    codes = np.array([number[text] for text in spelt])[coded.indices.to_numpy()]
+    cells.require(column, np.isin(codes, [number.get(t, -1) for t in ("", "nan", "NaN", "#N/A")]))
+
+    key: Any = names.natural
+    if all(map(_is_number, number)):
+        key = _by_value
+    elif len({re.sub(r"\d+", "0", text) for text in number}) > 1:
+        # Names or hashes have no order of their own, so an orderly table keeps the one it has.
+        same = np.diff(codes) == 0
+        together = (np.diff(codes) >= 0).all()
+        if steps is None or (together and (np.diff(steps)[same] > 0).all()):
+            return codes
+    ranks = np.empty(len(number), np.int64)
+    ranks[[number[text] for text in sorted(number, key=key)]] = np.arange(len(number))
+    return ranks[codes]
+
+
+def _is_number(text: str) -> bool:
+    try:
+        return math.isfinite(float(text))
+    except ValueError:
+        return False
+
+
+def _by_value(text: str) -> tuple[float, str]:
+    return float(text), text
+
+
+def _refuse_repeats(sheet: Sheet, roles: Roles, rows: Array, steps: Array, linked: Array) -> None:
+    assert roles.step is not None
+    name, change = sheet.names[roles.step], np.diff(steps)
+    bad = linked[:-1] & (change <= 0)
+    if not bad.any():
+        return
+    if _is_clock(sheet, roles) and (linked[:-1] <= (change >= 0) & (np.diff(rows) > 0)).all():
+        sheet.notes.append(f"Rows with the same {name!r} were taken in the table's order.")
+        return
+    at = int(bad.argmax())
+    step = sheet.columns[roles.step][int(rows[at + 1])].as_py()
+    ignore = f"If {name!r} does not count steps, pass `step=False`."
+    if not roles.episode_id:
+        raise DataError(
+            f"Column {name!r} repeats or goes back to {step} in {sheet.place(rows[at + 1])}, "
+            "where no episode starts. Remove duplicate rows and put the rest in order, or name the "
+            f"column of episode ids with `episode_id=...`. {ignore}"
+        )
+    ids = sheet.names[roles.episode_id[0]]
+    episode = sheet.columns[roles.episode_id[0]][int(rows[at])].as_py()
+    raise DataError(
+        f"Episode {episode!r:.40} has {name} {step} twice: in {sheet.place(rows[at])} and "
+        f"{sheet.place(rows[at + 1])}. Remove the duplicate. If ids are reused, name all the "
+        f'columns that identify an episode, as in `episode_id="run,{ids}"`, or pass '
+        f'`stream="{ids}"` to let the flags and steps part the episodes. {ignore}'
+    )
+
+
+def _step_size(
+    sheet: Sheet, roles: Roles, options: TableOptions, changes: Array, rows: Array, linked: Array
+) -> float | None:
+    """By how much the step column grows in one step; None if it only orders the rows."""
+    assert roles.step is not None
+    name = sheet.names[roles.step]
+    if options.step_size == "any":
+        return None
+    if options.step_size is not None:
+        if (changes < 0.5 * float(options.step_size)).any():
+            raise DataError(
+                f"`step_size` is {options.step_size}, but {name!r} grows by as little as "
+                f"{changes.min():g} in one step. Correct it."
+            )
+        return float(options.step_size)
+    whole = bool((changes == np.rint(changes)).all())
+    is_counter = any(word in names.key(name) for word in ("step", "index"))
+    if not len(changes) or (whole and (changes == 1).any() and is_counter):
+        return 1
+    if whole and is_counter:
+        raise DataError(
+            f"Column {name!r} never grows by 1 within an episode, so either steps are missing "
+            f"between all rows or it counts in other units. If one step adds {changes.min():g}, "
+            f'pass `step_size={changes.min():g}`. If any amount, pass `step_size="any"`. If steps '
+            "are missing, pass `step_size=1`."
+        )
+    usual = float(np.quantile(changes, 0.5, method="lower"))
+    if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= 0.5:
+        return usual
+    reorders = (np.diff(rows)[linked[:-1]] < 0).any()
+    if reorders and options.step is None and not _is_clock(sheet, roles):
+        raise DataError(
+            f"Column {name!r} is uneven and out of order, so it may not be a time. Pass "
+            f'`step="{name}"` to sort by it, or `step=False` to keep the order of the table.'
+        )
+    sheet.notes.append(
+        f"Column {name!r} is unevenly spaced, so missing steps cannot be found: each row was taken "
+        "to follow the one before. If steps have one length, give it as `step_size=...`."
+    )
+    return None
+
+
+def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array) -> None:
+    gaps = np.flatnonzero(linked[:-1] & jumps)
+    linked[gaps] = False
+    if len(gaps):
+        sheet.notes.append(
+            f"Steps are missing at {len(gaps):,} place(s), first after {sheet.place(rows[gaps[0]])}"
+            ". No transition was made across a gap, and the row after one is not a start state."
+        )
+
+
+def _late_starts(sheet: Sheet, steps: Array, first: Array) -> Array | None:
+    """The episodes that lost their beginning; None unless most count their steps from 0 or 1."""
+    origin = steps.min()
+    at_origin = steps[first] == origin
+    if origin not in (0, 1) or at_origin.mean() < 0.5 or len(np.unique(steps)) == len(steps):
+        return None
+    if not at_origin.all():
+        sheet.notes.append(
+            f"{(~at_origin).sum():,} episode(s) begin after step {origin:g}, where the others "
+            "begin, so their first rows were not taken for start states."
+        )
+    return first & (steps != origin)
+
+
+def _refuse_overruns(sheet: Sheet, roles: Roles, rows: Array, overrun: Array) -> None:
+    if overrun.any():
+        at, ids = int(overrun.argmax()), sheet.names[roles.episode_id[0]]
+        raise DataError(
+            f"A flag ends the episode in {sheet.place(rows[at - 1])}, but {sheet.place(rows[at])} "
+            f"goes on with the same {ids!r}. Flag the last step only, remove any padding, and add "
+            f"a 'step' column if the rows are out of order. If one id covers several episodes, "
+            f'pass `stream="{ids}"`.'
+        )

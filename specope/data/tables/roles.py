@@ -1,0 +1,148 @@
+"""Decide what each column of a table holds."""
+
+import re
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from specope.data.errors import DataError
+from specope.data.tables import names
+from specope.data.tables.groups import Group, columns_of, named_group, next_group, usual_group
+from specope.data.tables.options import TableOptions
+from specope.data.tables.sheet import Sheet
+from specope.data.tree import Tree
+
+_SINGLE = ("rewards", "terminated", "truncated", "is_first", "step")
+_KEYS = ("episode_id", "stream")
+_ARRAYS = ("observations", "actions", "next_observations")
+
+
+@dataclass
+class Roles:
+    """The columns that each field comes from. A field that the table lacks is None or empty."""
+
+    observations: Tree
+    actions: Group
+    rewards: int
+    next_observations: Tree = None
+    terminated: int | None = None
+    truncated: int | None = None
+    done: int | None = None
+    is_first: int | None = None
+    step: int | None = None
+    episode_id: list[int] = field(default_factory=list)
+    stream: list[int] = field(default_factory=list)
+
+    @property
+    def flags(self) -> list[int]:
+        """The columns that mark the ends of episodes."""
+        return [c for c in (self.terminated, self.truncated, self.done) if c is not None]
+
+
+def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -> Roles:
+    """Take the columns that the table records or the options name, and find the rest by name."""
+    found = dict(recorded)
+    for role in (*_ARRAYS, *_SINGLE, *_KEYS):
+        value = getattr(options, role)
+        if value is not None:
+            found[role] = None if value is False else named_group(sheet, role, value)
+
+    def free() -> list[int]:
+        taken = {column for tree in found.values() for column in columns_of(tree)}
+        return [column for column in range(len(sheet.names)) if column not in taken]
+
+    keys = [names.key(name) for name in sheet.names]
+    for role in names.SINGLE:
+        if role not in found:
+            # A step counter still orders the rows when it is part of the observation too.
+            shared = columns_of(found.get("observations")) if role == "step" else []
+            candidates = free() + [column for column in shared if "step" in keys[column]]
+            found[role] = _usual_column(sheet, role, {c: keys[c] for c in candidates})
+    for role in ("actions", "observations"):
+        if role not in found:
+            found[role] = usual_group(sheet, role, free())
+    _check_complete(sheet, found, free())
+    if "next_observations" not in found:
+        found["next_observations"] = next_group(sheet, found["observations"], free())
+
+    for role in (*_SINGLE, "done"):
+        columns = columns_of(found[role])
+        if len(columns) > 1:
+            raise DataError(f"`{role}` names {sheet.listing(columns)}, but must name one column.")
+    if not isinstance(found["actions"], Group):
+        found["actions"] = Group(tuple(sorted(columns_of(found["actions"]))), (-1,))
+        sheet.notes.append(
+            f"The actions are {sheet.listing(found['actions'].columns)}, in that order."
+        )
+    unused = [column for column in free() if not _is_filler(sheet, column)]
+    roles = Roles(
+        **{role: found[role] for role in _ARRAYS},
+        **{role: found[role] and columns_of(found[role])[0] for role in (*_SINGLE, "done")},
+        **{role: columns_of(found[role]) for role in _KEYS},
+    )
+    if all(v is None for v in (roles.terminated, roles.done, options.terminated)):
+        _refuse_hidden_endings(sheet, unused, options)
+    if unused:
+        sheet.notes.append(f"These columns were not used: {sheet.listing(unused)}.")
+    return roles
+
+
+def _usual_column(sheet: Sheet, role: str, keys: dict[int, str]) -> Group | None:
+    for rank in names.SINGLE[role]:
+        columns = [column for column, key in keys.items() if key in rank]
+        if not columns:
+            continue
+        if not all(sheet.columns[columns[0]].equals(sheet.columns[c]) for c in columns):
+            option = "terminated" if role == "done" else role
+            raise DataError(
+                f"The columns {sheet.listing(columns)} differ, but each could hold `{option}`. "
+                f'Name the right one, as in `{option}="{sheet.names[columns[0]]}"`, or remove one.'
+            )
+        return Group((columns[0],))
+    return None
+
+
+def _check_complete(sheet: Sheet, found: dict[str, Tree], free: list[int]) -> None:
+    usual = {"observations": "obs_0, obs_1 ... or state", "actions": "action", "rewards": "reward"}
+    lacking = [role for role in usual if found[role] is None]
+    if not lacking:
+        return
+    examples = {"observations": '"x,y"', "actions": '"move"', "rewards": '"gain"'}
+    left = f"The columns left are {sheet.listing(free)}. " if free else ""
+    raise DataError(
+        f"The table has no column for the {' or the '.join(lacking)} (usually "
+        f"{'; '.join(usual[role] for role in lacking)}). {left}Name the right ones, as in "
+        + ", ".join(f"`{role}={examples[role]}`" for role in lacking)
+        + "."
+    )
+
+
+def _is_filler(sheet: Sheet, column: int) -> bool:
+    """The row numbers that pandas and R write, or what a spare separator leaves."""
+    if not re.fullmatch(r"(Unnamed: \d+|__index_level_\d+__)?", sheet.names[column]):
+        return False
+    if column == 0 or sheet.names[column].startswith("__"):
+        return True
+    if set(pc.unique(sheet.columns[column]).to_pylist()) <= {None, ""}:
+        return True
+    if sheet.names[column] or any(sheet.names[column:]):
+        return False
+    raise DataError(
+        f"The rows have more cells than the header has names: cell {column + 1} holds values. "
+        "Name every column, and put quotes around numbers with a decimal comma."
+    )
+
+
+def _refuse_hidden_endings(sheet: Sheet, unused: list[int], options: TableOptions) -> None:
+    """Reading a table as if no episode ended would be wrong where some column says otherwise."""
+    for column in unused if options.episodes_end is None else ():
+        name, cells = sheet.names[column], sheet.columns[column]
+        if not names.ENDING_WORDS & {*names.words(name), names.key(name)}:
+            continue
+        if not pa.types.is_nested(cells.type) and 2 <= len(pc.unique(cells)) <= 3:
+            raise DataError(
+                f"No column is called 'terminated', but {name!r} may tell where episodes end. If "
+                f'it is true on the step that ends the task, pass `terminated="{name}"`. If the '
+                "task never ends, pass `terminated=False`. Otherwise add a column 'terminated'."
+            )

@@ -1,0 +1,107 @@
+"""Tables whose columns have types: Parquet, Arrow, and data frames."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from specope.data import arrays
+from specope.data.errors import DataError
+from specope.data.observations import check_depth
+from specope.data.tables.layout import LAYOUT_NAME
+from specope.data.tables.sheet import Sheet
+
+
+def read_columnar(path: Path, *, parquet: bool) -> Sheet:
+    """A Parquet file, or an Arrow (Feather) file."""
+    try:
+        with pa.OSFile(str(path)) as file:
+            if parquet:
+                table = pq.ParquetFile(file, page_checksum_verification=True).read()
+            else:
+                table = pa.ipc.open_file(file).read_all()
+        table.validate(full=True)
+        return from_arrow(table)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        cause = str(error).strip().partition("\n")[0]
+        raise DataError(
+            f"The file is cut off or damaged ({cause:.200}). Copy or export it again."
+        ) from error
+
+
+def from_arrow(table: Any) -> Sheet:
+    """A pyarrow table, with each struct column split into its fields."""
+    pairs = zip(table.column_names, table.columns, strict=True)
+    sheet = _sheet([flat for name, column in pairs for flat in _flatten(name, column, 0)])
+    sheet.layout = (table.schema.metadata or {}).get(LAYOUT_NAME.encode())
+    return sheet
+
+
+def from_pandas(frame: Any) -> Sheet:
+    """A data frame. The named levels of its index count as columns."""
+    levels = [n for n in frame.index.names if n is not None and n not in frame.columns]
+    pairs = [(name, frame.index.get_level_values(name)) for name in levels] + list(frame.items())
+    columns = []
+    for label, series in pairs:
+        parts = label if isinstance(label, tuple) else (label,)
+        name = "/".join(str(part) for part in parts if part != "")
+        is_object = series.dtype == object
+        columns += _objects(name, list(series), 0) if is_object else _plain(name, series)
+    return _sheet(columns)
+
+
+def _sheet(columns: list[tuple[str, Any]]) -> Sheet:
+    return Sheet([name.strip() for name, _ in columns], [column for _, column in columns])
+
+
+def _flatten(name: str, column: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    check_depth(depth, name)
+    if isinstance(column, pa.ChunkedArray):
+        column = column.combine_chunks()
+    if pa.types.is_dictionary(column.type):
+        column = column.dictionary_decode()
+    if pa.types.is_struct(column.type):
+        for field, part in zip(column.type, column.flatten(), strict=True):
+            yield from _flatten(f"{name}/{field.name}", part, depth + 1)
+    else:
+        yield name, column
+
+
+def _plain(name: str, values: Any) -> list[tuple[str, Any]]:
+    try:
+        column = pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError, TypeError, ValueError):
+        # Mixed cells are read as a CSV file's are, which also finds the one that is wrong.
+        column = pa.array([None if _is_missing(cell) else str(cell) for cell in values])
+    return list(_flatten(name, column, 0))
+
+
+def _is_missing(cell: Any) -> bool:
+    return cell is None or type(cell).__name__ == "NAType" or (type(cell) is float and cell != cell)
+
+
+def _objects(name: str, cells: list[Any], depth: int) -> list[tuple[str, Any]]:
+    """A column of Python objects: dicts, arrays of any rank, tensors, or plain values."""
+    check_depth(depth, name)
+    first = next((cell for cell in cells if not _is_missing(cell)), None)
+    if isinstance(first, Mapping):
+        rows = [cell if isinstance(cell, Mapping) else {} for cell in cells]
+        keys = dict.fromkeys(key for row in rows for key in row)
+        parts = {f"{name}/{key}": [row.get(key) for row in rows] for key in keys}
+        return [flat for part in parts for flat in _objects(part, parts[part], depth + 1)]
+    if not (isinstance(first, list | tuple | np.ndarray) or hasattr(first, "detach")):
+        return _plain(name, cells)
+    missing = np.array([_is_missing(cell) for cell in cells])
+    try:
+        block = arrays.to_numbers([first if _is_missing(cell) else cell for cell in cells], name)
+    except DataError:
+        return _plain(name, cells)
+    if not block.size:
+        return _plain(name, cells)
+    column = pa.array(block.reshape(-1))
+    for size in reversed(block.shape[1:]):
+        column = pa.FixedSizeListArray.from_arrays(column, size)
+    return [(name, column.take(pa.array(np.arange(len(cells)), mask=missing)))]
