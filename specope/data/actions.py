@@ -89,7 +89,33 @@ def looks_discrete(actions: Array) -> bool:
     """Whether floats are one column of whole numbers from 0 up, as labels stored as floats are."""
     return (
         actions.dtype.kind == "f"
+        and actions.ndim > 0
         and actions.size == len(actions) > 0
         and arrays.first_fraction(actions) is None
         and 0 <= actions.min() <= actions.max() < MAX_ACTIONS
     )
+
+
+def retype(value: Any, discrete: bool | None, may_be_labels: bool) -> Any:
+    """Actions in the dtype that says what they are.
+
+    Args:
+        value: The actions as stored.
+        discrete: What the user says they are, if anything.
+        may_be_labels: Whether the format is one that stores labels as floats.
+    """
+    if discrete not in (None, True, False):
+        raise DataError(f"`discrete` is {discrete!r}, but must be true or false.")
+    actions = arrays.to_numbers(value, "actions")
+    if actions.dtype.kind != "f":
+        return actions if discrete in (None, True) else arrays.cast(actions, np.float64)
+    if discrete or (discrete is None and may_be_labels and looks_discrete(actions)):
+        arrays.check_finite(actions, "actions")
+        row = arrays.first_fraction(actions)
+        if row is not None:
+            raise DataError(
+                f"`actions` has {actions[row]} in row {row}, which is not a discrete action. "
+                "Leave out the option `discrete`, or number the actions 0, 1, 2 ..."
+            )
+        return arrays.cast(actions, np.int64)
+    return actions

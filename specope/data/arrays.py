@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import os
 import tempfile
 from collections.abc import Iterator
 from typing import Any, TypeAlias
@@ -30,12 +31,22 @@ def is_mapped(array: Any) -> bool:
     return isinstance(array.obj if isinstance(array, memoryview) else array, mmap.mmap)
 
 
-def allocate(shape: tuple[int, ...], dtype: DTypeLike, *, beside: Array) -> Array:
-    """An empty array. A large one derived from a mapped file lives in a temporary file too."""
-    if is_mapped(beside) and math.prod(shape) * np.dtype(dtype).itemsize > SPILL_BYTES:
-        with tempfile.TemporaryFile() as file:
-            return np.memmap(file, dtype=dtype, mode="w+", shape=shape)
-    return np.empty(shape, dtype)
+def allocate(shape: tuple[int, ...], dtype: DTypeLike, *, beside: Array | None = None) -> Array:
+    """An empty array. A large one lives in a temporary file, unless `beside` is in memory."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size <= SPILL_BYTES or (beside is not None and not is_mapped(beside)):
+        return np.empty(shape, dtype)
+    with tempfile.TemporaryFile() as file:
+        file.truncate(size)
+        if hasattr(os, "posix_fallocate"):
+            # A full disk must raise now. Met through the mapping, it would kill the process.
+            os.posix_fallocate(file.fileno(), 0, size)
+        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+
+
+def raw(array: Array) -> memoryview:
+    """The bytes of an array, in row-major order."""
+    return np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
 
 
 def cast(array: Array, dtype: DTypeLike) -> Array:
@@ -61,7 +72,7 @@ def by_row(cells: Array) -> Array:
     """For each row of a mask of any rank, whether any cell is set."""
     if not cells.any():
         return np.zeros(len(cells), bool)
-    return cells.reshape(len(cells), -1).any(axis=1)
+    return np.asarray(cells.reshape(len(cells), -1).any(axis=1))
 
 
 def non_finite_rows(array: Array) -> Array:
@@ -102,7 +113,7 @@ def first_fraction(array: Array) -> int | None:
 def to_numpy(value: Any, name: str) -> Array:
     """An array, tensor, series or nested list as an array of any dtype."""
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan) if np.ma.is_masked(value) else value.data
+        return np.ma.filled(value.astype(float), np.nan) if np.ma.is_masked(value) else value.data
     if isinstance(value, np.memmap):
         return value
     if hasattr(value, "detach"):

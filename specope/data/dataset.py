@@ -1,5 +1,6 @@
 """The log that every estimator reads, checked once."""
 
+import os
 from collections.abc import Iterable
 from typing import Any
 
@@ -58,7 +59,7 @@ class Dataset:
     n_actions: int | None
     n_dropped: int
     notes: tuple[str, ...]
-    _whole: Array  # For each episode, whether it runs unbroken from a start to a termination.
+    _finished: Array  # For each episode, whether it runs unbroken to a termination.
 
     def __init__(
         self,
@@ -79,7 +80,7 @@ class Dataset:
         n = len(rewards)
         if not n:
             raise DataError("The log is empty: `rewards` has no rows. Give at least one step.")
-        self.notes = (notes,) if isinstance(notes, str) else tuple(notes)
+        self.notes = (notes,) if isinstance(notes, str) else tuple(map(str, notes))
         has_flags = terminated is not None or truncated is not None
         has_next = next_observations is not None
         terminated = arrays.to_flags(terminated, "terminated", n)
@@ -134,6 +135,7 @@ class Dataset:
             )
         if not has_flags and (ids is not None or not has_next):
             self.notes += (_NO_FLAGS if ids is not None else _ONE_TRAJECTORY,)
+        self.notes = tuple(dict.fromkeys(self.notes))
 
     def _set_actions(self, value: Any, space: Any, unused: Array, rows: Array | slice) -> None:
         actions = arrays.check_length(arrays.to_numbers(value, "actions"), "actions", len(unused))
@@ -162,10 +164,8 @@ class Dataset:
         number[found[heads]] = np.arange(len(heads))
         self.initial_episode = number[found[starts]]
 
-        whole = np.zeros(len(number), bool)
-        whole[found[starts]] = True
-        whole[found[jumps]] = False
-        self._whole = whole[found[heads]]
+        self._finished = np.ones(len(heads), bool)
+        self._finished[number[found[jumps]]] = False
 
         self.episode_id = arrays.gather(found, rows)
         for part in arrays.chunks(self.episode_id):
@@ -173,7 +173,7 @@ class Dataset:
         ends = episodes.last.copy()
         ends[:-1] |= episodes.arranged(unused)[1:] & ~episodes.first[1:]
         self.truncated = episodes.logged(ends)[rows] & ~self.terminated
-        self._whole[self.episode_id[self.truncated]] = False
+        self._finished[self.episode_id[self.truncated]] = False
 
     def _set_starts(self, value: Any) -> None:
         given = observation_checks.to_initial(value, self.observations)
@@ -183,7 +183,6 @@ class Dataset:
         )
         if not all(map(np.array_equal, leaves(own), leaves(self.initial_observations))):
             self.initial_episode = None
-            self._whole[:] = False
 
     @property
     def discrete(self) -> bool:
@@ -193,7 +192,7 @@ class Dataset:
     @property
     def n_episodes(self) -> int:
         """The number of episodes that have a usable row."""
-        return len(self._whole)
+        return len(self._finished)
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -215,9 +214,11 @@ class Dataset:
         """The discounted return of each episode that runs from a start to a termination."""
         if not 0 <= gamma <= 1:
             raise DataError(f"`gamma` is {gamma}, but must lie between 0 and 1.")
+        started = () if self.initial_episode is None else self.initial_episode
+        whole = self._finished & np.isin(np.arange(self.n_episodes), started)
         returns = np.zeros(self.n_episodes)
         elapsed = np.zeros(self.n_episodes, np.int64)
-        for part in arrays.chunks(self.rewards) if self._whole.any() else ():
+        for part in arrays.chunks(self.rewards) if whole.any() else ():
             order = np.argsort(self.episode_id[part], kind="stable")
             ids = self.episode_id[part][order]
             heads = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]])
@@ -226,7 +227,19 @@ class Dataset:
             paid = self.rewards[part][order] * float(gamma) ** steps
             returns[ids[heads]] += np.add.reduceat(paid, heads)
             elapsed[ids[heads]] += lengths
-        return returns[self._whole]
+        return returns[whole]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `load_dataset` reads back exactly, mapping it if it is large."""
+        from specope.data.writing import write_dataset
+
+        write_dataset(self, path, "native")
+
+    def to_rlds(self, path: str | os.PathLike[str]) -> None:
+        """Write a directory that `tfds.builder_from_directory` and `load_dataset` read."""
+        from specope.data.writing import write_dataset
+
+        write_dataset(self, path, "rlds")
 
 
 _NO_FLAGS = (

@@ -53,7 +53,7 @@ class Episodes:
             before = result[part][-1]
         return self.logged(result)
 
-    def jumps(self, observations: Tree, next_observations: Tree) -> Array:
+    def jumps(self, observations: Tree, next_observations: Tree, rtol: float = 1e-5) -> Array:
         """The rows whose next observation is not where the next row of the episode begins."""
         n = len(self.last)
         jumps = np.zeros(n, bool)
@@ -69,7 +69,7 @@ class Episodes:
                 differs = found != then[rows]
                 differs[last[rows]] = False
                 if now.dtype.kind == "f" and differs.any():
-                    differs &= ~np.isclose(found, then[rows], rtol=1e-5, atol=0)
+                    differs &= ~np.isclose(found, then[rows], rtol=rtol, atol=0)
                 jumps[rows] |= arrays.by_row(differs)
         return jumps
 

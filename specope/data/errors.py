@@ -12,6 +12,10 @@ class MissingPackageError(DataError, ImportError):
     """A format needs an optional package that is not installed."""
 
 
+class MissingFileError(DataError, FileNotFoundError):
+    """There is nothing at the given path."""
+
+
 _PACKAGES = {
     "charset_normalizer": ("charset-normalizer", "tables"),
     "google.protobuf": ("protobuf", "tfrecord"),
@@ -31,6 +35,6 @@ def require(module: str, purpose: str) -> ModuleType:
         known = (found for root, found in _PACKAGES.items() if f"{module}.".startswith(f"{root}."))
         package, extra = next(known, (module, "all"))
         raise MissingPackageError(
-            f"{purpose} needs the package {package}: install it with "
-            f"`pip install 'specope[{extra}]'`."
+            f"{purpose} needs the package {package}: run `pip install {package}`, or install "
+            f"specope[{extra}]."
         ) from error

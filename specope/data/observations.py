@@ -8,15 +8,8 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
+from specope.data.limits import check_depth
 from specope.data.tree import Tree, leaves, named_leaves, tuple_like, unflatten
-
-MAX_DEPTH = 32
-
-
-def check_depth(depth: int, name: str) -> None:
-    """Refuse structures nested far past real use, which includes those that hold themselves."""
-    if depth > MAX_DEPTH:
-        raise DataError(f"`{name:.60}` is nested deeper than the limit of {MAX_DEPTH} levels.")
 
 
 def _has_rows(value: Any, n: int) -> bool:
@@ -33,7 +26,7 @@ def _is_record(row: Any) -> bool:
     return isinstance(row, Mapping)
 
 
-def _columns(rows: Any, name: str) -> Any:
+def columns_of(rows: Any, name: str) -> Any:
     """A dict or tuple of lists from a sequence of dicts or tuples."""
     first = rows[0]
     for i, row in enumerate(rows):
@@ -77,7 +70,7 @@ def to_tree(value: Any, name: str, n: int, depth: int = 0) -> Tree:
         if not is_rows:
             value = value if isinstance(value, tuple) else tuple(value)
         else:
-            value = _columns(value, name) if _is_record(value[0]) else list(value)
+            value = columns_of(value, name) if _is_record(value[0]) else list(value)
     if isinstance(value, Mapping | tuple):
         if not value:
             raise DataError(f"`{name}` has no parts. Give it at least one array.")
@@ -98,7 +91,7 @@ def conform(value: Any, like: Tree, name: str) -> Tree:
     row_type = Mapping if isinstance(like, dict) else tuple
     is_rows = isinstance(value, list) or (isinstance(value, tuple) and _differs(value, like))
     if is_rows and value and isinstance(value[0], row_type):
-        value = _columns(value, name)
+        value = columns_of(value, name)
     if _differs(value, like):
         parts = f"the keys {list(like)}" if isinstance(like, dict) else f"{len(like)} parts"
         raise DataError(f"`{name}` must have the structure of `observations`, which has {parts}.")

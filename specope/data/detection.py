@@ -1,0 +1,210 @@
+"""Tell which format a path or an object holds."""
+
+import os
+import re
+import zlib
+from collections.abc import Iterable, Mapping
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from specope.data.errors import DataError, MissingFileError
+from specope.data.formats import flat, hdf5, minari, native, rl_unplugged, tfds, timesteps
+from specope.data.formats.common import by_number
+from specope.data.observations import columns_of
+
+_TEXT = (".csv", ".tsv", ".txt", ".tab")
+_COLUMNAR = (".parquet", ".pq", ".parq", ".arrow", ".feather")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
+_BINARY = (".npz", ".h5", ".hdf5", ".hdf", ".specope", ".safetensors")
+_PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
+_FORMATS = "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, npz, CSV, Parquet or a saved Dataset"
+_PICKLE = re.compile(rb"\x80([\x04\x05]\x95|[\x02\x03][c(\]}])")
+_SEARCH_DEPTH = 3
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The path itself, or else the directory of the local Minari dataset with that id."""
+    if not os.fspath(source):
+        raise MissingFileError("The path is empty. Give the path of a log.")
+    path = Path(os.path.expanduser(source))
+    if os.path.exists(path):
+        return path
+    found = minari.find_local(str(source)) if len(str(source)) < 255 else None
+    if found is None:
+        raise MissingFileError(
+            f"{source!s:.300} does not exist, as a path or as the id of a local Minari dataset."
+        )
+    return found
+
+
+def path_kind(path: Path) -> tuple[str, Path]:
+    """The format at a path, and the file or directory to give its reader."""
+    if path.is_dir():
+        found = _search(path, _SEARCH_DEPTH)
+        if len(found) > 1:
+            names = [str(log.relative_to(path)) for log in found[:10]]
+            raise DataError(f"The directory holds several logs; give the path of one of {names}.")
+        if not found:
+            raise DataError(f"The directory holds no log in a known format ({_FORMATS}).")
+        return _directory_kind(found[0]) or path_kind(found[0])
+    if not path.is_file():
+        raise DataError("It is not a regular file; save the log to one first.")
+    belongs = path.name in (tfds.INFO, tfds.FEATURES, "metadata.json", "main_data.hdf5")
+    if belongs or (".tfrecord" in path.name and (path.parent / tfds.INFO).exists()):
+        owner = _directory_kind(path.parent)
+        if owner:
+            return owner
+    return _file_kind(path), path
+
+
+def _directory_kind(path: Path) -> tuple[str, Path] | None:
+    if not path.is_dir():
+        return None
+    if (path / tfds.INFO).exists() or (path / tfds.FEATURES).exists():
+        return "RLDS", path
+    if data := minari.data_directory(path):
+        return "Minari", data
+    shards = (file.name for file in path.iterdir() if file.is_file())
+    return ("RL Unplugged", path) if any(map(rl_unplugged.SHARD.fullmatch, shards)) else None
+
+
+def _search(path: Path, depth: int) -> list[Path]:
+    """The logs in and below a directory. It stops once there are plainly several."""
+    if _directory_kind(path):
+        return [path]
+    found: list[Path] = []
+    for entry in sorted(path.iterdir(), key=by_number):
+        if entry.name.startswith((".", "_")) or len(found) > 10:
+            continue
+        if entry.is_dir():
+            found += _search(entry, depth - 1) if depth else []
+        elif _suffix(entry) in (".csv", ".tsv", *_COLUMNAR, *_BINARY):
+            found.append(entry)
+    return found
+
+
+def _suffix(path: Path) -> str:
+    """The suffix before any that names a compression."""
+    return (path.with_suffix("") if path.suffix.lower() in _COMPRESSED else path).suffix.lower()
+
+
+def _file_kind(path: Path) -> str:
+    with path.open("rb") as file:
+        head = file.read(4104)
+    suffix = _suffix(path)
+    if not head:
+        raise DataError("The file is empty; copy or save it again.")
+    if head.startswith(native.MAGIC, 8):
+        return "saved Dataset"
+    if any(head.startswith(hdf5.MAGIC, at) for at in (0, 512, 1024, 2048, 4096)):
+        with hdf5.open_archive(path) as archive:
+            if "episode_0" in archive.root:
+                raise DataError("It is part of a Minari dataset; give that dataset's directory.")
+            return "d3rlpy" if "num_episodes" in archive.root else "D4RL"
+    if head.startswith(b"PK") and head[2:3] < b" " and suffix not in (*_TEXT, *_PICKLES, ".xlsx"):
+        return "npz"
+    if head.startswith((b"PAR1", b"ARROW1")) or suffix in (*_TEXT, *_COLUMNAR, ".xlsx", ".xls"):
+        return "table"
+    if suffix in _PICKLES or (_PICKLE.match(head) and not rl_unplugged.SHARD.fullmatch(path.name)):
+        raise DataError(
+            "It is a pickle, which can run code; if you trust it, load it yourself and pass the "
+            "object."
+        )
+    if head.startswith(b"\x93NUMPY"):
+        raise DataError("It holds one array; save all the log's arrays with `numpy.savez`.")
+    if suffix in _BINARY:
+        raise DataError(f"It is cut off or damaged, or is not a {suffix} log; copy it again.")
+    if head.startswith(b"\x1f\x8b"):
+        head = zlib.decompressobj(wbits=31).decompress(head, 4096)
+    # A record opens with a small 64-bit length, whose high bytes are zero.
+    is_record = head[4:8] == bytes(4) and head[:4] != bytes(4)
+    if is_record or rl_unplugged.SHARD.fullmatch(path.name):
+        return "RL Unplugged"
+    if b"\0" not in head or b"\0\0" not in head[:64] or head.startswith((b"BZh", b"\xfd7zXZ")):
+        return "table"
+    raise DataError(f"It is damaged, or not in a known format ({_FORMATS}).")
+
+
+def _has(source: Any, *names: str) -> bool:
+    return all(hasattr(source, name) for name in names)
+
+
+def object_kind(source: Any) -> tuple[str, Any]:
+    """The kind of an object in memory, and the object to give its reader.
+
+    Objects are known by their attributes, so that none of their packages has to be imported.
+    """
+    if _has(source, "iloc", "columns") or _has(source, "__arrow_c_stream__"):
+        return "table", source
+    if _has(source, "iterate_episodes"):
+        return "Minari episodes", source
+    if _has(source, "episodes", "dataset_info"):
+        return "d3rlpy buffer", source
+    if _has(source, "replay_buffer"):
+        return object_kind(source.replay_buffer)
+    if _has(source, "pos", "full", "timeouts"):
+        return "Stable-Baselines3 buffer", source
+    if isinstance(source, Mapping):
+        return _mapping_kind(source)
+    if _has(source, "as_dataset", "info"):
+        return "RLDS splits", source.as_dataset()
+    is_sequence = isinstance(source, Iterable) and not _has(source, "read")
+    if is_sequence and (kind := _sequence_kind(source)):
+        return kind
+    raise DataError(
+        f"Cannot read a log from this {type(source).__name__}. Give a path, a `Dataset`, a dict "
+        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy or Stable-Baselines3 replay "
+        "buffer, or dm_env time steps with their actions."
+    )
+
+
+def _mapping_kind(source: Mapping[Any, Any]) -> tuple[str, Any]:
+    if "steps" in source and not any(map(flat.field_of, source.keys() - {"episode_id"})):
+        return "RLDS episodes", [source]
+    if {"is_last", "is_terminal"} & set(source):
+        return "RLDS episodes", [source]
+    for key in ("timesteps", "time_steps"):
+        if "actions" in source and timesteps.holds_time_steps(source.get(key)):
+            return "time steps", (source[key], source["actions"])
+    are_splits = "train" in source or any(_has(part, "element_spec") for part in source.values())
+    if are_splits and not any(map(flat.field_of, source)):
+        return "RLDS splits", source
+    return "arrays", source
+
+
+def _sequence_kind(source: Any) -> tuple[str, Any] | None:
+    if getattr(source, "ndim", 1) == 0:
+        return None
+    if _has(source, "element_spec") and "steps" not in source.element_spec:
+        return "RLDS episodes", [source]
+    rest = iter(source)
+    try:
+        first = next(rest)
+    except StopIteration:
+        raise DataError("The log is empty: it holds no episodes. Give at least one step.") from None
+    items = chain([first], rest)  # A generator can be read only once.
+    if timesteps.holds_time_steps(first):
+        return "time steps", items
+    if _has(first, "observations", "terminations"):
+        return "Minari episodes", items
+    if _has(first, "observations", "terminated"):
+        return "d3rlpy episodes", items
+    if isinstance(first, list | tuple) and first and isinstance(first[0], Mapping):
+        is_rlds = {"is_first", "is_last", "is_terminal"} & set(first[0])
+        return ("RLDS episodes", items) if is_rlds else None
+    if not isinstance(first, Mapping):
+        return None
+    marks = [first[key] for key in ("is_last", "is_terminal") if key in first]
+    if "steps" in first or (marks and getattr(marks[0], "shape", isinstance(marks[0], list))):
+        return "RLDS episodes", items
+    if marks:
+        return "RLDS episodes", [items]
+    rewards = [value for key, value in first.items() if flat.field_of(key) == "rewards"]
+    if (
+        rewards
+        and not isinstance(rewards[0], list | tuple)
+        and not getattr(rewards[0], "shape", ())
+    ):
+        return "arrays", columns_of(list(items), "the log")
+    return "trajectories", items

@@ -1,0 +1,132 @@
+"""What several formats share: action spaces, nested names, images and numbered files."""
+
+import io
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.data.dataset import Dataset
+from specope.data.errors import DataError, require
+from specope.data.limits import Budget, check_depth
+from specope.data.tree import Tree
+
+EXTRAS_VERSION = 1
+
+
+def by_number(path: Path) -> list[Any]:
+    """A sort key that puts `part-2` before `part-10`."""
+    return [int(p) if i % 2 else p for i, p in enumerate(re.split("([0-9]+)", str(path)))]
+
+
+def space_to_json(space: Any) -> dict[str, Any] | None:
+    """A Discrete or Box space, in the words that Minari uses too."""
+    if space is None:
+        return None
+    if hasattr(space, "n"):
+        return {"type": "Discrete", "n": int(space.n), "start": int(getattr(space, "start", 0))}
+    bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
+    return {"type": "Box", "dtype": str(space.dtype), "shape": list(space.shape), **bounds}
+
+
+def space_from_json(spec: Mapping[str, Any] | None) -> Any:
+    """The inverse of `space_to_json`. Other kinds give None, and the actions' dtype decides."""
+    if spec is None or spec["type"] not in ("Discrete", "Box"):
+        return None
+    from gymnasium import spaces
+
+    if spec["type"] == "Discrete":
+        return spaces.Discrete(spec["n"], start=spec.get("start", 0))
+    low, high = (np.array(spec[key], spec["dtype"]) for key in ("low", "high"))
+    return spaces.Box(low, high, dtype=low.dtype.type)
+
+
+def extras(dataset: Dataset) -> dict[str, Any]:
+    """What other people's formats have no place for, to be stored beside the arrays."""
+    return {
+        "version": EXTRAS_VERSION,
+        "action_space": space_to_json(dataset.action_space),
+        "notes": list(dataset.notes),
+    }
+
+
+def read_extras(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `Dataset` that `extras` stored."""
+    check_version(stored["version"], EXTRAS_VERSION)
+    notes = tuple(map(str, stored["notes"]))
+    return {"action_space": space_from_json(stored["action_space"]), "notes": notes}
+
+
+def check_version(found: Any, known: int) -> None:
+    """Refuse what a later release wrote."""
+    if int(found) > known:
+        raise DataError(
+            f"The file has format version {int(found)}, and this release reads up to {known}; "
+            "upgrade specope."
+        )
+
+
+def flatten(tree: Tree, name: str) -> dict[str, Array]:
+    """Leaves by path. A tuple's members are `_index_0`, `_index_1` ..., as in Minari."""
+    if isinstance(tree, tuple):
+        tree = {f"_index_{i}": part for i, part in enumerate(tree)}
+    if not isinstance(tree, dict):
+        return {name: tree}
+    for key in tree:
+        if not isinstance(key, str) or "/" in key or key in ("", "."):
+            raise DataError(
+                f"This format cannot store the key {key!r} of `{name}`. Use text without a "
+                "slash, or `Dataset.save`."
+            )
+    parts = (flatten(part, f"{name}/{key}") for key, part in tree.items())
+    return {path: leaf for part in parts for path, leaf in part.items()}
+
+
+def nest(flat: Mapping[str, Any], name: str) -> Tree:
+    """The inverse of `flatten`: the tree at the path `name`."""
+    if name in flat:
+        return flat[name]
+    check_depth(name.count("/"), name)
+    groups: dict[str, dict[str, Any]] = {}
+    for path in flat:
+        if path.startswith(f"{name}/"):
+            groups.setdefault(path[len(name) + 1 :].split("/")[0], {})[path] = flat[path]
+    parts = {key: nest(group, f"{name}/{key}") for key, group in groups.items()}
+    members = [f"_index_{i}" for i in range(len(parts))]
+    return tuple(parts[key] for key in members) if parts and set(parts) == set(members) else parts
+
+
+def left_out(name: str) -> str:
+    """The note for a part of the observation that an estimator cannot use."""
+    return f"`{name}` is not numbers of a fixed shape, so it was left out of the observations."
+
+
+def decode_images(
+    encoded: Any, shape: tuple[int, ...], dtype: Any, name: str, budget: Budget
+) -> Array:
+    """Stack PNG or JPEG frames. A dimension of `shape` that is -1 is taken from the first."""
+    pillow = require("PIL.Image", f"Reading the images in `{name}`")
+    dtype = np.dtype(dtype)
+    frames = []
+    for data in encoded:
+        with pillow.open(io.BytesIO(bytes(data)), formats=["PNG", "JPEG"]) as image:
+            found = (image.height, image.width, len(image.getbands()))
+            shape = tuple(found[i] if size < 0 else size for i, size in enumerate(shape))
+            if shape[:2] != found[:2]:
+                raise DataError(f"`{name}` has an image of size {found[:2]}, not {shape[:2]}.")
+            budget.spend(math.prod(shape) * dtype.itemsize, name)
+            if dtype == np.uint8:
+                mode = {1: "L", 2: "LA", 3: "RGB", 4: "RGBA"}[math.prod(shape[2:])]
+                frame = np.asarray(image.convert(mode))
+            elif dtype == np.float32:  # TFDS spreads a float's bytes over four channels.
+                frame = np.asarray(image).view("<f4")
+            elif found[2] == 1:
+                frame = np.asarray(image).astype(dtype)
+            else:
+                raise DataError(f"`{name}` holds 16-bit colour images, which cannot be decoded.")
+        frames.append(frame.reshape(shape))
+    return np.stack(frames) if frames else np.empty((0, *map(abs, shape)), dtype)

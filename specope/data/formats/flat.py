@@ -1,0 +1,226 @@
+"""Flat arrays by name, as in D4RL, d3rlpy 1.x, npz archives and plain dicts."""
+
+import difflib
+import json
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from specope.data import arrays
+from specope.data.arrays import Array
+from specope.data.dataset import Dataset
+from specope.data.episodes import find_episodes, to_ids
+from specope.data.errors import DataError
+from specope.data.formats import common
+from specope.data.observations import to_tree
+from specope.data.spool import Fields, TreeSpool
+
+EXTRAS = "specope"
+
+_NAMES = {
+    "observations": "observation obs states state",
+    "next_observations": "next_observation next_obs obs_next next_states next_state",
+    "actions": "action act acts",
+    "rewards": "reward rew rews",
+    "terminated": "terminals terminal terminations termination terminateds",
+    "truncated": "timeouts timeout time_outs truncations truncation truncateds episode_terminals",
+    "done": "dones",
+    "episode_id": "episode_ids episode episode_index trajectory_id traj_id",
+    "is_first": "episode_starts",
+    "step": "timestep",
+    "initial_observations": "initial_states initial_obs",
+    "initial_episode": "",
+    "action_space": "",
+    "notes": "",
+    EXTRAS: "",
+}
+_FIELD = {name: field for field, names in _NAMES.items() for name in (field, *names.split())}
+_FLAG_LIKE = re.compile("termin|trunc|time_?out|done|is_last|discount|mask", re.IGNORECASE)
+_REQUIRED = ("observations", "actions", "rewards")
+
+
+def field_of(name: Any) -> str | None:
+    """The field that a name, or the root of a path, stands for, if it is one that is read."""
+    return _FIELD.get(str(name).split("/")[0].lower())
+
+
+def _match(names: Iterable[str]) -> dict[str, str]:
+    """The stored name of each field."""
+    roots = list(dict.fromkeys(name.split("/")[0] for name in names))
+    found: dict[str, str] = {}
+    for root in filter(field_of, roots):
+        field = _FIELD[root.lower()]
+        if found.setdefault(field, root) != root:
+            raise DataError(f"Both `{found[field]}` and `{root}` could be the {field}. Keep one.")
+    absent = [name for name, field in _FIELD.items() if field not in found and len(name) > 7]
+    for root in roots:
+        # A misspelt flag that went unread would change the estimate without a word.
+        close = not field_of(root) and difflib.get_close_matches(root.lower(), absent, 1, 0.9)
+        if close:
+            raise DataError(f"`{root}` is not a known field. Rename it `{_FIELD[close[0]]}`.")
+    missing = [f"`{field}`" for field in _REQUIRED if field not in found]
+    if missing:
+        raise DataError(
+            f"The log has no {' or '.join(missing)}, only {roots[:20]}. It needs `observations`, "
+            "`actions` and `rewards`."
+        )
+    return found
+
+
+def read(
+    names: Iterable[str],
+    load: Callable[[str], Any],
+    *,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+    float_labels: bool = True,
+) -> Fields:
+    """Load the known fields among the paths `names`, and no others.
+
+    Args:
+        names: Paths such as `rewards` and `observations/goal`.
+        load: Gives the value at a path.
+        episodes_end: "terminated" or "truncated": what an ending is where no flag tells which.
+        time_limit: The time limit of a log that does not mark its time-outs.
+        float_labels: Whether a column of whole floats is discrete actions.
+    """
+    if episodes_end not in (None, "terminated", "truncated"):
+        raise DataError(f'`episodes_end` is {episodes_end!r}, not "terminated" or "truncated".')
+    names = list(names)
+    fields = {}
+    for field, root in _match(names).items():
+        flat = {name: load(name) for name in names if name.split("/")[0] == root}
+        fields[field] = common.nest(flat, root)
+    fields = {field: value for field, value in fields.items() if value is not None}
+    if isinstance(fields.get("notes"), str):
+        fields["notes"] = (fields["notes"],)
+    if EXTRAS in fields:
+        fields |= common.read_extras(json.loads(fields.pop(EXTRAS).tobytes()))
+    elif float_labels and "action_space" not in fields:
+        fields["float_labels"] = True
+    if "rewards" not in fields:
+        raise DataError("`rewards` is None. Give an array with a row a step.")
+    n = len(arrays.column(arrays.to_numbers(fields["rewards"], "rewards"), "rewards"))
+    if time_limit is not None and n:
+        _mark_time_limit(fields, n, time_limit)
+    if episodes_end and n and not {"done", "terminated"} & set(fields):
+        fields["done"] = _last_rows(fields, n)
+    if "done" in fields:
+        _split_done(fields, n, episodes_end)
+    if "step" in fields and n:
+        _check_order(fields, n)
+    marks = {"truncated", "episode_id", "is_first", "next_observations"}
+    if "terminated" in fields and float_labels and not marks & set(fields):
+        fields["notes"] = (*fields.get("notes", ()), _NO_TIMEOUTS)
+    fields.pop("step", None)
+    for name in names:
+        if _FLAG_LIKE.search(name) and "/" not in name and not field_of(name):
+            note = (
+                f"`{name}` was not read. If it marks endings, name it `terminated` or `truncated`."
+            )
+            fields["notes"] = (*fields.get("notes", ()), note)
+    return fields
+
+
+_NO_TIMEOUTS = (
+    "The log marks no time-outs, so episodes were taken to end only where it marks a terminal. If "
+    "the task had a time limit, pass it as `time_limit`."
+)
+
+
+def _last_rows(fields: Fields, n: int) -> Array:
+    never = np.zeros(n, bool)
+    ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
+    is_first = arrays.to_flags(fields.get("is_first"), "is_first", n)
+    episodes = find_episodes(never, never, ids, is_first, True)
+    return episodes.logged(episodes.last)
+
+
+def _mark_time_limit(fields: Fields, n: int, limit: int) -> None:
+    if not isinstance(limit, int | np.integer) or limit < 1:
+        raise DataError(f"`time_limit` is {limit!r}, but must be a positive integer.")
+    flags = {key: arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")}
+    ended = flags["terminated"] | arrays.to_flags(fields.get("done"), "done", n)
+    ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
+    is_first = arrays.to_flags(fields.get("is_first"), "is_first", n)
+    episodes = find_episodes(ended, flags["truncated"], ids, is_first, True)
+    positions = np.arange(n)
+    steps = positions - np.maximum.accumulate(np.where(episodes.first, positions, 0))
+    fields["truncated"] = flags["truncated"] | episodes.logged((steps + 1) % limit == 0)
+
+
+def _split_done(fields: Fields, n: int, meaning: str | None) -> None:
+    done = arrays.to_flags(fields.pop("done"), "done", n)
+    truncated = arrays.to_flags(fields.get("truncated"), "truncated", n)
+    if "terminated" in fields or meaning == "truncated":
+        fields["truncated"] = done | truncated
+    elif "truncated" in fields or meaning or not done.any():
+        fields["terminated"] = done & ~truncated
+    else:
+        raise DataError(
+            "The log has a lone `done` flag, which may hide time-outs among the true endings. Pass "
+            'episodes_end="terminated" if all are true endings, episodes_end="truncated" if none '
+            "is, or the number of steps at which episodes time out as `time_limit`."
+        )
+
+
+def _check_order(fields: Fields, n: int) -> None:
+    """Rows out of step order would give wrong successors and wrong start states."""
+    step = arrays.to_numpy(fields["step"], "step")
+    if "episode_id" not in fields or step.size != n or step.dtype.kind not in "iuf":
+        return
+    never = np.zeros(n, bool)
+    episodes = find_episodes(never, never, to_ids(fields["episode_id"], n), None, True)
+    step = step.reshape(n)
+    ended = [arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")]
+    backwards = (step[episodes.successors()] < step) & ~ended[0] & ~ended[1]
+    if backwards.any():
+        raise DataError(
+            f"`step` goes backwards after row {backwards.argmax()}. Sort the rows by episode and "
+            "step."
+        )
+
+
+def read_mapping(
+    source: Mapping[Any, Any], *, episodes_end: str | None = None, time_limit: int | None = None
+) -> Fields:
+    """A dict of the arguments of `Dataset`, or of the same arrays under their other names."""
+    stored = {str(key): key for key in source}
+    return read(
+        stored,
+        lambda name: source[stored[name]],
+        episodes_end=episodes_end,
+        time_limit=time_limit,
+        float_labels=any(_FIELD.get(name, name) != name for name in stored),
+    )
+
+
+def read_trajectories(
+    episodes: Iterable[Mapping[str, Any]],
+    *,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+) -> Fields:
+    """A sequence with one such dict for each episode."""
+    spool = TreeSpool("episode")
+    for number, episode in enumerate(episodes):
+        names = _match(map(str, episode))
+        n = len(arrays.column(arrays.to_numbers(episode[names["rewards"]], "rewards"), "rewards"))
+        kept = [field for field in names if field not in ("episode_id", "step")]
+        block = {field: to_tree(episode[names[field]], names[field], n) for field in kept}
+        spool.append(block | {"episode_id": np.full(n, number)})
+    return read_mapping(spool.finish(), episodes_end=episodes_end, time_limit=time_limit)
+
+
+def to_arrays(dataset: Dataset, **renamed: str) -> dict[str, Array]:
+    """The arrays, by path, from which `read` gives the same dataset."""
+    names = ["observations", "actions", "rewards", "next_observations", "terminated", "truncated"]
+    names += ["episode_id", "initial_observations", "initial_episode"]
+    extras = json.dumps(common.extras(dataset)).encode()
+    result: dict[str, Array] = {EXTRAS: np.frombuffer(extras, np.uint8)}
+    for name in names:
+        if getattr(dataset, name) is not None:
+            result |= common.flatten(getattr(dataset, name), renamed.get(name, name))
+    return result

@@ -1,0 +1,94 @@
+"""Read an HDF5 file without following it anywhere else."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specope.data import arrays
+from specope.data.errors import DataError, require
+from specope.data.limits import MAX_FIELDS, Budget, check_depth
+
+MAGIC = b"\x89HDF\r\n\x1a\n"
+
+# The filters that h5py ships with. Any other makes HDF5 load a plug-in from the disk.
+_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
+
+
+class Archive:
+    """An open file. It refuses links and arrays that lead to other files."""
+
+    def __init__(self, file: Any, path: Path) -> None:
+        self._h5py = require("h5py", "Reading HDF5 files")
+        self.root = file
+        self.budget = Budget(path)
+
+    def child(self, group: Any, key: str) -> Any:
+        """A member of a group."""
+        link = group.get(key, getlink=True)
+        if link is None:
+            raise DataError(f"`{group.name.rstrip('/')}/{key}` is missing; copy the file again.")
+        if isinstance(link, self._h5py.SoftLink):
+            # Resolved a step at a time, since its path could pass through an external link.
+            node = self.root if link.path.startswith("/") else group
+            for step in filter(None, link.path.split("/")):
+                if not isinstance(node.get(step, getlink=True), self._h5py.HardLink):
+                    raise DataError(f"`{key}` is a link that leads to no array in this file.")
+                node = node[step]
+            return node
+        if not isinstance(link, self._h5py.HardLink):
+            raise DataError(_elsewhere(key))
+        return group[key]
+
+    def walk(self, group: Any, key: str) -> dict[str, Any]:
+        """The arrays at or under a member of a group, unread, by their paths from the group."""
+        found = {}
+        pending = [(key, self.child(group, key))]
+        for name, node in pending:
+            check_depth(name.count("/"), name)
+            if len(pending) > MAX_FIELDS:
+                raise DataError(f"`{key}` has more parts than the limit of {MAX_FIELDS:,}.")
+            if isinstance(node, self._h5py.Group):
+                pending += [(f"{name}/{part}", self.child(node, part)) for part in node]
+            else:
+                found[name] = node
+        return found
+
+    def load(self, node: Any) -> Any:
+        """The contents of an array."""
+        settings = node.id.get_create_plist()
+        if settings.get_layout() == self._h5py.h5d.VIRTUAL or settings.get_external_count():
+            raise DataError(_elsewhere(node.name))
+        if any(settings.get_filter(i)[0] not in _FILTERS for i in range(settings.get_nfilters())):
+            raise DataError(
+                f"`{node.name}` is compressed with an HDF5 plug-in; store it with gzip or lzf."
+            )
+        shape, dtype = node.shape, node.dtype
+        size = math.prod(shape) * dtype.itemsize
+        self.budget.spend(size, "an array" if size < arrays.CHUNK_BYTES else node.name)
+        if size <= arrays.SPILL_BYTES or dtype.hasobject:
+            return np.asarray(node[()])
+        array = arrays.allocate(shape, dtype)
+        node.read_direct(array)
+        return array
+
+    def get(self, group: Any, key: str) -> Any:
+        """The contents of the array `key` of a group."""
+        return self.load(self.child(group, key))
+
+
+def _elsewhere(name: str) -> str:
+    return (
+        f"`{name}` keeps its data in another file, which is not followed; copy the data into "
+        "this file, or read it yourself and pass the arrays."
+    )
+
+
+@contextmanager
+def open_archive(path: Path) -> Iterator[Archive]:
+    """Open a file for reading."""
+    with require("h5py", "Reading HDF5 files").File(path, "r") as file:
+        yield Archive(file, path)

@@ -1,0 +1,205 @@
+"""What RLDS steps mean, and RLDS episodes in memory."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from specope.data import arrays
+from specope.data.arrays import Array
+from specope.data.errors import DataError
+from specope.data.formats import common
+from specope.data.limits import check_depth
+from specope.data.spool import Collector, Fields
+from specope.data.tree import Tree, take
+
+Steps = dict[str, Any]
+"""Consecutive steps: an array for each path, or None for a field that is not numbers."""
+
+# How many steps after its observation the action and the reward of a transition are stored.
+_LAGS = {"SAR": (0, 0), "ARS": (1, 1), "RSA": (0, 1)}
+_CODES = {2: "SAR", 3: "ARS", 4: "RSA"}
+_MARKS = ("is_first", "is_last", "is_terminal", "discount", "alignment")
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where a transition's parts are among the fields of a step.
+
+    Attributes:
+        observations: A path, such as "observation/state", or several, which give a dict.
+        actions: A path.
+        rewards: A path.
+        alignment: The order of state, action and reward within a step: "SAR", "ARS" or "RSA".
+            By default the steps' own `alignment` field, or else "SAR".
+        use_last_step: Whether a terminal last step holds a real action and reward, not filler.
+    """
+
+    observations: str | Sequence[str] = "observation"
+    actions: str = "action"
+    rewards: str = "reward"
+    alignment: str | None = None
+    use_last_step: bool = False
+
+    @property
+    def observed(self) -> tuple[str, ...]:
+        """The paths that make up the observation."""
+        return (self.observations,) if isinstance(self.observations, str) else (*self.observations,)
+
+    def wants(self, path: str) -> bool:
+        """Whether the field at `path` is needed."""
+        roots = (*self.observed, self.actions, self.rewards, *_MARKS)
+        return any(f"{path}/".startswith(f"{root}/") for root in roots)
+
+    def check(self, paths: Iterable[str]) -> None:
+        """Refuse steps that lack a needed field."""
+        paths = list(paths)
+        needed = [("observation", path) for path in self.observed]
+        for option, root in [*needed, ("action", self.actions), ("reward", self.rewards)]:
+            parts = [path for path in paths if f"{path}/".startswith(f"{root}/")]
+            if not parts:
+                raise DataError(
+                    f"The steps have no field `{root}`; choose among {paths[:30]} with the option "
+                    f"`{option}s`."
+                )
+            if option != "observation" and parts != [root]:
+                raise DataError(
+                    f"The {option} has the parts {parts[:30]}; choose one with the option "
+                    f"`{option}s`."
+                )
+
+
+def _observations(steps: Steps, layout: Layout, collector: Collector) -> Tree:
+    numbers = {path: leaf for path, leaf in steps.items() if leaf is not None}
+    for path in sorted(steps.keys() - numbers.keys()):
+        if path in (layout.actions, layout.rewards, *layout.observed):
+            raise DataError(f"`{path}` is not numbers of a fixed shape; choose another field.")
+        collector.note(common.left_out(path))
+    if isinstance(layout.observations, str):
+        return common.nest(numbers, layout.observations)
+    return {
+        path.removeprefix("observation/"): common.nest(numbers, path) for path in layout.observed
+    }
+
+
+def _lags(steps: Steps, layout: Layout) -> tuple[int, int]:
+    name = layout.alignment
+    if name is None:
+        name = _CODES.get(int(steps["alignment"].flat[0])) if "alignment" in steps else "SAR"
+    if str(name).upper() not in _LAGS:
+        raise DataError(
+            "The order of state, action and reward in a step is unknown; set the option "
+            f"`alignment` to one of {list(_LAGS)}."
+        )
+    return _LAGS[str(name).upper()]
+
+
+def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
+    """Add the transitions of consecutive steps, which may span several episodes."""
+    lengths = {len(leaf) for leaf in steps.values() if leaf is not None}
+    if len(lengths) > 1:
+        raise DataError(f"The fields of an episode differ in length: {sorted(lengths)}.")
+    n = max(lengths, default=0)
+    if not n:
+        return
+    observations = _observations(steps, layout, collector)
+    action_lag, reward_lag = _lags(steps, layout)
+    actions, rewards = steps[layout.actions], steps[layout.rewards]
+    first, last, terminal = (arrays.to_flags(steps.get(key), key, n) for key in _MARKS[:3])
+    discounts = steps["discount"].reshape(n, -1)[:, 0] if "discount" in steps else np.ones(n)
+    first[0] |= "is_first" not in steps
+    if not {"is_terminal", "discount"} & steps.keys():
+        collector.note(_NO_TERMINALS)
+
+    for start, stop in pairwise([0, *np.flatnonzero(first[1:] | last[:-1]) + 1, n]):
+        is_start = bool(first[start])
+        if terminal[start : stop - 1].any():
+            stop = start + int(terminal[start:stop].argmax()) + 1
+            collector.note(_AFTER_TERMINAL)
+        paid = slice(start + reward_lag, stop - 1 + reward_lag)
+        ended = terminal[stop - 1]
+        if "is_terminal" not in steps and stop - start > 1:
+            ended = discounts[paid][-1] == 0
+        inner = discounts[paid][: -1 if ended else None]
+        if (inner != 1).any():
+            collector.note(DISCOUNTS)
+        rows: Array | slice = slice(start, stop)
+        if ended and not reward_lag:
+            if layout.use_last_step:
+                rows, paid = np.r_[start:stop, stop - 1], slice(start, stop)
+            elif np.any(np.abs(rewards[stop - 1]) > 0):
+                collector.note(_LAST_REWARD)
+        taken = slice(start + action_lag, paid.stop - reward_lag + action_lag)
+        collector.add(
+            take(observations, rows), actions[taken], rewards[paid], ended, is_start=is_start
+        )
+
+
+_NO_TERMINALS = (
+    "The steps have neither `is_terminal` nor `discount`, so every episode was read as cut off "
+    "while the task went on."
+)
+_AFTER_TERMINAL = "Some episodes go on after a terminal step; those steps were left out."
+DISCOUNTS = (
+    "Some steps that do not terminate have a `discount` other than 1. It was not applied: only "
+    "`gamma` discounts the rewards."
+)
+_LAST_REWARD = (
+    "Some terminal last steps carry a reward, which RLDS defines as filler, so it was not "
+    "counted. If it is real, load the log with use_last_step=True."
+)
+
+
+def _paths(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+    """The leaves of a step, or of a batch of steps."""
+    check_depth(name.count("/"), name)
+    if isinstance(value, tuple):
+        value = {f"_index_{i}": part for i, part in enumerate(value)}
+    if not isinstance(value, Mapping):
+        yield name, value
+        return
+    for key, part in value.items():
+        yield from _paths(part, f"{name}/{key}" if name else str(key))
+
+
+def _numbers(value: Any, name: str) -> Array | None:
+    if isinstance(value, list):
+        # A last step may hold None where it has no action or reward.
+        like = next((row for row in value if row is not None), 0)
+        filler = np.zeros_like(np.asarray(like))
+        if name not in ("action", "reward", "discount") or any(r is None for r in value[1:-1]):
+            filler = np.full(filler.shape, np.nan)
+        value = [filler if row is None else np.asarray(row) for row in value]
+    array = arrays.to_numpy(value, name)
+    return array.copy() if array.dtype.kind in "biuf" else None
+
+
+def _batched(steps: Any, layout: Layout) -> Steps:
+    """The needed fields of steps given as a `tf.data.Dataset`, a sequence or columns."""
+    if hasattr(steps, "element_spec"):
+        layout.check(dict(_paths(steps.element_spec)))
+        batches = [dict(_paths(batch)) for batch in steps.batch(4096)]
+        wanted = filter(layout.wants, batches[0] if batches else ())
+        columns = {path: np.concatenate([batch[path] for batch in batches]) for path in wanted}
+    elif isinstance(steps, Mapping):
+        columns = dict(_paths(steps))
+        layout.check(columns)
+    else:
+        rows = [dict(_paths(step)) for step in steps]
+        if not rows:
+            return {}
+        paths = dict.fromkeys(path for row in rows for path in row)
+        layout.check(paths)
+        columns = {path: [row.get(path) for row in rows] for path in paths}  # type: ignore[misc]
+    return {path: _numbers(leaf, path) for path, leaf in columns.items() if layout.wants(path)}
+
+
+def read_episodes(episodes: Iterable[Any], layout: Layout) -> Fields:
+    """Read episodes: each a dict with `steps`, or the steps themselves."""
+    collector = Collector()
+    for episode in episodes:
+        is_wrapped = isinstance(episode, Mapping) and "steps" in episode
+        add_steps(collector, _batched(episode["steps"] if is_wrapped else episode, layout), layout)
+    return collector.finish()
