@@ -8,6 +8,7 @@ import sys
 import tempfile
 import uuid
 from dataclasses import asdict, dataclass, field
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -68,12 +69,10 @@ def stored(cell: Cell, folder: Path) -> Record | None:
 def peer_python(folder: Path) -> Path:
     """The interpreter of d3rlpy's environment, which is installed if need be."""
     python = folder / "bin" / "python"
-    probe = [python, "-c", "import d3rlpy, specope.datasets"]
+    probe = [str(python), "-c", "import d3rlpy, specope.datasets"]
     if not python.exists() or subprocess.run(probe, capture_output=True, cwd=ROOT).returncode:
         print(f"Installing d3rlpy in {folder}", file=sys.stderr)
         subprocess.run([sys.executable, "-m", "venv", folder], check=True)
-        from importlib.metadata import version
-
         torch = f"torch=={version('torch').split('+')[0]}"  # The same on both sides of a ratio.
         for packages in ([torch], ["-r", "benchmarks/requirements-d3rlpy.txt", "-e", "."]):
             subprocess.run([python, "-m", "pip", "install", "-q", *packages], check=True, cwd=ROOT)
