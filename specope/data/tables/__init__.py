@@ -33,8 +33,8 @@ def read_table(source: Any, **options: Any) -> Dataset:
             - `rewards`, `terminated`, `truncated`, `is_first`, `step`: a column.
             - `episode_id`: the column, or columns, that identify an episode.
             - `stream`: a column that identifies a series of episodes, such as one environment's.
-            - `time_limit`: the number of steps after which an ending is a time-out.
-            - `episodes_end`: `"terminated"` or `"truncated"`, where no column tells which.
+            - `max_episode_steps`: the number of steps after which an ending is a time-out.
+            - `done`: `"terminated"` or `"truncated"`, where no column tells which.
             - `step_size`: what one step adds to the step column, or `"any"`.
             - `discrete`, `action_labels`: whether actions are labels, and their names in order.
             - `action_space`, `initial_observations`: as for `Dataset`.

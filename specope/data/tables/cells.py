@@ -191,8 +191,9 @@ class Cells:
         text, doubtful = spelling.respell(text, mark)
         if doubtful.any():
             raise DataError(
-                f"{self.sheet.cell(column, rows[doubtful.argmax()])}, whose decimal mark is unclear "
-                'or unlike the others. Correct it, or name the mark: `decimal=","` or `decimal="."`.'
+                f"{self.sheet.cell(column, rows[doubtful.argmax()])}, whose decimal mark is "
+                'unclear or unlike the others. Correct it, or name the mark: `decimal=","` or '
+                '`decimal="."`.'
             )
         return text
 

@@ -35,14 +35,14 @@ def read_flags(cells: Cells, roles: Roles, options: TableOptions, bare: Array) -
         if roles.truncated is not None:
             # Where some time-outs are not `done`, it is the older name for `terminated`.
             terminated = done if (truncated & ~done).any() else done & ~truncated
-        elif options.episodes_end is not None or options.time_limit or options.truncated is False:
-            terminated = done & (options.episodes_end != "truncated")
+        elif options.done is not None or options.max_episode_steps or options.truncated is False:
+            terminated = done & (options.done != "truncated")
         else:
             raise DataError(
                 f"Column {name!r} does not tell true endings from time-outs, and the value depends "
-                f'on which they are. If all are true endings, pass `terminated="{name}"`; if all '
-                f'are time-outs, `truncated="{name}"`; if episodes time out after N steps, '
-                "`time_limit=N`."
+                'on which they are. If all are true endings, pass `done="terminated"`; if all are '
+                'time-outs, `done="truncated"`; if episodes time out after N steps, '
+                "`max_episode_steps=N`."
             )
     return Flags(terminated, terminated | truncated | done)
 
@@ -78,23 +78,24 @@ def find_terminations(
         bare[order.rows],
     )
     ended[1:] |= ended[:-1] & bare[1:] & ~order.first[1:]
-    if options.episodes_end == "terminated" and roles.done is None:
+    if options.done == "terminated" and roles.done is None:
         terminated |= order.last & ~ended
-    elif options.episodes_end is None and roles.terminated is None and roles.done is None:
+    elif options.done is None and roles.terminated is None and roles.done is None:
         _note_no_endings(sheet, roles, options, order)
     if roles.flags:
         _check_last_line(sheet, roles, order, ended | bare)
     # A flag beside the final observation speaks of the step that led there.
     terminated[:-1] |= terminated[1:] & bare[1:] & order.linked[:-1]
     terminated &= ~bare
-    if options.time_limit is not None:
+    if options.max_episode_steps is not None:
         taken = np.where(bare, 0, order.elapsed + 1)
-        if taken.max() > options.time_limit:
+        if taken.max() > options.max_episode_steps:
             raise DataError(
-                f"`time_limit` is {options.time_limit}, but {sheet.place(order.rows[taken.argmax()])}"
-                f" is step {taken.max():.0f} of its episode. Correct it."
+                f"`max_episode_steps` is {options.max_episode_steps}, but "
+                f"{sheet.place(order.rows[taken.argmax()])} is step {taken.max():.0f} of its "
+                "episode. Correct it."
             )
-        terminated &= taken < options.time_limit
+        terminated &= taken < options.max_episode_steps
     return terminated
 
 
@@ -104,7 +105,7 @@ def _note_no_endings(sheet: Sheet, roles: Roles, options: TableOptions, order: A
     if order.first.sum() > 1:
         sheet.notes.append(
             "No column says how episodes end, so each was read as cut off while the task went on. "
-            'If they truly end, pass `episodes_end="terminated"`.'
+            'If they truly end, pass `done="terminated"`.'
         )
     else:
         sheet.notes.append(
@@ -129,8 +130,8 @@ def _check_last_line(sheet: Sheet, roles: Roles, order: Arrangement, ended: Arra
             is_cut = stops_midway
         if is_cut:
             raise DataError(
-                f"The file stops in the middle of line {sheet.lines[final]} or of an episode, so it "
-                "seems cut off. Export it again, or, if it is whole, add a line end to that line."
+                f"The file stops in the middle of line {sheet.lines[final]} or of an episode, so "
+                "it seems cut off. Export it again or, if it is whole, add a line end to that line."
             )
     if stops_midway:
         sheet.notes.append(

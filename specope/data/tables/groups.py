@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from specope.data.errors import DataError
-from specope.data.observations import check_depth
+from specope.data.limits import check_depth
 from specope.data.tables import names
 from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree, leaves, tree_map

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
-from specope.data.observations import check_depth
+from specope.data.formats.common import check_version, space_from_json, space_to_json
+from specope.data.limits import check_depth
 from specope.data.tables.groups import Group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
@@ -41,7 +42,7 @@ def describe(dataset: Dataset, rows: int) -> str:
             "rows": rows,
             "observations": _describe_tree(dataset.observations),
             "actions": _describe_tree(dataset.actions),
-            "action_space": _describe_space(dataset.action_space),
+            "action_space": space_to_json(dataset.action_space),
             "n_actions": dataset.n_actions,
             "n_dropped": dataset.n_dropped,
             "interleaved": bool((np.diff(dataset.episode_id) < 0).any()),
@@ -57,14 +58,6 @@ def _describe_tree(tree: Tree) -> dict[str, Any]:
     if isinstance(tree, tuple):
         return {"parts": [_describe_tree(part) for part in tree]}
     return {"dtype": tree.dtype.name, "shape": tree.shape[1:]}
-
-
-def _describe_space(space: Any) -> dict[str, Any] | None:
-    if space is None:
-        return None
-    if hasattr(space, "n"):
-        return {"n": int(space.n), "start": int(getattr(space, "start", 0))}
-    return {"low": space.low.tolist(), "high": space.high.tolist(), "dtype": space.dtype.name}
 
 
 @dataclass(frozen=True)
@@ -105,11 +98,7 @@ def take_layout(sheet: Sheet, options: TableOptions) -> Layout | None:
         return None
     try:
         record = json.loads(text)
-        if record["version"] > VERSION:
-            raise DataError(
-                f"The table has layout version {record['version']}, but this release reads up to "
-                f"{VERSION}. Upgrade specope."
-            )
+        check_version(record["version"], VERSION)
         if sheet.lines is not None and len(sheet) < record["rows"]:
             raise DataError(
                 f"The file has {len(sheet):,} of the {record['rows']:,} rows that were written, so "
@@ -121,8 +110,8 @@ def take_layout(sheet: Sheet, options: TableOptions) -> Layout | None:
         raise
     except (ValueError, TypeError, KeyError, AssertionError, RecursionError) as error:
         raise DataError(
-            f"The table's {LAYOUT_NAME!r} record is damaged ({error!r:.80}). Write the table again, "
-            "or remove the record."
+            f"The table's {LAYOUT_NAME!r} record is damaged ({error!r:.80}). Write the table "
+            "again, or remove the record."
         ) from error
 
 
@@ -145,7 +134,7 @@ def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layou
     return Layout(
         groups,
         int(record["rows"]),
-        _space(record["action_space"]),
+        space_from_json(record["action_space"]),
         None if record["n_actions"] is None else int(record["n_actions"]),
         int(record["n_dropped"]),
         bool(record["interleaved"]),
@@ -170,14 +159,3 @@ def _groups(spec: dict[str, Any], name: str, places: dict[str, int], depth: int)
     if not places.keys() >= set(wanted):
         raise _ColumnsChangedError
     return Group(tuple(places[column] for column in wanted), shape, dtype.name)
-
-
-def _space(spec: dict[str, Any] | None) -> Any:
-    if spec is None:
-        return None
-    from gymnasium import spaces
-
-    if "n" in spec:
-        return spaces.Discrete(spec["n"], start=spec["start"])
-    low, high = (np.array(spec[bound], spec["dtype"]) for bound in ("low", "high"))
-    return spaces.Box(low, high, dtype=low.dtype.type)

@@ -136,7 +136,7 @@ def _is_filler(sheet: Sheet, column: int) -> bool:
 
 def _refuse_hidden_endings(sheet: Sheet, unused: list[int], options: TableOptions) -> None:
     """Reading a table as if no episode ended would be wrong where some column says otherwise."""
-    for column in unused if options.episodes_end is None else ():
+    for column in unused if options.done is None else ():
         name, cells = sheet.names[column], sheet.columns[column]
         if not names.ENDING_WORDS & {*names.words(name), names.key(name)}:
             continue

@@ -12,6 +12,7 @@ from typing import Any
 import pyarrow as pa
 
 from specope.data.errors import DataError, require
+from specope.data.limits import Budget
 
 MAX_LINE_BYTES = 1 << 24
 MAX_TEXT_BYTES = 1 << 32
@@ -71,6 +72,7 @@ def _only_member(path: Path) -> Any:
 
 def _unpack(path: Path) -> bytes:
     blocks, total, since_line_end = [], 0, 0
+    budget = Budget(path)
     try:
         with _open(path) as file:
             while block := file.read(1 << 20):
@@ -83,6 +85,7 @@ def _unpack(path: Path) -> bytes:
                         f"A line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB, so this "
                         "is hardly a table. Store rows of that size as Parquet."
                     )
+                budget.spend(len(block), path.name)
                 if total > MAX_TEXT_BYTES:
                     raise DataError(
                         f"The text is longer than the limit of {MAX_TEXT_BYTES >> 30} GiB. Store "

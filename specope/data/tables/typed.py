@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from specope.data import arrays
 from specope.data.errors import DataError
-from specope.data.observations import check_depth
+from specope.data.limits import check_depth
 from specope.data.tables.layout import LAYOUT_NAME
 from specope.data.tables.sheet import Sheet
 

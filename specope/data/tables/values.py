@@ -118,8 +118,9 @@ def _refuse_words(cells: Cells, group: Group) -> None:
     found = sorted(text for text in found if text.lower() not in ("", "nan", "true", "false"))
     if found and not any(re.match(r"\W*\d|.*[\[(]", text) for text in found):
         raise DataError(
-            f"{cells.sheet.cell(group.columns[0], 0)}, but actions are numbers. List the names in "
-            f'the order that the policy numbers them, as in `action_labels="{",".join(found):.80}"`.'
+            f"{cells.sheet.cell(group.columns[0], 0)}, but actions are numbers. List the names "
+            "in the order that the policy numbers them, as in "
+            f'`action_labels="{",".join(found[:12]):.200}"`.'
         )
 
 
