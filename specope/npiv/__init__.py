@@ -1,5 +1,36 @@
 """Nonparametric instrumental-variable regression. Nothing here knows of reinforcement learning."""
 
+from specope.npiv._base import (
+    ImplausibleFitWarning,
+    IVEstimator,
+    IVWarning,
+    NotFittedError,
+    WeakInstrumentWarning,
+)
+from specope.npiv._store import load_model
+from specope.npiv.deep_features import DFIV
+from specope.npiv.kiv import KIV
+from specope.npiv.linear import TwoStageLeastSquares
+from specope.npiv.naive import NaiveOutcomeAwareIV
+from specope.npiv.plots import plot_alignment, plot_delta_path, plot_spectrum
+from specope.npiv.selection import DeltaPath
 from specope.npiv.spectral import AugSpecIV, SpecIV
 
-__all__ = ["AugSpecIV", "SpecIV"]
+__all__ = [
+    "DFIV",
+    "KIV",
+    "AugSpecIV",
+    "DeltaPath",
+    "IVEstimator",
+    "IVWarning",
+    "ImplausibleFitWarning",
+    "NaiveOutcomeAwareIV",
+    "NotFittedError",
+    "SpecIV",
+    "TwoStageLeastSquares",
+    "WeakInstrumentWarning",
+    "load_model",
+    "plot_alignment",
+    "plot_delta_path",
+    "plot_spectrum",
+]

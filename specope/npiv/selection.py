@@ -76,7 +76,7 @@ def select_by_balance(path: DeltaPath, gain: float = 0.05, tolerance: float = 0.
     return _climb(explained, [first, *(i for i in others if spectral[i] <= limit)], gain)
 
 
-def select_by_stage2(path: DeltaPath, margin: float = 1.0) -> int:
+def select_by_stage2(path: DeltaPath, margin: float = 2.0) -> int:
     """The least `stage2_loss` among the fits that beat the smallest delta by `margin` times
     `stage2_stderr`. With no `stage2_stderr`, simply the least."""
     loss = path.column("stage2_loss")

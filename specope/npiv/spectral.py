@@ -1,114 +1,236 @@
 """AugSpecIV and SpecIV: two-stage least squares on learned spectral features."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
-from torch import Tensor
+from numpy.typing import NDArray
+from torch import Tensor, nn
 
+from specope.npiv._base import is_plausible
+from specope.npiv._features import TINY_RIDGE, Pair, train
+from specope.npiv._heads import WIDEST_SOLVED, spectral_heads
+from specope.npiv._inputs import check_number, check_sequence
+from specope.npiv._learned import HeldOut, LearnedFeatureIV, Ridge, Training
+from specope.npiv._second_half import centred, shared_stage2_loss
 from specope.npiv.learner import SpectralLearner
-from specope.npiv.networks import FeatureNetwork
-from specope.npiv.two_stage import two_stage_least_squares
+from specope.npiv.losses import best_omega, profiled_loss, spectral_loss
+from specope.npiv.operator import (
+    alignment,
+    canonical_correlations,
+    empirical_svd,
+    ill_posedness,
+)
+from specope.npiv.selection import SELECTORS, DeltaPath
+
+DELTA_GRID = (0.0, 0.5, 1.0, 3.0, 10.0, 30.0)
+AUTO_SELECTOR = "stage2"
 
 
-def _matrix(values: ArrayLike, name: str) -> NDArray[np.float64]:
-    array = np.asarray(values, dtype=np.float64)
-    array = array.reshape(len(array), -1)
-    bad = np.flatnonzero(~np.isfinite(array).all(1))
-    if bad.size:
-        raise ValueError(f"Row {bad[0]} of `{name}` is not finite. Drop or fill that row.")
-    return array
+class _ProfiledLearner(SpectralLearner):
+    def loss(self, x: Any, y: Tensor, z: Any) -> Tensor:
+        phi, psi = self.phi(x), self.psi(z)
+        return profiled_loss(phi, psi, y, self.delta, self.orthonormality, TINY_RIDGE)
 
 
-def _scale(array: NDArray[np.float64]) -> tuple[Any, Any]:
-    spread = array.std(0)
-    return array.mean(0), np.where(spread > 0, spread, 1.0)
+class AugSpecIV(LearnedFeatureIV):
+    """Outcome-aware spectral IV regression (Meunier et al.).
 
+    Args:
+        n_features: How many features of x and of z to use. The first of each is the constant.
+        delta: The weight of the standardised outcome in the loss. A number, or the rule that
+            chooses it from `delta_grid`: "stage2" (which "auto" means), "alignment" or "balance".
+        delta_grid: The values to choose from. They are trained together, in one pass.
+        outcome_weights: The weights of y, y^2, ... as outcomes. (1, 1) is the rank-2 method.
+        loss: "joint" learns omega with the networks, and "profiled" solves for it in each batch.
+        orthonormality: The weight of a penalty that keeps the features orthonormal.
+        feature_share: The share of the rows that trains the features. The rest stop the training
+            early, choose delta and the ridges, and run 2SLS. None uses all the rows for both.
+        linear_trend: Whether 2SLS may also use the columns of x and z, up to eight of each.
+        x_network, z_network: Torch modules from a standardised batch to [n, width], in place of
+            the `hidden` layers. Copies are trained, and a linear layer gives the features.
 
-def _with_intercept(features: Tensor) -> Tensor:
-    return torch.nn.functional.pad(features[0], (0, 1), value=1.0).double()
-
-
-class AugSpecIV:
-    """Finds h with E[Y | Z] = E[h(X) | Z], on spectral features that also predict Y."""
+    Attributes:
+        delta_, ridge_1_, ridge_2_: The values used.
+        path_: What was measured at each delta.
+        singular_values_: Those of the learned augmented operator, without the constant's 1.
+        correlations_: The canonical correlations of the features, which delta does not inflate.
+        ill_posedness_: The least of these. The error of 2SLS grows with its inverse.
+        alignment_: The estimated variance of h that the features span, in y's units squared.
+        cumulative_alignment_: The same for the leading 1, 2, ... singular functions.
+        loss_: The augmented loss on the held-out rows.
+    """
 
     def __init__(
         self,
         n_features: int = 10,
-        delta: float = 1.0,
+        delta: float | str = "auto",
         *,
-        hidden: Sequence[int] = (64, 64),
-        steps: int = 2000,
-        batch_size: int = 512,
-        learning_rate: float = 3e-3,
+        delta_grid: Sequence[float] = DELTA_GRID,
+        outcome_weights: Sequence[float] = (1.0,),
+        loss: str = "joint",
+        hidden: Sequence[int] = (50, 50),
+        steps: int = 600,
+        batch_size: int = 256,
+        learning_rate: float = 5e-3,
         orthonormality: float = 0.0,
-        ridge_1: float = 1e-6,
-        ridge_2: float = 1e-4,
+        feature_share: float | None = 0.67,
+        linear_trend: bool = True,
+        ridge_1: Ridge = "auto",
+        ridge_2: Ridge = "auto",
+        x_network: nn.Module | None = None,
+        z_network: nn.Module | None = None,
         seed: int = 0,
     ) -> None:
-        self.n_features = n_features
+        super().__init__(
+            n_features,
+            hidden=hidden,
+            steps=steps,
+            batch_size=batch_size,
+            learning_rate=learning_rate,
+            orthonormality=orthonormality,
+            feature_share=feature_share,
+            linear_trend=linear_trend,
+            ridge_1=ridge_1,
+            ridge_2=ridge_2,
+            x_network=x_network,
+            z_network=z_network,
+            seed=seed,
+        )
         self.delta = delta
-        self.hidden = hidden
-        self.steps = steps
-        self.batch_size = batch_size
-        self.learning_rate = learning_rate
-        self.orthonormality = orthonormality
-        self.ridge_1 = ridge_1
-        self.ridge_2 = ridge_2
-        self.seed = seed
+        self.delta_grid = delta_grid
+        self.outcome_weights = outcome_weights
+        self.loss = loss
 
-    def fit(self, x: ArrayLike, y: ArrayLike, z: ArrayLike) -> Self:
-        """Learn the features on one half of the rows, and run 2SLS on the other."""
-        arrays = [_matrix(x, "x"), _matrix(y, "y"), _matrix(z, "z")]
-        if len({len(a) for a in arrays}) > 1:
-            raise ValueError(f"x, y and z need equally many rows: {[len(a) for a in arrays]}.")
-        self.scales_ = [_scale(a) for a in arrays]
-        xs, ys, zs = (
-            torch.from_numpy((a - mean) / spread).float()
-            for a, (mean, spread) in zip(arrays, self.scales_, strict=True)
-        )
-        generator = torch.Generator().manual_seed(self.seed)
-        first, second = torch.randperm(len(xs), generator=generator).chunk(2)
-        phi, psi = (
-            FeatureNetwork(a.shape[1], self.n_features, hidden=self.hidden, generator=generator)
-            for a in (xs, zs)
-        )
-        self.learner_ = SpectralLearner(
-            phi,
-            psi,
+    def predict_path(self, x: Any, covariates: Any = None) -> NDArray[np.float64]:
+        """h at each row of `x` for every delta in `path_.deltas`, [n, deltas]."""
+        return self._in_y_units(self._predict_all(*self._read(x, covariates)))
+
+    def regressor_features(self, x: Any) -> NDArray[np.float64]:
+        """The constant, then the learned operator's singular functions of x, [n, <= d]."""
+        self._require_fit()
+        inputs = torch.tensor(self._columns["x"].standardise(self._columns["x"].read(x))).float()
+        phi = self._phi.evaluate((inputs, inputs.new_zeros(len(inputs), 0)))[self._chosen].numpy()
+        return np.column_stack([phi[:, 0], (phi[:, 1:] - self._phi_mean) @ self._to_singular])
+
+    def _check_settings(self) -> None:
+        super()._check_settings()
+        if not isinstance(self.delta, str):
+            check_number("delta", self.delta)
+        elif self.delta not in ("auto", *SELECTORS):
+            raise ValueError(
+                f"`delta` is {self.delta!r}, but must be a number or one of {['auto', *SELECTORS]}."
+            )
+        for name in ("delta_grid", "outcome_weights"):
+            check_sequence(name, getattr(self, name))
+            for value in getattr(self, name):
+                check_number(name, value)
+        if self.loss not in ("joint", "profiled"):
+            raise ValueError(f"`loss` is {self.loss!r}, but must be 'joint' or 'profiled'.")
+
+    def _deltas(self) -> NDArray[np.float64]:
+        grid = self.delta_grid if isinstance(self.delta, str) else [self.delta]
+        return np.unique(np.asarray(grid, dtype=np.float64))
+
+    def _n_fits(self) -> int:
+        return len(self._deltas())
+
+    def _outcomes(self, y: Tensor) -> Tensor:
+        """The powers of y [n, 1], each standardised and weighted, [n, K]."""
+        y = y / y.std().clamp(min=1e-6)
+        powers = torch.cat([y ** (k + 1) for k in range(len(self.outcome_weights))], 1)
+        scaled = (powers - powers.mean(0)) / powers.std(0).clamp(min=1e-3)
+        return scaled * y.new_tensor(list(self.outcome_weights))
+
+    def _learn(self, data: Training) -> None:
+        outcomes = self._outcomes(data.y)
+        deltas = torch.from_numpy(self._deltas()).reshape(-1, 1, 1)
+        learner = (SpectralLearner if self.loss == "joint" else _ProfiledLearner)(
+            self._phi,
+            self._psi,
             n_features=self.n_features,
-            delta=self.delta,
+            n_outcomes=outcomes.shape[1],
+            n_fits=len(deltas),
+            delta=deltas,
             orthonormality=self.orthonormality,
         )
 
-        def batches() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            while True:
-                rows = first[torch.randint(len(first), (self.batch_size,), generator=generator)]
-                yield xs[rows], ys[rows], zs[rows]
+        def batch(rows: Tensor) -> tuple[Pair, Tensor, Pair]:
+            return data.regressors(rows), outcomes[rows], data.instruments(rows)
 
-        self.learner_.refit(batches(), self.learning_rate * np.linspace(1, 0.02, self.steps))
-        with torch.no_grad():
-            self.coef_ = two_stage_least_squares(
-                _with_intercept(phi(xs[second])),
-                ys[second],
-                _with_intercept(psi(zs[second])),
-                self.ridge_1,
-                self.ridge_2,
-            )
-        return self
+        batches: Iterator[tuple[Pair, Tensor, Pair]] = map(batch, data.batches)
+        x, y, z = batch(data.validation)
 
-    def predict(self, x: ArrayLike) -> NDArray[np.float64]:
-        """h(x), [n]."""
-        (x_mean, x_spread), (y_mean, y_spread), _ = self.scales_
-        with torch.no_grad():
-            phi = self.learner_.phi(torch.from_numpy((_matrix(x, "x") - x_mean) / x_spread).float())
-        return (_with_intercept(phi) @ self.coef_)[:, 0].numpy() * y_spread + y_mean
+        def score() -> Tensor:
+            phi, psi = self._phi.evaluate(x), self._psi.evaluate(z)
+            return profiled_loss(phi, psi, y, deltas, ridge=TINY_RIDGE)
+
+        maps = [self._phi, self._psi]
+        train(maps, lambda r: learner.refit(batches, r), score, self.steps, self.learning_rate)
+        if max(each.width for each in maps) <= WIDEST_SOLVED:
+            self._solve_heads(data, outcomes)
+
+    def _solve_heads(self, data: Training, outcomes: Tensor) -> None:
+        rank = self.n_features - 1
+        first, second = (outcomes[rows] for rows in data.head_rows)
+        layers = data.layers(self._phi, data.regressors), data.layers(self._psi, data.instruments)
+        for fit, (delta, x, z) in enumerate(zip(self._deltas().tolist(), *layers, strict=True)):
+            phi, psi = spectral_heads(x, z, delta * first, delta * second, rank)
+            self._phi.set_head(fit, *x.head(phi, rank))
+            self._psi.set_head(fit, *z.head(psi, rank))
+
+    def _choose(self, held: HeldOut) -> int:
+        deltas = self._deltas()
+        y = held.rows.target
+        outcomes = self._outcomes(y)
+        phi, psi = centred(held.phi), centred(held.psi)
+        svds = [
+            empirical_svd(left, right, best_omega(right, outcomes, delta))
+            for left, right, delta in zip(phi, psi, deltas.tolist(), strict=True)
+        ]
+        variance = float(self._columns["y"].spread[0]) ** 2
+        floor = (self.n_features / len(y)) ** 0.5
+        curves = [
+            variance * alignment(svd, each, y[:, 0], floor)
+            for svd, each in zip(svds, psi, strict=True)
+        ]
+        residuals = torch.stack([each.residuals for each in held.solutions], 1)
+        stage2, influence = shared_stage2_loss(residuals, held.psi, held.rows.modifiers)
+        plausible = np.array(
+            [is_plausible(h, held.rows.y.numpy()) for h in held.predictions.mT.numpy()]
+        )
+        gaps = influence - influence[:, plausible.argmax(), None]
+        fitted = psi @ best_omega(psi, y, 1.0)
+        self.path_ = DeltaPath(
+            deltas=deltas,
+            alignment=np.array([float(curve[-1:].sum()) for curve in curves]),
+            spectral_loss=spectral_loss(held.phi, held.psi).numpy(),
+            explained=(fitted.square().mean((1, 2)) / y.square().mean().clamp(min=1e-12)).numpy(),
+            stage2_loss=variance * stage2.numpy(),
+            stage2_stderr=variance * (gaps.std(0) / len(y) ** 0.5).numpy(),
+            plausible=plausible,
+        )
+        chosen = SELECTORS.get(str(self.delta), SELECTORS[AUTO_SELECTOR])(self.path_)
+
+        self.delta_ = float(deltas[chosen])
+        self.singular_values_ = svds[chosen].values.numpy()
+        self.correlations_ = canonical_correlations(phi[chosen], psi[chosen]).numpy()
+        self.ill_posedness_ = ill_posedness(phi[chosen], psi[chosen])
+        self.cumulative_alignment_ = curves[chosen].numpy()
+        self.alignment_ = float(self.path_.column("alignment")[chosen])
+        self.loss_ = float(profiled_loss(held.phi[chosen], held.psi[chosen], outcomes, self.delta_))
+        self._phi_mean = held.phi[chosen, :, 1:].mean(0).numpy()
+        self._to_singular = svds[chosen].right.numpy()
+        return chosen
 
 
 class SpecIV(AugSpecIV):
-    """AugSpecIV at delta 0: the features ignore the outcome."""
+    """Spectral IV regression (Sun et al., 2025): `AugSpecIV` at delta 0, blind to the outcome."""
 
-    def __init__(self, n_features: int = 10, **settings: Any) -> None:
-        super().__init__(n_features, 0.0, **settings)
+    delta = 0.0
+    delta_grid = (0.0,)
+    outcome_weights = (1.0,)
+    loss = "joint"
+
+    __init__ = LearnedFeatureIV.__init__

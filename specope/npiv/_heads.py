@@ -1,0 +1,67 @@
+"""Minimising the augmented loss exactly in the networks' last layers.
+
+Gradient steps find a weak singular function very slowly, since its pull grows with its singular
+value. Given the hidden layers, though, the minimum is a truncated SVD of [T | delta r], and each
+phi_i is the regression of psi_i on x's hidden layer. Ridges are chosen on held-out rows.
+"""
+
+import torch
+from torch import Tensor
+
+from specope.npiv.operator import whitener
+
+# A user's network that ends wider than this keeps its trained head: the SVDs would be slow.
+WIDEST_SOLVED = 1024
+# Relative to a hidden layer's largest variance. The last one all but removes a feature.
+_RIDGES = torch.logspace(-7, 1, 17, dtype=torch.float64)
+
+
+class Layer:
+    """A hidden layer's training rows [n, r] and held-out rows [m, r], in whitened coordinates."""
+
+    def __init__(self, training: Tensor, held_out: Tensor) -> None:
+        self.mean = training.double().mean(0)
+        self.whiten = whitener(training.double() - self.mean, 1e-12)
+        self.training = (training.double() - self.mean) @ self.whiten
+        self.held_out = (held_out.double() - self.mean) @ self.whiten
+        self.held_out_gram = _mean_product(self.held_out, self.held_out)
+        variances = 1 / self.whiten.square().sum(0)
+        # [ridges, r]: the share of each coordinate that a ridge leaves.
+        self.filters = variances / (variances + _RIDGES[:, None] * variances[-1:])
+
+    def regress(self, moments: Tensor, held_out_moments: Tensor) -> Tensor:
+        """Ridge coefficients [r, q] from E[layer target'], with the best ridge for each target."""
+        tried = self.filters[:, :, None] * moments
+        errors = (tried * (self.held_out_gram @ tried - 2 * held_out_moments)).sum(1)
+        return tried[errors.argmin(0), :, torch.arange(moments.shape[1])].mT
+
+    def predict(self, targets: Tensor, held_out_targets: Tensor) -> Tensor:
+        """`regress` for targets given as rows, [n, q] and [m, q]."""
+        return self.regress(
+            _mean_product(self.training, targets.double()),
+            _mean_product(self.held_out, held_out_targets.double()),
+        )
+
+    def head(self, coefficients: Tensor, width: int) -> tuple[Tensor, Tensor]:
+        """The weight and bias that give these features from the raw layer, padded with zeros."""
+        weight = torch.nn.functional.pad(
+            self.whiten @ coefficients, (0, width - coefficients.shape[1])
+        )
+        return weight, -self.mean @ weight
+
+
+def _mean_product(left: Tensor, right: Tensor) -> Tensor:
+    return left.mT @ right / len(left)
+
+
+def spectral_heads(
+    x: Layer, z: Layer, outcomes: Tensor, held_out_outcomes: Tensor, rank: int
+) -> tuple[Tensor, Tensor]:
+    """The coefficients of `rank` centred features of x and of z. The outcomes include delta."""
+    cross, held_cross = _mean_product(z.training, x.training), _mean_product(z.held_out, x.held_out)
+    smoothed = z.filters[:, :, None] * cross * x.filters[:, None, :]
+    squares = (z.held_out_gram @ smoothed) * (smoothed @ x.held_out_gram)
+    operator = smoothed[(squares - 2 * smoothed * held_cross).sum((1, 2)).argmin()]
+    augmented = torch.cat([operator, z.predict(outcomes, held_out_outcomes)], 1)
+    psi = torch.linalg.svd(augmented, full_matrices=False)[0][:, :rank]
+    return x.regress(cross.mT @ psi, held_cross.mT @ psi), psi
