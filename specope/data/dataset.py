@@ -80,6 +80,9 @@ class Dataset:
         n = len(rewards)
         if not n:
             raise DataError("The log is empty: `rewards` has no rows. Give at least one step.")
+        observations = observation_checks.to_tree(observations, "observations", n)
+        for name, leaf in named_leaves(observations, "observations"):
+            arrays.check_finite(leaf, name)
         self.notes = (notes,) if isinstance(notes, str) else tuple(map(str, notes))
         has_flags = terminated is not None or truncated is not None
         has_next = next_observations is not None
@@ -100,9 +103,6 @@ class Dataset:
         self.n_dropped = int(unused.sum())
         rows = _kept_rows(unused)
 
-        observations = observation_checks.to_tree(observations, "observations", n)
-        for name, leaf in named_leaves(observations, "observations"):
-            arrays.check_finite(leaf, name)
         self._set_actions(actions, action_space, unused, rows)
         arrays.check_finite(rewards, "rewards", excused=unused)
         self.rewards = arrays.cast(arrays.gather(rewards, rows), np.float64)

@@ -93,15 +93,15 @@ def read(
     for field, root in _match(names).items():
         flat = {name: load(name) for name in names if name.split("/")[0] == root}
         fields[field] = common.nest(flat, root)
-    fields = {field: value for field, value in fields.items() if value is not None}
+    fields = {
+        field: value for field, value in fields.items() if value is not None or field in _REQUIRED
+    }
     if isinstance(fields.get("notes"), str):
         fields["notes"] = (fields["notes"],)
     if EXTRAS in fields:
         fields |= common.read_extras(json.loads(fields.pop(EXTRAS).tobytes()))
     elif float_labels and "action_space" not in fields:
         fields["float_labels"] = True
-    if "rewards" not in fields:
-        raise DataError("`rewards` is None. Give an array with a row a step.")
     n = len(arrays.column(arrays.to_numbers(fields["rewards"], "rewards"), "rewards"))
     if time_limit is not None and n:
         _mark_time_limit(fields, n, time_limit)

@@ -13,7 +13,7 @@ from specope.data.errors import DataError
 from specope.data.formats import common
 from specope.data.limits import check_depth
 from specope.data.spool import Collector, Fields
-from specope.data.tree import Tree, take
+from specope.data.tree import Tree, take, tree_map
 
 Steps = dict[str, Any]
 """Consecutive steps: an array for each path, or None for a field that is not numbers."""
@@ -108,7 +108,7 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
     action_lag, reward_lag = _lags(steps, layout)
     actions, rewards = steps[layout.actions], steps[layout.rewards]
     first, last, terminal = (arrays.to_flags(steps.get(key), key, n) for key in _MARKS[:3])
-    discounts = steps["discount"].reshape(n, -1)[:, 0] if "discount" in steps else np.ones(n)
+    discounts = np.ma.filled(steps.get("discount", np.ones(n)), 1).reshape(n, -1)[:, 0]
     first[0] |= "is_first" not in steps
     if not {"is_terminal", "discount"} & steps.keys():
         collector.note(_NO_TERMINALS)
@@ -132,8 +132,9 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
             elif np.any(np.abs(rewards[stop - 1]) > 0):
                 collector.note(_LAST_REWARD)
         taken = slice(start + action_lag, paid.stop - reward_lag + action_lag)
+        states = tree_map(_present, take(observations, rows))
         collector.add(
-            take(observations, rows), actions[taken], rewards[paid], ended, is_start=is_start
+            states, _present(actions[taken]), _present(rewards[paid]), ended, is_start=is_start
         )
 
 
@@ -165,20 +166,35 @@ def _paths(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _numbers(value: Any, name: str) -> Array | None:
-    if isinstance(value, list):
-        # A last step may hold None where it has no action or reward.
-        like = next((row for row in value if row is not None), 0)
-        filler = np.zeros_like(np.asarray(like))
-        if name not in ("action", "reward", "discount") or any(r is None for r in value[1:-1]):
-            filler = np.full(filler.shape, np.nan)
-        value = [filler if row is None else np.asarray(row) for row in value]
+    """A column, masked where it holds None, as a last step may in place of its action."""
+    absent = [row is None for row in value] if isinstance(value, list) else []
+    if any(absent):
+        filler = np.zeros_like(next((row for row in value if row is not None), 0))
+        value = [filler if row is None else row for row in value]
     array = arrays.to_numpy(value, name)
-    return array.copy() if array.dtype.kind in "biuf" else None
+    if array.dtype.kind not in "biuf":
+        return None
+    if not any(absent):
+        return array.copy()  # A generator may reuse its buffers.
+    masked = np.ma.array(array)
+    masked[np.array(absent)] = np.ma.masked
+    return masked
+
+
+def _present(values: Array) -> Array:
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    if np.ma.is_masked(values):
+        raise DataError(
+            "A step has None for an observation, action or reward that a transition needs. Fill "
+            "it in, or set the option `alignment` if the steps are in another order."
+        )
+    return values.data
 
 
 def _batched(steps: Any, layout: Layout) -> Steps:
     """The needed fields of steps given as a `tf.data.Dataset`, a sequence or columns."""
-    if hasattr(steps, "element_spec"):
+    if hasattr(steps, "element_spec") and hasattr(steps, "batch"):
         layout.check(dict(_paths(steps.element_spec)))
         batches = [dict(_paths(batch)) for batch in steps.batch(4096)]
         wanted = filter(layout.wants, batches[0] if batches else ())

@@ -165,10 +165,12 @@ def read(path: Path, layout: Layout, *, split: str | None = None) -> Fields:
             steps: dict[str, Array | None] = dict.fromkeys(features)
             for name, feature in features.items():
                 if feature is not None:
-                    if f"steps/{name}" not in record:
+                    # A sequence within the sequence of steps is stored as a ragged tensor.
+                    keys = (f"steps/{name}", f"steps/{name}/ragged_flat_values")
+                    key = next(filter(record.__contains__, keys), None)
+                    if key is None:
                         raise DataError(f"Episode {count} of {shard.name} has no `{name}`.")
-                    values = tfrecord.values(record[f"steps/{name}"])
-                    steps[name] = feature.decode(values, name, budget)
+                    steps[name] = feature.decode(tfrecord.values(record[key]), name, budget)
             add_steps(collector, steps, layout)
             count += 1
         if count != expected:

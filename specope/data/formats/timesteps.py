@@ -12,6 +12,14 @@ from specope.data.observations import to_tree
 from specope.data.spool import Collector, Fields
 
 _FIRST, _LAST = 0, 2
+_TAKEN_THERE = (
+    "There is an action for every time step, so each was read as the one taken at that step. If "
+    "it is the one that led there, put None beside each first step."
+)
+_NO_LAST = (
+    "Some episodes have no last time step, so they were read as cut off. If they did end, their "
+    "final reward is missing: log the last time step too."
+)
 
 
 def is_time_step(item: Any) -> bool:
@@ -78,6 +86,8 @@ def _add_stream(
     moves = np.flatnonzero((kinds[:-1] != _LAST) & (kinds[1:] != _FIRST))
     if len(actions) == len(steps):
         lag = int(leads or actions[0] is None)
+        if not lag and not any(action is None for action in actions):
+            collector.note(_TAKEN_THERE)
         taken = [actions[i + lag] for i in moves.tolist()]
     elif len(actions) == len(moves):
         taken = list(actions)
@@ -90,6 +100,8 @@ def _add_stream(
             f"There are {len(actions)} `actions` for {len(steps)} time steps. Give one for each "
             f"of the {len(moves)} transitions, or one for each time step."
         )
+    if ((kinds[:-1] != _LAST) & (kinds[1:] == _FIRST)).any():
+        collector.note(_NO_LAST)
     heads = np.setdiff1d(np.arange(len(steps)), moves + 1)
     for number, (start, stop) in enumerate(zip(heads, [*heads[1:], len(steps)], strict=True)):
         episode = steps[start:stop]
