@@ -33,8 +33,8 @@ def read_table(source: Any, **options: Any) -> Dataset:
             - `rewards`, `terminated`, `truncated`, `is_first`, `step`: a column.
             - `episode_id`: the column, or columns, that identify an episode.
             - `stream`: a column that identifies a series of episodes, such as one environment's.
-            - `max_episode_steps`: the number of steps after which an ending is a time-out.
-            - `done`: `"terminated"` or `"truncated"`, where no column tells which.
+            - `time_limit`: the number of steps after which an ending is a time-out.
+            - `episodes_end`: `"terminated"` or `"truncated"`, where no column tells which.
             - `step_size`: what one step adds to the step column, or `"any"`.
             - `discrete`, `action_labels`: whether actions are labels, and their names in order.
             - `action_space`, `initial_observations`: as for `Dataset`.
@@ -46,17 +46,22 @@ def read_table(source: Any, **options: Any) -> Dataset:
         DataError: The table is damaged or ambiguous.
     """
     parsed = TableOptions.parse(options)
-    require("pyarrow", "Reading tables")
+    arrow = require("pyarrow", "Reading tables")
     from specope.data.tables.reader import to_dataset
 
-    if not isinstance(source, str | os.PathLike):
-        return to_dataset(_from_memory(source), parsed)
-    path = Path(source).expanduser()
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     try:
-        return to_dataset(_from_file(path, parsed), parsed)
+        return to_dataset(
+            _from_memory(source) if path is None else _from_file(path, parsed), parsed
+        )
     except DataError as error:
-        error.args = (f"{path}: {error}",)
+        error.args = error.args if path is None else (f"{path}: {error}",)
         raise
+    except (arrow.ArrowInvalid, arrow.ArrowNotImplementedError, arrow.ArrowTypeError) as error:
+        raise DataError(
+            f"{path or 'The table'} has a column of a type that cannot be read ({error!s:.200}). "
+            "Remove it, or convert it to numbers or text."
+        ) from error
 
 
 def _from_file(path: Path, options: TableOptions) -> Sheet:

@@ -45,7 +45,7 @@ class Cells:
 
     def numbers(self, column: int) -> tuple[Array, Array]:
         """Values of shape (n, ...), and the rows that have none (where the values are filler)."""
-        cells = self.sheet.columns[column]
+        cells = self.sheet.whole(column)
         if is_text(cells):
             values, missing = self._from_text(trimmed(cells), column)
         else:
@@ -56,7 +56,7 @@ class Cells:
 
     def flags(self, column: int, excused: Array) -> Array:
         """True and false in any usual spelling. The `excused` rows may be empty."""
-        cells = self.sheet.columns[column]
+        cells = self.sheet.whole(column)
         if is_text(cells):
             coded = pc.dictionary_encode(trimmed(cells))
             spelt = np.array([spelling.flag(text) for text in coded.dictionary.to_pylist()])
@@ -65,7 +65,7 @@ class Cells:
         else:
             values, missing = self.scalars(column)
         # A column that never says false marks the true rows and leaves the others empty.
-        if (values[~missing] == 1).all():
+        if (values[~missing] == 1).all() and missing.mean() >= 0.3:
             excused = np.ones(len(values), bool)
             if missing.all():
                 name = self.sheet.names[column]
@@ -87,7 +87,7 @@ class Cells:
 
     def times(self, column: int) -> tuple[Array, Array]:
         """Like `scalars`, but dates and times are accepted too, and counted in seconds."""
-        cells = self.sheet.columns[column]
+        cells = self.sheet.whole(column)
         if is_text(cells) and matches(trimmed(cells[:1]), r"^\d{4}-\d\d-\d\d").all():
             for zone in (None, "UTC"):
                 if (parsed := _try_cast(trimmed(cells), pa.timestamp("ns", zone))) is not None:

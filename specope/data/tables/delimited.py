@@ -48,7 +48,10 @@ def read_delimited(path: Path, options: TableOptions) -> Sheet:
         body = re.sub(rb"(?m)^ +| +$|(?<= ) +", b"", body)
     elif header.delimiter != "\t" and b' "' in body:
         # A quote opens a cell only if it comes first.
-        body = re.sub(b"(?<=" + re.escape(header.delimiter.encode()) + b') +"', b'"', body)
+        mark = header.delimiter.encode()
+        body = re.sub(
+            re.escape(mark) + b' +"(?!"[^' + re.escape(mark) + b"\n])", lambda _: mark + b'"', body
+        )
     sheet = _split(body, header)
     sheet.notes, sheet.open_ended = notes, open_ended
     _drop_other_rows(sheet)
@@ -172,7 +175,7 @@ def _wrong_width(row: Any, header: _Header, body: bytes) -> str:
 
 def _count_inner_lines(columns: list[Any], lines: Array, delimiter: str) -> Array:
     """Allow for quoted cells of several lines, and refuse a stray quote that swallowed rows."""
-    inner = sum(pc.count_substring(column, "\n").to_numpy() for column in columns)
+    inner: Any = sum(pc.count_substring(column, "\n").to_numpy() for column in columns)
     lines = lines + np.cumsum(inner) - inner
     swallowed = np.zeros(len(lines), bool)
     swallowed[-1] = inner[-1] > 0
@@ -190,7 +193,7 @@ def _count_inner_lines(columns: list[Any], lines: Array, delimiter: str) -> Arra
 
 def _drop_other_rows(sheet: Sheet) -> None:
     """Remove empty rows, remarks, repeated headers, a row of units and a row of totals."""
-    filled = sum(pc.binary_length(c).to_numpy() > 0 for c in sheet.columns)
+    filled: Any = sum(pc.binary_length(c).to_numpy() > 0 for c in sheet.columns)
     keep = filled > 0
 
     def cells(row: Any) -> list[str]:

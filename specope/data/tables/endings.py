@@ -35,14 +35,14 @@ def read_flags(cells: Cells, roles: Roles, options: TableOptions, bare: Array) -
         if roles.truncated is not None:
             # Where some time-outs are not `done`, it is the older name for `terminated`.
             terminated = done if (truncated & ~done).any() else done & ~truncated
-        elif options.done is not None or options.max_episode_steps or options.truncated is False:
-            terminated = done & (options.done != "truncated")
+        elif options.episodes_end is not None or options.time_limit or options.truncated is False:
+            terminated = done & (options.episodes_end != "truncated")
         else:
             raise DataError(
                 f"Column {name!r} does not tell true endings from time-outs, and the value depends "
-                'on which they are. If all are true endings, pass `done="terminated"`; if all are '
-                'time-outs, `done="truncated"`; if episodes time out after N steps, '
-                "`max_episode_steps=N`."
+                'on which they are. If all are true endings, pass `episodes_end="terminated"`; if '
+                'all are time-outs, `episodes_end="truncated"`; if episodes time out after N '
+                "steps, `time_limit=N`."
             )
     return Flags(terminated, terminated | truncated | done)
 
@@ -78,24 +78,24 @@ def find_terminations(
         bare[order.rows],
     )
     ended[1:] |= ended[:-1] & bare[1:] & ~order.first[1:]
-    if options.done == "terminated" and roles.done is None:
+    if options.episodes_end == "terminated" and roles.done is None:
         terminated |= order.last & ~ended
-    elif options.done is None and roles.terminated is None and roles.done is None:
+    elif options.episodes_end is None and roles.terminated is None and roles.done is None:
         _note_no_endings(sheet, roles, options, order)
     if roles.flags:
         _check_last_line(sheet, roles, order, ended | bare)
     # A flag beside the final observation speaks of the step that led there.
     terminated[:-1] |= terminated[1:] & bare[1:] & order.linked[:-1]
     terminated &= ~bare
-    if options.max_episode_steps is not None:
+    if options.time_limit is not None:
         taken = np.where(bare, 0, order.elapsed + 1)
-        if taken.max() > options.max_episode_steps:
+        if taken.max() > options.time_limit:
             raise DataError(
-                f"`max_episode_steps` is {options.max_episode_steps}, but "
+                f"`time_limit` is {options.time_limit}, but "
                 f"{sheet.place(order.rows[taken.argmax()])} is step {taken.max():.0f} of its "
                 "episode. Correct it."
             )
-        terminated &= taken < options.max_episode_steps
+        terminated &= taken < options.time_limit
     return terminated
 
 
@@ -105,7 +105,7 @@ def _note_no_endings(sheet: Sheet, roles: Roles, options: TableOptions, order: A
     if order.first.sum() > 1:
         sheet.notes.append(
             "No column says how episodes end, so each was read as cut off while the task went on. "
-            'If they truly end, pass `done="terminated"`.'
+            'If they truly end, pass `episodes_end="terminated"`.'
         )
     else:
         sheet.notes.append(

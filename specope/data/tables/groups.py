@@ -12,7 +12,7 @@ from specope.data.errors import DataError
 from specope.data.limits import check_depth
 from specope.data.tables import names
 from specope.data.tables.sheet import Sheet
-from specope.data.tree import Tree, leaves, tree_map
+from specope.data.tree import Tree, named_leaves, tree_map
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Group:
 
 def columns_of(tree: Tree) -> list[int]:
     """Every column in a tree of groups."""
-    return [] if tree is None else [column for group in leaves(tree) for column in group.columns]
+    return [] if tree is None else [c for _, group in named_leaves(tree) for c in group.columns]
 
 
 def _in_order(sheet: Sheet, columns: list[int]) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
 def _ranks(*ranks: str) -> tuple[frozenset[str], ...]:
@@ -56,18 +56,20 @@ ENDING_WORDS = frozenset(
     | {"dead", "died", "mask", "masks", "discount", "notdone", "gameover", "steptype", "absorbing"}
 )
 # Words that make a column say something about an action or observation, not be a part of it.
-ABOUT_WORDS = frozenset(
-    {"prob", "probs", "probability", "probabilities", "logp", "logprob", "logit", "logits", "p"}
-    | {"propensity", "name", "label", "note", "notes", "id", "timestamp", "date", "source"}
+ABOUT_WORDS = frozenset({"name", "label", "note", "notes", "id", "timestamp", "date", "source"})
+ABOUT_ACTIONS = (
+    ABOUT_WORDS
+    | {"p", "prob", "probs", "probability", "probabilities", "propensity", "logp", "logprob"}
+    | {"logit", "logits", "mask", "value", "values", "mean", "std", "time", "count", "cost"}
 )
-ABOUT_ACTIONS = ABOUT_WORDS | {"mask", "value", "values", "mean", "std", "time", "count", "cost"}
 
 _NEXT = frozenset({"next", "new", "prime", "tp"})
 _ALL_STEMS = {stem: role for role, ranks in STEMS.items() for rank in ranks for stem in rank}
 _ALL_SINGLE = {name: role for role, ranks in SINGLE.items() for rank in ranks for name in rank}
 
 
-class Part(NamedTuple):
+@dataclass(frozen=True)
+class Part:
     """A name such as `next_obs/goal_3`, taken apart."""
 
     following: bool  # It is about the next step.

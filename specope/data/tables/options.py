@@ -22,8 +22,8 @@ class TableOptions:
     step: Any = None
     stream: Any = None
     is_first: Any = None
-    max_episode_steps: int | None = None
-    done: str | None = None
+    time_limit: int | None = None
+    episodes_end: str | None = None
     step_size: float | str | None = None
     discrete: bool | None = None
     action_labels: Any = None
@@ -52,15 +52,15 @@ class TableOptions:
         ]
 
     def __post_init__(self) -> None:
-        limit, size, delimiter = self.max_episode_steps, self.step_size, self.delimiter
+        limit, size, delimiter = self.time_limit, self.step_size, self.delimiter
         rules = {
-            "max_episode_steps": (isinstance(limit, Integral) and limit > 0, "a number of steps"),
+            "time_limit": (isinstance(limit, Integral) and limit > 0, "a number of steps"),
             "step_size": (
                 size == "any" or (isinstance(size, Real) and float(size) > 0),
                 'a positive number or "any"',
             ),
-            "done": (
-                self.done in ("terminated", "truncated"),
+            "episodes_end": (
+                self.episodes_end in ("terminated", "truncated"),
                 '"terminated" or "truncated"',
             ),
             "discrete": (self.discrete in (True, False), "true or false"),

@@ -54,7 +54,10 @@ def arrange(
     first = np.r_[True, np.diff(keys[rows]) != 0]
     if steps is not None:
         by_step = np.lexsort((steps, keys))
-        if roles.episode_id or (first[1:] | (np.diff(steps[by_step]) != 0)).all():
+        # Without ids, sort only by a count that runs on through the episodes.
+        runs_on = (first[1:] | (np.diff(steps[by_step]) != 0)).all()
+        restarts = (first[1:] | (np.diff(steps[rows]) > 0) | ended[rows][:-1]).all()
+        if roles.episode_id or (runs_on and not restarts):
             rows = by_step
         steps = steps[rows]
     ended, bare = ended[rows], bare[rows]
@@ -78,7 +81,8 @@ def arrange(
         size = _step_size(sheet, roles, options, np.diff(steps)[linked[:-1]], rows, linked)
         if size is not None:
             _unlink_gaps(sheet, rows, linked, np.diff(steps) > 1.5 * size)
-            late = _late_starts(sheet, steps, first) if marked is None else None
+            is_thinned = (~linked).sum() - first.sum() > 0.1 * n
+            late = _late_starts(sheet, steps, first, is_thinned) if marked is None else None
             origin = steps[heads] if late is None else steps[first & ~late].max()
             start = start if late is None else start & ~late
             elapsed = np.rint((steps - origin) / size)
@@ -121,7 +125,7 @@ def _rank(cells: Cells, columns: list[int], steps: Array | None) -> Array:
 
 
 def _rank_ids(cells: Cells, column: int, steps: Array | None) -> Array:
-    ids = cells.sheet.columns[column]
+    ids = cells.sheet.whole(column)
     ids = getattr(ids, "storage", ids)
     if pa.types.is_nested(ids.type):
         raise DataError(f"{cells.sheet.cell(column, 0)}, but an id is one number or one text.")
@@ -204,7 +208,7 @@ def _step_size(
         return float(options.step_size)
     whole = bool((changes == np.rint(changes)).all())
     is_counter = any(word in names.key(name) for word in ("step", "index"))
-    if not len(changes) or (whole and (changes == 1).any() and is_counter):
+    if not len(changes) or (whole and (changes == 1).any() and not _is_clock(sheet, roles)):
         return 1
     if whole and is_counter:
         raise DataError(
@@ -213,7 +217,11 @@ def _step_size(
             f'pass `step_size={changes.min():g}`. If any amount, pass `step_size="any"`. If steps '
             "are missing, pass `step_size=1`."
         )
-    usual = float(np.quantile(changes, 0.5, method="lower"))
+    least, usual = float(changes.min()), float(np.quantile(changes, 0.5, method="lower"))
+    if least > 0:
+        multiples = np.rint(changes / least)
+        if np.allclose(changes / least, multiples, atol=0.01) and (multiples == 1).mean() >= 0.2:
+            return least
     if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= 0.5:
         return usual
     reorders = (np.diff(rows)[linked[:-1]] < 0).any()
@@ -239,15 +247,22 @@ def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array) -> None
         )
 
 
-def _late_starts(sheet: Sheet, steps: Array, first: Array) -> Array | None:
-    """The episodes that lost their beginning; None unless most count their steps from 0 or 1."""
+def _late_starts(sheet: Sheet, steps: Array, first: Array, is_thinned: bool) -> Array | None:
+    """The episodes that lost their beginning; None unless each counts its steps from 0 or 1."""
     origin = steps.min()
     at_origin = steps[first] == origin
-    if origin not in (0, 1) or at_origin.mean() < 0.5 or len(np.unique(steps)) == len(steps):
+    if at_origin.sum() == 1 and len(np.unique(steps)) == len(steps):
+        return None
+    if origin not in (0, 1) or (at_origin.mean() < 0.5 and not is_thinned):
+        if not at_origin.all():
+            sheet.notes.append(
+                "The episodes begin at different steps, and each first row was taken for a start "
+                "state. If some lost their beginning, mark the true starts in a column 'is_first'."
+            )
         return None
     if not at_origin.all():
         sheet.notes.append(
-            f"{(~at_origin).sum():,} episode(s) begin after step {origin:g}, where the others "
+            f"{(~at_origin).sum():,} episode(s) begin after step {origin:g}, where others "
             "begin, so their first rows were not taken for start states."
         )
     return first & (steps != origin)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
@@ -9,13 +10,13 @@ from specope.data.observations import conform, share_dtypes
 from specope.data.tables import endings
 from specope.data.tables.cells import Cells
 from specope.data.tables.groups import columns_of
-from specope.data.tables.layout import Layout, take_layout
+from specope.data.tables.layout import take_layout
 from specope.data.tables.options import TableOptions
 from specope.data.tables.ordering import Arrangement, arrange
 from specope.data.tables.roles import Roles, find_roles
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.values import read_actions, read_group
-from specope.data.tree import Tree, leaves, take, unflatten
+from specope.data.tree import Tree, named_leaves, tree_map, unflatten
 
 
 def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
@@ -40,7 +41,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     order = arrange(cells, roles, options, flags.ended, bare)
     _check_bare_rows(cells, roles, order, bare, flags)
     terminated = endings.find_terminations(sheet, roles, options, flags, order, bare)
-    following, known = _successors(cells, roles, observations, order, terminated)
+    following, successor, known = _successors(cells, roles, observations, order, terminated)
 
     usable = (known | terminated) & ~bare[order.rows]
     if not usable.any():
@@ -48,15 +49,37 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
             "No row has a known successor: each is the last of its episode, or comes before a gap "
             "in the steps, and none is terminated. Add columns next_obs_0, next_obs_1 ..."
         )
-    dataset = _assemble(
-        sheet,
-        options,
-        order,
-        usable,
-        (observations, actions, rewards),
-        (following, terminated),
-        layout,
+    at = np.flatnonzero(usable)
+    if layout is not None and layout.interleaved:
+        at = at[np.argsort(order.rows[at])]
+    # A run is a stretch of an episode with no step missing.
+    opens = np.r_[True, ~(order.linked & usable)[:-1]]
+    rows, starts = order.rows[at], np.flatnonzero(order.start)
+    initial = options.initial_observations
+    if initial is None and not len(starts):
+        raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
+    if initial is None and not usable[starts].any():
+        initial = _pick(observations, order.rows[starts])
+    dataset = Dataset(
+        _pick(observations, rows),
+        _pick(actions, rows),
+        _pick(rewards, rows),
+        _pick(following, successor[at]),
+        terminated[at],
+        episode_id=np.cumsum(opens)[at],
+        # Left out where it says nothing new, so that `Dataset` looks for shuffled rows.
+        is_first=None if layout is None and (opens == order.start)[at].all() else order.start[at],
+        initial_observations=initial,
+        action_space=options.action_space,
+        notes=sheet.notes,
     )
+    if initial is None and not usable[starts].all():
+        # An episode with no usable step still has a start state.
+        episode = np.full(len(sheet), -1, np.int64)
+        episode[at] = dataset.episode_id
+        dataset.initial_episode = episode[starts]
+        own = _pick(observations, order.rows[starts])
+        dataset.initial_observations = share_dtypes(dataset.observations, own)[1]
     dataset.n_dropped = int((~usable & ~bare[order.rows]).sum())
     if layout is not None:
         layout.restore(dataset, len(sheet))
@@ -66,7 +89,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
 
 
 def _read_tree(cells: Cells, groups: Tree, excused: Array) -> tuple[Tree, Array]:
-    values, lacking = zip(*(read_group(cells, g, excused) for g in leaves(groups)), strict=True)
+    parts = [read_group(cells, group, excused) for _, group in named_leaves(groups)]
+    values, lacking = zip(*parts, strict=True)
     return unflatten(groups, values), np.any(lacking, axis=0)
 
 
@@ -89,52 +113,19 @@ def _check_bare_rows(
 
 def _successors(
     cells: Cells, roles: Roles, observations: Tree, order: Arrangement, terminated: Array
-) -> tuple[Tree, Array]:
-    """By position, the next observation (filler where there is none) and whether it is known."""
-    if roles.next_observations is None:
-        positions = np.arange(len(order.rows)) + order.linked
-        return take(observations, order.rows[positions]), order.linked
-    excused = np.empty(len(order.rows), bool)
-    excused[order.rows] = terminated | ~order.linked
-    stored, lacking = _read_tree(cells, roles.next_observations, excused)
-    stored = conform(stored, observations, "next_observations")
-    return take(stored, order.rows), ~lacking[order.rows]
+) -> tuple[Tree, Array, Array]:
+    """Where the next observations are: the arrays and, by position, the row and if it is known."""
+    if roles.next_observations is not None:
+        excused = np.empty(len(order.rows), bool)
+        excused[order.rows] = terminated | ~order.linked
+        stored, lacking = _read_tree(cells, roles.next_observations, excused)
+        if not lacking.all():
+            stored = conform(stored, observations, "next_observations")
+            return stored, order.rows, ~lacking[order.rows]
+    return observations, order.rows[np.arange(len(order.rows)) + order.linked], order.linked
 
 
-def _assemble(
-    sheet: Sheet,
-    options: TableOptions,
-    order: Arrangement,
-    usable: Array,
-    by_row: tuple[Tree, Array, Array],
-    by_position: tuple[Tree, Array],
-    layout: Layout | None,
-) -> Dataset:
-    # A run is a stretch of an episode with no step missing.
-    opens = np.r_[True, ~(order.linked & usable)[:-1]]
-    at, starts = np.flatnonzero(usable), np.flatnonzero(order.start)
-    if layout is not None and layout.interleaved:
-        at = at[np.argsort(order.rows[at])]
-    initial = options.initial_observations
-    if initial is None and not len(starts):
-        raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
-    own_starts = take(by_row[0], order.rows[starts])
-    if initial is None and not usable[starts].any():
-        initial = own_starts
-    dataset = Dataset(
-        *take(by_row, order.rows[at]),
-        *take(by_position, at),
-        episode_id=np.cumsum(opens)[at],
-        # Left out where it says nothing new, so that `Dataset` looks for shuffled rows.
-        is_first=None if layout is None and (opens == order.start)[at].all() else order.start[at],
-        initial_observations=initial,
-        action_space=options.action_space,
-        notes=sheet.notes,
-    )
-    if initial is None and not usable[starts].all():
-        # An episode with no usable step still has a start state.
-        episode = np.full(len(sheet), -1, np.int64)
-        episode[at] = dataset.episode_id
-        dataset.initial_episode = episode[starts]
-        dataset.initial_observations = share_dtypes(dataset.observations, own_starts)[1]
-    return dataset
+def _pick(tree: Tree, rows: Array) -> Tree:
+    """Some rows of every leaf, with no copy if they are simply the first ones."""
+    is_head = rows[0] == 0 and (np.diff(rows) == 1).all()
+    return tree_map(lambda leaf: arrays.gather(leaf, slice(len(rows)) if is_head else rows), tree)

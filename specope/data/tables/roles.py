@@ -47,6 +47,8 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
         value = getattr(options, role)
         if value is not None:
             found[role] = None if value is False else named_group(sheet, role, value)
+            if role in _SINGLE and len(columns := columns_of(found[role])) > 1:
+                raise DataError(f"`{role}` must name one column, not {sheet.listing(columns)}.")
 
     def free() -> list[int]:
         taken = {column for tree in found.values() for column in columns_of(tree)}
@@ -66,21 +68,15 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
     if "next_observations" not in found:
         found["next_observations"] = next_group(sheet, found["observations"], free())
 
-    for role in (*_SINGLE, "done"):
-        columns = columns_of(found[role])
-        if len(columns) > 1:
-            raise DataError(f"`{role}` names {sheet.listing(columns)}, but must name one column.")
     if not isinstance(found["actions"], Group):
         found["actions"] = Group(tuple(sorted(columns_of(found["actions"]))), (-1,))
         sheet.notes.append(
             f"The actions are {sheet.listing(found['actions'].columns)}, in that order."
         )
     unused = [column for column in free() if not _is_filler(sheet, column)]
-    roles = Roles(
-        **{role: found[role] for role in _ARRAYS},
-        **{role: found[role] and columns_of(found[role])[0] for role in (*_SINGLE, "done")},
-        **{role: columns_of(found[role]) for role in _KEYS},
-    )
+    found |= {role: found[role] and columns_of(found[role])[0] for role in (*_SINGLE, "done")}
+    found |= {role: columns_of(found[role]) for role in _KEYS}
+    roles = Roles(**found)
     if all(v is None for v in (roles.terminated, roles.done, options.terminated)):
         _refuse_hidden_endings(sheet, unused, options)
     if unused:
@@ -136,7 +132,7 @@ def _is_filler(sheet: Sheet, column: int) -> bool:
 
 def _refuse_hidden_endings(sheet: Sheet, unused: list[int], options: TableOptions) -> None:
     """Reading a table as if no episode ended would be wrong where some column says otherwise."""
-    for column in unused if options.done is None else ():
+    for column in unused if options.episodes_end is None else ():
         name, cells = sheet.names[column], sheet.columns[column]
         if not names.ENDING_WORDS & {*names.words(name), names.key(name)}:
             continue

@@ -28,7 +28,7 @@ def is_text(column: Any) -> bool:
 
 def mask(column: Any) -> Array:
     """A pyarrow column of booleans in NumPy, false where it is null."""
-    return column.fill_null(False).to_numpy(zero_copy_only=False)
+    return np.asarray(column.fill_null(False))
 
 
 def trimmed(column: Any) -> Any:

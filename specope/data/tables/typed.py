@@ -1,5 +1,8 @@
 """Tables whose columns have types: Parquet, Arrow, and data frames."""
 
+import errno
+import mmap
+import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -10,26 +13,80 @@ import pyarrow.parquet as pq
 
 from specope.data import arrays
 from specope.data.errors import DataError
-from specope.data.limits import check_depth
+from specope.data.limits import Budget, check_depth
 from specope.data.tables.layout import LAYOUT_NAME
 from specope.data.tables.sheet import Sheet
+
+_BATCH_VALUES = 1 << 21
 
 
 def read_columnar(path: Path, *, parquet: bool) -> Sheet:
     """A Parquet file, or an Arrow (Feather) file."""
     try:
         with pa.OSFile(str(path)) as file:
-            if parquet:
-                table = pq.ParquetFile(file, page_checksum_verification=True).read()
-            else:
-                table = pa.ipc.open_file(file).read_all()
-        table.validate(full=True)
-        return from_arrow(table)
+            schema, batches = _parquet_batches(file) if parquet else _arrow_batches(file)
+            return from_arrow(_gather(schema, batches, Budget(path)))
     except (pa.ArrowException, OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
+            raise DataError(
+                "There is no room to unpack it; point TMPDIR at a larger disk."
+            ) from None
         cause = str(error).strip().partition("\n")[0]
         raise DataError(
             f"The file is cut off or damaged ({cause:.200}). Copy or export it again."
         ) from error
+
+
+def _parquet_batches(file: Any) -> tuple[Any, Iterator[Any]]:
+    source = pq.ParquetFile(
+        file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
+    )
+
+    def batches() -> Iterator[Any]:
+        rows = 0
+        for number in range(source.num_row_groups):
+            group = source.metadata.row_group(number)
+            values = sum(group.column(i).num_values for i in range(group.num_columns))
+            size = max(1, _BATCH_VALUES * group.num_rows // max(1, values))
+            for batch in source.iter_batches(min(size, _BATCH_VALUES), [number]):
+                rows += len(batch)
+                yield batch
+        if rows != source.metadata.num_rows:
+            raise OSError(f"it holds {rows} of its {source.metadata.num_rows} rows")
+
+    return source.schema_arrow, batches()
+
+
+def _arrow_batches(file: Any) -> tuple[Any, Iterator[Any]]:
+    source = pa.ipc.open_file(file)
+    return source.schema, map(source.get_batch, range(source.num_record_batches))
+
+
+def _gather(schema: Any, batches: Iterator[Any], budget: Budget) -> Any:
+    """The batches as a table, which is mapped from a temporary file if it is large."""
+
+    def checked() -> Iterator[Any]:
+        for batch in batches:
+            batch.validate(full=True)
+            budget.spend(batch.nbytes, "the table")
+            yield batch
+
+    held, size, rest = [], 0, checked()
+    for batch in rest:
+        held.append(batch)
+        if (size := size + batch.nbytes) > 2 * arrays.SPILL_BYTES:
+            break
+    else:
+        return pa.Table.from_batches(held, schema)
+    with tempfile.TemporaryFile() as file:
+        with pa.ipc.new_stream(file, schema) as writer:
+            while held:
+                writer.write_batch(held.pop(0))
+            for batch in rest:
+                writer.write_batch(batch)
+        file.flush()
+        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+    return pa.ipc.open_stream(pa.py_buffer(mapped)).read_all()
 
 
 def from_arrow(table: Any) -> Sheet:
@@ -59,10 +116,8 @@ def _sheet(columns: list[tuple[str, Any]]) -> Sheet:
 
 def _flatten(name: str, column: Any, depth: int) -> Iterator[tuple[str, Any]]:
     check_depth(depth, name)
-    if isinstance(column, pa.ChunkedArray):
-        column = column.combine_chunks()
     if pa.types.is_dictionary(column.type):
-        column = column.dictionary_decode()
+        column = column.cast(column.type.value_type)
     if pa.types.is_struct(column.type):
         for field, part in zip(column.type, column.flatten(), strict=True):
             yield from _flatten(f"{name}/{field.name}", part, depth + 1)

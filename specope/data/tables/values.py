@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specope.data import actions as action_checks
+from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables.cells import Cells
@@ -18,6 +19,32 @@ from specope.data.tables.spelling import is_text, mask, restore_float32, trimmed
 
 def read_group(cells: Cells, group: Group, excused: Array) -> tuple[Array, Array]:
     """The array of a group, and which of the `excused` rows lack a part of it."""
+    columns = [cells.sheet.columns[column] for column in group.columns]
+    size = sum(column.nbytes for column in columns)
+    if size <= arrays.SPILL_BYTES or any(map(is_text, columns)):
+        return _read_rows(cells, group, excused)
+    # A large array is built a piece at a time, in a temporary file.
+    n, result, lacking = len(excused), None, np.zeros(len(excused), bool)
+    step = max(1, arrays.CHUNK_BYTES * n // size)
+    for rows in (slice(start, start + step) for start in range(0, n, step)):
+        part = Cells(cells.sheet.part(rows), (), None)
+        values, lacking[rows] = _read_rows(part, group, excused[rows])
+        if lacking[rows].all():
+            continue
+        if result is None:
+            result = arrays.allocate((n, *values.shape[1:]), values.dtype)
+        if values.shape[1:] != result.shape[1:] or not np.can_cast(values.dtype, result.dtype):
+            raise DataError(
+                f"{part.sheet.cell(group.columns[0], 0)}, where the rows change in shape or type. "
+                "Give every row one shape."
+            )
+        result[rows] = values
+    result = np.zeros(n) if result is None else result
+    result[lacking] = 0
+    return result, lacking
+
+
+def _read_rows(cells: Cells, group: Group, excused: Array) -> tuple[Array, Array]:
     sheet, n = cells.sheet, len(excused)
     parts, lacking = [], np.zeros(n, bool)
     for column in group.columns:
@@ -25,6 +52,8 @@ def read_group(cells: Cells, group: Group, excused: Array) -> tuple[Array, Array
         cells.require(column, missing & ~excused)
         parts.append(values)
         lacking |= missing
+    if lacking.all():
+        return np.zeros(n), lacking
     if group.shape is None:
         values = parts[0]
     else:
@@ -40,6 +69,8 @@ def read_group(cells: Cells, group: Group, excused: Array) -> tuple[Array, Array
             lacking.reshape(n, *[1] * (values.ndim - 1)), values.dtype.type(0), values
         )
     if group.dtype is not None:
+        if values.dtype == group.dtype:
+            return values, lacking
         with np.errstate(all="ignore"):
             recorded = values.astype(group.dtype)
             # Cells that were edited since the table was written keep their values.
@@ -92,7 +123,7 @@ def read_actions(
                 "Otherwise number their combinations 0, 1, 2 ... in one column."
             )
         return actions, lacking
-    labels = flat[:, 0]
+    labels = flat[:, 0].astype(np.float64)
     invalid = (labels < 0) | (labels >= action_checks.MAX_ACTIONS) | (labels != np.rint(labels))
     if invalid.any() and (discrete or not is_float):
         raise DataError(
@@ -111,7 +142,7 @@ def read_actions(
 
 
 def _refuse_words(cells: Cells, group: Group) -> None:
-    column = cells.sheet.columns[group.columns[0]]
+    column = cells.sheet.whole(group.columns[0])
     if len(group.columns) > 1 or not is_text(column):
         return
     found = pc.unique(trimmed(column[:10_000])).to_pylist()
@@ -127,7 +158,7 @@ def _refuse_words(cells: Cells, group: Group) -> None:
 def _from_labels(
     cells: Cells, group: Group, texts: list[str], excused: Array
 ) -> tuple[Array, Array]:
-    column = cells.sheet.columns[group.columns[0]]
+    column = cells.sheet.whole(group.columns[0])
     if len(group.columns) > 1 or pa.types.is_nested(column.type) or len(set(texts)) < len(texts):
         raise DataError("`action_labels` needs one column of actions, and each name once.")
     text = trimmed(column)
