@@ -9,29 +9,37 @@ from specope.cli import _loading
 
 _LOADER = frozenset(inspect.signature(_loading.options).parameters) - {"option"}
 _OWN = frozenset({"gamma", "method", "seed", "regime", "noise", "size", "format"})
+_SWITCHES = {"discrete": "--continuous", "use_last_step": "no --use-last-step"}
 # These also name the fields of a log, as in "`rewards` has NaN in row 17".
 _FIELDS = frozenset(
     {"observations", "next_observations", "actions", "rewards", "terminated", "truncated"}
-    | {"episode_id", "step", "done", "is_first"}
+    | {"episode_id", "step", "is_first"}
 )
-_VALUE = r"""("[^"]*"|'[^']*'|[^\s`,;()]*[^\s`,;().]|\.\.\.)"""
-_PATTERN = re.compile(rf"`(\w+)={_VALUE}`|(?<![\w`(-])(\w+)=(\"[^\"]*\")|`(\w+)`")
+_VALUE = r"""("[^"]*"|'[^']*'|\([^()]*\)|[^\s`,;()]*[^\s`,;().]|\.\.\.)"""
+_PATTERN = re.compile(rf"`(\w+)={_VALUE}`|(?<![\w`(=-])(\w+)={_VALUE}|`(\w+)`")
+_ADVICE = ("pass ", "Pass ", " with ", " as in ", " or ")
 
 
 def as_flags(text: str, given: Collection[str] = ()) -> str:
-    """Turn `max_episode_steps=200` into --max-episode-steps 200. `given` are the flags in use."""
+    """Turn `time_limit=200` into --time-limit 200. `given` are the flags in use."""
 
     def respell(match: re.Match[str]) -> str:
         name, value = match[1] or match[3] or match[5], match[2] or match[4]
         flag = "--" + name.replace("_", "-")
-        is_flag = name in _LOADER | _OWN
+        is_advice = text.endswith(_ADVICE, 0, match.start())
         if value is None:
-            return flag if is_flag and (name not in _FIELDS or name in given) else match[0]
-        if name == "discrete":
-            return "--discrete" if value == "True" else "--continuous"
+            is_option = (
+                name not in _FIELDS or name in given or text.endswith("option ", 0, match.start())
+            )
+            return flag if name in _LOADER | _OWN and is_option else match[0]
+        # Without backticks, a name before an equals sign may be a user's label, such as seed=3.
+        if not (match[1] or (name in _LOADER and (is_advice or value[0] == '"'))):
+            return match[0]
+        if name in _SWITCHES:
+            return flag if value == "True" else _SWITCHES[name]
         value = shlex.quote(value.strip("\"'"))
-        if is_flag:
+        if name in _LOADER | _OWN:
             return f"{flag} {'none' if value == 'False' else value}"
-        return f"--set {name}={value}" if match[1] else match[0]
+        return f"--set {name}={value}"
 
     return _PATTERN.sub(respell, text)

@@ -1,12 +1,13 @@
 """The DATA argument, and the flags that say how to read it."""
 
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from specope.cli import _terminal
-from specope.cli._values import parse_pairs
+from specope.cli._values import parse_pairs, parse_value
 
 if TYPE_CHECKING:
     from specope.data import Dataset
@@ -39,16 +40,26 @@ def _flag(metavar: str, text: str) -> Any:
 
 def options(
     *,
-    done: Annotated[
+    episodes_end: Annotated[
         str | None,
         _flag(
             "KIND", "What a lone done flag, or an unflagged ending, is: terminated or truncated."
         ),
     ] = None,
-    max_episode_steps: Annotated[
+    time_limit: Annotated[
         int | None, _flag("N", "The time limit of a log that does not mark its time-outs.")
     ] = None,
     split: Annotated[str | None, _flag("NAME", "RLDS: the split to read.")] = None,
+    alignment: Annotated[
+        str | None, _flag("ORDER", "RLDS: the order within a step: SAR, ARS or RSA.")
+    ] = None,
+    use_last_step: Annotated[
+        bool | None,
+        typer.Option("--use-last-step", help="RLDS: a terminal last step holds a real action."),
+    ] = None,
+    observation_shape: Annotated[
+        str | None, _flag("SHAPE", "RL Unplugged: an observation's shape, as in 10,5.")
+    ] = None,
     initial_observations: Annotated[
         Path | None, _flag("FILE", "An .npy file of start states, in place of the log's own.")
     ] = None,
@@ -60,13 +71,13 @@ def options(
         typer.Option("--discrete/--continuous", show_default=False, help="The kind of action."),
     ] = None,
     observations: Annotated[
-        str | None, _flag("COLUMNS", "Tables: the observation, as in x,y or 'sensor_*'.")
+        str | None, _flag("COLUMNS", "Tables, RLDS: the observation, as in x,y or 'sensor_*'.")
     ] = None,
     next_observations: Annotated[
         str | None, _flag("COLUMNS", "Tables: the next observation.")
     ] = None,
-    actions: Annotated[str | None, _flag("COLUMNS", "Tables: the action.")] = None,
-    rewards: Annotated[str | None, _flag("COLUMN", "Tables: the reward.")] = None,
+    actions: Annotated[str | None, _flag("COLUMNS", "Tables, RLDS: the action.")] = None,
+    rewards: Annotated[str | None, _flag("COLUMN", "Tables, RLDS: the reward.")] = None,
     terminated: Annotated[
         str | None, _flag("COLUMN", "Tables: true on a step that ends the task.")
     ] = None,
@@ -104,8 +115,14 @@ def options(
             given[name] = False
     if delimiter in ("tab", r"\t"):
         given["delimiter"] = "\t"
+    if observations is not None and "," in observations:
+        given["observations"] = [name.strip() for name in observations.split(",") if name.strip()]
     if step_size is not None:
-        given |= parse_pairs([f"step_size={step_size}"], "--step-size")
+        given["step_size"] = parse_value(step_size)
+    if observation_shape is not None:
+        if not re.fullmatch(r"[(\[]?\d+([,x] ?\d+)*,?[)\]]?", observation_shape):
+            raise ValueError(f"--observation-shape is {observation_shape!r}. Write it as in 10,5.")
+        given["observation_shape"] = tuple(map(int, re.findall(r"\d+", observation_shape)))
     if initial_observations is not None:
         given["initial_observations"] = _read_array(initial_observations)
     if action_space is not None:

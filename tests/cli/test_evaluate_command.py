@@ -1,0 +1,134 @@
+"""`evaluate` and `compare` on Switch, where always taking action 1 is worth 9."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import specope
+from specope.cli._terminal import to_json
+from specope.cli._values import parse_pairs
+
+EVALUATE = "evaluate switch.csv --gamma 0.9 --method lstd"
+COMPARE = "compare switch.csv --gamma 0.9 --method lstd"
+
+
+def test_json_holds_the_librarys_result_and_nothing_the_policy_prints(run):
+    result = run("evaluate switch.csv --policy agents:always --gamma 0.9 --seed 3 --json")
+    wanted = specope.evaluate_policy("switch.csv", lambda s: np.ones(len(s), int), 0.9, seed=3)
+    assert result.json()["value"] == wanted.value == pytest.approx(9, abs=0.1)
+    assert result.json()["interval"] == list(wanted.interval)
+    for source in ("print", "compiled code", "a call"):
+        assert f"noise from {source}" in result.err
+
+
+@pytest.mark.parametrize(
+    "spec", ["agents.py:always", "agents:agent", "agents:Agent()", "lab/a-1.py:pi", "lab.json:pi"]
+)
+def test_ways_to_name_a_policy(run, spec):
+    Path("lab").mkdir()
+    Path("lab/json.py").write_text("from agents import always as pi")
+    Path("lab/neighbour.py").write_text("from agents import always")
+    Path("lab/a-1.py").write_text("from neighbour import always as pi")
+    assert run(f"{EVALUATE} --json --policy {spec}").json()["value"] == pytest.approx(9, abs=0.1)
+
+
+def test_a_local_module_may_share_its_name_with_a_loaded_one(run):
+    Path("random.py").write_text("from agents import never as pi")
+    assert run(f"{EVALUATE} --json --policy random:pi").json()["value"] == pytest.approx(0, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("agents", "module:name"),
+        ("absent:pi", "no module 'absent'"),
+        ("absent.py:pi", "no file absent.py"),
+        ("agents:allways", "Did you mean 'always'"),
+        ("agents:Agent", "is a class"),
+        ("agents:broken", "KeyError: 'velocity'"),
+        ("agents:exits", "called exit"),
+        ("needy:pi", "No module named 'absent'"),
+        ("garbled:pi", "SyntaxError"),
+        ("script:pi", "__main__"),
+    ],
+)
+def test_a_faulty_policy_gets_a_message(run, spec, message):
+    Path("needy.py").write_text("import absent")
+    Path("garbled.py").write_text("def pi(:")
+    Path("script.py").write_text("raise SystemExit(0)")
+    assert message in run(f"{EVALUATE} --json --policy {spec}").error()
+
+
+def test_debug_shows_where_the_policy_failed(run):
+    assert "--debug" in run(f"{EVALUATE} --policy agents:broken").error()
+    result = run(f"{EVALUATE} --policy agents:broken --debug")
+    assert result.code == 1
+    assert 'return {}["velocity"]' in result.err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--gamma 1.5", "--gamma is 1.5"),
+        ("--gamma nan", "--gamma is nan"),
+        ("--report absent/a.html", "no folder"),
+        ("--save .", "not a file"),
+        ("--save switch.csv", "uses it already"),
+        ("--report agents.py", "uses it already"),
+        ("--save a --report a", "uses it already"),
+        ("--set steps", "KEY=VALUE"),
+        ("--set seed=1", "Use --seed"),
+    ],
+)
+def test_bad_flags_are_refused_before_any_work(run, flags, message):
+    result = run(f"{EVALUATE} --policy agents:always {flags}")
+    assert message in result.error()
+    assert "noise" not in result.err
+
+
+@pytest.mark.parametrize("flags", ["--method magic", "--set magic=1"])
+def test_an_unknown_method_or_setting_is_named(run, flags):
+    assert "magic" in run(f"{EVALUATE} --policy agents:always {flags}").error()
+
+
+def test_settings_are_typed():
+    pairs = ["a=3", "b=1e-3", "c=False", "d=auto", "hidden-sizes=64,64", "e=none", "f=os.getpid()"]
+    values = [3, 0.001, False, "auto", (64, 64), None, "os.getpid()"]
+    assert list(parse_pairs(pairs, "--set").values()) == values
+
+
+def test_json_is_strict():
+    text = to_json({"a": (np.float32("nan"), np.array([np.inf, 1.0])), "b": np.True_})
+    assert "".join(text.split()) == '{"a":[null,[null,1.0]],"b":true}'
+
+
+def test_report_and_save(run):
+    result = run(f"{EVALUATE} --policy agents:always --json --report a.html --save a.result")
+    assert specope.load_result("a.result").value == result.json()["value"]
+    assert "<html" in Path("a.html").read_text()
+
+
+def test_ctrl_c_writes_nothing(run):
+    result = run(f"{EVALUATE} --policy agents:interrupted --save a.result")
+    assert (result.code, result.out) == (130, "")
+    assert not Path("a.result").exists()
+
+
+def test_compare_ranks_policies_by_their_labels(run):
+    line = f"{COMPARE} --policy agents:never --policy [b]p=1=agents:always"
+    assert run(f"{line} --json").json()["ranking"] == ["[b]p=1", "never"]
+    assert "[b]p=1" in run(f"{line} --report a.html --save a.result").out
+    assert specope.load_result("a.result").ranking[1] == "never"
+    assert "never" in Path("a.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--policy agents:never", "at least twice"),
+        ("--policy a=agents:never --policy a=agents:always", "called 'a'"),
+    ],
+)
+def test_compare_needs_distinct_policies(run, flags, message):
+    assert message in run(f"{COMPARE} {flags}").error()

@@ -1,0 +1,135 @@
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from specope.cli._hints import as_flags
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def test_counts_match_the_sample(run):
+    found = run("inspect steps.csv --json --gamma 0.5").json()
+    counts = [
+        found[key] for key in ("transitions", "episodes", "terminated", "truncated", "dropped")
+    ]
+    assert counts == [108, 6, 4, 2, 2]
+    table = pd.read_csv("steps.csv")
+    assert found["action_counts"] == np.bincount(table.action[~table.truncated]).tolist()
+    assert found["complete_returns"]["max"] == pytest.approx(2 * (1 - 0.5**18))
+    assert "4 terminated, 2 truncated" in run("inspect steps.csv").out
+
+
+@pytest.mark.parametrize(
+    ("path", "transitions"),
+    [("cartpole/rlds", 110), ("dict-continuous/rlds", 23), ("cartpole/d3rlpy/dataset.h5", 108)],
+)
+def test_other_formats(run, path, transitions):
+    assert run("inspect --json", DATA / path).json()["transitions"] == transitions
+    assert str(transitions) in run("inspect", DATA / path).out
+
+
+def lone_done(table):
+    return table.assign(done=table.pop("terminated") | table.pop("truncated"))
+
+
+@pytest.mark.parametrize(
+    ("change", "flag", "transitions"),
+    [
+        (lone_done, "--episodes-end terminated", 110),
+        (lone_done, "--episodes-end truncated", 104),
+        (lambda t: t.assign(step=t.step * 4), "--step-size 4", 108),
+        (lambda t: t.assign(step=t.step * 4), "--step-size any", 108),
+        (lambda t: t.assign(step=0), "--step none", 108),
+        (lambda t: t.assign(action=t.action - 1), "--continuous", 108),
+        (
+            lambda t: t.assign(action=np.where(t.action, "up", "no op")),
+            "--action-labels 'no op,up'",
+            108,
+        ),
+        (lambda t: t.assign(episode_id=t.episode_id % 2), "--stream episode_id", 108),
+        (lambda t: t.assign(state_0=1.0), "--observations 'state_*'", 108),
+        (lambda t: t.assign(next_obs_0=1.0), "--next-observations none", 108),
+        (lambda t: t.rename(columns={"terminated": "is dead"}), "--terminated 'is dead'", 108),
+    ],
+)
+def test_a_refusal_names_a_flag_that_settles_it(run, change, flag, transitions):
+    change(pd.read_csv("steps.csv")).to_csv("log.csv", index=False)
+    message = run("inspect log.csv").error()
+    assert flag in message
+    assert not re.search(r"\w=", message)
+    assert run("inspect log.csv --json", *shlex.split(flag)).json()["transitions"] == transitions
+
+
+def test_the_same_flags_settle_other_formats(run):
+    table = lone_done(pd.read_csv("steps.csv"))
+    np.savez("log.npz", obs=table.obs_0, action=table.action, reward=table.reward, done=table.done)
+    message = run("inspect log.npz").error()
+    assert "--episodes-end terminated" in message
+    assert "--time-limit" in message
+    assert run("inspect log.npz --json --episodes-end truncated").json()["transitions"] == 104
+    assert (
+        run("inspect log.npz --json --option episodes_end=truncated").json()["transitions"] == 104
+    )
+
+
+def test_start_states_and_the_number_of_actions(run):
+    np.save("starts.npy", np.zeros((3, 4)))
+    found = run(
+        "inspect steps.csv --json --initial-observations starts.npy --action-space 3"
+    ).json()
+    assert (found["start_states"], found["action_counts"][2]) == (3, 0)
+    np.save("starts.npy", np.array([{}]))
+    assert "numpy.save" in run("inspect steps.csv --initial-observations starts.npy").error()
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("absent.csv", "absent.csv"),
+        ("agents.py", "agents.py"),
+        ("steps.csv --gamma 2", "--gamma is 2"),
+        ("steps.csv --rewards gain", "--rewards names 'gain'"),
+        ("steps.csv --option nonsense", "KEY=VALUE"),
+        ("steps.csv --split train", "no option --split"),
+        ("steps.csv --initial-observations absent.npy", "absent.npy: No such file"),
+    ],
+)
+def test_bad_input_gets_a_message(run, line, message):
+    assert message in run(f"inspect --json {line}").error()
+
+
+def test_a_users_text_stays_text(run):
+    name = "[bold]a\x1b[2J\x9b[/red]"
+    pd.read_csv("steps.csv").assign(**{name: 1}).to_csv("log.csv", index=False)
+    for result in (run("inspect log.csv"), run("inspect", f"{name}.csv"), run("inspect a", name)):
+        shown = result.out + result.err
+        assert r"[bold]a\x1b[2J" in shown
+        assert not re.search("[\x1b\x9b]", shown)
+
+
+def test_options_of_rlds_and_rl_unplugged(run):
+    line = "inspect --json --observations observation/angle,observation/velocity"
+    assert len(run(line, DATA / "dict-continuous/rlds").json()["observations"]) == 2
+    found = run("inspect --json --observation-shape 5,10", DATA / "catch/rl_unplugged").json()
+    assert found["observations"]["observations"]["shape"] == [5, 10]
+
+
+@pytest.mark.parametrize(
+    ("python", "shell"),
+    [
+        ("Load it with use_last_step=True.", "Load it with --use-last-step."),
+        ("Raise `max_iterations=80`.", "Raise --set max_iterations=80."),
+        ('Try `method="fqe"`.', "Try --method fqe."),
+        (
+            "`rewards` has NaN; set the option `rewards`.",
+            "`rewards` has NaN; set the option --rewards.",
+        ),
+        ("1  seed=3  step=5  9.0", "1  seed=3  step=5  9.0"),
+    ],
+)
+def test_only_advice_is_respelt(python, shell):
+    assert as_flags(python) == shell
