@@ -10,6 +10,7 @@ from specope.cli._convert import convert
 from specope.cli._demo import demo
 from specope.cli._evaluate import evaluate
 from specope.cli._inspect import inspect
+from specope.cli.bench import bench
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -42,5 +43,5 @@ def _specope(
     """
 
 
-for _function in (demo, evaluate, compare, inspect, convert):
+for _function in (demo, evaluate, compare, inspect, convert, bench):
     app.command()(command(_function))

@@ -93,6 +93,6 @@ def _explain(error: BaseException, debug: bool) -> str:
         text = f"The policy's code called exit({error.code!r})."
     elif not isinstance(error, ValueError | ImportError):
         text = f"{type(error).__name__}: {text.rstrip('.')}."
-    elif not (error.__cause__ and re.search(r"failed .*\b\w*(Error|Exception|Exit)?:", text)):
+    elif not (error.__cause__ and re.search(r"failed .*with \w+:", text)):
         return text
     return text if debug else f"{text} Add --debug to see the traceback."

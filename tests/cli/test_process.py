@@ -12,13 +12,13 @@ import pytest
 COMMAND = [sys.executable, "-m", "specope", "evaluate", "switch.csv", "--gamma", "0.9"]
 
 
-@pytest.mark.parametrize("name", ["demo", "evaluate", "compare", "inspect", "convert"])
+@pytest.mark.parametrize("name", ["demo", "evaluate", "compare", "inspect", "convert", "bench"])
 def test_help(run, name):
     assert name in run("--help").out
     result = run(f"{name} --help")
     assert result.code == 0
     assert "--json" in result.out
-    assert ("--time-limit" in result.out) == (name != "demo")
+    assert ("--time-limit" in result.out) == (name not in ("demo", "bench"))
 
 
 def test_version_and_misuse(run):
