@@ -33,7 +33,7 @@ class _Snake(nn.Module):
     def __init__(self, n_in: int, width: int) -> None:
         super().__init__()
         top = max(1.0, _TOP_FREQUENCY / n_in)
-        self.frequencies = torch.linspace(1.0, top, width, dtype=torch.float32)
+        self.frequencies = torch.linspace(1.0, top, width)
         self.amplitudes = self.frequencies.rsqrt()
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -85,7 +85,6 @@ class FeatureMap(nn.Module):
         self.head = StackedLinear(width, n_features - 1, 1, generator)
         for parameter in self._stacked():
             parameter.data = parameter.data.repeat(n_fits, 1, 1)
-        self.float()
 
     def _stacked(self) -> list[Tensor]:
         return [*self.body.parameters(), *self.head.parameters()]
@@ -127,11 +126,16 @@ class FeatureMap(nn.Module):
         return [*own, *(parameter.detach()[fit] for parameter in self._stacked())]
 
 
+def alone(inputs: Tensor) -> Pair:
+    """The input of a map that takes no covariates."""
+    return inputs, inputs.new_zeros(len(inputs), 0)
+
+
 def _output_width(copies: nn.ModuleList, shape: tuple[int, ...], name: str) -> int:
     try:
         with torch.no_grad():
             # Every copy is called, so that lazy layers get their weights.
-            outputs = [each.eval()(torch.zeros(2, *shape, dtype=torch.float32)) for each in copies]
+            outputs = [each.eval()(torch.zeros(2, *shape)) for each in copies]
         if not isinstance(outputs[0], Tensor) or outputs[0].ndim < 2 or len(outputs[0]) != 2:
             raise TypeError("it does not return one row of features for each row")
     except (RuntimeError, TypeError, ValueError, IndexError) as error:
@@ -160,10 +164,15 @@ def check_network_settings(model: Any) -> None:
 @contextmanager
 def seeded_training(seed: int) -> Iterator[torch.Generator]:
     """A generator for our own draws. Dropout in a user's network draws from the global one,
-    which is seeded here and put back afterwards."""
+    which is seeded here. That and torch's other settings are put back afterwards."""
+    dtype = torch.get_default_dtype()
     with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.enable_grad():
         torch.default_generator.manual_seed(int(seed))
-        yield torch.Generator().manual_seed(int(seed))
+        torch.set_default_dtype(torch.float32)
+        try:
+            yield torch.Generator().manual_seed(int(seed))
+        finally:
+            torch.set_default_dtype(dtype)
 
 
 def draw(rows: Tensor, size: int, generator: torch.Generator) -> Iterator[Tensor]:

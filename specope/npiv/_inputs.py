@@ -28,7 +28,7 @@ def as_numbers(values: Any, name: str) -> Array:
         values = values.detach().cpu()
         values = values.float() if values.dtype == torch.bfloat16 else values
     elif isinstance(values, np.ma.MaskedArray):
-        values = values.astype(np.float64).filled(np.nan)
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     elif hasattr(values, "isna"):
         values = values.astype(object).mask(values.isna(), np.nan) if _gaps(values) else values
     try:

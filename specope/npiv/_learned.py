@@ -13,6 +13,7 @@ from specope.npiv._features import (
     VALIDATION_ROWS,
     FeatureMap,
     Pair,
+    alone,
     check_network_settings,
     draw,
     regression_loss,
@@ -49,7 +50,7 @@ class Training:
         return self.second[:VALIDATION_ROWS]
 
     def regressors(self, rows: Tensor) -> Pair:
-        return self.x[rows], self.w[rows, :0]
+        return alone(self.x[rows])
 
     def instruments(self, rows: Tensor) -> Pair:
         return self.z[rows], self.w[rows]
@@ -177,7 +178,7 @@ class LearnedFeatureIV(IVEstimator):
             self._learn(Training(x, rest, z, w, first, second, batches))
 
         x, z, w = x[second], z[second], w[second]
-        phi, psi = self._phi.evaluate((x, w[:, :0])), self._psi.evaluate((z, w))
+        phi, psi = self._phi.evaluate(alone(x)), self._psi.evaluate((z, w))
         modifiers, controls = self._covariate_terms(w)
         outcome = torch.from_numpy(rows.y[:, 0])[second]
         half = SecondHalf(outcome, self._trend(x), self._trend(z), modifiers, controls)
@@ -200,7 +201,7 @@ class LearnedFeatureIV(IVEstimator):
         targets = torch.cat([data.y, x if x.shape[1] <= _FEW_COLUMNS // 2 else x[:, :0]], 1)
         train_on_loss(
             self._xi,
-            (data.w, data.w[:, :0]),
+            alone(data.w),
             lambda features, rows: regression_loss(features, targets[rows], 1e-3),
             data.batches,
             data.validation,
@@ -213,7 +214,7 @@ class LearnedFeatureIV(IVEstimator):
         if not w.shape[1]:
             constant = torch.ones(len(w), 1, dtype=torch.float64)
             return constant, constant
-        learned = self._xi.evaluate((w, w[:, :0]))[0]
+        learned = self._xi.evaluate(alone(w))[0]
         controls = torch.cat([learned, w.double()], 1)
         return controls if w.shape[1] <= _FEW_COLUMNS else learned, controls
 
@@ -230,7 +231,7 @@ class LearnedFeatureIV(IVEstimator):
 
     def _predict_all(self, x: Array, w: Array) -> Array:
         def predict(x: Tensor, w: Tensor) -> Tensor:
-            return self._combine(x, self._phi.evaluate((x, w[:, :0])), *self._covariate_terms(w))
+            return self._combine(x, self._phi.evaluate(alone(x)), *self._covariate_terms(w))
 
         chunks = (as_tensor(each).split(_HEAD_ROWS) for each in (x, w))
         return torch.cat(list(map(predict, *chunks))).numpy()

@@ -13,10 +13,12 @@ from torch import Tensor
 
 from specope.npiv.operator import empirical_svd, orthonormal, partial_out, whitener
 from specope.npiv.ridges import Moments, TunedFit, evidence_cost, projected_error, tuned_two_stage
-from specope.npiv.two_stage import two_stage_least_squares
+from specope.npiv.two_stage import row_products, two_stage_least_squares
 
 _INTERACTIONS = (0.0, 0.1, 0.3, 1.0)
 _TRENDS = (0.0, 3.0, 30.0)
+# A trend is used only when it is about seven times as likely as none.
+_TREND_COST = 4.0
 _POWERS = (1.0, 2.0)
 
 
@@ -39,10 +41,6 @@ def _centring(features: Tensor) -> Tensor:
 
 def centred(features: Tensor) -> Tensor:
     return features[..., 1:] - features[..., 1:].mean(-2, keepdim=True)
-
-
-def _products(features: Tensor, modifiers: Tensor) -> Tensor:
-    return (features[:, :, None] * modifiers[:, None, :]).flatten(1)
 
 
 def _modifier_map(modifiers: Tensor) -> Tensor:
@@ -92,7 +90,7 @@ class SecondHalf:
         """The singular functions and the trend, times each modifier, and the map to the former."""
         both = torch.cat([features, trend], 1)
         basis = _centring(both) @ torch.block_diag(turn, torch.eye(trend.shape[1]).double())
-        products = _products(both @ basis, self.modifiers @ self._to_modifiers)
+        products = row_products(both @ basis, self.modifiers @ self._to_modifiers)
         return partial_out(products, self._basis), basis
 
     def solve(
@@ -131,7 +129,11 @@ class SecondHalf:
         for name, values in 2 * list(options.items()):
             rivals = [dataclasses.replace(prior, **{name: value}) for value in values]
             noise = attempt(prior).noise
-            costs = [evidence_cost(white, weights(r)[0], attempt(r), noise) for r in rivals]
+            costs = [
+                evidence_cost(white, weights(rival)[0], attempt(rival), noise)
+                + _TREND_COST * (rival.trend > 0)
+                for rival in rivals
+            ]
             prior = rivals[costs.index(min(costs))]
         fit, (on_left, on_right) = attempt(prior), weights(prior)
 
@@ -157,7 +159,7 @@ def shared_stage2_loss(residuals: Tensor, psi: Tensor, modifiers: Tensor) -> tup
     # A direction that any one fit spans has variance 1 or more in the pool.
     pool = orthonormal(torch.cat([orthonormal(centred(each)) for each in psi], 1), 0.3)
     leading = pool[:, -psi.shape[-1] :]
-    pool = torch.cat([pool, _products(leading, modifiers @ _modifier_map(modifiers)[:, 1:])], 1)
+    pool = torch.cat([pool, row_products(leading, modifiers @ _modifier_map(modifiers)[:, 1:])], 1)
     losses, influences = zip(
         *(
             projected_error(residuals[held], orthonormal(pool[held]))

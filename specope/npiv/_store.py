@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 
 from specope.npiv._base import IVEstimator
+from specope.npiv._features import seeded_training
 from specope.npiv._inputs import Columns
 from specope.npiv._kernel import KernelFeatures
 from specope.npiv.deep_features import DFIV
@@ -140,7 +141,7 @@ def load_model(path: str | os.PathLike[str], **networks: nn.Module) -> IVEstimat
         fitted = _decode(record["fitted"], tensors)
         model._check_settings()
         model._columns = fitted["_columns"]
-        with torch.random.fork_rng(devices=[]):
+        with seeded_training(0):
             model._build()
         for name, value in fitted.items():
             if isinstance(built := vars(model).get(name), nn.Module):

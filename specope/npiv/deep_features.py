@@ -10,6 +10,7 @@ from specope.npiv._features import (
     VALIDATION_ROWS,
     FeatureMap,
     Pair,
+    alone,
     check_network_settings,
     draw,
     seeded_training,
@@ -19,6 +20,9 @@ from specope.npiv._inputs import Array, Rows, as_tensor, check_integer, check_nu
 from specope.npiv._strength import instrument_strength
 from specope.npiv.dfiv import ridge_weights, stage1_loss, stage2_loss
 from specope.npiv.optimiser import Adam
+from specope.npiv.two_stage import row_products
+
+_COVARIATE_FEATURES = 4
 
 
 class _BoundedFeatures(FeatureMap):
@@ -32,7 +36,7 @@ class DFIV(IVEstimator):
     """Trains psi(z) on the stage-1 loss and phi(x) on the stage-2 loss, in turns.
 
     A fifth of the rows is held out to stop the training. The rest is split between the stages.
-    Covariates are given to both networks.
+    Covariates go into psi, and into a third network whose features multiply those of x.
 
     Args:
         n_features: How many features of x and of z to use. The first of each is the constant.
@@ -48,10 +52,10 @@ class DFIV(IVEstimator):
         *,
         hidden: Sequence[int] = (50, 50),
         steps: int = 300,
-        stage1_steps: int = 5,
+        stage1_steps: int = 3,
         batch_size: int = 512,
         learning_rate: float = 3e-3,
-        ridge_1: float = 1e-3,
+        ridge_1: float = 1e-2,
         ridge_2: float = 1e-3,
         x_network: nn.Module | None = None,
         z_network: nn.Module | None = None,
@@ -77,35 +81,37 @@ class DFIV(IVEstimator):
 
     def _build(self) -> None:
         generator = torch.Generator().manual_seed(int(self.seed))
-        self._phi, self._psi = (
-            _BoundedFeatures(
-                self._shape(side),
-                self._shape("covariates")[0],
-                self.n_features,
-                self.hidden,
-                generator,
-                network=network,
-                name=f"{side}_network",
-                oscillating=False,
-            )
-            for side, network in (("x", self.x_network), ("z", self.z_network))
+        (c,) = self._shape("covariates")
+        shared = self.n_features, self.hidden, generator
+        self._phi = _BoundedFeatures(
+            self._shape("x"),
+            0,
+            *shared,
+            network=self.x_network,
+            name="x_network",
+            oscillating=False,
         )
+        self._psi = _BoundedFeatures(
+            self._shape("z"), c, *shared, network=self.z_network, name="z_network"
+        )
+        if c:
+            self._xi = _BoundedFeatures((c,), 0, _COVARIATE_FEATURES, self.hidden, generator)
+
+    def _with_covariates(self, features: Tensor, w: Tensor) -> Tensor:
+        return row_products(features, self._xi.evaluate(alone(w))) if w.shape[1] else features
 
     def _fit(self, rows: Rows) -> None:
         x, y, z, w = rows.tensors()
 
-        def regressors(index: Tensor) -> Pair:
-            return x[index], w[index]
-
-        def instruments(index: Tensor) -> Pair:
-            return z[index], w[index]
+        def design(to_phi: Tensor, index: Tensor) -> Tensor:
+            fitted = self._psi.evaluate((z[index], w[index])) @ to_phi
+            return self._with_covariates(fitted, w[index])
 
         def solve(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-            """The map from psi to the fitted phi, and the coefficients of phi."""
-            phi, psi = self._phi.evaluate(regressors(first)), self._psi.evaluate(instruments(first))
+            """The map from psi to the fitted phi, and the coefficients of h."""
+            phi, psi = self._phi.evaluate(alone(x[first])), self._psi.evaluate((z[first], w[first]))
             to_phi = ridge_weights(psi, phi, self.ridge_1)
-            fitted = self._psi.evaluate(instruments(second)) @ to_phi
-            return to_phi, ridge_weights(fitted, y[second].double(), self.ridge_2)
+            return to_phi, ridge_weights(design(to_phi, second), y[second].double(), self.ridge_2)
 
         with seeded_training(self.seed) as generator:
             order = torch.randperm(len(y), generator=generator)
@@ -113,28 +119,31 @@ class DFIV(IVEstimator):
             first, second = order[len(held) :].chunk(2)
             ones, twos = (draw(part, self.batch_size, generator) for part in (first, second))
             self._build()
-            phi_adam, psi_adam = Adam(self._phi.parameters()), Adam(self._psi.parameters())
+            outer = [self._phi, self._xi] if w.shape[1] else [self._phi]
+            outer_adam = Adam(nn.ModuleList(outer).parameters())
+            inner_adam = Adam(self._psi.parameters())
 
             def advance(rates: list[float]) -> None:
                 for rate, one, two in zip(rates, ones, twos, strict=False):
-                    phi = self._phi(regressors(one))
+                    phi, instruments = self._phi(alone(x[one])), (z[one], w[one])
                     for _ in range(self.stage1_steps):
-                        loss = stage1_loss(phi, self._psi(instruments(one)), self.ridge_1)
-                        psi_adam.step(loss.sum(), rate)
+                        loss = stage1_loss(phi, self._psi(instruments), self.ridge_1)
+                        inner_adam.step(loss.sum(), rate)
                     with torch.no_grad():
-                        psi_1, psi_2 = self._psi(instruments(one)), self._psi(instruments(two))
-                    loss = stage2_loss(phi, psi_1, psi_2, y[two], self.ridge_1, self.ridge_2)
-                    phi_adam.step(loss.sum(), rate)
+                        psi_1, psi_2 = self._psi(instruments), self._psi((z[two], w[two]))
+                    xi = self._xi(alone(w[two])) if w.shape[1] else None
+                    loss = stage2_loss(phi, psi_1, psi_2, y[two], self.ridge_1, self.ridge_2, xi)
+                    outer_adam.step(loss.sum(), rate)
 
             def score() -> Tensor:
                 to_phi, beta = solve(first[:VALIDATION_ROWS], second[:VALIDATION_ROWS])
-                fitted = self._psi.evaluate(instruments(held)) @ to_phi @ beta
-                return (fitted - y[held]).square().mean((1, 2))
+                return (design(to_phi, held) @ beta - y[held]).square().mean((1, 2))
 
-            train([self._phi, self._psi], advance, score, self.steps, self.learning_rate)
+            train([*outer, self._psi], advance, score, self.steps, self.learning_rate)
 
         self._weights = solve(first, second)[1][0, :, 0].numpy()
         self.first_stage_f_ = instrument_strength(rows, self.seed)
 
     def _predict(self, x: Array, w: Array) -> Array:
-        return self._phi.evaluate((as_tensor(x), as_tensor(w)))[0].numpy() @ self._weights
+        phi = self._phi.evaluate(alone(as_tensor(x)))
+        return self._with_covariates(phi, as_tensor(w))[0].numpy() @ self._weights

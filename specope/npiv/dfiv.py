@@ -7,7 +7,7 @@ No intercept is added: append a constant feature where one is wanted.
 
 from torch import Tensor
 
-from specope.npiv.two_stage import ridge_solve
+from specope.npiv.two_stage import ridge_solve, row_products
 
 
 def ridge_weights(features: Tensor, target: Tensor, ridge: float) -> Tensor:
@@ -33,15 +33,22 @@ def stage1_loss(phi: Tensor, psi: Tensor, ridge: float) -> Tensor:
 
 
 def stage2_loss(
-    phi_1: Tensor, psi_1: Tensor, psi_2: Tensor, y_2: Tensor, ridge_1: float, ridge_2: float
+    phi_1: Tensor,
+    psi_1: Tensor,
+    psi_2: Tensor,
+    y_2: Tensor,
+    ridge_1: float,
+    ridge_2: float,
+    xi_2: Tensor | None = None,
 ) -> Tensor:
-    """How badly the fitted E[phi | Z] predicts the outcome. Its gradient reaches phi alone.
+    """How badly the fitted E[phi | Z] predicts the outcome. Its gradient never reaches psi.
 
     Args:
         phi_1: Regressor features of the stage-1 rows, [..., n, d].
         psi_1: Instrument features of the same rows, [..., n, p].
         psi_2: Instrument features of the stage-2 rows, [..., m, p].
         y_2: Outcomes of the stage-2 rows, [..., m, K].
+        xi_2: Features of those rows' observed covariates, [..., m, q]. Each multiplies every phi.
     """
     fitted = psi_2.detach() @ ridge_weights(psi_1.detach(), phi_1, ridge_1)
-    return _least_ridge_loss(fitted, y_2, ridge_2)
+    return _least_ridge_loss(fitted if xi_2 is None else row_products(fitted, xi_2), y_2, ridge_2)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from specope.npiv._features import regression_loss, train_on_loss
+from specope.npiv._features import alone, regression_loss, train_on_loss
 from specope.npiv._heads import WIDEST_SOLVED
 from specope.npiv._learned import LearnedFeatureIV, Training
 
@@ -30,7 +30,7 @@ class NaiveOutcomeAwareIV(LearnedFeatureIV):
         def distance(phi: Tensor, rows: Tensor) -> Tensor:
             return (phi - targets[rows]).square().sum(-1).mean(-1)
 
-        train_on_loss(self._phi, (data.x, data.w[:, :0]), distance, *schedule)
+        train_on_loss(self._phi, alone(data.x), distance, *schedule)
         if self._phi.width <= WIDEST_SOLVED:
             # The same exact last layer as the spectral estimators get, for a fair comparison.
             (layer,) = data.layers(self._phi, data.regressors)

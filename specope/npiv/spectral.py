@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from specope.npiv._base import is_plausible
-from specope.npiv._features import TINY_RIDGE, Pair, train
+from specope.npiv._features import TINY_RIDGE, Pair, alone, train
 from specope.npiv._heads import WIDEST_SOLVED, spectral_heads
 from specope.npiv._inputs import check_number, check_sequence
 from specope.npiv._learned import HeldOut, LearnedFeatureIV, Ridge, Training
@@ -111,7 +111,7 @@ class AugSpecIV(LearnedFeatureIV):
         """The constant, then the learned operator's singular functions of x, [n, <= d]."""
         self._require_fit()
         inputs = torch.tensor(self._columns["x"].standardise(self._columns["x"].read(x))).float()
-        phi = self._phi.evaluate((inputs, inputs.new_zeros(len(inputs), 0)))[self._chosen].numpy()
+        phi = self._phi.evaluate(alone(inputs))[self._chosen].numpy()
         return np.column_stack([phi[:, 0], (phi[:, 1:] - self._phi_mean) @ self._to_singular])
 
     def _check_settings(self) -> None:
@@ -201,6 +201,9 @@ class AugSpecIV(LearnedFeatureIV):
             [is_plausible(h, held.rows.y.numpy()) for h in held.predictions.mT.numpy()]
         )
         gaps = influence - influence[:, plausible.argmax(), None]
+        # Fits that all but coincide differ by next to nothing, with next to no sampling error.
+        # The noise of one fitted coefficient keeps such a gain from looking significant.
+        stderr = (gaps.var(0) / len(y) + 2 * (residuals.var(0) / len(y)) ** 2).sqrt()
         fitted = psi @ best_omega(psi, y, 1.0)
         self.path_ = DeltaPath(
             deltas=deltas,
@@ -208,7 +211,7 @@ class AugSpecIV(LearnedFeatureIV):
             spectral_loss=spectral_loss(held.phi, held.psi).numpy(),
             explained=(fitted.square().mean((1, 2)) / y.square().mean().clamp(min=1e-12)).numpy(),
             stage2_loss=variance * stage2.numpy(),
-            stage2_stderr=variance * (gaps.std(0) / len(y) ** 0.5).numpy(),
+            stage2_stderr=variance * stderr.numpy(),
             plausible=plausible,
         )
         chosen = SELECTORS.get(str(self.delta), SELECTORS[AUTO_SELECTOR])(self.path_)

@@ -46,3 +46,8 @@ def two_stage_least_squares(
     phi, y, psi = phi.double(), y.double(), psi.double()
     mean = psi.mT / psi.shape[-2]
     return two_stage_from_moments(mean @ psi, mean @ phi, mean @ y, ridge_1, ridge_2)
+
+
+def row_products(left: Tensor, right: Tensor) -> Tensor:
+    """Every column of [..., n, d] times every column of [..., n, q]: [..., n, d q]."""
+    return (left[..., :, None] * right[..., None, :]).flatten(-2)
