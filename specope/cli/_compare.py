@@ -61,6 +61,8 @@ def _label(arguments: list[str]) -> dict[str, str]:
     specs: dict[str, str] = {}
     for (label, spec), name in zip(pairs, short, strict=True):
         label = label or (name if short.count(name) == 1 else spec)
+        if not label.isprintable():
+            raise ValueError(f"The label {label!r} holds control characters. Use plain text.")
         if label in specs:
             raise ValueError(
                 f"Two policies are called {label!r}. Give each its own label, as in "

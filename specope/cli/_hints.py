@@ -3,6 +3,7 @@
 import inspect
 import re
 import shlex
+import sys
 from collections.abc import Collection
 
 from specope.cli import _loading
@@ -20,6 +21,12 @@ _PATTERN = re.compile(rf"`(\w+)={_VALUE}`|(?<![\w`(=-])(\w+)={_VALUE}|`(\w+)`")
 _ADVICE = ("pass ", "Pass ", " with ", " as in ", " or ")
 
 
+def _is_setting(name: str) -> bool:
+    """A message can be about a setting only if the estimator, which is slow to import, has run."""
+    module = sys.modules.get("specope.ope.settings")
+    return module is not None and name in module.Settings.__dataclass_fields__
+
+
 def as_flags(text: str, given: Collection[str] = ()) -> str:
     """Turn `time_limit=200` into --time-limit 200. `given` are the flags in use."""
 
@@ -27,6 +34,8 @@ def as_flags(text: str, given: Collection[str] = ()) -> str:
         name, value = match[1] or match[3] or match[5], match[2] or match[4]
         flag = "--" + name.replace("_", "-")
         is_advice = text.endswith(_ADVICE, 0, match.start())
+        if value is None and _is_setting(name):
+            return f"--set {name}"
         if value is None:
             is_option = (
                 name not in _FIELDS or name in given or text.endswith("option ", 0, match.start())

@@ -92,6 +92,11 @@ def test_an_unknown_method_or_setting_is_named(run, flags):
     assert "magic" in run(f"{EVALUATE} --policy agents:always {flags}").error()
 
 
+def test_a_setting_reaches_the_estimator_and_is_named_as_a_flag(run):
+    message = run(f"{EVALUATE} --policy agents:always --set n-fits=0").error()
+    assert "--set n_fits is 0" in message
+
+
 def test_settings_are_typed():
     pairs = ["a=3", "b=1e-3", "c=False", "d=auto", "hidden-sizes=64,64", "e=none", "f=os.getpid()"]
     values = [3, 0.001, False, "auto", (64, 64), None, "os.getpid()"]
@@ -128,6 +133,7 @@ def test_compare_ranks_policies_by_their_labels(run):
     [
         ("--policy agents:never", "at least twice"),
         ("--policy a=agents:never --policy a=agents:always", "called 'a'"),
+        ("--policy a=agents:never --policy \x1b[2J=agents:always", "control characters"),
     ],
 )
 def test_compare_needs_distinct_policies(run, flags, message):
