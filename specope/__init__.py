@@ -1,1 +1,64 @@
-"""What a policy is worth, from logged data alone."""
+"""What a policy is worth, from logged data alone.
+
+Names are imported on first use, so that `specope --help` and `specope.npiv` load only what they
+need.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from specope import data, datasets, envs, npiv, ope, policies
+    from specope.data import Dataset, load_dataset
+    from specope.ope import (
+        Comparison,
+        IterativeNPIVEvaluator,
+        PolicyValue,
+        compare_policies,
+        evaluate_policy,
+    )
+    from specope.recording import record
+    from specope.storage import load_result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Comparison",
+    "Dataset",
+    "IterativeNPIVEvaluator",
+    "PolicyValue",
+    "compare_policies",
+    "data",
+    "datasets",
+    "envs",
+    "evaluate_policy",
+    "load_dataset",
+    "load_result",
+    "npiv",
+    "ope",
+    "policies",
+    "record",
+]
+
+_HOMES = {
+    "Comparison": "ope",
+    "Dataset": "data",
+    "IterativeNPIVEvaluator": "ope",
+    "PolicyValue": "ope",
+    "compare_policies": "ope",
+    "evaluate_policy": "ope",
+    "load_dataset": "data",
+    "load_result": "storage",
+    "record": "recording",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'specope' has no attribute {name!r}")
+    module = importlib.import_module(f"specope.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

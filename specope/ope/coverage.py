@@ -1,0 +1,139 @@
+"""Compares where the policy goes in the simulator with where the log has been.
+
+Anchor rows cut the log into cells. A cell's share of the policy's visits over its share of the
+log is a rough occupancy ratio, and a visit far from every anchor is one that the log lacks.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+
+from specope.ope.coding import Array, to_array
+from specope.ope.rollouts import Rollouts
+from specope.ope.rows import Rows
+from specope.ope.source import Source
+from specope.ope.target import Target
+
+_ROWS_A_CELL = 8
+_MOST_CELLS = 20_000
+# A k-d tree is no faster than a scan in many more dimensions than this.
+_MOST_DIMENSIONS = 8
+# A visit is covered if it is as near to an anchor as this share of the logged rows are.
+_NEAR = 0.99
+_GAPS = 0.1
+# Below so many effective rows, the noise that weights add outweighs the bias that they remove.
+_EFFECTIVE_ROWS = 2000
+_LEAST_FLAT_SHARE = 0.01
+# Where simulated rows fill in, a logged row counts for at most so many of the average.
+_HEAVIEST = 10.0
+
+
+class Cells:
+    """The cells of a log, which do not depend on the policy."""
+
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        from scipy.spatial import KDTree
+
+        n = len(target.log)
+        self._size = len(target.log.state_coder.kept)
+        count = min(max(n // _ROWS_A_CELL, 1), target.log.affordable(_MOST_CELLS))
+        # The first row of every block is an anchor, so that each block has a cell.
+        blocks = target.log.action_coder.blocks(target.log.dataset.actions)
+        firsts = [int(np.argmax(blocks == b)) for b in range(target.log.action_coder.n_blocks)]
+        chosen = np.union1d(rng.choice(n, count, replace=False), firsts)
+        anchors = target.rows(chosen).by_block()
+        self._axes: Array | None = None
+        points = self._points(anchors)
+        if points.shape[1] > _MOST_DIMENSIONS:
+            centred = points - points.mean(0)
+            self._axes = np.linalg.eigh(centred.T @ centred)[1][:, -_MOST_DIMENSIONS:]
+            points = self._points(anchors)
+        self._offsets = np.r_[0, np.bincount(to_array(anchors.blocks)).cumsum()]
+        self._trees = [KDTree(part) for part in np.split(points, self._offsets[1:-1])]
+
+        self.of_row, distances = np.empty(n, np.int32), np.empty(n, np.float32)
+        for rows in Source(target).everything():
+            index = to_array(rows.index)
+            self.of_row[index], distances[index] = self.locate(rows)
+        self.counts = np.bincount(self.of_row, minlength=len(chosen))
+        others = np.delete(distances, chosen)
+        self.radius = float(np.quantile(others, _NEAR)) + 1e-6 if len(others) else 1e-6
+
+    def _points(self, rows: Rows) -> Array:
+        parts = [rows.states[:, : self._size], rows.codes]
+        points = to_array(torch.cat(parts, 1)).astype(np.float64)
+        if self._axes is not None:
+            return points @ self._axes
+        return points if points.shape[1] else np.zeros((len(points), 1))
+
+    def locate(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row's cell, and its distance from the anchor."""
+        points, blocks = self._points(rows), to_array(rows.blocks)
+        cells, distances = np.empty(len(rows), np.int64), np.empty(len(rows))
+        for block, tree in enumerate(self._trees):
+            own = blocks == block
+            distances[own], cells[own] = tree.query(points[own], eps=0.5)
+            cells[own] += self._offsets[block]
+        return cells, distances
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """How the log covers one policy's visits.
+
+    Attributes:
+        uncovered: The share of the visits that lie outside the log.
+    """
+
+    target: Target
+    cells: Cells
+    visits: Rows
+    visit_cells: Array
+    outside: Array
+    uncovered: float
+
+    @classmethod
+    def measure(cls, target: Target, cells: Cells, rollouts: Rollouts) -> "Coverage":
+        visits = rollouts.visits
+        visits = replace(visits, weights=visits.weights / visits.weights.sum())
+        found, distances = cells.locate(visits)
+        outside = (distances > cells.radius) | rollouts.escaped
+        return cls(target, cells, visits, found, outside, float(to_array(visits.weights) @ outside))
+
+    @property
+    def has_gaps(self) -> bool:
+        return self.uncovered > _GAPS
+
+    def _ratios(self, counted: Array) -> Array:
+        """For each cell, its share of the `counted` visits over its share of the log."""
+        counts, shares = self.cells.counts, to_array(self.visits.weights) * counted
+        visited = np.bincount(self.visit_cells, shares, len(counts))
+        return visited * counts.sum() / np.maximum(counts, 1)
+
+    def reweighted(self) -> Source:
+        """The logged rows, weighted towards the policy's visits as far as their number allows."""
+        ratios, counts = self._ratios(np.ones_like(self.outside)), self.cells.counts
+        n = counts.sum()
+        # Mixing in a flat share b leaves n / (1 + (1 - b)^2 variance) effective rows.
+        variance = max(float(counts @ (ratios - 1) ** 2 / n), 1e-12)
+        allowed = max(n / _EFFECTIVE_ROWS - 1, 0.25)
+        flat = max(1 - np.sqrt(allowed / variance), _LEAST_FLAT_SHARE)
+        weights = ((1 - flat) * ratios + flat).astype(np.float32)
+        return Source(self.target, weights[self.cells.of_row])
+
+    def filled(self) -> Source:
+        """Logged rows where they can carry the policy's visits, and simulated ones for the rest."""
+        ratios = self._ratios(~self.outside)
+        carried = np.minimum(ratios, _HEAVIEST)
+        overflow = (1 - carried / np.maximum(ratios, 1e-12))[self.visit_cells]
+        left = np.where(self.outside, 1.0, overflow) * len(self.target.log)
+        weights = self.visits.weights * self.target.log.tensor(left)
+        simulated = replace(self.visits, weights=weights)[weights > 0]
+        return Source(self.target, carried.astype(np.float32)[self.cells.of_row], simulated)
+
+    def imagined(self) -> Source:
+        """The simulated visits, with a little of the log to keep Q sound for other actions."""
+        n = len(self.target.log)
+        simulated = replace(self.visits, weights=self.visits.weights * n)
+        return Source(self.target, np.full(n, 0.05, np.float32), simulated)

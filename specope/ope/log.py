@@ -1,0 +1,107 @@
+"""Everything about a log that does not depend on the policy."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specope.data import Dataset
+from specope.ope.coding import ActionCoder, Array, StateCoder, n_rows
+from specope.ope.settings import Settings
+from specope.ope.states import States, find_states
+
+# No cluster may hold more than this share of the log: a longer episode is cut into blocks.
+_LARGEST_CLUSTER = 1 / 10
+_BLOCK = 1 / 50
+
+
+class Log:
+    """A dataset with its coders, scales and clusters.
+
+    Inside `specope.ope`, rewards and values are in units of `unit`, the largest reward.
+
+    Attributes:
+        bounds: The least and the greatest return that the logged rewards allow.
+        horizon: About how many steps a return spans.
+        states: The numbered states, if the solve is to use a table.
+        cluster: For each row, its independent part of the log: an episode, or a block of one.
+        start_cluster: The same for each start state.
+    """
+
+    def __init__(
+        self, dataset: Dataset, gamma: float, settings: Settings, *, allow_table: bool = True
+    ) -> None:
+        endings = int(dataset.terminated.sum())
+        if gamma == 1 and not endings:
+            raise ValueError(
+                "`gamma` is 1, but no row of the log is `terminated`, so the return has no end. "
+                "Use a `gamma` below 1, or mark the true endings."
+            )
+        self.dataset = dataset
+        self.gamma = gamma
+        self.device = torch.device(settings.device)
+        self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
+        self.action_coder = ActionCoder.fit(dataset)
+        self.unit = float(max(dataset.rewards.max(), -dataset.rewards.min())) or 1.0
+        low, high = return_bounds(dataset.rewards, dataset.terminated, gamma)
+        self.bounds = (low / self.unit, high / self.unit)
+        self.horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
+        self.states = _states(dataset, settings) if allow_table else None
+        self.cluster, self.start_cluster = _clusters(dataset)
+        self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def tensor(self, array: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.as_tensor(
+            np.require(array, requirements="WC"), dtype=dtype, device=self.device
+        )
+
+    def affordable(self, rows: int) -> int:
+        """`rows`, or fewer if so many coded observations would crowd the memory."""
+        width = 2 * self.state_coder.width + 5 * self.action_coder.width
+        return min(rows, max(40_000_000 // max(width, 1), 64))
+
+
+def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
+    """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
+    extremes = []
+    for mask, forever in ((terminated, False), (~terminated, True)):
+        for reward in (rewards[mask].min(), rewards[mask].max()) if mask.any() else ():
+            if not forever or gamma < 1:
+                extremes.append(float(reward) / (1 - gamma * forever))
+            elif reward:
+                extremes.append(math.copysign(math.inf, reward))
+    return min(extremes), max(extremes)
+
+
+def _states(dataset: Dataset, settings: Settings) -> States | None:
+    if settings.table is False or settings.update == "explicit":
+        return None
+    states = find_states(dataset, always=bool(settings.table)) if dataset.discrete else None
+    if settings.table and states is None:
+        raise ValueError(
+            "`table` is True, but a table needs discrete actions and at most 20,000 distinct "
+            "states. Leave `table` out."
+        )
+    return states
+
+
+def _clusters(dataset: Dataset) -> tuple[Array, Array]:
+    # TD errors are uncorrelated in time, so the blocks of one trajectory count as independent.
+    cluster, n, used = dataset.episode_id, len(dataset), dataset.n_episodes
+    long = np.flatnonzero(np.bincount(cluster) > _LARGEST_CLUSTER * n)
+    if len(long):
+        cluster = cluster.copy()
+    for episode in long:
+        rows = np.flatnonzero(dataset.episode_id == episode)
+        block = np.arange(len(rows)) // math.ceil(_BLOCK * n)
+        cluster[rows] = np.where(block == 0, episode, used + block - 1)
+        used += int(block[-1])
+    own = dataset.initial_episode
+    starts = np.full(n_rows(dataset.initial_observations), -1) if own is None else own.copy()
+    starts[starts < 0] = used + np.arange((starts < 0).sum())
+    return cluster, starts

@@ -1,0 +1,67 @@
+"""Learns a log's simulator once, and sends each policy through it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from specope.ope.coding import to_array
+from specope.ope.coverage import Cells, Coverage
+from specope.ope.rollouts import Rollouts, roll_out
+from specope.ope.session import Session
+from specope.ope.simulator import Simulator
+from specope.ope.source import Source
+from specope.ope.target import Target
+
+_TRAINING_ROWS = 200_000
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How much work goes into the simulator.
+
+    Attributes:
+        bootstrap: Whether each member sees its own reweighting of the episodes, so that the
+            members' spread carries the sampling noise too.
+    """
+
+    members: int
+    steps: int
+    visits: int
+    bootstrap: bool
+
+
+GUIDE = Effort(members=2, steps=800, visits=120_000, bootstrap=False)
+ESTIMATOR = Effort(members=5, steps=2000, visits=400_000, bootstrap=True)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Where a policy went in the simulator, and how much of that the log covers."""
+
+    rollouts: Rollouts
+    coverage: Coverage
+
+
+class Scout:
+    """Its random stream is its own, so a policy's result does not depend on who went first."""
+
+    def __init__(self, session: Session, target: Target, effort: Effort) -> None:
+        session.progress.show("learning a simulator")
+        log, rng = session.log, np.random.default_rng([session.seed, 3])
+        generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+        rows = Source(target).sample(_TRAINING_ROWS, rng)
+        weights = np.ones((effort.members, log.n_clusters))
+        if effort.bootstrap:
+            weights = rng.exponential(size=weights.shape)
+        self._simulator = Simulator(log, rows, effort.members, generator)
+        influence = log.tensor(weights[:, log.cluster[to_array(rows.index)]])
+        self._simulator.fit(rows, influence, effort.steps, rng)
+        self._cells = Cells(target, rng)
+        # More visits than this would map a small log no better.
+        self._visits = log.affordable(min(effort.visits, effort.visits // 4 + len(log)))
+
+    def survey(self, session: Session, target: Target) -> Survey:
+        session.progress.show("running the policy in the simulator")
+        rollouts = roll_out(self._simulator, target, self._visits, session.rng)
+        return Survey(rollouts, Coverage.measure(target, self._cells, rollouts))

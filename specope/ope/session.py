@@ -1,0 +1,80 @@
+"""The state of one evaluation: its settings, its random streams and its progress."""
+
+import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specope.ope.coding import Array, to_array
+from specope.ope.log import Log
+from specope.ope.networks import Trunk
+from specope.ope.progress import Progress
+from specope.ope.rows import Rows
+from specope.ope.settings import Iteration, Settings
+
+# Images cost far more a row than vectors do.
+_PIXELS_A_BATCH = 500_000
+
+
+class Session:
+    """What every step of an evaluation is handed."""
+
+    def __init__(self, log: Log, settings: Settings, seed: int, progress: Progress) -> None:
+        self.log, self.settings, self.seed, self.progress = log, settings, seed, progress
+        self.rng = np.random.default_rng([seed, 2])
+        self.generator = torch.Generator().manual_seed(seed)
+
+    def with_settings(self, settings: Settings) -> "Session":
+        """The same session, with the same random streams, under other settings."""
+        other = copy.copy(self)
+        other.settings = settings
+        return other
+
+    def trunk(self, rows: Rows, gain: float = 1.0) -> Trunk:
+        """A new, untrained trunk."""
+        trunk = Trunk(
+            self.log.state_coder,
+            self.log.action_coder,
+            hidden=self.settings.hidden,
+            n_fits=self.settings.n_fits,
+            encoder=self.settings.encoder,
+            generator=self.generator,
+            gain=gain,
+        ).to(self.log.device)
+        trunk.encoder.calibrate(rows.states[:: max(len(rows) // 512, 1)])
+        return trunk.eval()
+
+    def batches(self, rows: Rows, count: int) -> Tensor:
+        """Row numbers [count, batch size], drawn by weight."""
+        size = min(self.settings.batch_size, max(_PIXELS_A_BATCH // (rows.states.shape[1] + 1), 32))
+        totals = to_array(rows.weights).cumsum(dtype=np.float64)
+        drawn = np.searchsorted(totals[:-1], self.rng.random((count, size)) * totals[-1], "right")
+        return self.log.tensor(drawn, torch.int64)
+
+    def report(self, index: int, values: Array, loss: float, total: int | None = None) -> None:
+        """Tell the bar and the user's callback of an iteration."""
+        values = values * self.log.unit
+        mean = float(values.mean())
+        self.progress.show(f"value {mean:.4g}", index, total or self.settings.min_iterations)
+        if self.settings.callback is not None:
+            fits = tuple(values.tolist())
+            self.settings.callback(Iteration(index=index, value=mean, fit_values=fits, loss=loss))
+
+
+@contextmanager
+def isolated(seed: int, device: torch.device | str = "cpu") -> Iterator[None]:
+    """Seed what draws from torch's global generator (a user's encoder may), and restore it.
+
+    Gradients are off inside, whatever mode the caller is in: training switches them on itself.
+    """
+    device = torch.device(device)
+    cards = [device] if device.type == "cuda" else []
+    with torch.random.fork_rng(devices=cards), torch.inference_mode(False), torch.no_grad():
+        torch.default_generator.manual_seed(seed)
+        for card in cards:
+            with torch.cuda.device(card):
+                torch.cuda.manual_seed(seed)
+        yield
