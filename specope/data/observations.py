@@ -9,7 +9,7 @@ from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.limits import check_depth
-from specope.data.tree import Tree, leaves, named_leaves, tuple_like, unflatten
+from specope.data.tree import Tree, leaves, named_leaves, take, tuple_like, unflatten
 
 
 def _has_rows(value: Any, n: int) -> bool:
@@ -120,6 +120,11 @@ def _reshape(array: Array, like: Array, name: str) -> Array:
 
 def to_next(value: Any, like: Tree, terminated: Array) -> Tree:
     """Checked next observations. A terminal row may hold any filler, since none is read."""
+    value = _unbox(value)
+    if isinstance(value, list) and len(value) == len(terminated):
+        value = [
+            take(like, i) if row is None and terminated[i] else row for i, row in enumerate(value)
+        ]
     result = []
     named = named_leaves(conform(value, like, "next_observations"), "next_observations")
     for (name, leaf), current in zip(named, leaves(like), strict=True):

@@ -146,6 +146,13 @@ def test_filler_after_a_termination_is_allowed_and_nothing_given_is_changed():
     tree.tree_map(np.testing.assert_array_equal, log, before)
 
 
+def test_none_is_filler_after_a_termination_only():
+    log = ([[0, 1], [1, 2]], [0, 0], [1, 1], [[1, 2], None])
+    assert Dataset(*log, [0, 1]).next_observations.tolist() == [[1, 2], [1, 2]]
+    with pytest.raises(DataError, match=r"`next_observations` .* row 1"):
+        Dataset(*log, [0, 0])
+
+
 def test_next_observations_are_never_rounded_to_fit():
     dataset = Dataset([0, 1], [0, 0], [0, 0], [0.5, 1.5], [0, 1])
     assert dataset.next_observations.tolist() == [0.5, 1.5]

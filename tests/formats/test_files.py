@@ -10,6 +10,7 @@ import pytest
 from formats.logs import DATA, assert_holds, assert_same, expected, sample
 from gymnasium import spaces
 
+import specope
 from specope.data import DataError, arrays, load_dataset
 from specope.data.formats import tfrecord
 from specope.data.limits import Budget
@@ -56,6 +57,17 @@ def test_every_sample_reads_to_its_expected_rows(path, spilled, monkeypatch):
 )
 def test_a_part_of_a_log_leads_to_the_whole(path):
     assert_holds(load_dataset(str(DATA / path)), path.split("/")[0])
+
+
+@pytest.mark.parametrize("paths", [WHOLE, WITHOUT_FINAL])
+def test_formats_that_hold_the_same_rows_give_the_same_estimate(paths):
+    def push(states):
+        return (states[:, 2] > 0).astype(int)
+
+    sources = [DATA / path for path in paths if path.startswith("cartpole")]
+    values = [specope.evaluate_policy(path, push, 0.9, method="lstd").value for path in sources]
+    assert values == [values[0]] * len(sources)
+    assert np.isfinite(values[0])
 
 
 def test_a_directory_with_one_log_below_it(tmp_path):

@@ -141,6 +141,8 @@ def test_a_dict_for_each_episode_or_for_each_step():
     names = ("observations", "actions", "rewards", "next_observations", "terminated")
     log = [{name: episode[name] for name in names} for episode in episodes("dict-continuous")]
     assert_holds(load_dataset(log), "dict-continuous")
+    names = ("states", "actions", "rewards", "terminated")
+    assert_holds(load_dataset([{k: e[k] for k in names} for e in episodes()]), "cartpole")
 
 
 @pytest.mark.parametrize("read", [pd.read_parquet, pyarrow.parquet.read_table])

@@ -4,6 +4,7 @@ import difflib
 import json
 import re
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from specope.data.errors import DataError
 from specope.data.formats import common
 from specope.data.observations import to_tree
 from specope.data.spool import Fields, TreeSpool
+from specope.data.tree import take
 
 EXTRAS = "specope"
 
@@ -203,13 +205,19 @@ def read_trajectories(
     episodes_end: str | None = None,
     time_limit: int | None = None,
 ) -> Fields:
-    """A sequence with one such dict for each episode."""
+    """A sequence with one such dict for each episode, of T steps and T or T + 1 observations."""
     spool = TreeSpool("episode")
     for number, episode in enumerate(episodes):
         names = _match(map(str, episode))
         n = len(arrays.column(arrays.to_numbers(episode[names["rewards"]], "rewards"), "rewards"))
         kept = [field for field in names if field not in ("episode_id", "step")]
-        block = {field: to_tree(episode[names[field]], names[field], n) for field in kept}
+        block = {field: episode[names[field]] for field in kept}
+        if "next_observations" not in block:
+            with suppress(DataError):  # It fits only if the final observation is stored too.
+                states = to_tree(block["observations"], "observations", n + 1)
+                block["observations"] = take(states, slice(n))
+                block["next_observations"] = take(states, slice(1, None))
+        block = {field: to_tree(value, field, n) for field, value in block.items()}
         spool.append(block | {"episode_id": np.full(n, number)})
     return read_mapping(spool.finish(), episodes_end=episodes_end, time_limit=time_limit)
 
