@@ -163,7 +163,7 @@ def _sweep(
     for rows in source.everything():
         td_errors, w = rows.rewards.new_empty((2, len(rows)), dtype=torch.float64)
         for run in linear.runs(trunk, None, rows):
-            now = run.now
+            now = run.now.double()
             following = q.expected(run.next, rows.next.shares[run.part]).mean(0)
             error = rows.rewards[run.part] + log.gamma * following
             error -= q(now)[..., run.block].mean(0)

@@ -4,6 +4,7 @@ f(s, a) holds the whitened hidden features of (s, a) in the block of a, and zero
 Shapes: `M` fits, `n` rows, `k` blocks, `w` features a block.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -17,8 +18,6 @@ from specope.ope.rows import Rows, Situations, chunk_size
 # Directions that vary less than this share of the mean variance are not blown up to full size.
 _WHITENING_FLOOR = 1e-5
 _WHITENING_ROWS = 2048
-# What a feature must explain to be kept, in multiples of what it would explain of pure noise.
-_PRICE = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +53,29 @@ class Readout:
 
 
 def whiten(trunk: Trunk, rows: Rows, width: int) -> Readout:
-    """A constant and the leading `width - 1` principal components of each fit, at unit size."""
+    """Each fit's first `width` orthonormal features, the plainest first: a constant, the inputs,
+    then the principal components of what the hidden layer adds."""
     sample = rows[:: max(len(rows) // _WHITENING_ROWS, 1)]
     hidden = torch.cat([trunk(sample.states[p], sample.codes[p]) for _, p in sample.runs()], 1)
     # A fit that has blown up is reported by its values; it must not break the decomposition.
     hidden = hidden.double().nan_to_num(0.0, 0.0, 0.0)
     mean = hidden.mean(1, keepdim=True)
-    centred = hidden - mean
-    variances, axes = torch.linalg.eigh(centred.mT @ centred / len(sample))
+    covariance = (hidden - mean).mT @ (hidden - mean) / len(sample)
     rounding = 1e-10 * hidden.square().mean((1, 2))[:, None] + 1e-30
-    floor = _WHITENING_FLOOR * variances.mean(1, keepdim=True) + rounding
-    scale = (variances.clamp(min=0) + floor).rsqrt() * (variances > 0.01 * rounding)
-    weight = (axes * scale[:, None]).flip(2)[..., : width - 1]
-    weight = torch.nn.functional.pad(weight, (1, 0))
+    identity = torch.eye(trunk.width, dtype=torch.float64, device=hidden.device)
+    weight = hidden.new_zeros(trunk.n_fits, trunk.width, 1)
+    for axes in identity.split([trunk.n_linear, trunk.width - trunk.n_linear], dim=1):
+        if axes.shape[1]:
+            floor = _WHITENING_FLOOR * (axes.T @ covariance @ axes).diagonal(0, 1, 2).mean(1, True)
+            new = axes - weight @ (weight.mT @ covariance @ axes)
+            variances, turn = torch.linalg.eigh(new.mT @ covariance @ new)
+            scale = (variances.clamp(min=0) + floor + rounding).rsqrt() * (
+                variances > rounding / 100
+            )
+            weight = torch.cat([weight, (new @ turn * scale[:, None]).flip(2)], 2)
     bias = -mean @ weight
     bias[..., 0] = 1
-    return Readout(weight.float(), bias.float())
+    return Readout(weight.float(), bias.float()).first(width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,7 +165,7 @@ class Moments:
         return Moments(c, d, self.reward[..., :count], self.outcome[..., :count])
 
     def useful_width(self, mean_square: Tensor, effective_rows: float) -> int:
-        """How many leading features explain more of the outcome than noise would (Mallows' Cp).
+        """How many leading features explain more of the outcome than noise would (by BIC).
 
         Args:
             mean_square: E[y^2], [M].
@@ -170,7 +176,8 @@ class Moments:
         gains = torch.linalg.solve_triangular(factor, self.outcome[..., None], upper=False)
         gains = gains.square().sum((1, 3)).nan_to_num()
         noise = (mean_square - gains.sum(1)).clamp(min=0)[:, None]
-        return int((gains - _PRICE * k * noise / effective_rows).mean(0).cumsum(0).argmax()) + 1
+        price = k * math.log(effective_rows + 1) / effective_rows
+        return int((gains - price * noise).mean(0).cumsum(0).argmax()) + 1
 
     def regress(self, ridge: float) -> Tensor:
         """The outcome's coefficients [M, k, w], those of a rare block shrunk to the common ones."""

@@ -21,7 +21,7 @@ from specope.ope.source import Source
 
 _SUBSAMPLE = 20_000
 _COEFFICIENTS = 600
-_LEAST_WIDTH = 4
+_LEAST_WIDTH = 3
 _WINDOW = 3
 _BUDGET_TOLERANCE = 0.03
 # Values this many times the largest reward mean that the iteration has diverged for good.
@@ -115,7 +115,8 @@ class LinearUpdate:
             mean_square = (
                 backup.double().square() @ rows.weights.double() / rows.weights.double().sum()
             )
-            width = max(moments.useful_width(mean_square, self.source.effective_rows), _LEAST_WIDTH)
+            width = moments.useful_width(mean_square, self.source.effective_rows)
+            width = max(width, trunk.n_linear + 1, _LEAST_WIDTH)
             moments, basis = moments.first(width), basis.first(width)
             # A trace short of 1 looks a limited way ahead, which keeps a poor basis stable.
             trace = 1 - min((3 if self.source.weights is None else 1) / log.horizon, 0.04)

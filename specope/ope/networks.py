@@ -13,6 +13,7 @@ from specope.ope.coding import ActionCoder, StateCoder, is_image
 from specope.ope.rows import Situations
 
 _IMAGE_FEATURES = 64
+_MOST_LINEAR = 24
 _PHI_HIDDEN = (32, 32)
 
 
@@ -98,7 +99,11 @@ class StateEncoder(nn.Module):
 
 
 class Trunk(nn.Module):
-    """The hidden features [M, n, width] of a state and an action's code. Q is linear in them."""
+    """The hidden features [M, n, width] of a state and an action's code. Q is linear in them.
+
+    Where the inputs are few, they are the first `n_linear` features, so that a small log can
+    settle for a plain linear Q.
+    """
 
     def __init__(
         self,
@@ -113,16 +118,22 @@ class Trunk(nn.Module):
     ) -> None:
         super().__init__()
         self.sizes = tuple(map(int, hidden))
-        self.n_fits, self.width = n_fits, hidden[-1]
+        self.n_fits = n_fits
         self.encoder = StateEncoder(states, encoder)
         n_in = self.encoder.width + actions.width
+        self.n_linear = n_in if n_in <= _MOST_LINEAR else 0
+        self.width = self.n_linear + self.sizes[-1]
         self.hidden = HiddenLayers(n_in, hidden, n_fits, generator, gain=gain).float()
 
     def forward(self, states: Tensor, codes: Tensor) -> Tensor:
         return self._hidden(self.encoder(states), codes)
 
     def _hidden(self, encoded: Tensor, codes: Tensor) -> Tensor:
-        return self.hidden(torch.cat([encoded, codes], 1) if codes.shape[1] else encoded)
+        inputs = torch.cat([encoded, codes], 1) if codes.shape[1] else encoded
+        hidden = self.hidden(inputs)
+        return (
+            torch.cat([inputs.expand(self.n_fits, -1, -1), hidden], 2) if self.n_linear else hidden
+        )
 
     def expected(self, situations: Situations) -> Tensor:
         """The mean over the actions drawn."""

@@ -59,7 +59,8 @@ def evaluate_all(
         for number, (name, target) in enumerate(targets.items(), 1):
             if len(targets) > 1:
                 bar.label = f"{printable(name)} ({number}/{len(targets)})"
-            session, survey, notes = Session(log, settings, seed, bar), None, dataset.notes
+            session, survey = Session(log, settings, seed, bar), None
+            notes = dataset.notes + target.notes
             if wants_scout:
                 scout = scout or Scout(session, target, ESTIMATOR if method == "model" else GUIDE)
                 try:

@@ -25,6 +25,7 @@ class Target:
     discrete actions, or draws [n, m, size] of a continuous action.
 
     Attributes:
+        notes: What was assumed about the policy.
         random: Whether the policy gives draws that vary from call to call.
         draws: How many draws stand behind each choice on the log.
         table: The choice in each state, if the log's states are numbered.
@@ -46,6 +47,7 @@ class Target:
             seed=seed,
             name=name,
         )
+        self.notes = self._policy.notes
         self.lacking: dict[int, float] = {}
         self.random = self._is_random()
         self.table: Array | None = None
