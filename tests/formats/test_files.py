@@ -65,7 +65,8 @@ def test_formats_that_hold_the_same_rows_give_the_same_estimate(paths):
         return (states[:, 2] > 0).astype(int)
 
     sources = [DATA / path for path in paths if path.startswith("cartpole")]
-    values = [specope.evaluate_policy(path, push, 0.9, method="lstd").value for path in sources]
+    quick = {"method": "lstd", "simulator": False}
+    values = [specope.evaluate_policy(path, push, 0.9, **quick).value for path in sources]
     assert values == [values[0]] * len(sources)
     assert np.isfinite(values[0])
 
