@@ -1,0 +1,52 @@
+"""Pictures and pages for a result or a comparison."""
+
+import os
+from typing import TYPE_CHECKING
+
+from specope.data.atomic import atomic_write
+from specope.ope.comparison import Comparison
+from specope.ope.result import PolicyValue
+from specope.presentation import _pages
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+__all__ = ["notebook_html", "plot", "write_report"]
+
+
+def plot(obj: object) -> "Figure":
+    """A result's convergence and coverage, or a comparison's intervals side by side.
+
+    The figure shows in a notebook and has `savefig`. pyplot does not know of it.
+    """
+    return _figure(_checked(obj), any_script=False)
+
+
+def write_report(obj: object, path: str | os.PathLike[str]) -> None:
+    """Write one HTML page that needs no other file and no network."""
+    from specope.presentation._canvas import svg
+
+    shown = _checked(obj)
+    page = _pages.report(shown, svg(_figure(shown, any_script=True)))
+    with atomic_write(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def notebook_html(obj: object) -> str:
+    """The numbers and the warnings, as a piece of HTML that takes on the notebook's colours."""
+    return _pages.fragment(_checked(obj))
+
+
+def _checked(obj: object) -> PolicyValue | Comparison:
+    if not isinstance(obj, PolicyValue | Comparison):
+        raise ValueError(f"Only a result or a comparison can be shown, not a {type(obj).__name__}.")
+    return obj
+
+
+def _figure(obj: PolicyValue | Comparison, *, any_script: bool) -> "Figure":
+    from specope.presentation._canvas import house_style
+    from specope.presentation._comparison import draw_comparison
+    from specope.presentation._result import draw_result
+
+    with house_style():
+        return draw_comparison(obj, any_script) if isinstance(obj, Comparison) else draw_result(obj)

@@ -1,0 +1,44 @@
+"""The wording that pictures and pages share."""
+
+import unicodedata
+
+from specope.ope.result import PolicyValue, printable
+
+BASELINE = "the log itself"
+UNRELIABLE = "NOT reliable"
+_JOINERS = "\u200c\u200d"
+
+
+def visible(text: str) -> str:
+    """`text` with control characters spelled out. Joiners and spaces stay: scripts need them."""
+    return "".join(
+        c if c in _JOINERS or unicodedata.category(c) == "Zs" else printable(c) for c in text
+    )
+
+
+def verdict(result: PolicyValue) -> str:
+    return "reliable" if result.reliable else UNRELIABLE
+
+
+def origin(result: PolicyValue) -> str:
+    about = result.diagnostics
+    episodes = f"{about.n_episodes:,} episode{'' if about.n_episodes == 1 else 's'}"
+    return (
+        f"{visible(result.method)} at gamma {result.gamma:g} on {about.n_rows:,} rows in {episodes}"
+    )
+
+
+def percent(share: float | None) -> str:
+    """A small share never reads as none."""
+    if share is None:
+        return "not measured"
+    return "<0.1%" if 1e-9 < share < 0.001 else f"{share:.1%}"
+
+
+def shares(result: PolicyValue) -> dict[str, float | None]:
+    about = result.diagnostics
+    return {
+        "effective share of the log": about.effective_share,
+        "visits not covered": about.uncovered,
+        "weight on simulated rows": about.simulated_share,
+    }

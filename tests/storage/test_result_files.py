@@ -1,0 +1,132 @@
+"""The files themselves: samples of each version, and what is refused."""
+
+import json
+import pickle
+import zlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+import safetensors.numpy
+import toys
+
+from specope import Dataset, load_result, npiv
+from specope.storage import _file, save_result
+
+SAMPLES = Path(__file__).parents[1] / "data/results"
+EXPECTED = json.loads((SAMPLES / "expected-v1.json").read_text())
+
+
+def sample(name):
+    return SAMPLES / f"{name}-v1.safetensors"
+
+
+@pytest.mark.parametrize("name", ["table", "drift", "image"])
+def test_version_1_results_still_load(name):
+    result, expected = load_result(sample(name)), EXPECTED[name]
+    assert [result.value, *result.interval, result.stderr] == expected["numbers"]
+    assert result.diagnostics.table == (name == "table")
+    q = result.q(np.array(expected["observations"]), np.array(expected["actions"]))
+    np.testing.assert_allclose(q, expected["q"], rtol=1e-3, atol=1e-3)
+
+
+def test_the_version_1_table_holds_the_closed_form():
+    """On Switch, always taking 1: Q(s, a) = s + gamma a + gamma^2 / (1 - gamma)."""
+    q = load_result(sample("table")).q([[0], [0], [1], [1]], [0, 1, 0, 1])
+    np.testing.assert_allclose(q, [8.1, 9, 9.1, 10], atol=1e-3)
+
+
+def test_version_1_comparisons_still_load():
+    table, expected = load_result(sample("comparison")), EXPECTED["comparison"]
+    gap = table.difference("常に", "coin")
+    assert table.ranking == ["常に", "coin"]
+    assert [gap.value, *gap.interval] == pytest.approx(expected["gap"], rel=1e-9)
+    assert table.baseline.value == expected["baseline"]
+    assert table.results["coin"].q([[0], [1]], [1, 0]) == pytest.approx(expected["q"])
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_is_still_what_is_written(name, tmp_path):
+    load_result(sample(name)).save(tmp_path / "again")
+    np.testing.assert_equal(_file.read(tmp_path / "again"), _file.read(sample(name)))
+
+
+def test_the_file_is_plain_safetensors_with_the_documented_checksum():
+    with safetensors.safe_open(sample("drift"), "np") as file:
+        record = json.loads(file.metadata()["specope.result"], parse_constant=pytest.fail)
+        assert file.get_tensor("0/q/trunk/hidden/0/weight").dtype == np.float32
+    assert (record["version"], record["kind"]) == (1, "result")
+    blank = sample("drift").read_bytes().replace(record["crc32"].encode(), b"00000000", 1)
+    assert zlib.crc32(blank) == int(record["crc32"], 16)
+
+
+def refusal(path, data=None):
+    if data is not None:
+        path.write_bytes(data)
+    with pytest.raises(ValueError, match=path.name) as caught:
+        load_result(path)
+    return str(caught.value).removeprefix(f"{path}: ")
+
+
+def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
+    data, path = sample("table").read_bytes(), tmp_path / "result"
+    for place in [*range(100), *np.random.default_rng(0).integers(len(data), size=150), -1]:
+        assert refusal(path, data[:place]) == _file.DAMAGED
+        changed = bytearray(data)
+        changed[place] ^= 0x41
+        assert "damaged" in refusal(path, changed)
+    assert refusal(path, data + b"\0") == _file.DAMAGED
+
+
+def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
+    result = load_result(sample("table"))
+    with monkeypatch.context() as later:
+        later.setattr(_file, "VERSION", 2)
+        result.save(tmp_path / "result")
+    assert "version 2, and this release reads up to 1; upgrade" in refusal(tmp_path / "result")
+
+
+def test_other_files_are_named_for_what_they_are(tmp_path):
+    path, x = tmp_path / "other", np.random.default_rng(0).normal(size=50)
+    assert "no such file" in refusal(path)
+    assert "not a file" in refusal(tmp_path)
+    Dataset(**toys.switch(2)).save(path)
+    assert "load_dataset" in refusal(path)
+    npiv.TwoStageLeastSquares().fit(x, x + x**2, x).save(path)
+    assert "load_model" in refusal(path)
+    for data in (
+        pickle.dumps(list(range(50))),
+        safetensors.numpy.save({"x": x}),
+        b"a,b\n1,2\n" * 9,
+    ):
+        assert "not a saved result" in refusal(path, data)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [
+        ("observations", (0, 10**6, 10**6)),
+        ("trunk/hidden/0/weight", (10**6, 0, 10**6)),
+        ("trunk/hidden/1/weight", (0, 8, 10**12)),
+        ("trunk/hidden/1/bias", (1, 1, 1)),
+    ],
+)
+def test_sizes_that_no_data_backs_are_refused_before_allocation(name, shape, tmp_path):
+    contents, arrays = _file.read(sample("image"))
+    arrays[f"0/q/{name}"] = np.zeros(shape, arrays[f"0/q/{name}"].dtype)
+    _file.write(tmp_path / "result", contents | {"crc32": "0" * 8}, arrays)
+    assert "sizes of its arrays" in refusal(tmp_path / "result")
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    def run_out_of_room(self, data):
+        self.write_text("half")
+        raise OSError("No space left on device")
+
+    (tmp_path / "result").write_text("old")
+    monkeypatch.setattr(Path, "write_bytes", run_out_of_room)
+    with pytest.raises(OSError, match="No space"):
+        load_result(sample("table")).save(tmp_path / "result")
+    with pytest.raises(ValueError, match="not a dict"):
+        save_result({}, tmp_path / "result")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
