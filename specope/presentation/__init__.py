@@ -19,7 +19,7 @@ def plot(obj: object) -> "Figure":
 
     The figure shows in a notebook and has `savefig`. pyplot does not know of it.
     """
-    return _figure(_checked(obj), any_script=False)
+    return _figure(_checked(obj), on_page=False)
 
 
 def write_report(obj: object, path: str | os.PathLike[str]) -> None:
@@ -27,7 +27,7 @@ def write_report(obj: object, path: str | os.PathLike[str]) -> None:
     from specope.presentation._canvas import svg
 
     shown = _checked(obj)
-    page = _pages.report(shown, svg(_figure(shown, any_script=True)))
+    page = _pages.report(shown, svg(_figure(shown, on_page=True)))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
@@ -43,10 +43,13 @@ def _checked(obj: object) -> PolicyValue | Comparison:
     return obj
 
 
-def _figure(obj: PolicyValue | Comparison, *, any_script: bool) -> "Figure":
+def _figure(obj: PolicyValue | Comparison, *, on_page: bool) -> "Figure":
+    """On a page, the picture has no heading of its own, and the browser finds its fonts."""
     from specope.presentation._canvas import house_style
     from specope.presentation._comparison import draw_comparison
     from specope.presentation._result import draw_result
 
     with house_style():
-        return draw_comparison(obj, any_script) if isinstance(obj, Comparison) else draw_result(obj)
+        if isinstance(obj, Comparison):
+            return draw_comparison(obj, on_page)
+        return draw_result(obj, on_page)

@@ -13,6 +13,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from specope.ope.result import format_estimate
+
 INK, GREY, FAINT, BLUE, ORANGE = "#1f2328", "#667079", "#e4e7eb", "#1765a8", "#b84a00"
 FONT_SIZE = 9.5
 
@@ -71,7 +73,7 @@ def add_axes(figure: Figure, left: float, bottom: float, width: float, height: f
 def write(figure: Figure, x: float, y: float, text: str, **style: Any) -> None:
     """Text at a place given in inches."""
     across, up = figure.get_size_inches()
-    figure.text(x / across, y / up, text, va="center", parse_math=False, **style)
+    figure.text(x / across, y / up, text, va="center_baseline", parse_math=False, **style)
 
 
 def limits(needed: Iterable[float], *wanted: Sequence[float]) -> tuple[float, float]:
@@ -103,7 +105,9 @@ def number_axis(axis: Axis, view: tuple[float, float]) -> None:
     for most in (6, 4, 3, 2):
         ticks = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
         ticks = [0 if abs(t) < 1e-9 * (high - low) else t for t in ticks if low <= t <= high]
-        labels = [f"{tick:.6g}".replace("-", "\N{MINUS SIGN}") for tick in ticks]
+        is_large = 1e4 <= max(-low, high) < 1e9 and high - low > 10
+        form = ",.0f" if is_large else ".6g"
+        labels = [format(tick, form).replace("-", "\N{MINUS SIGN}") for tick in ticks]
         if len(labels) * (max(map(len, labels), default=0) + 2) <= 42:
             break
     axis.set_ticks(ticks, labels)
@@ -118,29 +122,29 @@ def marks(reliable: bool) -> dict[str, Any]:
 
 
 def draw_interval(
-    axes: Axes,
-    place: float,
-    value: float,
-    interval: tuple[float, float],
-    style: dict[str, Any],
-    *,
-    upright: bool = False,
-) -> bool:
-    """A mark on a line with caps, or arrows where it leaves the axes. Says whether all fitted."""
-    low, high = axes.get_ylim() if upright else axes.get_xlim()
-    cap, down, up = "_v^" if upright else "|<>"
+    axes: Axes, place: float, value: float, interval: tuple[float, float], style: dict[str, Any]
+) -> None:
+    """A mark on a line with caps. What leaves the axes gets arrows, and its numbers as text."""
+    low, high = axes.get_xlim()
 
-    def draw(numbers: list[float], **changes: Any) -> None:
-        along, across = [min(max(x, low), high) for x in numbers], [place] * len(numbers)
-        points = (across, along) if upright else (along, across)
-        axes.plot(*points, **(style | changes), clip_on=False, scalex=False, scaley=False, zorder=3)
+    def draw(numbers: Sequence[float], **changes: Any) -> None:
+        x, y = [min(max(x, low), high) for x in numbers], [place] * len(numbers)
+        axes.plot(x, y, **(style | changes), markeredgewidth=1.3, clip_on=False, zorder=3)
 
-    start = low - abs(high - low) if math.isnan(interval[0]) else interval[0]
-    stop = high + abs(high - low) if math.isnan(interval[1]) else interval[1]
-    draw([start, stop], marker="", linewidth=1.7)
-    for end in (start, stop):
-        shape = down if end < low else up if end > high else cap
-        draw([end], marker=shape, markersize=7, markeredgewidth=1.3, markerfacecolor=style["color"])
+    draw(interval, marker="", linewidth=1.7, solid_capstyle="butt")
+    for end in interval:
+        shape = "<" if end < low else ">" if end > high else "|"
+        draw([end], marker=shape, markersize=7, markerfacecolor=style["color"])
     if low <= value <= high:
-        draw([value], markersize=5.5, markeredgewidth=1.3)
-    return low <= start and stop <= high
+        draw([value], markersize=5)
+    if not low <= interval[0] <= interval[1] <= high:
+        axes.annotate(
+            "off the scale: {} {}".format(*format_estimate(value, interval)),
+            (0.5, place),
+            xycoords=axes.get_yaxis_transform(),
+            xytext=(0, 7),
+            textcoords="offset points",
+            ha="center",
+            size=7.5,
+            color=style["color"],
+        )

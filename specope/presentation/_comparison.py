@@ -7,13 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from specope.ope.comparison import Comparison
-from specope.ope.result import format_estimate
 from specope.presentation import _canvas, _names, _words
 from specope.presentation._canvas import FONT_SIZE, GREY, INK, ORANGE
 
 _NAME_ROOM = 2.3
 _RANKS, _PANEL, _GUTTER, _NOTES = 0.5, 3.1, 0.45, 1.25
-_TOP, _BOTTOM, _ROW = 0.8, 0.62, 0.38
+_TITLE, _HEADING, _BOTTOM, _ROW = 0.4, 0.35, 0.62, 0.38
 _EM = FONT_SIZE / 72
 _BASELINE_MARKS = {"color": GREY, "marker": "s", "linestyle": "-"}
 
@@ -32,12 +31,12 @@ class _Row:
         return cls(place, estimate.value, estimate.interval, estimate.reliable, marks)
 
 
-def draw_comparison(comparison: Comparison, any_script: bool) -> Figure:
+def draw_comparison(comparison: Comparison, on_page: bool) -> Figure:
     ranking, baseline = comparison.ranking, comparison.baseline
     results = [comparison.results[name] for name in ranking]
     gaps = [comparison.difference(name, ranking[0]) for name in ranking[1:]]
     rows = [_Row.of(place, result) for place, result in enumerate(results)]
-    labels, families = _names.labels(ranking, _NAME_ROOM / _EM, any_script=any_script)
+    labels, families = _names.labels(ranking, _NAME_ROOM / _EM, any_script=on_page)
     if baseline is not None:
         rows.append(_Row(len(rows), baseline.value, baseline.interval, True, _BASELINE_MARKS))
         labels.append(f"({_words.BASELINE})")
@@ -45,8 +44,10 @@ def draw_comparison(comparison: Comparison, any_script: bool) -> Figure:
     names = max(map(_names.width, labels)) * _EM + 0.2
     left, height = _RANKS + names, _ROW * (len(rows) + 0.2)
     right = left + 2 * _PANEL + _GUTTER
-    figure = _canvas.Picture(figsize=(right + _NOTES + 0.15, _BOTTOM + height + _TOP))
-    _canvas.write(figure, 0.2, _BOTTOM + height + 0.55, _words.origin(results[0]), color=GREY)
+    top = _BOTTOM + height + _TITLE
+    figure = _canvas.Picture(figsize=(right + _NOTES + 0.15, top + (0 if on_page else _HEADING)))
+    if not on_page:
+        _canvas.write(figure, 0.2, top + 0.12, _words.origin(results[0]), color=GREY)
 
     values = _canvas.add_axes(figure, left, _BOTTOM, _PANEL if gaps else right - left, height)
     _panel(values, rows, len(rows), [])
@@ -92,13 +93,4 @@ def _panel(axes: Axes, rows: list[_Row], n_places: int, anchors: list[float]) ->
     for place in range(0, n_places, 2):
         axes.axhspan(place - 0.5, place + 0.5, color="#f5f6f8", linewidth=0, zorder=0)
     for row in rows:
-        if not _canvas.draw_interval(axes, row.place, row.value, row.interval, row.marks):
-            axes.text(
-                0.5,
-                row.place - 0.14,
-                "off the scale: {} {}".format(*format_estimate(row.value, row.interval)),
-                transform=axes.get_yaxis_transform(),
-                ha="center",
-                size=7.5,
-                color=row.marks["color"],
-            )
+        _canvas.draw_interval(axes, row.place, row.value, row.interval, row.marks)

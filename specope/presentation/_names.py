@@ -9,6 +9,7 @@ from specope.presentation._words import visible
 
 _FONT = "DejaVu Sans"  # It ships with matplotlib.
 _UNKNOWN_WIDTH = 1.15
+_CONTEXT = 10
 _ELLIPSIS = "\N{HORIZONTAL ELLIPSIS}"
 
 
@@ -43,7 +44,13 @@ def labels(names: list[str], room: float, *, any_script: bool) -> tuple[list[str
         families += _fallbacks(missing)
         spelled = {ord(c): c.encode("unicode_escape").decode() for c in missing}
         names = [name.translate(spelled) for name in names]
-    return [_fold(name, room) for name in names], [*families, "sans-serif"]
+    folded = [_fold(name, room) for name in names]
+    alike = [[n for n, other in zip(names, folded, strict=True) if other == f] for f in folded]
+    distinct = [
+        label if len(group) == 1 else _fold_at(name, _shared(group), room)
+        for name, label, group in zip(names, folded, alike, strict=True)
+    ]
+    return distinct, [*families, "sans-serif"]
 
 
 def _fallbacks(missing: set[str]) -> list[str]:
@@ -84,3 +91,19 @@ def _fold(name: str, room: float) -> str:
             return f"{name[:place]}\n{name[place:]}"
     kept = _fitting(name[::-1], room - width(_ELLIPSIS))
     return f"{name[:cut]}\n{_ELLIPSIS}{name[-kept:]}"
+
+
+def _shared(names: list[str]) -> int:
+    """How many leading characters all the names have in common."""
+    letters = zip(*names, strict=False)
+    return next((i for i, c in enumerate(letters) if len(set(c)) > 1), min(map(len, names)))
+
+
+def _fold_at(name: str, difference: int, room: float) -> str:
+    """For names that begin and end alike: the second line shows where they differ."""
+    cut = _fitting(name, room)
+    if cut == len(name):
+        return name
+    rest = name[max(difference - _CONTEXT, cut) :]
+    shown = rest[: _fitting(rest, room - 2 * width(_ELLIPSIS))]
+    return f"{name[:cut]}\n{_ELLIPSIS}{shown}{_ELLIPSIS}"

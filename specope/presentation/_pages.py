@@ -3,6 +3,7 @@
 import base64
 import html
 import itertools
+import re
 from collections.abc import Iterable, Sequence
 
 import specope
@@ -27,11 +28,11 @@ _SHARED_STYLE = """
   white-space: nowrap; }
 """
 _PAGE_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #1f2328; background: white; max-width: 70em;
+body { font: 14.5px/1.5 system-ui, sans-serif; color: #1f2328; background: white; max-width: 70em;
   margin: 2em auto; padding: 0 1.2em; }
 h1 { font-size: 1.6em; margin-bottom: .3em; }
 h2 { font-size: 1.15em; margin: 1.6em 0 .4em; }
-img { display: block; width: 100%; min-width: 44em; max-width: 66em; margin-top: 1em; }
+img { display: block; width: 100%; min-width: 44em; max-width: 64em; margin-top: 1em; }
 footer { margin-top: 2.5em; font-size: .85em; opacity: .75; }
 @media print { img { min-width: 0; } .specope td { white-space: normal; } }
 """
@@ -96,6 +97,11 @@ def _text(text: str) -> str:
     return html.escape(_words.visible(text))
 
 
+def _sentence(text: str) -> str:
+    """A warning marks code with backticks."""
+    return re.sub("`([^`]+)`", r"<code>\1</code>", _text(text))
+
+
 def _name(name: str) -> str:
     """Isolated, so that a right-to-left name does not reorder the text around it."""
     return f"<bdi>{_text(name)}</bdi>"
@@ -153,7 +159,10 @@ def _ranking(comparison: Comparison) -> str:
         rows.append(["", f"<em>({_words.BASELINE})</em>", *own, "", "", "", ""])
     head = ["rank", "policy", "value", "95% interval", "verdict"]
     head += ["gap to best", "95% interval", "tied with rank"] if len(ranks) > 1 else []
-    return _table(head, (row[: len(head)] for row in rows), title_column=1)
+    table = _table(head, (row[: len(head)] for row in rows), title_column=1)
+    if len(ranks) > 1 and not comparison.results[best].reliable:
+        table += f"<p>The best estimate is {_doubt(_words.UNRELIABLE)}, so no gap to it is.</p>"
+    return table
 
 
 def _runs(ranks: list[int]) -> str:
@@ -165,7 +174,7 @@ def _runs(ranks: list[int]) -> str:
 
 def _warnings(obj: PolicyValue | Comparison) -> str:
     if isinstance(obj, PolicyValue):
-        items = [_text(sentence) for sentence in obj.warnings]
+        items = [_sentence(sentence) for sentence in obj.warnings]
     else:
         items = []
         sentences = (s for name in obj.ranking for s in obj.results[name].warnings)
@@ -176,7 +185,7 @@ def _warnings(obj: PolicyValue | Comparison) -> str:
                 if len(names) == len(obj.results) > 1
                 else ", ".join(map(_name, names))
             )
-            items.append(f"<strong>{who}:</strong> {_text(sentence)}")
+            items.append(f"<strong>{who}:</strong> {_sentence(sentence)}")
     return f"<ul>{''.join(f'<li>{item}</li>' for item in items)}</ul>" if items else ""
 
 

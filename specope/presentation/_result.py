@@ -10,40 +10,31 @@ from specope.presentation import _canvas, _words
 from specope.presentation._canvas import BLUE, FAINT, GREY, INK, ORANGE
 
 
-def draw_result(result: PolicyValue) -> Figure:
-    figure = _canvas.Picture(figsize=(10.4, 4.3))
-    value, interval = format_estimate(result.value, result.interval)
-    headline = f"Value {value}, 95% interval {interval}, {_words.verdict(result)}"
-    colour = INK if result.reliable else ORANGE
-    _canvas.write(figure, 0.2, 4.05, headline, size=12, weight="bold", color=colour)
-    _canvas.write(figure, 0.2, 3.8, _words.origin(result), color=GREY)
-    _convergence(_canvas.add_axes(figure, 1.3, 0.9, 3.6, 2.4), result)
-    _concentration(_canvas.add_axes(figure, 5.7, 0.9, 2.4, 2.4), result)
-    _shares(_canvas.add_axes(figure, 8.45, 0.9, 1.75, 2.4), result)
+def draw_result(result: PolicyValue, on_page: bool) -> Figure:
+    figure = _canvas.Picture(figsize=(9.6, 6.1 if on_page else 6.75))
+    if not on_page:
+        value, interval = format_estimate(result.value, result.interval)
+        headline = f"Value {value}, 95% interval {interval}, {_words.verdict(result)}"
+        colour = INK if result.reliable else ORANGE
+        _canvas.write(figure, 0.2, 6.48, headline, size=12, weight="bold", color=colour)
+        _canvas.write(figure, 0.2, 6.22, _words.origin(result), color=GREY)
+    _convergence(_canvas.add_axes(figure, 1.3, 3.6, 3.4, 2.1), result)
+    _final(_canvas.add_axes(figure, 6.1, 3.6, 3.1, 2.1), result)
+    _concentration(_canvas.add_axes(figure, 1.3, 0.6, 3.4, 2.1), result)
+    _shares(_canvas.add_axes(figure, 6.1, 0.6, 3.1, 2.1), result)
     return figure
-
-
-def _legend(axes: Axes) -> None:
-    axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.21), ncols=3, columnspacing=1, handlelength=1.4
-    )
 
 
 def _convergence(axes: Axes, result: PolicyValue) -> None:
     about, marks = result.diagnostics, _canvas.marks(result.reliable)
-    second = [] if about.second_opinion is None else [about.second_opinion]
     passed = [value for history in about.fit_history for value in history]
-    view = _canvas.limits([result.value, *passed, *second], result.interval)
+    view = _canvas.limits([result.value, *passed], result.interval)
     count = max([1, *map(len, about.fit_history)])
-    step = max(0.14 * count, 1)
-    final = count + step
-    axes.set(xlim=(1 - step / 2, final + step * (1 if second else 0.5)), ylim=view)
-    axes.set(xlabel="iteration", ylabel="estimate")
+    axes.set(xlim=(0.5, count + 0.5), ylim=view, xlabel="iteration", ylabel="estimate")
     axes.set_title("Convergence" if about.converged else "Convergence: NOT reached")
     _canvas.number_axis(axes.yaxis, view)
-    ticks = MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count)
-    shown = sorted({1, *(int(tick) for tick in ticks if 1 <= tick <= count)})
-    axes.set_xticks([*shown, final], [*map(str, shown), "final"])
+    ticks = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count)
+    axes.set_xticks(sorted({1, *(int(tick) for tick in ticks if 1 <= tick <= count)}))
 
     far = view[1] - view[0]
     for fit, history in enumerate(about.fit_history):
@@ -56,14 +47,30 @@ def _convergence(axes: Axes, result: PolicyValue) -> None:
             markersize=4,
             label=None if fit else "each fit",
         )
-    low, high = np.clip(result.interval, *view)
-    axes.axhspan(low, high, color=marks["color"], alpha=0.12, linewidth=0)
-    axes.axhline(result.value, color=marks["color"], linestyle=marks["linestyle"], linewidth=0.8)
-    _canvas.draw_interval(axes, final, result.value, result.interval, marks, upright=True)
-    axes.plot([], [], **marks, markersize=5.5, label="value, 95% interval")
-    if second:
-        axes.plot([final + step / 2], second, "x", color=INK, label="second opinion")
-    _legend(axes)
+    colour, (low, high) = marks["color"], np.clip(result.interval, *view)
+    axes.axhline(result.value, color=colour, linestyle=marks["linestyle"], lw=1, label="value")
+    axes.axhspan(low, high, color=colour, alpha=0.15, linewidth=0, label="95% interval")
+    axes.legend(loc="best")
+
+
+def _final(axes: Axes, result: PolicyValue) -> None:
+    """On a scale of its own, because the interval is tiny beside the path that led to it."""
+    about = result.diagnostics
+    others = {"each fit alone": (about.fit_values, "o", GREY)}
+    if about.second_opinion is not None:
+        others["second opinion"] = ((about.second_opinion,), "s", INK)
+    points = [value for values, _, _ in others.values() for value in values]
+    view = _canvas.limits([result.value, *result.interval, *points])
+    axes.set(xlim=view, ylim=(len(others) + 0.6, -0.6), xlabel="expected discounted return")
+    axes.set_title("Final value, with 95% interval")
+    axes.set_yticks(range(1 + len(others)), ["value", *others])
+    axes.tick_params(axis="y", length=0, pad=8)
+    axes.spines["left"].set_visible(False)
+    _canvas.number_axis(axes.xaxis, view)
+    _canvas.draw_interval(axes, 0, result.value, result.interval, _canvas.marks(result.reliable))
+    for place, (values, marker, colour) in enumerate(others.values(), 1):
+        x = np.clip(values, *view)
+        axes.plot(x, [place] * len(x), marker, color=colour, markersize=5, alpha=0.75)
 
 
 def _concentration(axes: Axes, result: PolicyValue) -> None:
@@ -77,7 +84,7 @@ def _concentration(axes: Axes, result: PolicyValue) -> None:
         axis.set_ticks([0, 0.25, 0.5, 0.75, 1])
         axis.set_major_formatter(PercentFormatter(1, decimals=0))
         axis.grid(color=FAINT, linewidth=0.7)
-    _legend(axes)
+    axes.legend(loc="lower right")
 
 
 def _shares(axes: Axes, result: PolicyValue) -> None:

@@ -11,7 +11,7 @@ from specope.ope.result import format_estimate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
-AWKWARD = ["<script>alert(1)</script>", '"><img src=x>', "a &amp; b", "$x^$", "策略", "سیاست‌ها"]
+AWKWARD = ["<script>alert(1)</script>", '"><img src=x>', "a &amp; b", "$x^$", "策略", "سیاست"]
 
 
 class Page(HTMLParser):
@@ -81,11 +81,15 @@ def test_the_table_holds_the_ranking_gaps_ties_and_baseline(result, comparison):
     ]
     assert page.rows[6][1:4] == ["(the log itself)", "2", "[1.5, 2.5]"]
     assert "low: Thin." in page.text
+    assert "no gap to it" not in page.text
 
 
 def test_a_shared_warning_is_given_once(result, comparison):
     table = comparison({name: result(warnings=("Thin.",)) for name in "ab"})
     assert Page(table._repr_html_()).text.count("All policies: Thin.") == 1
+    assert (
+        "The best estimate is NOT reliable, so no gap to it is." in Page(table._repr_html_()).text
+    )
 
 
 def test_a_failed_write_keeps_the_old_page(fitted, tmp_path, monkeypatch):

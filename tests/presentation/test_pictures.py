@@ -54,9 +54,11 @@ def assert_legible(figure):
 
 def test_a_result_shows_each_fit_the_interval_and_the_coverage(fitted):
     figure, about = fitted.plot(), fitted.diagnostics
-    convergence, coverage, _ = figure.axes
+    convergence, final, coverage, _ = figure.axes
     curves = [tuple(line.get_ydata()) for line in convergence.lines]
-    assert set(about.fit_history) | {fitted.interval, (fitted.value,)} <= set(curves)
+    assert curves == [*about.fit_history, (fitted.value, fitted.value)]
+    assert row(final, 0)[""] == list(fitted.interval)
+    assert row(final, 1)["o"] == list(about.fit_values)
     assert tuple(coverage.lines[0].get_ydata()) == about.concentration
     assert {f"{about.effective_share:.1%}", "not measured"} <= set(texts(figure))
     assert_legible(figure)
@@ -125,6 +127,12 @@ def test_any_number_of_long_names_is_legible(result, comparison, count):
     long = [f"{'runs/WIDE_experiment/' * 9}step-{i}" for i in range(count)]
     figure = comparison({name: result(9.0, 0.0, warnings=("Thin.",)) for name in long}).plot()
     assert [name.rsplit("-")[-1] for name in names(figure)] == list(map(str, range(count)))
+    assert_legible(figure)
+
+
+def test_long_names_that_differ_in_the_middle_stay_apart(comparison):
+    figure = comparison([f"{'runs/' * 20}seed={i}{'/policy' * 20}" for i in range(3)]).plot()
+    assert all(f"seed={i}" in name for i, name in enumerate(names(figure)))
     assert_legible(figure)
 
 
