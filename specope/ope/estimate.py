@@ -17,7 +17,7 @@ from specope.ope.source import Source
 from specope.ope.uncertainty import Influence, Uncertainty, scatter
 
 # The matrices come from so many rows. The moment that they act on comes from all rows.
-_MATRIX_ROWS = 160_000
+_MATRIX_ROWS = 80_000
 _COEFFICIENTS = 1200
 
 

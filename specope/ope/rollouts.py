@@ -56,7 +56,7 @@ def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Gen
     here = target.situations(observations, choice)
     # Every slot is stepped, to keep one batch for all members; only the live ones are read.
     live = np.arange(total)
-    inputs = None
+    inputs, n_visits = None, 0
     returns, visits, escaped, paid = np.zeros(total), [], [], []
     for step in range(_LONGEST):
         blocks = log.tensor(
@@ -86,12 +86,13 @@ def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Gen
             here.states, blocks, codes, log.tensor(rewards), ended, weights, index, following
         )
         visits.append(rows[log.tensor(kept, torch.int64)])
+        n_visits += len(kept)
         escaped.append(simulator.escapes(scaled[kept]) & ~ends[kept])
 
         going = np.flatnonzero(~ends)
         live, choice, here = live[going], choice[going], there[log.tensor(going, torch.int64)]
         left = gamma ** (step + 1) * len(live) / total
-        if left < _REMAINDER / (10 if gamma == 1 else 1) or sum(map(len, visits)) > 10 * size:
+        if left < _REMAINDER / (10 if gamma == 1 else 1) or n_visits > 10 * size:
             break
     if gamma < 1 and len(live):
         # The rest of the way pays what the last tenth did, and ends as often.

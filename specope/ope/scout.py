@@ -14,6 +14,7 @@ from specope.ope.source import Source
 from specope.ope.target import Target
 
 _TRAINING_ROWS = 200_000
+_AMPLE_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,9 @@ class Scout:
             weights = rng.exponential(size=weights.shape)
         self._simulator = Simulator(log, rows, effort.members, generator)
         influence = log.tensor(weights[:, log.cluster[to_array(rows.index)]])
-        self._simulator.fit(rows, influence, effort.steps, rng)
+        # A small log is learned sooner, and more steps would only fit its noise.
+        steps = int(effort.steps * np.clip(len(log) / _AMPLE_ROWS, 0.5, 1))
+        self._simulator.fit(rows, influence, steps, rng)
         self._cells = Cells(target, rng)
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(effort.visits, effort.visits // 4 + len(log)))

@@ -26,6 +26,7 @@ from specope.ope.uncertainty import Influence, scatter
 _COMMON = 10
 # The learned Q is smooth: its regression is shrunk as by this many rows of each action.
 _PRIOR_ROWS = 20
+_VARIANCE_ROWS = 4
 _MOST_FOR_DENSE = 2000
 # At gamma 1, a policy that never ends would make the system singular.
 _LARGEST_DISCOUNT = 1 - 1e-10
@@ -134,6 +135,14 @@ class TableUpdate:
         self.v = np.stack([self._system(column, False) for column in (self.average @ paid).T], 1)
         self.q = paid + self.gamma * trust[:, None] * (self.transitions @ self.v)
 
+    def _hidden_variance(self, deviations: Array) -> Array:
+        """The noise that a rare pair's few rows happen not to show, judged by its state's."""
+        counts, k = self.counts, self.pi.shape[1]
+        own, freedom = self._pair_means(deviations**2), np.maximum(counts - 1, 0)
+        by_state = (own * freedom).reshape(-1, k).sum(1) + _VARIANCE_ROWS * self.noise
+        by_state /= freedom.reshape(-1, k).sum(1) + _VARIANCE_ROWS
+        return (by_state.repeat(k) - own).clip(min=0) * _COMMON / (freedom + _COMMON)
+
     def conclude(self, learned: Learned) -> Estimate:
         assert self.trust is not None
         counts, target, k = self.counts, self.source.target, self.pi.shape[1]
@@ -142,7 +151,8 @@ class TableUpdate:
         # Deviations from a pair's own mean are too small by this factor, and 0 for a single row.
         deviations = backups - self._pair_means(backups)[self.pair]
         deviations *= np.sqrt(counts / np.maximum(counts - 1, 1))[self.pair]
-        w = self.occupancy * self.trust / np.maximum(counts, 1)
+        # Shrinking takes no noise away here, since the learned Q saw the same rows.
+        w = self.occupancy / np.maximum(counts, 1)
         influence = Influence(self.log)
         influence.add(np.arange(len(self.log)), w[self.pair], deviations)
 
@@ -154,7 +164,7 @@ class TableUpdate:
         uncertainty = influence.uncertainty(v[self.states.initial]).plus(
             draws,
             fits=scatter(fit_values, fit_values.mean()),
-            single=w * (counts == 1) * np.sqrt(self.noise),
+            hidden=w * np.sqrt(counts * self._hidden_variance(deviations)),
             unseen=np.array([unseen.sum() * q[counts > 0].std() / 2]),
             prior=self.occupancy * (1 - self.trust) * np.sqrt(self.miss),
         )

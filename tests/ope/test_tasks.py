@@ -1,0 +1,21 @@
+"""The defaults on the real tasks, at one seed. `benchmarks/` has the full figures."""
+
+import pytest
+
+import specope
+
+
+@pytest.mark.parametrize(
+    ("name", "regime", "tolerance", "reliable"),
+    [
+        ("catch", "near", 0.04, True),
+        ("mountain_car", "offline", 1.0, True),
+        ("cartpole", "offline", 5.0, False),
+    ],
+)
+def test_bsuite(name, regime, tolerance, reliable):
+    task = specope.datasets.load(name, regime=regime, seed=7)
+    result = specope.evaluate_policy(task.dataset, task.policy, task.gamma)
+    assert result.value == pytest.approx(task.true_value, abs=tolerance)
+    assert result.reliable == reliable
+    assert (result.diagnostics.simulated_share == 0) == reliable
