@@ -80,7 +80,8 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         encoder = None
     elif encoder is None:
         return _WaitingQ(trunk=None, weights=weights, **fields)
-    return QFunction(trunk=unpack_trunk(weights, states, actions, encoder), **fields)
+    trunk = unpack_trunk(weights, states, actions, encoder, width=readout["weight"].shape[1])
+    return QFunction(trunk=trunk, **fields)
 
 
 def _gather(folder: str, obj: object, names: tuple[str, ...]) -> Arrays:

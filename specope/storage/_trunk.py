@@ -30,8 +30,9 @@ def pack_trunk(trunk: Trunk) -> Arrays:
 
 
 def unpack_trunk(
-    arrays: Arrays, states: StateCoder, actions: ActionCoder, encoder: nn.Module | None
+    arrays: Arrays, states: StateCoder, actions: ActionCoder, encoder: nn.Module | None, width: int
 ) -> Trunk:
+    """`width` is the number of features that the saved readout takes."""
     n_fits, hidden = _sizes(arrays, states, actions, own_encoder=encoder is not None)
     with _untouched():
         try:
@@ -54,6 +55,9 @@ def unpack_trunk(
         for name, tensor in _tensors(trunk):
             _require(arrays[name].shape == tensor.shape)
             tensor.copy_(torch.tensor(arrays[name]))
+    # The file decides whether the inputs are features too, whatever a new fit would choose.
+    trunk.width, trunk.n_linear = width, width - hidden[-1]
+    _require(trunk.n_linear in (0, trunk.encoder.width + actions.width))
     return trunk
 
 

@@ -109,6 +109,7 @@ def test_other_files_are_named_for_what_they_are(tmp_path):
         ("trunk/hidden/0/weight", (10**6, 0, 10**6)),
         ("trunk/hidden/1/weight", (0, 8, 10**12)),
         ("trunk/hidden/1/bias", (1, 1, 1)),
+        ("readout/weight", (2, 9, 3)),
     ],
 )
 def test_sizes_that_no_data_backs_are_refused_before_allocation(name, shape, tmp_path):
