@@ -16,7 +16,7 @@ from specope.npiv import IVWarning
 
 VERSION = 1
 # The estimators' defaults were tuned on seeds below this.
-_FIRST_SEED = 1000
+_FIRST_SEED = 2000
 Cell = dict[str, Any]
 
 

@@ -117,7 +117,7 @@ def rank2(runner: Runner) -> Report:
     cells = runner.run(rank2_cell, _cells(runner, "new"))
     errors = {name: column(cells, name) for name in _OUTCOMES}
     figure, (axes,) = panels(1, 1, width=5)
-    boxes(axes, errors)
+    boxes(axes, errors, log=False)
     axes.set(title=cells[0]["design"], xlabel="outcomes in the loss", ylabel="MSE")
     text = page(
         "Rank-2 outcomes",

@@ -19,7 +19,7 @@ def _settings(runner: Runner, full_seeds: int) -> list[Cell]:
 
 def synthetic_cell(c_sigma: float, c_alpha: float, seed: int) -> Cell:
     design = synthetic_operator(50_000, c_sigma=c_sigma, c_alpha=c_alpha, seed=seed)
-    model = AugSpecIV(10, delta_grid=(*_PAPER_DELTAS, 10, 30), linear_trend=False, seed=seed)
+    model = AugSpecIV(10, delta_grid=(*_PAPER_DELTAS, 10, 30, 100), linear_trend=False, seed=seed)
     return path_record(fit(model, design), design)
 
 

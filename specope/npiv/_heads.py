@@ -12,6 +12,7 @@ from specope.npiv.operator import whitener
 
 # A user's network that ends wider than this keeps its trained head: the SVDs would be slow.
 WIDEST_SOLVED = 1024
+_SIGNIFICANT = 2.5
 # Relative to a hidden layer's largest variance. The last one all but removes a feature.
 _RIDGES = torch.logspace(-7, 1, 17, dtype=torch.float64)
 
@@ -54,6 +55,22 @@ def _mean_product(left: Tensor, right: Tensor) -> Tensor:
     return left.mT @ right / len(left)
 
 
+def _denoised(fitted: Tensor, noise: Tensor, operator: Tensor) -> Tensor:
+    """E[outcomes | Z] [r, K] without its insignificant parts along stronger singular functions.
+
+    phi is T* psi, which magnifies those parts by the ratio of the singular values. Left in, they
+    are most of the error when h lies in a weak direction.
+
+    Args:
+        noise: The sampling variance of each coordinate of `fitted`, [K].
+    """
+    left, values, _ = torch.linalg.svd(operator, full_matrices=False)
+    parts, squares = left.mT @ fitted, values[:, None].square()
+    own = (squares * parts.square()).sum(0) / fitted.square().sum(0).clamp(min=1e-300)
+    idle = (squares > own) & (parts.square() < _SIGNIFICANT**2 * noise)
+    return fitted - left @ (parts * idle)
+
+
 def spectral_heads(
     x: Layer, z: Layer, outcomes: Tensor, held_out_outcomes: Tensor, rank: int
 ) -> tuple[Tensor, Tensor]:
@@ -62,6 +79,8 @@ def spectral_heads(
     smoothed = z.filters[:, :, None] * cross * x.filters[:, None, :]
     squares = (z.held_out_gram @ smoothed) * (smoothed @ x.held_out_gram)
     operator = smoothed[(squares - 2 * smoothed * held_cross).sum((1, 2)).argmin()]
-    augmented = torch.cat([operator, z.predict(outcomes, held_out_outcomes)], 1)
+    fitted = z.predict(outcomes, held_out_outcomes)
+    noise = (outcomes - z.training @ fitted).var(0) / len(outcomes)
+    augmented = torch.cat([operator, _denoised(fitted, noise, operator)], 1)
     psi = torch.linalg.svd(augmented, full_matrices=False)[0][:, :rank]
     return x.regress(cross.mT @ psi, held_cross.mT @ psi), psi

@@ -11,18 +11,19 @@ from specope.npiv._learned import Ridge
 from specope.npiv._strength import instrument_strength
 
 _RIDGES = np.logspace(-9, 1, 21).tolist()
+_CHUNK = 4096
 
 
 def _ridge_regression(
-    features: Tensor, targets: Tensor, ridge: Ridge, held_features: Tensor, held_targets: Tensor
+    gram: Tensor, cross: Tensor, ridge: Ridge, held_gram: Tensor, held_cross: Tensor
 ) -> tuple[Tensor, float]:
-    """Coefficients [p, q] and their ridge, which "auto" chooses by the held-out squared error."""
-    values, vectors = torch.linalg.eigh(features.mT @ features / len(features))
-    moments = vectors.mT @ (features.mT @ targets) / len(features)
-    turned = held_features @ vectors
+    """Coefficients [p, q] from E[f f'] and E[f target'], and their ridge, which "auto" chooses by
+    the held-out squared error."""
+    values, vectors = torch.linalg.eigh(gram)
+    moments = vectors.mT @ cross
     # The held-out error is a quadratic form in the filter 1 / (values + ridge).
-    square = (turned.mT @ turned) * (moments @ moments.mT)
-    linear = ((turned.mT @ held_targets) * moments).sum(1)
+    square = (vectors.mT @ held_gram @ vectors) * (moments @ moments.mT)
+    linear = ((vectors.mT @ held_cross) * moments).sum(1)
 
     def inverse(ridge: float) -> Tensor:
         return 1 / (values.clamp(min=0) + ridge)
@@ -76,11 +77,20 @@ class KIV(IVEstimator):
         x, z = side_by_side(rows.x, rows.w), side_by_side(rows.z, rows.w)
         landmarks = halves[0][: self.rank]
         phi, psi = (KernelFeatures.of(each[landmarks], self.bandwidth) for each in (x, z))
-        (phi_1, phi_2), (psi_1, psi_2) = [phi(x[h]) for h in halves], [psi(z[h]) for h in halves]
-        y_1, y_2 = (torch.tensor(rows.y[half]) for half in halves)
-        embedding, self.ridge_1_ = _ridge_regression(psi_1, phi_1, self.ridge_1, psi_2, phi_2)
+
+        def moments(half: Array) -> list[Tensor]:
+            """E[psi psi'], E[psi phi'] and E[psi y], summed in chunks to bound the memory."""
+            sums = [torch.zeros((), dtype=torch.float64)] * 3
+            for index in np.split(half, range(_CHUNK, len(half), _CHUNK)):
+                columns = psi(z[index]), phi(x[index]), torch.tensor(rows.y[index])
+                sums = [s + columns[0].mT @ each for s, each in zip(sums, columns, strict=True)]
+            return [s / len(half) for s in sums]
+
+        (zz_1, zx_1, zy_1), (zz_2, zx_2, zy_2) = map(moments, halves)
+        to_phi, self.ridge_1_ = _ridge_regression(zz_1, zx_1, self.ridge_1, zz_2, zx_2)
+        back = to_phi.mT
         beta, self.ridge_2_ = _ridge_regression(
-            psi_2 @ embedding, y_2, self.ridge_2, psi_1 @ embedding, y_1
+            back @ zz_2 @ to_phi, back @ zy_2, self.ridge_2, back @ zz_1 @ to_phi, back @ zy_1
         )
         self._function = KernelFeatures(
             phi.landmarks, phi.squared_bandwidth, phi.projection @ beta.numpy()

@@ -35,7 +35,7 @@ def plot_spectrum(model: AugSpecIV) -> "Figure":
     axes.plot(_ranks(learned), learned, "o-", label=f"learned operator, delta {model.delta_:g}")
     axes.plot(_ranks(correlations), correlations, "s--", label="held-out canonical correlation")
     axes.set(xlabel="singular function (after the constant)", ylabel="singular value")
-    axes.set_ylim(bottom=0)
+    axes.axhline(0, color="0.8", linewidth=0.8)
     axes.legend(frameon=False)
     return figure
 
@@ -45,7 +45,7 @@ def plot_alignment(model: AugSpecIV) -> "Figure":
     figure, (axes,) = _figure(model)
     axes.plot(_ranks(model.cumulative_alignment_), model.cumulative_alignment_, "o-")
     axes.set(xlabel="leading singular functions used", ylabel="estimated variance of h spanned")
-    axes.set_ylim(bottom=0)
+    axes.axhline(0, color="0.8", linewidth=0.8)
     return figure
 
 

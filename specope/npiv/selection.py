@@ -76,14 +76,16 @@ def select_by_balance(path: DeltaPath, gain: float = 0.05, tolerance: float = 0.
     return _climb(explained, [first, *(i for i in others if spectral[i] <= limit)], gain)
 
 
-def select_by_stage2(path: DeltaPath, margin: float = 2.0) -> int:
+def select_by_stage2(path: DeltaPath, margin: float = 2.0, slack: float = 0.05) -> int:
     """The least `stage2_loss` among the fits that beat the smallest delta by `margin` times
-    `stage2_stderr`. With no `stage2_stderr`, simply the least."""
+    `stage2_stderr` (0 if absent). A smaller delta wins if it gives up at most `slack` of the gain.
+    """
     loss = path.column("stage2_loss")
     noise = np.zeros_like(loss) if path.stage2_stderr is None else path.column("stage2_stderr")
     first, *others = _candidates(path, loss, noise)
     better = [i for i in others if loss[i] + margin * noise[i] < loss[first]]
-    return min(better, key=lambda i: loss[i], default=first)
+    gains = {i: loss[first] - loss[i] for i in better}
+    return next((i for i in better if gains[i] >= (1 - slack) * max(gains.values())), first)
 
 
 SELECTORS: dict[str, Callable[[DeltaPath], int]] = {

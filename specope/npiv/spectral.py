@@ -24,7 +24,7 @@ from specope.npiv.operator import (
 )
 from specope.npiv.selection import SELECTORS, DeltaPath
 
-DELTA_GRID = (0.0, 0.5, 1.0, 3.0, 10.0, 30.0)
+DELTA_GRID = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)
 AUTO_SELECTOR = "stage2"
 
 

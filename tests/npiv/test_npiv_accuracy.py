@@ -27,8 +27,14 @@ def test_auto_delta_finds_an_answer_outside_the_leading_singular_functions():
     ours = mse(model, design)
     assert ours <= design.constant_mse / 5
     assert ours <= mse(SpecIV(5), design) / 3
-    plateau = [design.mse(h) for h in model.predict_path(design.x_test).T[:3]]
+    plateau = [design.mse(h) for h in model.predict_path(design.x_test).T[:2]]
     assert min(plateau) > 0.9 * design.constant_mse
+
+
+def test_noise_along_strong_directions_does_not_hide_a_weak_answer():
+    design = fourier_mode(20_000, mode=6, confounding=1.0, seed=43)
+    model = AugSpecIV(5, "auto", delta_grid=(0, 30))
+    assert mse(model, design) <= design.constant_mse / 5
 
 
 def test_auto_delta_costs_nothing_on_an_aligned_design():

@@ -33,6 +33,7 @@ def test_balance_stops_before_the_spectral_loss_suffers():
 def test_stage2_moves_only_for_a_gain_beyond_the_noise():
     loss = [1.0, 0.9, 0.7, 0.6]
     assert select_by_stage2(path(stage2_loss=loss)) == 3
+    assert select_by_stage2(path(stage2_loss=[1.0, 0.5, 0.04, 0.0])) == 2
     assert select_by_stage2(path(stage2_loss=loss, stage2_stderr=[0, 0.1, 0.1, 0.3])) == 2
     assert select_by_stage2(path(stage2_loss=loss, stage2_stderr=[0, 1, 1, 1])) == 0
 
