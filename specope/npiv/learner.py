@@ -36,7 +36,7 @@ class SpectralLearner(nn.Module):
         super().__init__()
         self.phi, self.psi = phi, psi
         # omega is kept in units of delta, so that it moves equally fast at every delta.
-        self.unit_omega = nn.Parameter(torch.zeros(n_fits, n_features, n_outcomes))
+        self.unit_omega = nn.Parameter(torch.zeros(n_fits, n_features, n_outcomes).float())
         self.delta = torch.as_tensor(delta, dtype=torch.float32, device=device)
         self.orthonormality = orthonormality
         self.to(device)

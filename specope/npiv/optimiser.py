@@ -18,7 +18,7 @@ class Adam:
         self._parameters = [p for p in parameters if p.requires_grad]
         self._means = [torch.zeros_like(p) for p in self._parameters]
         self._squares = [torch.zeros_like(p) for p in self._parameters]
-        self._steps = [torch.zeros((), device=p.device) for p in self._parameters]
+        self._steps = [p.new_zeros((), dtype=torch.float32) for p in self._parameters]
 
     def step(self, loss: Tensor, rate: float) -> None:
         """Move the parameters one step down `loss`, a scalar."""

@@ -86,6 +86,7 @@ class Evidence:
         """The estimate's own, widened by each doubt that has a size."""
         estimate, learned = self.estimate, self.estimate.learned
         variance = (1e-6 * self.value) ** 2 + (min(estimate.unsupported, 1) * self.widest / 2) ** 2
+        variance += (self.value - float(np.clip(self.value, *self.session.log.bounds))) ** 2
         if not learned.converged:
             variance += min(learned.swing, self.widest) ** 2
         if self.survey is not None and self.second_opinion is not None:

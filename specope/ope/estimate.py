@@ -1,23 +1,26 @@
 """From learned features to an estimate and its uncertainty, using every row."""
 
-from dataclasses import dataclass, field, replace
+import operator
+from dataclasses import dataclass, field
+from functools import partial, reduce
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from specope.ope import linear
+from specope.ope import linear, passes
 from specope.ope.coding import Array, to_array
-from specope.ope.linear import Moments, Readout, side_by_side
+from specope.ope.linear import Readout, side_by_side
 from specope.ope.loop import Learned, ridge_for
-from specope.ope.networks import Trunk
-from specope.ope.rows import Rows
 from specope.ope.session import Session
 from specope.ope.source import Source
 from specope.ope.uncertainty import Influence, Uncertainty, scatter
 
-# The matrices come from so many rows. The moment that they act on comes from all rows.
-_MATRIX_ROWS = 80_000
+_BASIS_ROWS = 20_000
+# Past so many rows, the chunks' rounding averages out and float32 halves the time. Its error
+# grows with the horizon, though.
+_ROWS_FOR_FLOAT32 = 100_000
+_HORIZON_FOR_FLOAT32 = 200
 _COEFFICIENTS = 1200
 
 
@@ -51,60 +54,74 @@ class Estimate:
 
 
 def conclude(session: Session, source: Source, learned: Learned, *, solve: bool = True) -> Estimate:
-    """Solve the moment condition once more, in all the fits' features side by side.
+    """Solve the moment condition once more, on every row, in all the fits' features side by side.
+
+    The matrices take every row too. Those of a sample miss the few rows on which the features
+    are extreme, and a step from them on the whole log's residual can land far off.
 
     Without `solve`, the learned Q stands, and the distance to that solution counts as error.
     """
     log, trunk, target = session.log, learned.trunk, source.target
     session.progress.show("solving on all rows", 99, 99)
-    rows = source.sample(_MATRIX_ROWS, session.rng)
-    ridge, slack, fits = ridge_for(session, rows), 1 / log.horizon, trunk.n_fits
-    basis = linear.whiten(trunk, rows, source.width(rows, trunk.width, fits, _COEFFICIENTS))
-    basis = basis.first(learned.width or trunk.width + 1)
-    moments = _joined_moments(session, learned, basis, rows)
+    sample = source.sample(_BASIS_ROWS, session.rng)
+    ridge, slack, fits = ridge_for(session, sample), 1 / log.horizon, trunk.n_fits
+    width = source.width(sample, trunk.width, fits, _COEFFICIENTS)
+    basis = linear.whiten(trunk, sample, min(width, learned.width or width))
+    rough = len(source) > _ROWS_FOR_FLOAT32 and log.horizon < _HORIZON_FOR_FLOAT32
+    shard_moments = partial(
+        passes.joined_moments,
+        trunk=trunk,
+        basis=basis,
+        q=learned.readout,
+        gamma=log.gamma,
+        bounds=log.bounds,
+        total_weight=source.total_weight,
+        dtype=torch.float32 if rough else torch.float64,
+    )
+    moments = reduce(operator.add, session.map(shard_moments, source.everything()))
     identity = torch.eye(moments.reward.numel(), dtype=torch.float64, device=log.device)
     inverse = moments.solve(identity[None], log.gamma, ridge, slack)[0]
 
     def step(residual: Tensor) -> Tensor:
         return (inverse @ residual.flatten()).view_as(moments.reward)
 
+    def start_values(q: Readout) -> Array:
+        return to_array(linear.state_values(trunk, q, target.starts).double())
+
     theta = moments.regress(ridge)
     theta = theta + step(moments.residual(theta, log.gamma))
     # The adjoint system gives the occupancy ratio: w = f' (C - gamma D)^-T E[f(s_0, pi)].
-    start = sum(
+    sums = [
         (shares.T @ side_by_side(basis(hidden))[0]).double()
         for hidden, shares in linear.on_situations(trunk, target.starts)
-    ) / len(target.starts)
-    assert isinstance(start, Tensor)
-    ratio = basis.joined((start.flatten() @ inverse).view_as(theta))
-
-    sweep = _sweep(session, source, trunk, basis, basis.joined(theta), ratio)
-    solved = basis.joined(theta + step(sweep.residual))
-    solved_values = linear.state_values(trunk, solved, target.starts).double().mean(0)
+    ]
+    start = torch.stack(sums).sum(0).flatten() / len(target.starts)
+    ratio = basis.joined((start @ inverse).view_as(theta))
+    sweep = _sweep(session, source, learned, basis, basis.joined(theta), ratio)
+    # The sweep's residual is free of the matrices' rounding, so one more step takes that out.
+    readout = basis.joined(theta + step(sweep.residual))
+    starts = start_values(readout).mean(0)
+    solution = float(starts.mean())
     if solve:
-        readout, alone = solved, moments.apart(fits)
-        own = basis.then(alone.step(alone.regress(ridge), log.gamma, 1.0, ridge, slack))
-        # Each fit's solve saw the sample only, so it gets the shift that all the rows brought.
-        shift = float((step(sweep.residual)[0] * start).sum())
-        fit_values = (
-            to_array(linear.state_values(trunk, own, target.starts).double().mean(1)) + shift
+        alone = moments.apart(fits)
+        each = start_values(
+            basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
         )
-        start_values = to_array(solved_values)
     else:
         readout = learned.readout
-        each = to_array(linear.state_values(trunk, readout, target.starts).double())
-        fit_values, start_values = each.mean(1), each.mean(0)
+        each = start_values(readout)
+        starts = each.mean(0)
 
-    value = float(start_values.mean())
+    value, fit_values = float(starts.mean()), each.mean(1)
+    clipped, solution = np.clip([value, solution], *log.bounds)
     inflation = (1 - min(theta.numel() / len(source), 0.5)) ** -0.5
-    uncertainty = sweep.influence.uncertainty(
-        start_values.reshape(-1, target.start_repeats).mean(1), inflation
-    ).plus(
-        sweep.simulated_variance + _draw_variance(start_values, target.start_repeats),
-        fits=scatter(fit_values.clip(*log.bounds), float(np.clip(value, *log.bounds))),
-        solve=np.array(
-            [np.clip(value, *log.bounds) - np.clip(float(solved_values.mean()), *log.bounds)]
-        ),
+    by_start = starts.reshape(-1, target.start_repeats)
+    # With one start state, the spread between starts cannot show the policy's own draws.
+    draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
+    uncertainty = sweep.influence.uncertainty(by_start.mean(1), inflation).plus(
+        sweep.simulated_variance + draws,
+        fits=scatter(fit_values.clip(*log.bounds), clipped),
+        solve=np.array([clipped - solution]),
     )
     return Estimate(
         value,
@@ -114,78 +131,38 @@ def conclude(session: Session, source: Source, learned: Learned, *, solve: bool 
         uncertainty,
         sweep.influence,
         horizon=sweep.horizon,
-        unsupported=sweep.unsupported,
+        unsupported=log.gamma * sweep.unsupported + target.unsupported_at_start,
         simulated_share=sweep.simulated_share,
     )
 
 
-def _draw_variance(start_values: Array, repeats: int) -> float:
-    """What the policy's random first actions add, where one start state cannot show it."""
-    return float(start_values.var() / repeats) if len(start_values) == repeats else 0.0
-
-
-def _joined_moments(session: Session, learned: Learned, basis: Readout, rows: Rows) -> Moments:
-    """The moments of all fits' features as one set, with the fits' mean backup as the outcome."""
-    log = session.log
-    backup = torch.empty_like(rows.rewards)[None]
-
-    def joined(run: linear.Run) -> linear.Run:
-        # Each run fills in its own part of the outcome, just before that part is read.
-        q = learned.readout(run.next).nan_to_num().clamp(*log.bounds).mean(0)
-        following = (q * rows.next.shares[run.part]).sum(-1)
-        backup[0, run.part] = rows.rewards[run.part] + log.gamma * following
-        return replace(run, now=side_by_side(basis(run.now)), next=side_by_side(basis(run.next)))
-
-    return Moments.of(map(joined, linear.runs(learned.trunk, None, rows)), rows, backup)
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class _Sweep:
-    residual: Tensor
+    """Sums over every row. `residual` is E[f * TD error]."""
+
     influence: Influence
-    horizon: float
-    unsupported: float
-    simulated_variance: float
-    simulated_share: float
+    residual: Tensor
+    horizon: float = 0.0
+    unsupported: float = 0.0
+    simulated_variance: float = 0.0
+    simulated_share: float = 0.0
 
 
 def _sweep(
-    session: Session, source: Source, trunk: Trunk, basis: Readout, q: Readout, ratio: Readout
+    session: Session, source: Source, learned: Learned, basis: Readout, q: Readout, ratio: Readout
 ) -> _Sweep:
-    """One pass over every row, for E[f * TD error] and each cluster's influence."""
-    log, target = session.log, source.target
-    total = source.total_weight
-    k = log.action_coder.n_blocks
-    moment = basis.weight.new_zeros((k, trunk.n_fits, trunk.width), dtype=torch.float64)
-    constant = moment.new_zeros(k)
-    influence = Influence(log)
-    horizon = unsupported = simulated_variance = simulated_weight = 0.0
-    for rows in source.everything():
-        td_errors, w = rows.rewards.new_empty((2, len(rows)), dtype=torch.float64)
-        for run in linear.runs(trunk, None, rows):
-            now = run.now.double()
-            following = q.expected(run.next, rows.next.shares[run.part]).mean(0)
-            error = rows.rewards[run.part] + log.gamma * following
-            error -= q(now)[..., run.block].mean(0)
-            weighted = error * rows.weights[run.part]
-            moment[run.block] += weighted @ now
-            constant[run.block] += weighted.sum()
-            td_errors[run.part] = error
-            w[run.part] = ratio(now)[..., run.block].mean(0) * rows.weights[run.part]
-        index, errors = to_array(rows.index), to_array(td_errors)
-        shares, logged = to_array(w) / total, index >= 0
-        influence.add(index[logged], shares[logged], errors[logged])
-        horizon += float(shares.sum())
-        unsupported += float(np.abs(shares[logged]) @ target.unsupported[index[logged]])
-        simulated_variance += float(np.square(shares * errors)[~logged].sum())
-        simulated_weight += float(to_array(rows.weights)[~logged].sum())
-    residual = torch.einsum("kmh,mhw->kmw", moment, basis.weight.double())
-    residual += constant[:, None, None] * basis.bias[:, 0].double()
-    return _Sweep(
-        residual.flatten(1)[None] / total,
-        influence,
-        horizon,
-        log.gamma * unsupported + target.unsupported_at_start,
-        simulated_variance,
-        simulated_weight / total,
+    log, total = session.log, source.total_weight
+    sweep = _Sweep(Influence(log), basis.bias.new_zeros((), dtype=torch.float64))
+    errors_of = partial(
+        passes.td_errors, trunk=learned.trunk, basis=basis, q=q, ratio=ratio, gamma=log.gamma
     )
+    for shard in session.map(errors_of, source.everything()):
+        w, logged = shard.ratios * shard.weights / total, shard.index >= 0
+        index = shard.index[logged]
+        sweep.influence.add(index, w[logged], shard.errors[logged])
+        sweep.residual = sweep.residual + shard.moment / total
+        sweep.horizon += float(w.sum())
+        sweep.unsupported += float(np.abs(w[logged]) @ source.target.unsupported[index])
+        sweep.simulated_variance += float(np.square(w * shard.errors)[~logged].sum())
+        sweep.simulated_share += float(shard.weights[~logged].sum()) / total
+    return sweep

@@ -6,7 +6,7 @@ Shapes: `M` fits, `n` rows, `k` blocks, `w` features a block.
 
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
@@ -129,8 +129,19 @@ class Moments:
     outcome: Tensor
 
     @classmethod
-    def of(cls, featured: Iterable[Run], rows: Rows, outcome: Tensor) -> "Moments":
-        """In float32, rounding would swamp C - gamma D, which is about 1 - gamma of either."""
+    def of(
+        cls,
+        featured: Iterable[Run],
+        rows: Rows,
+        outcome: Tensor,
+        total_weight: float | None = None,
+        dtype: torch.dtype = torch.float64,
+    ) -> "Moments":
+        """The weighted sums over `rows`, divided by `total_weight` or else by the rows' own.
+
+        Each run's products are formed in `dtype`. C - gamma D is only about 1 - gamma of either,
+        so float32 is safe for many rows and a moderate horizon alone.
+        """
         k, sums = rows.next.shares.shape[1], None
         for run in featured:
             fits, _, w = run.now.shape
@@ -138,17 +149,22 @@ class Moments:
                 shapes = ((w, w), (k, w, w), (w, 2))
                 sums = [run.now.new_zeros((k, fits, *s), dtype=torch.float64) for s in shapes]
             c, d, targets = (total[run.block] for total in sums)
-            now, following = run.now.double(), run.next.double()
-            weighted = now * rows.weights[run.part, None]
-            c += weighted.mT @ now
+            now, following = run.now.to(dtype), run.next.to(dtype)
+            weighted = (now * rows.weights[run.part, None]).mT
+            c += weighted @ now
             for block, shares in enumerate(rows.next.shares[run.part].unbind(1)):
                 if shares.any():
-                    d[:, block] += weighted.mT @ (following * shares[:, None])
-            pair = (rows.rewards[run.part].double().expand(fits, -1), outcome[:, run.part].double())
-            targets += weighted.mT @ torch.stack(pair, -1)
+                    d[:, block] += weighted @ (following * shares[:, None])
+            pair = (rows.rewards[run.part].expand(fits, -1), outcome[:, run.part].float())
+            targets += weighted @ torch.stack(pair, -1).to(dtype)
         assert sums is not None
-        c, d, targets = (total.transpose(0, 1) / rows.weights.double().sum() for total in sums)
+        total_weight = total_weight or float(rows.weights.double().sum())
+        # A fit that has blown up is reported by its values; it must not break the solves.
+        c, d, targets = (s.transpose(0, 1).nan_to_num(0.0, 0.0, 0.0) / total_weight for s in sums)
         return cls(c, d.transpose(2, 3), targets[..., 0], targets[..., 1])
+
+    def __add__(self, other: "Moments") -> "Moments":
+        return Moments(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
     def apart(self, fits: int) -> "Moments":
         """From the moments of features side by side, those of each fit's features alone."""

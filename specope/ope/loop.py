@@ -84,7 +84,8 @@ class Learned:
     @property
     def swing(self) -> float:
         """How far the estimate moved in the last few iterations."""
-        return float(np.ptp(np.r_[0.0, self.history.mean(1)][-_WINDOW:]))
+        swing = float(np.ptp(np.r_[0.0, self.history.mean(1)][-_WINDOW:]))
+        return math.inf if math.isnan(swing) else swing
 
 
 def ridge_for(session: Session, rows: Rows) -> float:
@@ -151,7 +152,7 @@ def iterate(session: Session, source: Source, update: Update, *, train: bool = T
         delta=log.tensor(settings.deltas()).view(-1, 1, 1),
         orthonormality=settings.orthonormality,
         device=log.device,
-    ).float()
+    )
     q, backup = _initial(session, rows)
     history: list[Array] = []
     converged = False
@@ -165,8 +166,9 @@ def iterate(session: Session, source: Source, update: Update, *, train: bool = T
         history.append(state.values)
         session.report(index + 1, state.values, loss)
         spread = value_spread(q, state.values)
-        converged = _has_settled(session, np.array(history), spread, state.exact or not train)
-        if converged or not np.abs(state.values).max() < _DIVERGED:
+        if not (np.abs(state.values).max() < _DIVERGED and (state.exact or math.isfinite(loss))):
+            break
+        if converged := _has_settled(session, np.array(history), spread, state.exact or not train):
             break
     return Learned(trunk, state.readout, np.array(history), converged, spread, learner, state.width)
 
@@ -186,7 +188,7 @@ def outcomes(rows: Rows, q: Tensor, backup: Tensor) -> Tensor:
 def value_spread(q: Tensor, values: Array) -> float:
     """How far Q ranges over the rows, or a tenth of the value where Q is all but flat."""
     low, high = np.quantile(to_array(q[:, :: max(q.shape[1] // 4096, 1)]), [0.005, 0.995])
-    return float(max(high - low, 0.1 * np.abs(values).mean(), 1e-6))
+    return float(np.nanmax([high - low, 0.1 * np.abs(values).mean(), 1e-6]))
 
 
 def _initial(session: Session, rows: Rows) -> tuple[Tensor, Tensor]:

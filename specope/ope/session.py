@@ -1,8 +1,9 @@
 """The state of one evaluation: its settings, its random streams and its progress."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -14,6 +15,8 @@ from specope.ope.networks import Trunk
 from specope.ope.progress import Progress
 from specope.ope.rows import Rows
 from specope.ope.settings import Iteration, Settings
+
+T = TypeVar("T")
 
 # Images cost far more a row than vectors do.
 _PIXELS_A_BATCH = 500_000
@@ -32,6 +35,10 @@ class Session:
         other = copy.copy(self)
         other.settings = settings
         return other
+
+    def map(self, function: Callable[[Rows], T], shards: Iterable[Rows]) -> Iterator[T]:
+        """The results for each shard of a pass over the log, in order."""
+        return map(function, shards)
 
     def trunk(self, rows: Rows, gain: float = 1.0) -> Trunk:
         """A new, untrained trunk."""

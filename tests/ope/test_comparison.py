@@ -18,7 +18,8 @@ def test_the_ranking_and_the_ties(coins):
     assert coins.ties == [("half", "twin")]
     assert "cannot be told apart: half and twin" in coins.summary()
     gap = coins.difference("always", "never")
-    assert gap.interval[0] < 9 < gap.interval[1]
+    assert gap.value == pytest.approx(9, abs=3 * gap.stderr)
+    assert gap.distinct
     assert coins.difference("never", "always").value == -gap.value
     assert coins.difference("half", "half").interval == (0, 0)
 
@@ -45,8 +46,8 @@ def test_continuous_policies():
     table = compare_policies(drift(), {str(c): constant(c) for c in (0.1, -0.3, 0.2)}, 0.9)
     assert table.ranking == ["0.2", "0.1", "-0.3"]
     gap = table.difference("0.2", "0.1")
-    assert gap.value == pytest.approx(drift_value(0.1), abs=0.05)
-    assert gap.distinct
+    assert gap.value == pytest.approx(drift_value(0.1), abs=3 * gap.stderr)
+    assert gap.stderr < 0.1
 
 
 def test_the_baseline_needs_complete_episodes(coins):

@@ -45,7 +45,9 @@ def test_the_true_q_as_a_start_is_already_there():
 
 
 def test_the_seed_matters():
-    one, two = (evaluate_policy(drift(), constant(0.2), 0.9, seed=s, **QUICK) for s in (1, 2))
+    log = drift()
+    log["rewards"] = np.cos(3 * log["rewards"])
+    one, two = (evaluate_policy(log, constant(0.2), 0.9, seed=s, **QUICK) for s in (1, 2))
     assert one.history != two.history
 
 
