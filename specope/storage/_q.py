@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from specope.data.formats.native import _describe, _rebuild
+from specope.data.formats.native import describe_tree, rebuild_tree
 from specope.data.tree import Tree
 from specope.ope.coding import ActionCoder, Scaler, StateCoder, to_array
 from specope.ope.linear import Readout
@@ -49,7 +49,7 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         "unit": float(q.unit),
         "bounds": [float(bound) for bound in q.bounds],
         "own_encoder": q.trunk is None or q.trunk.encoder.custom is not None,
-        "observations": _describe(states.template, "observations", arrays),
+        "observations": describe_tree(states.template, "observations", arrays),
         "tuple_fields": list(_tuple_fields(states.template)),
     }
     return record, arrays
@@ -57,7 +57,7 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
 
 def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> QFunction:
     states = StateCoder(
-        template=_named(_rebuild(record["observations"], arrays), iter(record["tuple_fields"])),
+        template=_named(rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])),
         scaler=Scaler(**_pick("states", arrays, _SCALER)),
         **_pick("states", arrays, _STATES),
     )

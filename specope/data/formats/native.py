@@ -34,15 +34,15 @@ _ROWS = "observations next_observations actions rewards terminated truncated epi
 _ARRAYS = (*_ROWS.split(), "initial_observations", "initial_episode", "_finished")
 
 
-def _describe(tree: Tree, name: str, found: dict[str, Array]) -> Any:
+def describe_tree(tree: Tree, name: str, found: dict[str, Array]) -> Any:
     """The structure of a tree as JSON. Its leaves go into `found`."""
     if isinstance(tree, dict):
         keys = [key.item() if isinstance(key, np.generic) else key for key in tree]
         if not all(isinstance(key, str | int) for key in keys):
             raise DataError(f"Cannot save the keys {keys} of the observations. Use text keys.")
-        return {"keys": keys, "parts": _describe(tuple(tree.values()), name, found)}
+        return {"keys": keys, "parts": describe_tree(tuple(tree.values()), name, found)}
     if isinstance(tree, tuple):
-        return [_describe(part, f"{name}/{i}", found) for i, part in enumerate(tree)]
+        return [describe_tree(part, f"{name}/{i}", found) for i, part in enumerate(tree)]
     if tree is None:
         return None
     if tree.dtype not in _DTYPES.values():
@@ -51,13 +51,13 @@ def _describe(tree: Tree, name: str, found: dict[str, Array]) -> Any:
     return name
 
 
-def _rebuild(node: Any, found: dict[str, Array], depth: int = 0) -> Tree:
+def rebuild_tree(node: Any, found: dict[str, Array], depth: int = 0) -> Tree:
     check_depth(depth, "observations")
     if node is None or isinstance(node, str):
         return None if node is None else found[node]
     if isinstance(node, list):
-        return tuple(_rebuild(part, found, depth + 1) for part in node)
-    parts = _rebuild(list(node["parts"]), found, depth)
+        return tuple(rebuild_tree(part, found, depth + 1) for part in node)
+    parts = rebuild_tree(list(node["parts"]), found, depth)
     return dict(zip(node["keys"], parts, strict=True))
 
 
@@ -65,7 +65,7 @@ def write(dataset: Dataset, path: Path) -> None:
     """Write the arrays a chunk at a time."""
     found: dict[str, Array] = {}
     contents = {
-        "arrays": {name: _describe(getattr(dataset, name), name, found) for name in _ARRAYS},
+        "arrays": {name: describe_tree(getattr(dataset, name), name, found) for name in _ARRAYS},
         "action_space": space_to_json(dataset.action_space),
         "n_actions": dataset.n_actions,
         "n_dropped": dataset.n_dropped,
@@ -132,7 +132,7 @@ def read(path: Path) -> Dataset:
     contents = json.loads(metadata["contents"])
     dataset = object.__new__(Dataset)  # It was checked before it was saved.
     for name in _ARRAYS:
-        setattr(dataset, name, _rebuild(contents["arrays"][name], found))
+        setattr(dataset, name, rebuild_tree(contents["arrays"][name], found))
     dataset.action_space = space_from_json(contents["action_space"])
     dataset.n_actions, dataset.n_dropped = contents["n_actions"], contents["n_dropped"]
     dataset.notes = tuple(map(str, contents["notes"]))
