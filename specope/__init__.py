@@ -7,6 +7,8 @@ need.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from specope._version import __version__ as __version__
+
 if TYPE_CHECKING:
     from specope import data, datasets, envs, npiv, ope, policies
     from specope.data import Dataset, load_dataset
@@ -19,8 +21,6 @@ if TYPE_CHECKING:
     )
     from specope.recording import record
     from specope.storage import load_result
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Comparison",

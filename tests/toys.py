@@ -78,7 +78,7 @@ def constant(c):
 
 
 class FiniteMDP:
-    """A random MDP whose probabilities are multiples of 1 / `grain`. State `n_states` is the end."""
+    """A random MDP with probabilities in steps of 1 / `grain`. State `n_states` is the end."""
 
     def __init__(self, seed, n_states=6, n_actions=3, grain=12, ending=False):
         rng = np.random.default_rng(seed)

@@ -227,7 +227,8 @@ class ActionCoder:
     def fit(cls, dataset: Dataset) -> "ActionCoder":
         actions = dataset.actions
         if dataset.discrete:
-            return cls(np.unique(actions), Scaler(*np.zeros((4, 0))))
+            labels = np.unique(np.hstack([np.unique(actions[part]) for part in chunks(actions)]))
+            return cls(labels, Scaler(*np.zeros((4, 0))))
         sample = actions[:: max(len(actions) // 50_000, 1)].astype(np.float64)
         low, high = actions.min(0).astype(np.float64), actions.max(0).astype(np.float64)
         return cls(np.zeros(0, np.int64), Scaler.fit(sample, low, high))
@@ -273,8 +274,7 @@ class ActionCoder:
                 f"`actions` has shape {array.shape}, but needs {shape}: one for each observation."
             )
         array = array.reshape(shape)
-        unknown = np.flatnonzero(~np.isin(array, self.labels)) if self.discrete else []
-        if len(unknown):
+        if self.discrete and len(unknown := np.flatnonzero(~np.isin(array, self.labels))):
             raise ValueError(
                 f"Row {unknown[0]} of `actions` is action {array[unknown[0]]}, which the log never "
                 f"shows, so its Q-value is unknown. Choose from {self.labels.tolist()}."

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from specope.ope.coding import Array, to_array
+from specope.ope.coding import Array, chunks, to_array
+from specope.ope.log import Log, count
 from specope.ope.rollouts import Rollouts
 from specope.ope.rows import Rows
 from specope.ope.source import Source
@@ -17,6 +18,7 @@ from specope.ope.target import Target
 
 _ROWS_A_CELL = 8
 _MOST_CELLS = 20_000
+_MOST_PROBES = 1_000_000
 # A k-d tree is no faster than a scan in many more dimensions than this.
 _MOST_DIMENSIONS = 8
 # A visit is covered if it is as near to an anchor as this share of the logged rows are.
@@ -27,6 +29,7 @@ _EFFECTIVE_ROWS = 2000
 _LEAST_FLAT_SHARE = 0.01
 # Where simulated rows fill in, a logged row counts for at most so many of the average.
 _HEAVIEST = 10.0
+_BESIDE_SIMULATED = 0.05
 
 
 class Cells:
@@ -37,11 +40,9 @@ class Cells:
 
         n = len(target.log)
         self._size = len(target.log.state_coder.kept)
-        count = min(max(n // _ROWS_A_CELL, 1), target.log.affordable(_MOST_CELLS))
+        wanted = min(max(n // _ROWS_A_CELL, 1), target.log.affordable(_MOST_CELLS))
         # The first row of every block is an anchor, so that each block has a cell.
-        blocks = target.log.action_coder.blocks(target.log.dataset.actions)
-        firsts = [int(np.argmax(blocks == b)) for b in range(target.log.action_coder.n_blocks)]
-        chosen = np.union1d(rng.choice(n, count, replace=False), firsts)
+        chosen = np.union1d(rng.choice(n, wanted, replace=False), _first_of_each_block(target.log))
         anchors = target.rows(chosen).by_block()
         self._axes: Array | None = None
         points = self._points(anchors)
@@ -52,12 +53,13 @@ class Cells:
         self._offsets = np.r_[0, np.bincount(to_array(anchors.blocks)).cumsum()]
         self._trees = [KDTree(part) for part in np.split(points, self._offsets[1:-1])]
 
-        self.of_row, distances = np.empty(n, np.int32), np.empty(n, np.float32)
+        self.of_row, distances = target.log.per_row(np.int32), target.log.per_row(np.float32)
         for rows in Source(target).everything():
             index = to_array(rows.index)
             self.of_row[index], distances[index] = self.locate(rows)
-        self.counts = np.bincount(self.of_row, minlength=len(chosen))
-        others = np.delete(distances, chosen)
+        self.counts = count(self.of_row, len(chosen))
+        probes = np.arange(0, n, max(n // _MOST_PROBES, 1))
+        others = distances[probes[~np.isin(probes, chosen)]]
         self.radius = float(np.quantile(others, _NEAR)) + 1e-6 if len(others) else 1e-6
 
     def _points(self, rows: Rows) -> Array:
@@ -76,6 +78,16 @@ class Cells:
             distances[own], cells[own] = tree.query(points[own], eps=0.5)
             cells[own] += self._offsets[block]
         return cells, distances
+
+
+def _first_of_each_block(log: Log) -> list[int]:
+    actions, firsts = log.dataset.actions, dict[int, int]()
+    for part in chunks(actions):
+        blocks, rows = np.unique(log.action_coder.blocks(actions[part]), return_index=True)
+        firsts = dict(zip(blocks.tolist(), (part.start + rows).tolist(), strict=True)) | firsts
+        if len(firsts) == log.action_coder.n_blocks:
+            break
+    return list(firsts.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +123,12 @@ class Coverage:
         visited = np.bincount(self.visit_cells, shares, len(counts))
         return visited * counts.sum() / np.maximum(counts, 1)
 
+    def _source(self, by_cell: Array, simulated: Rows | None = None) -> Source:
+        weights = self.target.log.per_row(np.float32)
+        for part in chunks(weights):
+            weights[part] = by_cell[self.cells.of_row[part]]
+        return Source(self.target, weights, simulated)
+
     def reweighted(self) -> Source:
         """The logged rows, weighted towards the policy's visits as far as their number allows."""
         ratios, counts = self._ratios(np.ones_like(self.outside)), self.cells.counts
@@ -119,8 +137,7 @@ class Coverage:
         variance = max(float(counts @ (ratios - 1) ** 2 / n), 1e-12)
         allowed = max(n / _EFFECTIVE_ROWS - 1, 0.25)
         flat = max(1 - np.sqrt(allowed / variance), _LEAST_FLAT_SHARE)
-        weights = ((1 - flat) * ratios + flat).astype(np.float32)
-        return Source(self.target, weights[self.cells.of_row])
+        return self._source((1 - flat) * ratios + flat)
 
     def filled(self) -> Source:
         """Logged rows where they can carry the policy's visits, and simulated ones for the rest."""
@@ -130,10 +147,10 @@ class Coverage:
         left = np.where(self.outside, 1.0, overflow) * len(self.target.log)
         weights = self.visits.weights * self.target.log.tensor(left)
         simulated = replace(self.visits, weights=weights)[weights > 0]
-        return Source(self.target, carried.astype(np.float32)[self.cells.of_row], simulated)
+        return self._source(carried, simulated)
 
     def imagined(self) -> Source:
         """The simulated visits, with a little of the log to keep Q sound for other actions."""
         n = len(self.target.log)
         simulated = replace(self.visits, weights=self.visits.weights * n)
-        return Source(self.target, np.full(n, 0.05, np.float32), simulated)
+        return self._source(np.full(len(self.cells.counts), _BESIDE_SIMULATED), simulated)

@@ -23,7 +23,9 @@ _AMPLE_ROWS = 10_000
 _FEW_ROWS = 30
 _FEW_CLUSTERS = 4
 # An error is at most the chance of meeting what the log lacks, times the range of returns.
-_UNSEEN = 0.05
+# Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
+_UNSEEN = 0.04
+_UNSEEN_IN_ALL = 0.1
 _NEGLIGIBLE = 1e-6
 _ENDLESS = 1e6
 
@@ -144,10 +146,10 @@ def _actions(evidence: Evidence) -> Iterator[str]:
 
 def _states(evidence: Evidence) -> Iterator[str]:
     estimate, survey = evidence.estimate, evidence.survey
-    if estimate.unseen > _UNSEEN:
+    if estimate.unseen.sum() > _UNSEEN_IN_ALL or np.linalg.norm(estimate.unseen) > _UNSEEN:
         yield (
             f"The policy reaches states in which the log lacks its action ({_gaps(evidence)}), "
-            f"about {estimate.unseen:.2g} times an episode, and Q is guessed there. Log more of "
+            f"about {estimate.unseen.sum():.2g} times an episode, and Q is guessed there. Log more of "
             "those states, or evaluate a policy nearer to the logged one."
         )
     if survey is not None and survey.coverage.has_gaps:
@@ -170,7 +172,9 @@ def _gaps(evidence: Evidence) -> str:
     assert log.states is not None
     first, *others = leaves(log.states.observations)
     named = []
-    for state, position in evidence.estimate.gaps:
+    unseen = evidence.estimate.unseen
+    for pair in np.argsort(-unseen)[: min(3, np.count_nonzero(unseen > 0))]:
+        state, position = divmod(pair, len(log.action_coder.labels))
         action = f"action {log.action_coder.labels[position]}"
         small = not others and first[state].size <= 4
         named.append(f"{action} in state {first[state].tolist()}" if small else action)

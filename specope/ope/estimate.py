@@ -33,10 +33,9 @@ class Estimate:
         fit_values: What each fit says alone.
         horizon: The discounted number of steps that the policy takes.
         unsupported: The discounted number of those at which it wants an action never logged.
-        unseen: The discounted number of those at pairs that a table has no row for.
+        unseen: The discounted number of visits to each pair that a table has no row for.
         simulated_share: The share of the rows' weight that is simulated.
         table: Q for each numbered state and logged action, if there is one.
-        gaps: The heaviest of the unseen pairs, as (state, action) positions.
     """
 
     value: float
@@ -47,10 +46,9 @@ class Estimate:
     influence: Influence
     horizon: float
     unsupported: float = 0.0
-    unseen: float = 0.0
+    unseen: Array = field(default_factory=lambda: np.zeros(0))
     simulated_share: float = 0.0
     table: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    gaps: tuple[tuple[int, int], ...] = ()
 
 
 def conclude(session: Session, source: Source, learned: Learned, *, solve: bool = True) -> Estimate:

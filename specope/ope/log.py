@@ -1,14 +1,18 @@
 """Everything about a log that does not depend on the policy."""
 
+import itertools
 import math
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import DTypeLike
 from torch import Tensor
 
 from specope.data import Dataset
-from specope.ope.coding import ActionCoder, Array, StateCoder, n_rows
+from specope.data.arrays import allocate
+from specope.data.tree import leaves
+from specope.ope.coding import ActionCoder, Array, StateCoder, chunks, n_rows
 from specope.ope.settings import Settings
 from specope.ope.states import States, find_states
 
@@ -57,8 +61,12 @@ class Log:
 
     def tensor(self, array: Any, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.as_tensor(
-            np.require(array, requirements="WC"), dtype=dtype, device=self.device
+            np.require(array, requirements=["W", "C"]), dtype=dtype, device=self.device
         )
+
+    def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+        """An empty array with an entry for each row. Beside a large log on disk, it is on disk."""
+        return allocate((len(self), *shape), dtype, beside=leaves(self.dataset.observations)[0])
 
     def affordable(self, rows: int) -> int:
         """`rows`, or fewer if so many coded observations would crowd the memory."""
@@ -69,13 +77,24 @@ class Log:
 def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
     """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
     extremes = []
-    for mask, forever in ((terminated, False), (~terminated, True)):
-        for reward in (rewards[mask].min(), rewards[mask].max()) if mask.any() else ():
+    for part, forever in itertools.product(chunks(rewards), (False, True)):
+        paid = rewards[part][terminated[part] != forever]
+        for reward in (paid.min(), paid.max()) if len(paid) else ():
             if not forever or gamma < 1:
                 extremes.append(float(reward) / (1 - gamma * forever))
             elif reward:
                 extremes.append(math.copysign(math.inf, reward))
     return min(extremes), max(extremes)
+
+
+def count(labels: Array, size: int) -> Array:
+    """`np.bincount`, which would copy all of `labels`, a chunk at a time."""
+    counts = np.zeros(size, np.int64)
+    for part in chunks(labels):
+        least = labels[part].min()
+        found = np.bincount(labels[part] - least)
+        counts[least : least + len(found)] += found
+    return counts
 
 
 def _states(dataset: Dataset, settings: Settings) -> States | None:
@@ -92,15 +111,21 @@ def _states(dataset: Dataset, settings: Settings) -> States | None:
 
 def _clusters(dataset: Dataset) -> tuple[Array, Array]:
     # TD errors are uncorrelated in time, so the blocks of one trajectory count as independent.
-    cluster, n, used = dataset.episode_id, len(dataset), dataset.n_episodes
-    long = np.flatnonzero(np.bincount(cluster) > _LARGEST_CLUSTER * n)
+    episodes, n, used = dataset.episode_id, len(dataset), dataset.n_episodes
+    cluster, lengths = episodes, count(episodes, used)
+    long = np.flatnonzero(lengths > _LARGEST_CLUSTER * n)
     if len(long):
-        cluster = cluster.copy()
+        cluster = allocate((n,), np.int64, beside=leaves(dataset.observations)[0])
+        cluster[:] = episodes
+    size = math.ceil(_BLOCK * n)
     for episode in long:
-        rows = np.flatnonzero(dataset.episode_id == episode)
-        block = np.arange(len(rows)) // math.ceil(_BLOCK * n)
-        cluster[rows] = np.where(block == 0, episode, used + block - 1)
-        used += int(block[-1])
+        before = 0
+        for part in chunks(episodes):
+            rows = part.start + np.flatnonzero(episodes[part] == episode)
+            block = (before + np.arange(len(rows))) // size
+            cluster[rows] = np.where(block == 0, episode, used + block - 1)
+            before += len(rows)
+        used += (before - 1) // size
     own = dataset.initial_episode
     starts = np.full(n_rows(dataset.initial_observations), -1) if own is None else own.copy()
     starts[starts < 0] = used + np.arange((starts < 0).sum())

@@ -230,13 +230,15 @@ def _rates(session: Session, index: int) -> Array:
 
 
 def _has_settled(session: Session, history: Array, spread: float, exact: bool) -> bool:
+    """Whether the estimate has stopped moving. Early on, that counts only where the features
+    have little or no say: otherwise they may still be too poor to move it."""
     settings, values = session.settings, history.mean(1)
-    if (
-        exact
-        and len(values) > 1
-        and abs(values[-1] - values[-2]) < 1e-3 * settings.tolerance * spread
-    ):
+    limit = settings.tolerance * spread
+    if exact and len(values) > 1 and abs(values[-1] - values[-2]) < limit / 1000:
+        return True
+    in_table = session.log.states is not None
+    if in_table and len(values) > _WINDOW and np.ptp(history[-_WINDOW:]) < limit / 5:
         return True
     if len(values) < max(min(settings.min_iterations, settings.max_iterations), _WINDOW):
         return False
-    return bool(np.ptp(values[-_WINDOW:]) < settings.tolerance * spread)
+    return bool(np.ptp(values[-_WINDOW:]) < limit)

@@ -123,7 +123,7 @@ class Settings:
     def deltas(self) -> list[float]:
         """One delta for each fit. With fewer fits than deltas, the middle ones are taken."""
         assert not isinstance(self.delta, str), "A selector is resolved before the loop starts."
-        grid = list(self.delta) if isinstance(self.delta, Sequence) else [self.delta]
+        grid: list[Any] = list(self.delta) if isinstance(self.delta, Sequence) else [self.delta]
         first = max(len(grid) - self.n_fits, 0) // 2
         return [float(grid[(first + fit) % len(grid)]) for fit in range(self.n_fits)]
 

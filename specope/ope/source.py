@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 import torch
 
-from specope.ope.coding import Array, slices
+from specope.ope.coding import Array, slices, to_array
 from specope.ope.rows import Rows
 from specope.ope.target import Target
 
 # In the solves, the log keeps at least this many rows for each coefficient.
 _ROWS_A_COEFFICIENT = 10
+_SHARD = 65_536
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,20 +29,30 @@ class Source:
     weights: Array | None = None
     simulated: Rows | None = None
 
-    def _all_weights(self) -> Array:
-        logged = np.ones(len(self.target.log), np.float32) if self.weights is None else self.weights
-        if self.simulated is None:
-            return logged
-        return np.concatenate([logged, self.simulated.weights.cpu().numpy()])
+    def _shards(self) -> Iterator[tuple[Array, Array]]:
+        """Row numbers with their weights. Simulated rows are numbered after the logged ones."""
+        log = self.target.log
+        size = log.affordable(_SHARD)
+        for part in slices(len(log), size):
+            index = np.arange(part.start, part.stop)
+            weights = (
+                np.ones(len(index), np.float32) if self.weights is None else self.weights[part]
+            )
+            yield index, weights
+        if self.simulated is not None:
+            for part in slices(len(self.simulated), size):
+                index = len(log) + np.arange(part.start, part.stop)
+                yield index, to_array(self.simulated.weights[part])
 
     @cached_property
     def total_weight(self) -> float:
-        return float(self._all_weights().sum(dtype=np.float64))
+        return sum(float(weights.sum(dtype=np.float64)) for _, weights in self._shards())
 
     @cached_property
     def effective_rows(self) -> float:
         """So many rows of equal weight would be as noisy as these."""
-        return self.total_weight**2 / float(np.square(self._all_weights()).sum(dtype=np.float64))
+        squares = (float(np.square(weights).sum(dtype=np.float64)) for _, weights in self._shards())
+        return self.total_weight**2 / sum(squares)
 
     def __len__(self) -> int:
         return len(self.target.log) + (0 if self.simulated is None else len(self.simulated))
@@ -50,29 +61,28 @@ class Source:
         log = self.target.log
         logged = index < len(log)
         parts = [self.target.rows(index[logged], weights[logged])] if logged.any() else []
-        if self.simulated is not None:
+        if self.simulated is not None and not logged.all():
             rows = self.simulated[log.tensor(index[~logged] - len(log), torch.int64)]
             parts.append(replace(rows, weights=log.tensor(weights[~logged])))
         return (parts[0] if len(parts) == 1 else Rows.join(parts)).by_block()
 
     def sample(self, size: int, rng: np.random.Generator) -> Rows:
         """About `size` rows at the most, whose weighted means estimate those of all rows."""
-        size, weights = self.target.log.affordable(size), self._all_weights()
-        if len(weights) <= size:
-            index = np.flatnonzero(weights)
-            return self._take(index, weights[index])
+        size = self.target.log.affordable(size)
         # A heavy row is always kept. A light one is kept by chance, and then stands for others.
-        level = weights.sum(dtype=np.float64) / size
-        index = np.flatnonzero(rng.random(len(weights), np.float32) * level < weights)
-        return self._take(index, np.maximum(weights[index], level))
+        level = self.total_weight / size if len(self) > size else 0.0
+        parts = []
+        for index, weights in self._shards():
+            chance = rng.random(len(index), np.float32).astype(float) if level else 0.0
+            kept = chance * level < weights
+            parts.append((index[kept], np.maximum(weights[kept], level)))
+        return self._take(*map(np.concatenate, zip(*parts, strict=True)))
 
     def everything(self) -> Iterator[Rows]:
-        """Every row that has weight, a chunk at a time."""
-        weights = self._all_weights()
-        for part in slices(len(weights), self.target.log.affordable(65_536)):
-            index = part.start + np.flatnonzero(weights[part])
-            if len(index):
-                yield self._take(index, weights[index])
+        """Every row that has weight, a shard at a time."""
+        for index, weights in self._shards():
+            if (kept := weights > 0).any():
+                yield self._take(index[kept], weights[kept])
 
     def width(self, rows: Rows, hidden: int, copies: int, budget: int) -> int:
         """How many features a block can have, `copies` times over, within `budget` coefficients."""

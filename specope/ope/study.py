@@ -1,7 +1,7 @@
 """Evaluates policies on one log, sharing what does not depend on the policy."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from specope.ope.session import Session, isolated
 from specope.ope.settings import Settings
 from specope.ope.simulator import can_simulate
 from specope.ope.target import Target
+from specope.parallel import Workers
 from specope.policies import PolicyError
 
 
@@ -38,40 +39,68 @@ def settings_for(method: str, keywords: dict[str, Any]) -> Settings:
     return settings
 
 
-def evaluate_all(
-    dataset: Dataset,
-    policies: Mapping[str, Any],
-    gamma: float,
-    *,
-    method: str,
-    settings: Settings,
-    seed: int,
-    progress: bool | None,
-) -> dict[str, PolicyValue]:
-    """Check every policy on the log, then evaluate each in turn."""
-    if gamma == 0 and settings.update == "explicit":
-        raise ValueError('`update="explicit"` divides by `gamma`, which is 0. Leave `update` out.')
-    with Progress(progress) as bar, isolated(seed, settings.device):
-        log = Log(dataset, gamma, settings, allow_table=method not in ("fqe", "dfiv"))
-        wants_scout = _wants_scout(log, settings, method)
-        targets = {name: Target(log, pi, seed, printable(name)) for name, pi in policies.items()}
-        scout, results = None, {}
-        for number, (name, target) in enumerate(targets.items(), 1):
-            if len(targets) > 1:
-                bar.label = f"{printable(name)} ({number}/{len(targets)})"
-            session, survey = Session(log, settings, seed, bar), None
-            notes = dataset.notes + target.notes
-            if wants_scout:
-                scout = scout or Scout(session, target, ESTIMATOR if method == "model" else GUIDE)
-                try:
-                    survey = scout.survey(session, target)
-                except PolicyError as error:
-                    if method == "model":
-                        raise
-                    notes += (_NO_SURVEY.format(error),)
-            with isolated(seed, settings.device):
-                results[name] = _result(methods.run(session, target, survey, method), notes)
-        return results
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How to evaluate, whatever the log and the policy."""
+
+    method: str
+    settings: Settings
+    seed: int
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A plan on a log. `simulated` is whether it sends each policy through a simulator."""
+
+    log: Log
+    plan: Plan
+    simulated: bool
+
+    @classmethod
+    def for_plans(cls, dataset: Dataset, gamma: float, plans: Sequence[Plan]) -> list["Study"]:
+        """Check each plan against the log. Plans that differ only in their seed share a `Log`."""
+        logs: dict[tuple[str, int], Log] = {}
+        studies = []
+        for plan in plans:
+            method, settings = plan.method, plan.settings
+            if gamma == 0 and settings.update == "explicit":
+                raise ValueError(
+                    '`update="explicit"` divides by `gamma`, which is 0. Leave `update` out.'
+                )
+            key = method, id(settings)
+            if key not in logs:
+                logs[key] = Log(dataset, gamma, settings, allow_table=method not in ("fqe", "dfiv"))
+            studies.append(cls(logs[key], plan, _wants_scout(logs[key], settings, method)))
+        return studies
+
+    def target(self, name: str, pi: Any) -> Target:
+        """The policy, checked on the whole log."""
+        return Target(self.log, pi, self.plan.seed, printable(name))
+
+    def scout(self, target: Target, bar: Progress) -> Scout | None:
+        """The log's simulator, which every policy shares."""
+        if not self.simulated:
+            return None
+        plan = self.plan
+        with isolated(plan.seed, plan.settings.device):
+            session = Session(self.log, plan.settings, plan.seed, bar)
+            return Scout(session, target, ESTIMATOR if plan.method == "model" else GUIDE)
+
+    def fit(
+        self, target: Target, scout: Scout | None, bar: Progress, workers: Workers | None = None
+    ) -> PolicyValue:
+        """Evaluate one policy. `workers` take the shards of the passes over the log."""
+        plan, survey = self.plan, None
+        session = Session(self.log, plan.settings, plan.seed, bar, workers)
+        notes = self.log.dataset.notes + target.notes
+        with isolated(plan.seed, plan.settings.device):
+            try:
+                survey = None if scout is None else scout.survey(session, target)
+            except PolicyError as error:
+                if plan.method == "model":
+                    raise
+                notes += (_NO_SURVEY.format(error),)
+            return _result(methods.run(session, target, survey, plan.method), notes)
 
 
 _NO_SURVEY = (
@@ -98,7 +127,7 @@ def _result(evidence: Evidence, notes: tuple[str, ...]) -> PolicyValue:
     value, second = evidence.value * unit, evidence.second_opinion
     uncovered = None if survey is None else survey.coverage.uncovered
     if estimate.table.size:
-        uncovered = estimate.unseen / estimate.horizon
+        uncovered = float(estimate.unseen.sum()) / estimate.horizon
     return PolicyValue(
         value=value,
         interval=uncertainty.around(value),

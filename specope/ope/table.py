@@ -168,7 +168,6 @@ class TableUpdate:
             unseen=np.array([unseen.sum() * q[counts > 0].std() / 2]),
             prior=self.occupancy * (1 - self.trust) * np.sqrt(self.miss),
         )
-        heaviest = [pair for pair in np.argsort(-unseen)[:3].tolist() if unseen[pair] > 0]
         return Estimate(
             float(fit_values.mean()),
             learned,
@@ -178,9 +177,8 @@ class TableUpdate:
             influence,
             horizon=float(self.visits.sum()),
             unsupported=float(self.visits @ target.unsupported),
-            unseen=float(unseen.sum()),
+            unseen=unseen,
             table=q.reshape(-1, k),
-            gaps=tuple(divmod(pair, k) for pair in heaviest),
         )
 
 

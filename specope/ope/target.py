@@ -71,11 +71,11 @@ class Target:
 
     def beyond_logged_actions(self) -> Array:
         """For each part of a continuous action, the share of draws outside the logged range."""
-        scaler, live = self.log.action_coder.scaler, ~self.log.dataset.terminated
+        scaler, ended = self.log.action_coder.scaler, self.log.dataset.terminated
         if self.log.dataset.discrete:
             return np.zeros(0)
-        step = max(len(live) // 100_000, 1)
-        draws = np.concatenate([self._at_starts[:, 0], self._on_rows[::step][live[::step], 0]])
+        step = max(len(ended) // 100_000, 1)
+        draws = np.concatenate([self._at_starts[:, 0], self._on_rows[::step][~ended[::step], 0]])
         leeway = 0.05 * (scaler.high - scaler.low) + 1e-6 * scaler.spread
         return np.mean((draws < scaler.low - leeway) | (draws > scaler.high + leeway), axis=0)
 
@@ -106,9 +106,10 @@ class Target:
             else (self.draws, dataset.actions.shape[1])
         )
         dtype = np.float32 if dataset.discrete else dataset.actions.dtype
-        choices = np.zeros((len(dataset), *shape), np.promote_types(dtype, np.float32))
-        unsupported = np.zeros(len(dataset), np.float32)
+        choices = self.log.per_row(np.promote_types(dtype, np.float32), shape)
+        unsupported = self.log.per_row(np.float32)
         for part in chunks(dataset.next_observations):
+            choices[part], unsupported[part] = 0, 0
             # The observation after an ending may be filler, which the policy is never shown.
             live = part.start + np.flatnonzero(~dataset.terminated[part])
             if len(live):

@@ -6,7 +6,7 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
-import specope
+from specope._version import __version__
 from specope.ope.comparison import Comparison
 from specope.ope.result import PolicyValue, format_estimate
 from specope.presentation import _words
@@ -87,7 +87,7 @@ def report(obj: PolicyValue | Comparison, picture: bytes) -> str:
 <div class="wide"><img alt="{described}" src="{source}"></div>
 <h2>Diagnostics</h2>
 {table}
-<footer><p>{glossary}</p><p>Written by specope {specope.__version__}.</p></footer>
+<footer><p>{glossary}</p><p>Written by specope {__version__}.</p></footer>
 </body>
 </html>
 """

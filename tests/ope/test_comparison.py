@@ -72,6 +72,6 @@ def test_bad_input(coins):
     for policies in ({}, [coin(1)], {1: coin(1)}):
         with pytest.raises(ValueError, match="`policies`"):
             compare_policies(switch(), policies, 0.9)
+    policies = {"fine": coin(1), "broken": lambda s: np.zeros((len(s), 2))}
     with pytest.raises(ValueError, match="broken"):
-        policies = {"fine": coin(1), "broken": lambda s: np.zeros((len(s), 2))}
         compare_policies(switch(), policies, 0.9, callback=pytest.fail)

@@ -1,0 +1,60 @@
+# Each target sets up what it needs, in .venv or under .venvs/.
+PYTHON ?= python3
+TORCH ?= torch==2.13.0
+BIN := .venv/bin
+RLDS := -e '.[rlds,tables,hdf5]' pytest
+D3RLPY := -e '.[tables,hdf5]' -r benchmarks/requirements-d3rlpy.txt pytest
+
+.PHONY: demo test lint interop interop-rlds interop-d3rlpy package bench clean
+
+demo: .venv/core.stamp
+	$(BIN)/specope demo
+
+test: .venv/dev.stamp
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/dev.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The readers, writers and adapters against packages that cannot share an environment.
+interop: interop-rlds interop-d3rlpy
+
+interop-rlds: .venvs/rlds/stamp
+	.venvs/rlds/bin/python -m pytest -q tests/interop/rlds tests/ope/test_user_cases.py
+
+interop-d3rlpy: .venvs/d3rlpy/stamp
+	.venvs/d3rlpy/bin/python -m pytest -q tests/interop/d3rlpy
+	.venvs/d3rlpy/bin/python -m pytest -q tests/benchmarks -k d3rlpy_is
+
+# The demo from outside the checkout, installed from a wheel and from a git URL.
+package: .venv/dev.stamp
+	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/package
+
+bench: .venv/dev.stamp .venvs/d3rlpy/stamp
+	$(BIN)/python -m benchmarks.accuracy
+
+clean:
+	rm -rf .venv .venvs dist
+
+# $(call install,FOLDER,PACKAGES): torch goes in first, so that no other package picks its build.
+define install
+	$(PYTHON) -m venv $(1)
+	$(1)/bin/python -m pip install -q '$(TORCH)'
+	$(1)/bin/python -m pip install -q $(2)
+	touch $@
+endef
+
+.venv/core.stamp: pyproject.toml
+	$(call install,.venv,-e .)
+
+.venv/dev.stamp: pyproject.toml
+	$(call install,.venv,-e '.[dev]')
+
+.venvs/rlds/stamp: pyproject.toml
+	$(call install,.venvs/rlds,$(RLDS))
+
+.venvs/d3rlpy/stamp: pyproject.toml benchmarks/requirements-d3rlpy.txt
+	$(call install,.venvs/d3rlpy,$(D3RLPY))

@@ -1,0 +1,205 @@
+"""How time and memory grow with rows and policies, as ratios within one run.
+
+Run `python -m benchmarks.scaling` on an idle Linux machine with 10 GiB of free disk. It rewrites
+benchmarks/results/scaling.md.
+"""
+
+import argparse
+import multiprocessing
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+import specope
+from benchmarks.cells import ROOT, write_atomically
+from specope.npiv.learner import SpectralLearner
+from specope.npiv.networks import FeatureNetwork
+from specope.ope import linear
+from specope.ope.log import Log
+from specope.ope.source import Source
+from specope.ope.target import Target
+
+Row = tuple[str, str, str]
+WIDTH, STEPS = 64, 50
+
+
+def seconds(work: Callable[[], object]) -> float:
+    start = time.process_time()
+    work()
+    return time.process_time() - start
+
+
+def private_gib() -> float:
+    """Memory that no file backs."""
+    return int(Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]) / 2**20
+
+
+def _watched(load: Callable[[], tuple[Any, Any, float]]) -> tuple[float, float, float]:
+    torch.set_num_threads(1)
+    peak = [0.0]
+
+    def watch() -> None:
+        while True:
+            peak[0] = max(peak[0], private_gib())
+            time.sleep(0.02)
+
+    threading.Thread(target=watch, daemon=True).start()
+    arguments, evaluate, start = load(), specope.evaluate_policy, time.process_time()
+    value = evaluate(*arguments, progress=False).value
+    return time.process_time() - start, peak[0], value
+
+
+def evaluated_alone(load: Callable[[], tuple[Any, Any, float]]) -> tuple[float, float, float]:
+    """CPU seconds, peak private GiB and the value, from a process of its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_watched, (load,))
+
+
+def _mountain_car(size: int) -> tuple[Any, Any, float]:
+    task = specope.datasets.load("mountain_car", size=size)
+    return task.dataset, task.policy, task.gamma
+
+
+def rows() -> Iterator[Row]:
+    sizes = (150_000, 1_500_000)
+    for size in sizes:
+        truth = specope.datasets.load("mountain_car", size=size).true_value
+    small, large = (evaluated_alone(partial(_mountain_car, size)) for size in sizes)
+    errors = f"errors {small[2] - truth:+.2f} and {large[2] - truth:+.2f}"
+    yield (
+        "Mountain Car, 1.5 million rows over 150,000",
+        f"{large[0] / small[0]:.1f} times the time, {large[1]:.2f} GiB",
+        f"{small[0]:.0f} s and {large[0]:.0f} s; {errors}",
+    )
+
+
+def policies() -> Iterator[Row]:
+    for name in ("mountain_car", "catch"):
+        task = specope.datasets.load(name, regime="mixed")
+        ten = {str(i): replace(task.policy, epsilon=0.05 * (i + 1)) for i in range(10)}
+        compare = partial(specope.compare_policies, task.dataset, gamma=task.gamma, progress=False)
+        one, every = (seconds(partial(compare, chosen)) for chosen in ({"1": ten["1"]}, ten))
+        yield (
+            f"Ten policies over one, {name}",
+            f"{every / one:.1f} times the time",
+            f"{one:.0f} s and {every:.0f} s",
+        )
+
+
+def _mostly_one(observations: Any) -> Any:
+    return np.tile([0.2, 0.8], (len(observations), 1))
+
+
+def _on_disk(path: Path) -> tuple[Any, Any, float]:
+    return specope.load_dataset(path), _mostly_one, 0.9
+
+
+def disk(gib: float = 4.1) -> Iterator[Row]:
+    """s' = s / 2 + a + noise in the first of 64 columns, which is also the reward."""
+    rng = np.random.default_rng(0)
+    episodes, batch = int(gib * 2**30 / (8 * WIDTH * STEPS)) // 2000 * 2000 + 2000, 2000
+    with tempfile.TemporaryDirectory() as folder:
+        shape = (episodes, STEPS, WIDTH)
+        now, following = (np.memmap(Path(folder, n), np.float32, "w+", shape=shape) for n in "ab")
+        actions = rng.integers(2, size=shape[:2])
+        for first in range(0, episodes, batch):
+            part = slice(first, first + batch)
+            states = 0.1 * rng.standard_normal((batch, STEPS + 1, WIDTH), np.float32)
+            for step in range(STEPS):
+                states[:, step + 1, 0] += states[:, step, 0] / 2 + actions[part, step]
+            now[part], following[part] = states[:, :-1], states[:, 1:]
+        path = Path(folder, "log.specope")
+        specope.Dataset(
+            now.reshape(-1, WIDTH),
+            actions.ravel(),
+            now[..., 0].ravel(),
+            following.reshape(-1, WIDTH),
+            truncated=np.arange(actions.size) % STEPS == STEPS - 1,
+        ).save(path)
+        cpu, peak, value = evaluated_alone(partial(_on_disk, path))
+        yield (
+            f"A log of {path.stat().st_size / 2**30:.1f} GiB on disk ({actions.size:,} rows)",
+            f"{peak:.2f} GiB of private memory",
+            f"{cpu:.0f} s; value {value:.3f}, true {0.9 * 0.8 / (0.1 * 0.55):.3f}",
+        )
+
+
+def imports() -> Iterator[Row]:
+    def best(statement: str) -> float:
+        code = f"import time; t = time.process_time(); {statement}; print(time.process_time() - t)"
+        return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+
+    base = best("import torch")
+    for statement in ("import specope", "from specope import evaluate_policy"):
+        own = best(statement)
+        yield f"`{statement}` over `import torch`", f"{own / base:.2f} times", f"{own:.2f} s"
+
+
+def rates() -> Iterator[Row]:
+    """Floating-point operations a second, counted by torch, over those of one large product."""
+    from torch.utils.flop_counter import FlopCounterMode
+
+    def rate(work: Callable[[], object]) -> float:
+        with FlopCounterMode(display=False) as counter:
+            work()
+        return counter.get_total_flops() / min(seconds(work) for _ in range(3)) / 1e9
+
+    square, generator = torch.ones(2048, 2048), torch.Generator().manual_seed(0)
+    peak = rate(lambda: square @ square)
+    phi, psi = (
+        FeatureNetwork(3, 16, hidden=hidden, n_fits=3, generator=generator)
+        for hidden in ((32, 32), (64, 64))
+    )
+    learner = SpectralLearner(phi, psi, n_features=16, n_outcomes=2, n_fits=3)
+    x = torch.randn(256, 3, generator=generator)
+    step = rate(lambda: learner.refit([(x, x[:, :2], x)] * 100, [1e-3] * 100))
+
+    task = specope.datasets.load("mountain_car")
+    target = Target(Log(task.dataset, task.gamma, specope.ope.Settings()), task.policy, 0)
+    shard = next(Source(target).everything())
+    features = torch.randn(1, len(shard), 201, generator=generator)
+    runs = [linear.Run(block, p, features[:, p], features[:, p]) for block, p in shard.runs()]
+    solve = rate(lambda: linear.Moments.of(runs, shard, shard.rewards[None], dtype=torch.float32))
+    for what, own in (("A training step", step), ("The final solve's moments", solve)):
+        yield (
+            f"{what} over a large float32 matrix product",
+            f"{own / peak:.0%} of its rate",
+            f"{own:.0f} and {peak:.0f} GFLOP/s",
+        )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (rows, policies, disk, imports, rates)}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--only", nargs="+", choices=parts, help="print these, and write nothing")
+    only = parser.parse_args().only
+    torch.set_num_threads(1)
+    lines = [
+        "# Scaling",
+        "",
+        "Written by `python -m benchmarks.scaling`, at default settings. Times are CPU seconds on "
+        "one thread, and memory is the peak of what no file backs.",
+        "",
+        "| What | Figure | Behind it |",
+        "| --- | --- | --- |",
+    ]
+    for name in only or parts:
+        for row in parts[name]():
+            lines.append(f"| {' | '.join(row)} |")
+            print(lines[-1], flush=True)
+    if not only:
+        write_atomically(ROOT / "benchmarks" / "results" / "scaling.md", "\n".join(lines) + "\n")
+
+
+if __name__ == "__main__":
+    main()

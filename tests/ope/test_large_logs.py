@@ -1,0 +1,32 @@
+"""A log on disk is read in chunks, and gives what the same log in memory does."""
+
+import numpy as np
+import pytest
+from toys import constant, drift
+
+from specope import Dataset, evaluate_policy, load_dataset
+from specope.data import arrays
+from specope.ope import Settings, source
+from specope.ope.log import Log
+
+
+def test_shards_and_spilled_arrays_change_nothing(tmp_path, monkeypatch):
+    log = Dataset(**drift(episodes=1, steps=3000))
+    log.save(tmp_path / "log.specope")
+    expected = evaluate_policy(log, constant(0.2), 0.9, steps=5)
+    monkeypatch.setattr(arrays, "SPILL_BYTES", 100)
+    monkeypatch.setattr(source, "_SHARD", 700)
+    mapped = load_dataset(tmp_path / "log.specope")
+    assert arrays.is_mapped(Log(mapped, 0.9, Settings()).per_row(np.float32))
+    result = evaluate_policy(mapped, constant(0.2), 0.9, steps=5)
+    assert result.value == pytest.approx(expected.value, rel=1e-5)
+    assert result.stderr == pytest.approx(expected.stderr, rel=1e-3)
+
+
+def test_every_row_counts_in_the_final_solve():
+    """One row in 120,000 pays, which a sample would drop or count many times over."""
+    n = 120_000
+    observations = np.random.default_rng(0).normal(size=(n, 1))
+    log = Dataset(observations, np.zeros(n, int), np.arange(n) == 77, terminated=np.ones(n, bool))
+    result = evaluate_policy(log, lambda s: np.zeros(len(s), int), 0.9, steps=2, hidden=(8,))
+    assert result.value == pytest.approx(1 / n, rel=1e-3)
