@@ -10,7 +10,7 @@ import itertools
 import json
 import sys
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,7 @@ from benchmarks import cells, report
 from benchmarks.cells import PEER, ROOT, Cell, Record
 from specope.datasets import REGIMES, TASKS
 from specope.envs.twins import BSUITE
+from specope.parallel import BACKENDS, Workers
 
 
 def _setting(text: str) -> tuple[str, Any]:
@@ -55,7 +56,8 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     add("--fqe-env", type=Path, default=ROOT / ".venvs" / PEER, help="d3rlpy's environment")
     add("--redo", nargs="?", const="ours", choices=["ours", "all"], help="discard stored cells")
     add("--report-only", action="store_true", help="report the stored cells and run nothing")
-    add("--jobs", type=int, default=1, help="cells at a time (more than 1 disturbs the times)")
+    add("--jobs", type=int, help="cells at a time (more than 1 disturbs the times)")
+    add("--backend", choices=BACKENDS, default="local", help="where those cells run")
     add("--cells", type=Path, default=ROOT / "benchmarks" / "cells", help="folder of stored cells")
     add(
         "--out",
@@ -66,6 +68,10 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     options = parser.parse_args(argv)
     if options.redo and options.report_only:
         parser.error("--redo would discard the cells that --report-only reports")
+    try:
+        options.workers = Workers(options.jobs, options.backend)
+    except ValueError as error:
+        parser.error(str(error))
     return options
 
 
@@ -112,22 +118,25 @@ def _outcome(record: Record) -> str:
     return f"{text}, {record['wall_seconds']:.1f} s"
 
 
+def _attempt(cell: Cell, python: Path | None) -> Record | str:
+    """The cell's record, or why it has none."""
+    try:
+        return cells.measure(cell, python)
+    except (RuntimeError, ValueError, ImportError) as error:
+        return f"FAILED. {error}"
+
+
 def _run_all(todo: Sequence[Cell], options: argparse.Namespace) -> None:
     pythons = {}
     if any(cell.method == PEER for cell in todo):
         pythons[PEER] = cells.peer_python(options.fqe_env.absolute())
-
-    def run(numbered: tuple[int, Cell]) -> None:
-        number, cell = numbered
-        python = pythons.get(cell.method, Path(sys.executable))
-        try:
-            outcome = _outcome(cells.run(cell, options.cells, python))
-        except (RuntimeError, ValueError, ImportError) as error:
-            outcome = f"FAILED. {error}"
-        print(f"[{number}/{len(todo)}] {cell}: {outcome}", file=sys.stderr, flush=True)
-
-    with ThreadPoolExecutor(options.jobs) as pool:
-        list(pool.map(run, enumerate(todo, 1)))
+    jobs = [partial(_attempt, cell, pythons.get(cell.method)) for cell in todo]
+    with options.workers.calls(jobs) as ended:
+        for count, (number, outcome) in enumerate(ended, 1):
+            if not isinstance(outcome, str):
+                cells.store(todo[number], options.cells, outcome)
+                outcome = _outcome(outcome)
+            print(f"[{count}/{len(todo)}] {todo[number]}: {outcome}", file=sys.stderr, flush=True)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -103,8 +103,9 @@ def score(measured: Record, task: datasets.Task) -> Record:
     }
 
 
-def run(cell: Cell, folder: Path, python: Path) -> Record:
-    """Measure a cell on one thread, score it and store it. A failure raises `RuntimeError`."""
+def measure(cell: Cell, python: Path | None = None) -> Record:
+    """Measure a cell on one thread and score it. A failure raises `RuntimeError`."""
+    python = python or Path(sys.executable)
     task = cell.load()  # Caches the log, so that generating it is no part of the cell's memory.
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch) / "measured.json"
@@ -120,11 +121,13 @@ def run(cell: Cell, folder: Path, python: Path) -> Record:
                 f"{cell} exited with {process.returncode}:\n{process.stderr[-2000:]}"
             )
         measured = json.loads(output.read_text())
-    record = {
+    return {
         "version": VERSION,
         **asdict(cell),
         "rows": len(task.dataset),
         **score(measured, task),
     }
+
+
+def store(cell: Cell, folder: Path, record: Record) -> None:
     write_atomically(cell.path(folder), json.dumps(record, indent=1))
-    return record

@@ -1,11 +1,23 @@
 """`specope compare`."""
 
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from specope.cli._command import Outcome
-from specope.cli._estimation import Gamma, Method, Report, Save, Seed, Settings, estimate, keywords
+from specope.cli._estimation import (
+    Backend,
+    Gamma,
+    Jobs,
+    Method,
+    Report,
+    Save,
+    Seed,
+    Settings,
+    estimate,
+    keywords,
+)
 from specope.cli._loading import Data, Progress
 
 
@@ -24,6 +36,16 @@ def compare(
     method: Method = "augspeciv",
     seed: Seed = 0,
     settings: Settings = None,
+    jobs: Jobs = None,
+    backend: Backend = "local",
+    checkpoint: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FOLDER",
+            show_default=False,
+            help="Keep each finished fit here, so that the same command resumes a killed run.",
+        ),
+    ] = None,
     report: Report = None,
     save: Save = None,
     progress: Progress = None,
@@ -38,7 +60,9 @@ def compare(
     Example:
       specope compare steps.csv --policy current=agents:v1 --policy new=agents:v2 --gamma 0.99
     """
-    chosen = keywords(method, seed, progress, settings)
+    chosen = keywords(
+        method, seed, progress, settings, n_jobs=jobs, backend=backend, checkpoint=checkpoint
+    )
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import compare_policies

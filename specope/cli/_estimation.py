@@ -32,6 +32,15 @@ Settings = Annotated[
         help="A setting of the estimator. May be repeated.",
     ),
 ]
+Jobs = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        show_default=False,
+        help="The number of workers; -1 is one for each core. By default none, or all of Ray's.",
+    ),
+]
+Backend = Annotated[str, typer.Option(metavar="NAME", help="Where the workers run: local or ray.")]
 Report = Annotated[
     Path | None,
     typer.Option(metavar="FILE", show_default=False, help="Also write a self-contained HTML page."),
@@ -43,13 +52,13 @@ Save = Annotated[
 
 
 def keywords(
-    method: str, seed: int, progress: bool | None, settings: list[str] | None
+    method: str, seed: int, progress: bool | None, settings: list[str] | None, **flags: Any
 ) -> dict[str, Any]:
     """The keyword arguments of the estimator."""
-    own = {"method": method, "seed": seed, "progress": progress}
+    own = {"method": method, "seed": seed, "progress": progress, **flags}
     parsed = parse_pairs(settings, "--set")
     for name in parsed.keys() & {*own, "gamma"}:
-        raise ValueError(f"--set does not take {name}. Use --{name}.")
+        raise ValueError(f"--set does not take {name}. Use --{name.removeprefix('n_')}.")
     return own | parsed
 
 

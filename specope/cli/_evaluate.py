@@ -5,7 +5,18 @@ from typing import Annotated, Any
 import typer
 
 from specope.cli._command import Outcome
-from specope.cli._estimation import Gamma, Method, Report, Save, Seed, Settings, estimate, keywords
+from specope.cli._estimation import (
+    Backend,
+    Gamma,
+    Jobs,
+    Method,
+    Report,
+    Save,
+    Seed,
+    Settings,
+    estimate,
+    keywords,
+)
 from specope.cli._loading import Data, Progress
 
 
@@ -26,6 +37,8 @@ def evaluate(
     method: Method = "augspeciv",
     seed: Seed = 0,
     settings: Settings = None,
+    jobs: Jobs = None,
+    backend: Backend = "local",
     report: Report = None,
     save: Save = None,
     progress: Progress = None,
@@ -40,7 +53,7 @@ def evaluate(
     Example:
       specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
     """
-    chosen = keywords(method, seed, progress, settings)
+    chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend)
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import evaluate_policy

@@ -10,6 +10,7 @@ from specope.cli import _loading
 
 _LOADER = frozenset(inspect.signature(_loading.options).parameters) - {"option"}
 _OWN = frozenset({"gamma", "method", "seed", "regime", "noise", "size", "format"})
+_OWN |= {"n_jobs", "backend", "checkpoint"}
 _SWITCHES = {"discrete": "--continuous", "use_last_step": "no --use-last-step"}
 # These also name the fields of a log, as in "`rewards` has NaN in row 17".
 _FIELDS = frozenset(
@@ -32,7 +33,7 @@ def as_flags(text: str, given: Collection[str] = ()) -> str:
 
     def respell(match: re.Match[str]) -> str:
         name, value = match[1] or match[3] or match[5], match[2] or match[4]
-        flag = "--" + name.replace("_", "-")
+        flag = "--jobs" if name == "n_jobs" else "--" + name.replace("_", "-")
         is_advice = text.endswith(_ADVICE, 0, match.start())
         if value is None and _is_setting(name):
             return f"--set {name}"

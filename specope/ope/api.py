@@ -1,13 +1,17 @@
 """The calls that users make."""
 
-from collections.abc import Mapping
+import os
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from specope.data import as_dataset
 from specope.ope.comparison import Baseline, Comparison
 from specope.ope.result import PolicyValue
+from specope.ope.runner import evaluate_all
 from specope.ope.settings import check_gamma, check_seed
-from specope.ope.study import evaluate_all, settings_for
+from specope.ope.study import Plan, settings_for
+from specope.ope.sweeps import Sweep
+from specope.parallel import Workers
 
 
 class IterativeNPIVEvaluator:
@@ -34,15 +38,8 @@ class IterativeNPIVEvaluator:
 
     def fit(self, dataset: Any, pi: Any) -> PolicyValue:
         """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
-        return evaluate_all(
-            as_dataset(dataset),
-            {"pi": pi},
-            self.gamma,
-            method="augspeciv",
-            settings=self.settings,
-            seed=self.seed,
-            progress=self.progress,
-        )["pi"]
+        log, plan = as_dataset(dataset), Plan("augspeciv", self.settings, self.seed)
+        return evaluate_all(log, {"pi": pi}, self.gamma, [plan], progress=self.progress)[0]["pi"]
 
 
 def evaluate_policy(
@@ -53,6 +50,8 @@ def evaluate_policy(
     method: str = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
+    n_jobs: int | None = None,
+    backend: str = "local",
     **settings: Any,
 ) -> PolicyValue:
     """Estimate the expected discounted return of `pi` from the log's start states.
@@ -65,22 +64,19 @@ def evaluate_policy(
         method: "augspeciv", "speciv", "dfiv", "fqe", "lstd" or "model".
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
+        n_jobs: How many workers share the passes over a large log; -1 is one for each core.
+            None is no workers, or with Ray the whole cluster.
+        backend: "local" for processes on this machine, or "ray".
         **settings: The fields of `specope.ope.Settings`.
 
     Raises:
         ValueError: For bad input, before any training. Doubt about the result is not an error:
             it makes `reliable` false and adds to `warnings`.
     """
-    gamma, seed, checked = check_gamma(gamma), check_seed(seed), settings_for(method, settings)
-    return evaluate_all(
-        as_dataset(dataset),
-        {"pi": pi},
-        gamma,
-        method=method,
-        settings=checked,
-        seed=seed,
-        progress=progress,
-    )["pi"]
+    gamma, plan = check_gamma(gamma), Plan(method, settings_for(method, settings), check_seed(seed))
+    workers = Workers(n_jobs, backend)
+    log = as_dataset(dataset)
+    return evaluate_all(log, {"pi": pi}, gamma, [plan], progress=progress, workers=workers)[0]["pi"]
 
 
 def compare_policies(
@@ -91,10 +87,88 @@ def compare_policies(
     method: str = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
+    n_jobs: int | None = None,
+    backend: str = "local",
+    checkpoint: str | os.PathLike[str] | None = None,
     **settings: Any,
 ) -> Comparison:
-    """Rank the named `policies` on one log. The other arguments are those of `evaluate_policy`."""
-    gamma, seed, checked = check_gamma(gamma), check_seed(seed), settings_for(method, settings)
+    """Rank the named `policies` on one log. The other arguments are those of `evaluate_policy`.
+
+    Args:
+        n_jobs: How many policies are fitted at a time.
+        checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
+    """
+    return sweep(
+        dataset,
+        policies,
+        gamma,
+        seeds=[seed],
+        settings=[settings],
+        method=method,
+        progress=progress,
+        n_jobs=n_jobs,
+        backend=backend,
+        checkpoint=checkpoint,
+    ).comparison()
+
+
+def sweep(
+    dataset: Any,
+    policies: Mapping[str, Any],
+    gamma: float,
+    *,
+    seeds: Iterable[int] = (0,),
+    settings: Iterable[Mapping[str, Any]] = ({},),
+    method: str = "augspeciv",
+    progress: bool | None = None,
+    n_jobs: int | None = None,
+    backend: str = "local",
+    checkpoint: str | os.PathLike[str] | None = None,
+    **shared: Any,
+) -> Sweep:
+    """Evaluate each policy under each seed and each setting, as `compare_policies` would.
+
+    Args:
+        settings: Dicts of settings, each of which may also name its own "method".
+        **shared: Settings for every fit, unless its own dict says otherwise.
+    """
+    gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
+    seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
+    if len(set(seeds)) < len(seeds):
+        raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
+    entries = _listed(settings, "settings", '[{"delta": 1}, {"method": "fqe"}]')
+    plans = []
+    for number, entry in enumerate(entries):
+        if not isinstance(entry, Mapping):
+            raise ValueError(f"Entry {number} of `settings` is {entry!r}, but must be a dict.")
+        own = {**shared, **entry}
+        chosen = own.pop("method", method)
+        checked = settings_for(chosen, own)
+        plans += [Plan(chosen, checked, seed) for seed in seeds]
+    _check_names(policies)
+    log = as_dataset(dataset)
+    found = evaluate_all(
+        log, policies, gamma, plans, progress=progress, workers=workers, checkpoint=checkpoint
+    )
+    results = {
+        (name, plans[number].seed, number // len(seeds)): found[number][name]
+        for name in policies
+        for number in range(len(plans))
+    }
+    baseline = Baseline.of(log, gamma)
+    return Sweep(
+        results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
+    )
+
+
+def _listed(values: Any, name: str, example: str) -> list[Any]:
+    is_list = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
+    if not is_list or not (items := list(values)):
+        raise ValueError(f"`{name}` is {values!r}, but must be a list such as {example}.")
+    return items
+
+
+def _check_names(policies: Any) -> None:
     if not isinstance(policies, Mapping) or not policies:
         kind = "empty" if isinstance(policies, Mapping) else f"a {type(policies).__name__}"
         raise ValueError(
@@ -103,8 +177,3 @@ def compare_policies(
     for name in policies:
         if not isinstance(name, str):
             raise ValueError(f"`policies` has the name {name!r}, but names must be text.")
-    log = as_dataset(dataset)
-    results = evaluate_all(
-        log, policies, gamma, method=method, settings=checked, seed=seed, progress=progress
-    )
-    return Comparison(results=results, baseline=Baseline.of(log, gamma))

@@ -15,6 +15,7 @@ from specope.ope.networks import Trunk
 from specope.ope.progress import Progress
 from specope.ope.rows import Rows
 from specope.ope.settings import Iteration, Settings
+from specope.parallel import Workers
 
 T = TypeVar("T")
 
@@ -25,8 +26,16 @@ _PIXELS_A_BATCH = 500_000
 class Session:
     """What every step of an evaluation is handed."""
 
-    def __init__(self, log: Log, settings: Settings, seed: int, progress: Progress) -> None:
+    def __init__(
+        self,
+        log: Log,
+        settings: Settings,
+        seed: int,
+        progress: Progress,
+        workers: Workers | None = None,
+    ) -> None:
         self.log, self.settings, self.seed, self.progress = log, settings, seed, progress
+        self.workers = workers or Workers()
         self.rng = np.random.default_rng([seed, 2])
         self.generator = torch.Generator().manual_seed(seed)
 
@@ -38,7 +47,7 @@ class Session:
 
     def map(self, function: Callable[[Rows], T], shards: Iterable[Rows]) -> Iterator[T]:
         """The results for each shard of a pass over the log, in order."""
-        return map(function, shards)
+        return self.workers.map(function, shards)
 
     def trunk(self, rows: Rows, gain: float = 1.0) -> Trunk:
         """A new, untrained trunk."""

@@ -138,3 +138,15 @@ def test_compare_ranks_policies_by_their_labels(run):
 )
 def test_compare_needs_distinct_policies(run, flags, message):
     assert message in run(f"{COMPARE} {flags}").error()
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--jobs 0", "--jobs is 0"),
+        ("--backend dask", "--backend is 'dask'"),
+        ("--set n_jobs=2", "Use --jobs."),
+    ],
+)
+def test_worker_flags_are_named_in_errors(run, flags, message):
+    assert message in run(f"evaluate switch.csv --policy agents:always --gamma 0.9 {flags}").error()

@@ -1,0 +1,9 @@
+"""Runs independent jobs through joblib, in local processes or on Ray.
+
+Nothing here knows of the rest of specope, and a serial run imports neither joblib nor Ray.
+"""
+
+from specope.parallel._parcels import Packer, Parcel
+from specope.parallel._workers import BACKENDS, Workers
+
+__all__ = ["BACKENDS", "Packer", "Parcel", "Workers"]
