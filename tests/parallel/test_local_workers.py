@@ -42,7 +42,8 @@ def test_a_sweep_holds_each_comparison(drift, policies, quick, assert_same):
         expected = compare_policies(drift, policies, 0.9, seed=seed, **entries[number], **quick)
         assert_same(found.comparison(seed, number).results, expected.results)
     frame = found.to_frame()
-    assert frame["value"].nunique() == 8
+    assert list(frame["value"]) == [result.value for result in found.results.values()]
+    assert list(frame["seed"]) == [4, 7] * 4
     assert list(frame["method"][:4]) == ["augspeciv", "augspeciv", "lstd", "lstd"]
     assert "setting 0: {'delta': 2.0}" in str(found)
     with pytest.raises(ValueError, match="no seed 5"):
