@@ -17,10 +17,10 @@ from specope.ope.source import Source
 from specope.ope.uncertainty import Influence, Uncertainty, scatter
 
 _BASIS_ROWS = 20_000
-# Past so many rows, the chunks' rounding averages out and float32 halves the time. Its error
-# grows with the horizon, though.
+# Past so many rows float32 is tried first, since it halves the time. Rounding as large as the
+# ridge over the horizon would wreck the solve, so it must stay below this share of that.
 _ROWS_FOR_FLOAT32 = 100_000
-_HORIZON_FOR_FLOAT32 = 200
+_SAFE_ROUNDING = 0.03
 _COEFFICIENTS = 1200
 
 
@@ -64,8 +64,7 @@ def conclude(session: Session, source: Source, learned: Learned, *, solve: bool 
     sample = source.sample(_BASIS_ROWS, session.rng)
     ridge, slack, fits = ridge_for(session, sample), 1 / log.horizon, trunk.n_fits
     width = source.width(sample, trunk.width, fits, _COEFFICIENTS)
-    basis = linear.whiten(trunk, sample, min(width, learned.width or width))
-    rough = len(source) > _ROWS_FOR_FLOAT32 and log.horizon < _HORIZON_FOR_FLOAT32
+    basis = linear.whiten(trunk, sample, min(width, learned.width or width), len(sample))
     shard_moments = partial(
         passes.joined_moments,
         trunk=trunk,
@@ -74,9 +73,12 @@ def conclude(session: Session, source: Source, learned: Learned, *, solve: bool 
         gamma=log.gamma,
         bounds=log.bounds,
         total_weight=source.total_weight,
-        dtype=torch.float32 if rough else torch.float64,
     )
-    moments = reduce(operator.add, session.map(shard_moments, source.everything()))
+    for dtype in (torch.float32, torch.float64)[len(source) <= _ROWS_FOR_FLOAT32 :]:
+        shards = session.map(partial(shard_moments, dtype=dtype), source.everything())
+        moments = reduce(operator.add, shards)
+        if moments.rounding < _SAFE_ROUNDING * ridge * slack:
+            break
     identity = torch.eye(moments.reward.numel(), dtype=torch.float64, device=log.device)
     inverse = moments.solve(identity[None], log.gamma, ridge, slack)[0]
 

@@ -52,10 +52,10 @@ class Readout:
         return (self(hidden) * shares).sum(-1)
 
 
-def whiten(trunk: Trunk, rows: Rows, width: int) -> Readout:
+def whiten(trunk: Trunk, rows: Rows, width: int, about: int = _WHITENING_ROWS) -> Readout:
     """Each fit's first `width` orthonormal features, the plainest first: a constant, the inputs,
-    then the principal components of what the hidden layer adds."""
-    sample = rows[:: max(len(rows) // _WHITENING_ROWS, 1)]
+    then the principal components of what the hidden layer adds. Uses `about` so many rows."""
+    sample = rows[:: max(len(rows) // about, 1)]
     hidden = torch.cat([trunk(sample.states[p], sample.codes[p]) for _, p in sample.runs()], 1)
     # A fit that has blown up is reported by its values; it must not break the decomposition.
     hidden = hidden.double().nan_to_num(0.0, 0.0, 0.0)
@@ -140,7 +140,7 @@ class Moments:
         """The weighted sums over `rows`, divided by `total_weight` or else by the rows' own.
 
         Each run's products are formed in `dtype`. C - gamma D is only about 1 - gamma of either,
-        so float32 is safe for many rows and a moderate horizon alone.
+        so check `rounding` after float32.
         """
         k, sums = rows.next.shares.shape[1], None
         for run in featured:
@@ -165,6 +165,11 @@ class Moments:
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
+
+    @property
+    def rounding(self) -> float:
+        """The size of the rounding errors, which is how far C is from symmetric."""
+        return float((self.c - self.c.mT).abs().max())
 
     def apart(self, fits: int) -> "Moments":
         """From the moments of features side by side, those of each fit's features alone."""

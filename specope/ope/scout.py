@@ -32,7 +32,7 @@ class Effort:
     bootstrap: bool
 
 
-GUIDE = Effort(members=2, steps=800, visits=120_000, bootstrap=False)
+GUIDE = Effort(members=2, steps=1000, visits=120_000, bootstrap=False)
 ESTIMATOR = Effort(members=5, steps=2000, visits=400_000, bootstrap=True)
 
 

@@ -12,12 +12,13 @@ from specope.ope.coding import Array, to_array
 from specope.ope.log import Log
 from specope.ope.rows import Rows
 
-_COMPONENTS = 4
+_COMPONENTS = 3
 _BATCH = 256
 _ENDINGS_A_BATCH = 32
 _RATE = 1e-2
-# The least noise of a component, in units of a step's spread. It keeps the likelihood bounded.
-_LEAST_NOISE = 0.02
+# Noise that the likelihood allows for free, in units of a step's spread. The model's own small
+# misses go there, and are not drawn as if the task were that random.
+_LEAST_NOISE = 0.08
 # A state beyond the logged range by this share of a usual step has left the log.
 _LEEWAY = 0.3
 _MOST_COLUMNS = 256
@@ -35,6 +36,7 @@ def can_simulate(log: Log) -> bool:
 
 class Simulator(nn.Module):
     """The step is a mixture of Gaussians, since a single one would smear distinct outcomes.
+    Each has one direction of shared noise, as when a slipped action moves several columns.
 
     The model draws the ending first, then the reward given the ending, and the step only if the
     episode goes on, so it never needs the observation after an ending.
@@ -46,7 +48,7 @@ class Simulator(nn.Module):
         self.n_blocks = log.action_coder.n_blocks
         self.size = size = len(log.state_coder.kept)
         n_in = rows.states.shape[1] + rows.codes.shape[1] + self.n_blocks
-        self.layout = [_COMPONENTS, _COMPONENTS * size, _COMPONENTS * size, size]
+        self.layout = [_COMPONENTS, *[_COMPONENTS * size] * 3, size]
         self.steps = FeatureNetwork(n_in, sum(self.layout), n_fits=n_members, generator=generator)
         for parameter in self.steps.head.parameters():
             parameter.data *= 0.3
@@ -82,12 +84,12 @@ class Simulator(nn.Module):
     def inputs(self, states: Tensor, blocks: Tensor, codes: Tensor) -> Tensor:
         return torch.cat([states, codes, nn.functional.one_hot(blocks, self.n_blocks).float()], -1)
 
-    def _mixture(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Logits [M, n, K], and means and log spreads [M, n, K, size]."""
-        logits, offsets, log_spreads, common = self.steps(inputs).split(self.layout, -1)
+    def _mixture(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Logits [M, n, K], and means, log spreads and directions [M, n, K, size]."""
+        logits, offsets, log_spreads, directions, common = self.steps(inputs).split(self.layout, -1)
         shape = (*logits.shape, self.size)
         means = offsets.reshape(shape) + (common + self.linear(inputs))[..., None, :]
-        return logits, means, log_spreads.reshape(shape).clamp(max=3)
+        return logits, means, log_spreads.reshape(shape).clamp(max=3), directions.reshape(shape)
 
     def fit(self, rows: Rows, influence: Tensor, steps: int, rng: np.random.Generator) -> None:
         """Train on `rows`, each of which weighs `influence` [M, n] in each member's loss."""
@@ -103,10 +105,10 @@ class Simulator(nn.Module):
         with torch.enable_grad():
             for step, batch in enumerate(torch.as_tensor(np.hstack(drawn), device=inputs.device)):
                 x, ends, weights = inputs[batch], rows.ends[batch], influence[:, batch]
-                logits, means, log_spreads = self._mixture(x[:_BATCH])
-                spreads = log_spreads.exp() + _LEAST_NOISE
-                misses = (moves[batch[:_BATCH], None] - means) / spreads
-                densities = logits.log_softmax(-1) - (misses.square() / 2 + spreads.log()).sum(-1)
+                logits, means, log_spreads, directions = self._mixture(x[:_BATCH])
+                spreads = ((2 * log_spreads).exp() + _LEAST_NOISE**2).sqrt()
+                misses = moves[batch[:_BATCH], None] - means
+                densities = logits.log_softmax(-1) + _log_density(misses, spreads, directions)
                 end_logit, running, last = self.payoff(x).unbind(-1)
                 payoff_loss = nn.functional.softplus(end_logit) - ends * end_logit
                 payoff_loss = payoff_loss + (torch.lerp(running, last, ends) - rewards[batch]) ** 2
@@ -120,12 +122,13 @@ class Simulator(nn.Module):
         def noise(values: Array) -> Tensor:
             return torch.as_tensor(values, dtype=torch.float32, device=inputs.device)
 
-        logits, means, log_spreads = self._mixture(inputs)
+        logits, *components = self._mixture(inputs)
         chance = noise(rng.random((2, *logits.shape[:2])))
         passed = logits.softmax(-1).cumsum(-1)[..., :-1] < chance[0, ..., None]
         chosen = passed.sum(-1)[..., None, None].expand(-1, -1, 1, self.size)
-        mean, log_spread = (part.gather(2, chosen)[:, :, 0] for part in (means, log_spreads))
-        move = mean + log_spread.exp() * noise(rng.standard_normal(mean.shape, np.float32))
+        mean, log_spread, direction = (part.gather(2, chosen)[:, :, 0] for part in components)
+        normal = noise(rng.standard_normal((*mean.shape[:2], self.size + 1), np.float32))
+        move = mean + log_spread.exp() * normal[..., 1:] + direction * normal[..., :1]
         following = inputs[..., : self.size] + move * self.step_spread + self.step_centre
 
         end_logit, running, last = self.payoff(inputs).unbind(-1)
@@ -134,6 +137,14 @@ class Simulator(nn.Module):
         rewards = torch.where(ends, last, running) * self.reward_spread[kind]
         rewards = (rewards + self.reward_centre[kind]).clamp(*self.reward_range)
         return to_array(following.nan_to_num()), to_array(rewards.nan_to_num()), to_array(ends)
+
+
+def _log_density(misses: Tensor, spreads: Tensor, directions: Tensor) -> Tensor:
+    """Of N(0, diag(spreads^2) + directions directions'), less a constant, by Sherman-Morrison."""
+    misses, directions = misses / spreads, directions / spreads
+    length = 1 + directions.square().sum(-1)
+    distance = misses.square().sum(-1) - (misses * directions).sum(-1).square() / length
+    return -(distance + length.log()) / 2 - spreads.log().sum(-1)
 
 
 def _centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import torch
 from toys import constant, drift
 
 from specope import Dataset, evaluate_policy, load_dataset
 from specope.data import arrays
-from specope.ope import Settings, source
+from specope.ope import Settings, estimate, passes, source
 from specope.ope.log import Log
 
 
@@ -30,3 +31,17 @@ def test_every_row_counts_in_the_final_solve():
     log = Dataset(observations, np.zeros(n, int), np.arange(n) == 77, terminated=np.ones(n, bool))
     result = evaluate_policy(log, lambda s: np.zeros(len(s), int), 0.9, steps=2, hidden=(8,))
     assert result.value == pytest.approx(1 / n, rel=1e-3)
+
+
+def test_rounding_that_would_reach_the_answer_sends_the_pass_to_float64(monkeypatch):
+    dtypes, moments = [], passes.joined_moments
+    monkeypatch.setattr(estimate, "_ROWS_FOR_FLOAT32", 0)
+    monkeypatch.setattr(
+        passes, "joined_moments", lambda *a, **k: dtypes.append(k["dtype"]) or moments(*a, **k)
+    )
+    log = drift()
+    log["rewards"] = np.cos(3 * log["rewards"])
+    for gamma, expected in ((0.9, [torch.float32]), (0.99999, [torch.float32, torch.float64])):
+        dtypes.clear()
+        evaluate_policy(log, constant(0.2), gamma, simulator=False, steps=2, max_iterations=3)
+        assert dtypes == expected
