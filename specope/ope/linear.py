@@ -18,6 +18,8 @@ from specope.ope.rows import Rows, Situations, chunk_size
 # Directions that vary less than this share of the mean variance are not blown up to full size.
 _WHITENING_FLOOR = 1e-5
 _WHITENING_ROWS = 2048
+# As a share of the largest eigenvalue of C, which a few extreme rows can make huge.
+_FLOAT32_ERROR = 4e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,8 +170,8 @@ class Moments:
 
     @property
     def rounding(self) -> float:
-        """The size of the rounding errors, which is how far C is from symmetric."""
-        return float((self.c - self.c.mT).abs().max())
+        """About how far off the entries are, if many runs were formed in float32."""
+        return _FLOAT32_ERROR * float(torch.linalg.matrix_norm(self.c, ord=2).max())
 
     def apart(self, fits: int) -> "Moments":
         """From the moments of features side by side, those of each fit's features alone."""
