@@ -40,7 +40,8 @@ class Workers:
                 f"`n_jobs` is {n_jobs!r}, but must be a number of workers from 1 up, or -1 for "
                 "one on each core."
             )
-        self._wanted, self._on_ray = int(n_jobs), backend == "ray"
+        self._wanted: int = int(n_jobs)
+        self._on_ray: bool = backend == "ray"
         if self._on_ray:
             _require_ray()
 
