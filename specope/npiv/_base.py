@@ -97,14 +97,14 @@ class IVEstimator:
         )
         model._fit(rows)
         model.plausible_ = is_plausible(model._predict(rows.x[:10_000], rows.w[:10_000]), rows.y)
-        doubts = model._doubts()
+        doubts = model._doubts(rows)
         model.warnings_ = tuple(str(doubt) for doubt in doubts)
         self.__dict__ = model.__dict__
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=2)
         return self
 
-    def _doubts(self) -> list[IVWarning]:
+    def _doubts(self, rows: Rows) -> list[IVWarning]:
         doubts: list[IVWarning] = []
         if not self.first_stage_f_ >= WEAK_F:
             doubts.append(

@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor, nn
 
-from specope.npiv._base import IVEstimator
+from specope.npiv._base import IVEstimator, IVWarning
 from specope.npiv._features import (
     VALIDATION_ROWS,
     FeatureMap,
@@ -194,6 +194,21 @@ class LearnedFeatureIV(IVEstimator):
             blind = (self._psi.evaluate((z.roll(k + 1, 0), w))[chosen] for k in range(_SHUFFLES))
             controls = torch.cat([controls, torch.stack(list(blind)).mean(0)], 1)
         self.first_stage_f_ = first_stage_f(phi[chosen], psi[chosen], controls)
+
+    def _doubts(self, rows: Rows) -> list[IVWarning]:
+        doubts = super()._doubts(rows)
+        if rows.x.ndim == rows.z.ndim == 2:
+            x, z = (each[:_HEAD_ROWS].T.astype("float32") for each in (rows.x, rows.z))
+            instruments = {column.tobytes() for column in z}
+            shared = [i for i, c in enumerate(x) if c.any() and c.tobytes() in instruments]
+            if 0 < len(shared) < x.any(1).sum():
+                doubts.append(
+                    IVWarning(
+                        f"Column {shared[0]} of `x` is also in `z`, so its functions crowd out the "
+                        "features of the other columns. Pass it as `covariates` instead."
+                    )
+                )
+        return doubts
 
     def _learn_covariates(self, data: Training) -> None:
         """Features of the covariates that predict y and, where it has few columns, x."""

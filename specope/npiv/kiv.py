@@ -11,14 +11,16 @@ from specope.npiv._learned import Ridge
 from specope.npiv._strength import instrument_strength
 
 _RIDGES = np.logspace(-9, 1, 21).tolist()
+# Over the number of rows. Held-out loss hardly sees weak directions, and below this they blow up.
+_LEAST_RIDGE_2 = 1e-3
 _CHUNK = 4096
 
 
 def _ridge_regression(
-    gram: Tensor, cross: Tensor, ridge: Ridge, held_gram: Tensor, held_cross: Tensor
+    gram: Tensor, cross: Tensor, ridges: list[float], held_gram: Tensor, held_cross: Tensor
 ) -> tuple[Tensor, float]:
-    """Coefficients [p, q] from E[f f'] and E[f target'], and their ridge, which "auto" chooses by
-    the held-out squared error."""
+    """Coefficients [p, q] from E[f f'] and E[f target'], at the ridge with the least held-out
+    squared error, and that ridge."""
     values, vectors = torch.linalg.eigh(gram)
     moments = vectors.mT @ cross
     # The held-out error is a quadratic form in the filter 1 / (values + ridge).
@@ -28,8 +30,7 @@ def _ridge_regression(
     def inverse(ridge: float) -> Tensor:
         return 1 / (values.clamp(min=0) + ridge)
 
-    if isinstance(ridge, str):
-        ridge = min(_RIDGES, key=lambda r: float(inverse(r) @ (square @ inverse(r) - 2 * linear)))
+    ridge = min(ridges, key=lambda r: float(inverse(r) @ (square @ inverse(r) - 2 * linear)))
     return vectors @ (inverse(ridge)[:, None] * moments), float(ridge)
 
 
@@ -86,11 +87,14 @@ class KIV(IVEstimator):
                 sums = [s + columns[0].mT @ each for s, each in zip(sums, columns, strict=True)]
             return [s / len(half) for s in sums]
 
+        floored = [ridge for ridge in _RIDGES if ridge >= _LEAST_RIDGE_2 / len(order)]
+        first = _RIDGES if isinstance(self.ridge_1, str) else [self.ridge_1]
+        second = floored if isinstance(self.ridge_2, str) else [self.ridge_2]
         (zz_1, zx_1, zy_1), (zz_2, zx_2, zy_2) = map(moments, halves)
-        to_phi, self.ridge_1_ = _ridge_regression(zz_1, zx_1, self.ridge_1, zz_2, zx_2)
+        to_phi, self.ridge_1_ = _ridge_regression(zz_1, zx_1, first, zz_2, zx_2)
         back = to_phi.mT
         beta, self.ridge_2_ = _ridge_regression(
-            back @ zz_2 @ to_phi, back @ zy_2, self.ridge_2, back @ zz_1 @ to_phi, back @ zy_1
+            back @ zz_2 @ to_phi, back @ zy_2, second, back @ zz_1 @ to_phi, back @ zy_1
         )
         self._function = KernelFeatures(
             phi.landmarks, phi.squared_bandwidth, phi.projection @ beta.numpy()

@@ -85,6 +85,12 @@ def test_a_straight_line_is_followed_into_the_tails():
     np.testing.assert_allclose(model.predict([-6, 0, 6]), [-18, 0, 18], atol=1)
 
 
+def test_kiv_does_not_blow_up_on_small_samples():
+    for seed in range(2000, 2003):
+        design = demand(1000, seed=seed)
+        assert mse(KIV(), design) < design.constant_mse
+
+
 def test_kiv_equals_the_formula_with_kernel_matrices():
     x, y, z = ((a - a.mean()) / a.std() for a in confounded(np.sin, 120))
     one, two = np.array_split(np.random.default_rng(0).permutation(120), 2)

@@ -80,6 +80,12 @@ def test_degenerate_columns_give_a_finite_fit(model):
     assert not model.warnings_
 
 
+def test_a_covariate_hidden_in_x_and_z_gets_a_warning():
+    model = SpecIV(**SMALL).fit(np.hstack([X, W]), Y, np.hstack([W, Z]))
+    assert "Column 2 of `x` is also in `z`" in model.warnings_[0]
+    assert not model.fit(X, Y, X).warnings_
+
+
 def with_gap(array, value):
     array = array.astype(object if value is None else float)
     array[17] = value
