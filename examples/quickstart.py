@@ -1,4 +1,7 @@
-"""Evaluate a hand-written policy from a CSV file of Mountain Car episodes."""
+"""Evaluate a hand-written policy from a CSV file of Mountain Car episodes.
+
+The sample has only twenty episodes or so, so expect a wide interval and a warning that says so.
+"""
 
 from pathlib import Path
 

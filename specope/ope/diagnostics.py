@@ -245,6 +245,11 @@ def _agreement(evidence: Evidence) -> Iterator[str]:
             "further than the gap between them, and check that the observations hold the whole "
             "state."
         )
+    if second is None and len(estimate.fit_values) == 1 and not estimate.table.size:
+        yield (
+            "With one fit and no simulator, nothing checks the learned features, and the interval "
+            "leaves out their error. Leave `n_fits` out."
+        )
     if estimate.uncertainty.size("solve") > _DISAGREEMENT * evidence.scale:
         yield (
             "A second estimator disagrees: an exact solve in the same features lies "
