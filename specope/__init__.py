@@ -18,6 +18,7 @@ if TYPE_CHECKING:
         PolicyValue,
         compare_policies,
         evaluate_policy,
+        sweep,
     )
     from specope.recording import record
     from specope.storage import load_result
@@ -38,6 +39,7 @@ __all__ = [
     "ope",
     "policies",
     "record",
+    "sweep",
 ]
 
 _HOMES = {
@@ -50,6 +52,7 @@ _HOMES = {
     "load_dataset": "data",
     "load_result": "storage",
     "record": "recording",
+    "sweep": "ope",
 }
 
 

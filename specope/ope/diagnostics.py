@@ -149,8 +149,8 @@ def _states(evidence: Evidence) -> Iterator[str]:
     if estimate.unseen.sum() > _UNSEEN_IN_ALL or np.linalg.norm(estimate.unseen) > _UNSEEN:
         yield (
             f"The policy reaches states in which the log lacks its action ({_gaps(evidence)}), "
-            f"about {estimate.unseen.sum():.2g} times an episode, and Q is guessed there. Log more of "
-            "those states, or evaluate a policy nearer to the logged one."
+            f"about {estimate.unseen.sum():.2g} times an episode, and Q is guessed there. Log "
+            "more of those states, or evaluate a policy nearer to the logged one."
         )
     if survey is not None and survey.coverage.has_gaps:
         yield (
