@@ -26,6 +26,10 @@ _FEW_CLUSTERS = 4
 # Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
 _UNSEEN = 0.04
 _UNSEEN_IN_ALL = 0.1
+# Fits that agree can share an error, and so can a simulator's members. These allowances, as
+# shares of the range, are about the size of such errors on the benchmark tasks.
+_SHARED_BY_FITS = 0.001
+_SHARED_BY_MODELS = 0.01
 _NEGLIGIBLE = 1e-6
 _ENDLESS = 1e6
 
@@ -89,6 +93,9 @@ class Evidence:
         estimate, learned = self.estimate, self.estimate.learned
         variance = (1e-6 * self.value) ** 2 + (min(estimate.unsupported, 1) * self.widest / 2) ** 2
         variance += (self.value - float(np.clip(self.value, *self.session.log.bounds))) ** 2
+        if learned.width is not None and learned.width > learned.trunk.n_linear + 2:
+            variance += (_SHARED_BY_FITS * self.scale) ** 2
+        variance += (_SHARED_BY_MODELS * estimate.simulated_share * self.scale) ** 2
         if not learned.converged:
             variance += min(learned.swing, self.widest) ** 2
         if self.survey is not None and self.second_opinion is not None:
