@@ -71,6 +71,11 @@ class Evidence:
         return high - low if 0 < high - low < math.inf else self.scale
 
     @property
+    def rounding(self) -> float:
+        """What float32 rewards and features cannot resolve."""
+        return 1e-6 * (1 + abs(self.value))
+
+    @property
     def second_opinion(self) -> float | None:
         if self.method == "model":
             return self.loop_value
@@ -85,13 +90,16 @@ class Evidence:
         members = self.survey.rollouts.returns.mean(1)
         noise = max(2 * self.survey.rollouts.stderr, float(members.std()))
         noise = math.hypot(noise, 2 * self.estimate.uncertainty.size("sampling"))
-        return abs(self.second_opinion - self.value) > _DISAGREEMENT * self.scale + noise
+        return (
+            abs(self.second_opinion - self.value)
+            > _DISAGREEMENT * self.scale + noise + self.rounding
+        )
 
     @property
     def uncertainty(self) -> Uncertainty:
         """The estimate's own, widened by each doubt that has a size."""
         estimate, learned = self.estimate, self.estimate.learned
-        variance = (1e-6 * self.value) ** 2 + (min(estimate.unsupported, 1) * self.widest / 2) ** 2
+        variance = self.rounding**2 + (min(estimate.unsupported, 1) * self.widest / 2) ** 2
         variance += (self.value - float(np.clip(self.value, *self.session.log.bounds))) ** 2
         if learned.width is not None and learned.width > learned.trunk.n_linear + 2:
             variance += (_SHARED_BY_FITS * self.scale) ** 2
@@ -196,8 +204,8 @@ def _weight(evidence: Evidence) -> Iterator[str]:
     rows = share * len(log)
     if rows < _FEW_ROWS or (share < _LOW_SHARE and rows < _AMPLE_ROWS):
         yield (
-            f"The effective share of the log is {share:.2%}: about {rows:,.0f} of its "
-            f"{len(log):,} rows carry the estimate. Log more, with a policy nearer to this one."
+            f"Too few rows carry the estimate: about {rows:,.0f} of {len(log):,}, an effective "
+            f"share of {share:.1%}. Log more episodes, best with a policy near to this one."
         )
     elif influence.effective_clusters < _FEW_CLUSTERS:
         yield (
