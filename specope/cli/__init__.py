@@ -11,6 +11,9 @@ __all__ = ["main"]
 
 def main(args: Sequence[str] | None = None) -> None:
     """Run the command line on `args`, or on the process's own, and exit."""
+    if args is None:
+        # Idle threads spin by default, which makes small networks crawl on a busy machine.
+        os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
         from specope.cli._app import app
 
