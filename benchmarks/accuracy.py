@@ -88,6 +88,8 @@ def plan(options: argparse.Namespace) -> list[Cell]:
         regimes = options.regimes or _regimes(kind, task)
         grid = itertools.product(regimes, options.targets, options.seeds, options.methods)
         for regime, target, seed, method in grid:
+            if kind == "ranking" and target != options.targets[0]:
+                continue
             settings = dict(options.set)
             if method == PEER:
                 wanted = options.fqe_all or (target, seed) == (options.targets[0], options.seeds[0])

@@ -53,7 +53,7 @@ def test_the_default_plan_holds_out_the_tuning_target_and_gives_fqe_seven_logs()
     assert {cell.target for cell in plan} == {1, 2}
     peers = [cell for cell in plan if cell.method == "d3rlpy"]
     assert len({(cell.task, cell.regime) for cell in peers}) == len(peers) == 7
-    assert len(plan) == 7 + 6 * (8 + 5)
+    assert len(plan) == 7 + 6 * 8 + 3 * 5
 
 
 def test_a_run_resumes_and_redo_keeps_fqe(bench, started, tmp_path):
