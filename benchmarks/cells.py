@@ -6,13 +6,13 @@ import os
 import subprocess
 import sys
 import tempfile
-import uuid
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from specope import datasets
+from specope.data.atomic import atomic_write
 from specope.datasets._cache import VERSION as DATA_VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -51,10 +51,8 @@ class Cell:
 
 def write_atomically(path: Path, text: str) -> None:
     """Leave either the old file or the whole new one."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-    partial.write_text(text, encoding="utf-8")
-    partial.replace(path)
+    with atomic_write(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def stored(cell: Cell, folder: Path) -> Record | None:
