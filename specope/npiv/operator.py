@@ -77,7 +77,8 @@ def alignment(svd: OperatorSVD, psi: Tensor, y: Tensor, floor: float = 0.0) -> T
     they would divide noise by noise.
     """
     moments = (psi.double() @ svd.left).mT @ y.double() / len(y)
-    gram = torch.eye(len(moments), dtype=torch.float64) - svd.omega @ svd.omega.mT
+    identity = torch.eye(len(moments), dtype=torch.float64, device=moments.device)
+    gram = identity - svd.omega @ svd.omega.mT
     gram = svd.values[:, None] * gram * svd.values
     lengths = torch.empty_like(moments)
     for i in range(1, len(moments) + 1):
