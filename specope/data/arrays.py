@@ -31,10 +31,15 @@ def is_mapped(array: Any) -> bool:
     return isinstance(array.obj if isinstance(array, memoryview) else array, mmap.mmap)
 
 
-def allocate(shape: tuple[int, ...], dtype: DTypeLike, *, beside: Array | None = None) -> Array:
-    """An empty array. A large one lives in a temporary file, unless `beside` is in memory."""
+def allocate(
+    shape: tuple[int, ...], dtype: DTypeLike, *, beside: Array | None = None, limit: int = 0
+) -> Array:
+    """An empty array. A large one lives in a temporary file, unless `beside` is in memory.
+
+    Large is over `limit` bytes, or else over `SPILL_BYTES`.
+    """
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size <= SPILL_BYTES or (beside is not None and not is_mapped(beside)):
+    if size <= (limit or SPILL_BYTES) or (beside is not None and not is_mapped(beside)):
         return np.empty(shape, dtype)
     with tempfile.TemporaryFile() as file:
         file.truncate(size)

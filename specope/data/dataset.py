@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays
+from specope.data import arrays, rowwise
 from specope.data import observations as observation_checks
 from specope.data.arrays import Array
 from specope.data.episodes import Episodes, find_episodes, to_ids
@@ -101,7 +101,8 @@ class Dataset:
                 "`terminated`. Pass `next_observations`, or mark true endings as `terminated`."
             )
         self.n_dropped = int(unused.sum())
-        rows = _kept_rows(unused)
+        beside = leaves(observations)[0]
+        rows = _kept_rows(unused, beside)
 
         self._set_actions(actions, action_space, unused, rows)
         arrays.check_finite(rewards, "rewards", excused=unused)
@@ -113,7 +114,7 @@ class Dataset:
             observations, following = observation_checks.share_dtypes(observations, following)
             jumps = episodes.jumps(observations, following)
         else:
-            successors = episodes.successors()[rows]
+            successors = rowwise.take(episodes.successors(beside), rows, beside=beside)
             following = tree_map(lambda leaf: arrays.gather(leaf, successors), observations)
             jumps = np.zeros(n, bool)
         self.observations = tree_map(lambda leaf: arrays.gather(leaf, rows), observations)
@@ -252,7 +253,7 @@ _ONE_TRAJECTORY = (
 )
 
 
-def _kept_rows(unused: Array) -> Array | slice:
+def _kept_rows(unused: Array, beside: Array) -> Array | slice:
     """A slice where one will do, since a slice copies nothing."""
     kept = len(unused) - int(unused.sum())
-    return np.flatnonzero(~unused) if unused[:kept].any() else slice(0, kept)
+    return rowwise.flatnonzero(~unused, beside=beside) if unused[:kept].any() else slice(0, kept)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tree import Tree, leaves
@@ -38,27 +38,22 @@ class Episodes:
         result[self.order] = values
         return result
 
-    def successors(self) -> Array:
+    def successors(self, beside: Array | None = None) -> Array:
         """For each row, the next row of its episode, or itself if there is none."""
-        positions = np.arange(len(self.last))
+        positions = rowwise.arange(len(self.last), beside=beside)
         positions += ~self.last
         return positions if self.order is None else self.logged(self.order[positions])
 
     def numbers(self, beside: Array) -> Array:
         """For each row, the number of its episode in the arranged order."""
-        result = arrays.allocate(self.first.shape, np.int64, beside=beside)
-        before = -1
-        for part in arrays.chunks(result):
-            result[part] = before + np.cumsum(self.first[part])
-            before = result[part][-1]
-        return self.logged(result)
+        return self.logged(rowwise.runs(self.first, beside=beside))
 
     def jumps(self, observations: Tree, next_observations: Tree, rtol: float = 1e-5) -> Array:
         """The rows whose next observation is not where the next row of the episode begins."""
         n = len(self.last)
         jumps = np.zeros(n, bool)
         last = self.logged(self.last)
-        following = None if self.order is None else self.successors()
+        following = None if self.order is None else self.successors(self.order)
         for now, then in zip(leaves(observations), leaves(next_observations), strict=True):
             for part in arrays.chunks(now):
                 if following is None:

@@ -4,11 +4,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from gymnasium import spaces
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tables.sample import CSV, assert_same
+from tables.sample import CSV, PARQUET, assert_same, assert_sample
 
 from specope.data import DataError, Dataset, arrays
 from specope.data.tables import read_table, typed, write_table, writer
@@ -154,3 +156,16 @@ def test_a_large_parquet_log_is_mapped_from_disk(tmp_path, monkeypatch, width):
     observations[333, 1] = np.nan
     with pytest.raises(DataError, match="row 333"):
         read_table(pd.DataFrame({"obs": list(observations), "action": 0, "reward": 0}))
+
+
+@pytest.mark.parametrize("room", [1, 3000, 1 << 26])
+@pytest.mark.parametrize("extra", [["note", "info.x"], ["info", "info.x"], ["note", "note"]])
+def test_parquet_is_read_a_few_columns_at_a_time(tmp_path, monkeypatch, room, extra):
+    """Whether the columns stay in memory, go to disk, or cannot be told apart by name."""
+    table = pq.read_table(PARQUET)
+    table = table.add_column(0, extra[0], pa.array([{"x": 1}] * len(table)))
+    table = table.append_column(extra[1], pa.array(["a"] * len(table)).dictionary_encode())
+    pq.write_table(table, tmp_path / "log.parquet", row_group_size=40)
+    monkeypatch.setattr(arrays, "SPILL_BYTES", room)
+    monkeypatch.setattr(typed, "_BAND_COLUMNS", 2)
+    assert_sample(read_table(tmp_path / "log.parquet"))

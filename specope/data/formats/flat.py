@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.episodes import find_episodes, to_ids
@@ -148,9 +148,8 @@ def _mark_time_limit(fields: Fields, n: int, limit: int) -> None:
     ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
     is_first = arrays.to_flags(fields.get("is_first"), "is_first", n)
     episodes = find_episodes(ended, flags["truncated"], ids, is_first, True)
-    positions = np.arange(n)
-    steps = positions - np.maximum.accumulate(np.where(episodes.first, positions, 0))
-    fields["truncated"] = flags["truncated"] | episodes.logged((steps + 1) % limit == 0)
+    timed_out = rowwise.apply(lambda step: (step + 1) % limit == 0, rowwise.elapsed(episodes.first))
+    fields["truncated"] = flags["truncated"] | episodes.logged(timed_out)
 
 
 def _split_done(fields: Fields, n: int, meaning: str | None) -> None:
@@ -177,7 +176,7 @@ def _check_order(fields: Fields, n: int) -> None:
     episodes = find_episodes(never, never, to_ids(fields["episode_id"], n), None, True)
     step = step.reshape(n)
     ended = [arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")]
-    backwards = (step[episodes.successors()] < step) & ~ended[0] & ~ended[1]
+    backwards = (rowwise.take(step, episodes.successors()) < step) & ~ended[0] & ~ended[1]
     if backwards.any():
         raise DataError(
             f"`step` goes backwards after row {backwards.argmax()}. Sort the rows by episode and "

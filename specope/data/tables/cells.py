@@ -11,11 +11,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from specope.data import rowwise
 from specope.data.arrays import Array, by_row
 from specope.data.errors import DataError
 from specope.data.tables import spelling
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.spelling import among, is_text, mask, matches, trimmed
+from specope.data.tables.spelling import among, is_number, is_text, mask, matches, trimmed
 
 MAX_RANK = 8
 
@@ -45,20 +46,22 @@ class Cells:
 
     def numbers(self, column: int) -> tuple[Array, Array]:
         """Values of shape (n, ...), and the rows that have none (where the values are filler)."""
-        cells = self.sheet.whole(column)
+        cells = self.sheet.columns[column]
         if is_text(cells):
-            values, missing = self._from_text(trimmed(cells), column)
+            values, missing = self._from_text(trimmed(self.sheet.whole(column)), column)
+        elif is_number(cells) and rowwise.is_long(cells) and cells.null_count < len(cells):
+            values = rowwise.apply(lambda part: np.asarray(part.fill_null(0)), cells)
+            missing = mask(cells.is_null())
         else:
-            values, missing = self._from_typed(cells, column)
+            values, missing = self._from_typed(self.sheet.whole(column), column)
         if values.dtype.kind == "f":
             missing = missing | by_row(~np.isfinite(values))
         return values, missing
 
     def flags(self, column: int, excused: Array) -> Array:
         """True and false in any usual spelling. The `excused` rows may be empty."""
-        cells = self.sheet.whole(column)
-        if is_text(cells):
-            coded = pc.dictionary_encode(trimmed(cells))
+        if is_text(self.sheet.columns[column]):
+            coded = pc.dictionary_encode(trimmed(self.sheet.whole(column)))
             spelt = np.array([spelling.flag(text) for text in coded.dictionary.to_pylist()])
             values = spelt[coded.indices.to_numpy()]
             missing = np.isnan(values)
@@ -87,6 +90,8 @@ class Cells:
 
     def times(self, column: int) -> tuple[Array, Array]:
         """Like `scalars`, but dates and times are accepted too, and counted in seconds."""
+        if is_number(self.sheet.columns[column]):
+            return self.scalars(column)
         cells = self.sheet.whole(column)
         if is_text(cells) and matches(trimmed(cells[:1]), r"^\d{4}-\d\d-\d\d").all():
             for zone in (None, "UTC"):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow.compute as pc
 
+from specope.data import rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables import names
@@ -59,7 +60,7 @@ def final_observation_rows(
         return np.zeros(len(sheet), bool)
     assert roles.done is not None
     last = cells.flags(roles.done, np.zeros(len(sheet), bool))
-    if (paid := last & (np.nan_to_num(rewards) != 0)).any():
+    if (paid := last & (rewards != 0) & ~np.isnan(rewards)).any():
         raise DataError(
             "With 'is_last' and 'is_terminal', as in RLDS, a last row holds only the final "
             f"observation, but {sheet.place(paid.argmax())} has a reward. If last rows are real "
@@ -88,7 +89,7 @@ def find_terminations(
     terminated[:-1] |= terminated[1:] & bare[1:] & order.linked[:-1]
     terminated &= ~bare
     if options.time_limit is not None:
-        taken = np.where(bare, 0, order.elapsed + 1)
+        taken = rowwise.apply(lambda idle, done: np.where(idle, 0, done + 1), bare, order.elapsed)
         if taken.max() > options.time_limit:
             raise DataError(
                 f"`time_limit` is {options.time_limit}, but "

@@ -1,5 +1,6 @@
 """Put the rows of a table in order, and find which row follows which."""
 
+import functools
 import math
 import re
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables import names
@@ -16,7 +18,7 @@ from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.spelling import is_text, mask, trimmed
+from specope.data.tables.spelling import is_number, is_text, mask, trimmed
 
 
 @dataclass(frozen=True)
@@ -50,16 +52,17 @@ def arrange(
     sheet, n = cells.sheet, len(cells.sheet)
     steps = _read_steps(cells, roles, options)
     keys = _rank(cells, [*roles.episode_id, *roles.stream], steps)
-    rows = np.argsort(keys, kind="stable")
-    first = np.r_[True, np.diff(keys[rows]) != 0]
+    rows = rowwise.order(keys, steps if roles.episode_id else None)
+    first = np.r_[True, _compare(np.not_equal, keys, rows)]
     if steps is not None:
-        by_step = np.lexsort((steps, keys))
         # Without ids, sort only by a count that runs on through the episodes.
-        runs_on = (first[1:] | (np.diff(steps[by_step]) != 0)).all()
-        restarts = (first[1:] | (np.diff(steps[rows]) > 0) | ended[rows][:-1]).all()
-        if roles.episode_id or (runs_on and not restarts):
-            rows = by_step
-        steps = steps[rows]
+        if not roles.episode_id:
+            restarts = (first[1:] | _compare(np.greater, steps, rows) | ended[rows][:-1]).all()
+            if not restarts:
+                by_step = rowwise.order(keys, steps)
+                runs_on = (first[1:] | _compare(np.not_equal, steps, by_step)).all()
+                rows = by_step if runs_on else rows
+        steps = rowwise.take(steps, rows)
     ended, bare = ended[rows], bare[rows]
     marked = (
         None if roles.is_first is None else cells.flags(roles.is_first, np.zeros(n, bool))[rows]
@@ -74,24 +77,33 @@ def arrange(
             first[1:] |= (steps[1:] <= steps[:-1]) & (steps[1:] == steps.min())
 
     linked, start = np.r_[~first[1:], False], first.copy()
-    heads = np.flatnonzero(first)[np.cumsum(first) - 1]
-    elapsed = np.arange(n) - heads
+    elapsed = rowwise.elapsed(first)
     if steps is not None:
         _refuse_repeats(sheet, roles, rows, steps, linked)
-        size = _step_size(sheet, roles, options, np.diff(steps)[linked[:-1]], rows, linked)
+        changes = rowwise.apply(np.subtract, steps[1:], steps[:-1])
+        within = rowwise.take(changes, rowwise.flatnonzero(linked[:-1]))
+        size = _step_size(sheet, roles, options, within, rows, linked)
         if size is not None:
-            _unlink_gaps(sheet, rows, linked, np.diff(steps) > 1.5 * size)
+            _unlink_gaps(sheet, rows, linked, changes > 1.5 * size)
             is_thinned = (~linked).sum() - first.sum() > 0.1 * n
             late = _late_starts(sheet, steps, first, is_thinned) if marked is None else None
-            origin = steps[heads] if late is None else steps[first & ~late].max()
-            start = start if late is None else start & ~late
-            elapsed = np.rint((steps - origin) / size)
+            if late is None:
+                origin = rowwise.take(steps[first], rowwise.runs(first))
+            else:
+                origin = np.broadcast_to(steps[first & ~late].max(), n)
+                start &= ~late
+            elapsed = rowwise.apply(lambda now, then: np.rint((now - then) / size), steps, origin)
     if roles.episode_id:
         _refuse_overruns(sheet, roles, rows, after_end & ~first)
     if marked is not None:
         linked[:-1] &= ~marked[1:]
         start = marked
     return Arrangement(rows, first, linked, start, elapsed)
+
+
+def _compare(test: np.ufunc, values: Array, rows: Array) -> Array:
+    """The test of each value against the one before it, with the values in the order `rows`."""
+    return rowwise.apply(lambda now, then: test(values[now], values[then]), rows[1:], rows[:-1])
 
 
 def _is_clock(sheet: Sheet, roles: Roles) -> bool:
@@ -112,47 +124,59 @@ def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> Array | No
             "every row, so it was not used and the rows were taken in the table's order."
         )
         return None
-    return steps.astype(np.float64 if steps.dtype.kind == "f" else np.int64)
+    return arrays.cast(steps, np.float64 if steps.dtype.kind == "f" else np.int64)
 
 
 def _rank(cells: Cells, columns: list[int], steps: Array | None) -> Array:
     """A number for each row that sorts the distinct ids in `columns`."""
-    keys = np.zeros(len(cells.sheet), np.int64)
-    for column in columns:
-        ranks = _rank_ids(cells, column, steps)
-        keys = np.unique(keys * (ranks.max() + 1) + ranks, return_inverse=True)[1]
-    return keys
+    if not columns:
+        return np.broadcast_to(np.int64(0), len(cells.sheet))
+    major, *others = (_rank_ids(cells, column, steps) for column in columns)
+    return functools.reduce(_rank_pairs, others, major)
+
+
+def _rank_pairs(major: Array, minor: Array) -> Array:
+    base = minor.max() + 1
+    return rowwise.ranks(rowwise.apply(lambda high, low: high * base + low, major, minor))
 
 
 def _rank_ids(cells: Cells, column: int, steps: Array | None) -> Array:
-    ids = cells.sheet.whole(column)
-    ids = getattr(ids, "storage", ids)
+    ids = cells.sheet.columns[column]
+    if is_number(ids):
+        cells.require(column, mask(ids.is_null(nan_is_null=True)))
+        return rowwise.ranks(cells.scalars(column)[0])
+    if str(ids.type) not in ("string", "large_string"):
+        ids = cells.sheet.whole(column)
+        ids = getattr(ids, "storage", ids)
+        ids = trimmed(ids) if is_text(ids) else ids
     if pa.types.is_nested(ids.type):
         raise DataError(f"{cells.sheet.cell(column, 0)}, but an id is one number or one text.")
     if not is_text(ids):
         cells.require(column, mask(ids.is_null(nan_is_null=True)))
         return np.unique(ids.to_numpy(zero_copy_only=False), return_inverse=True)[1]
-    coded = pc.dictionary_encode(trimmed(ids))
-    spelt = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", text) for text in coded.dictionary.to_pylist()]
+    distinct = pc.unique(ids)
+    spelt = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", text) for text in trimmed(distinct).to_pylist()]
     number = {text: code for code, text in enumerate(dict.fromkeys(spelt))}
-    codes = np.array([number[text] for text in spelt])[coded.indices.to_numpy()]
-    cells.require(column, np.isin(codes, [number.get(t, -1) for t in ("", "nan", "NaN", "#N/A")]))
+    code_of = np.array([number[text] for text in spelt])
+    codes = rowwise.apply(lambda part: code_of[np.asarray(pc.index_in(part, distinct))], ids)
+    blank = np.array([text in ("", "nan", "NaN", "#N/A") for text in number])
+    cells.require(column, blank[codes])
 
     key: Any = names.natural
-    if all(map(_is_number, number)):
+    if all(map(_spells_number, number)):
         key = _by_value
     elif len({re.sub(r"\d+", "0", text) for text in number}) > 1:
         # Names or hashes have no order of their own, so an orderly table keeps the one it has.
-        same = np.diff(codes) == 0
-        together = (np.diff(codes) >= 0).all()
-        if steps is None or (together and (np.diff(steps)[same] > 0).all()):
+        same = codes[1:] == codes[:-1]
+        together = (codes[1:] >= codes[:-1]).all()
+        if steps is None or (together and (steps[1:] > steps[:-1])[same].all()):
             return codes
     ranks = np.empty(len(number), np.int64)
     ranks[[number[text] for text in sorted(number, key=key)]] = np.arange(len(number))
-    return ranks[codes]
+    return rowwise.take(ranks, codes)
 
 
-def _is_number(text: str) -> bool:
+def _spells_number(text: str) -> bool:
     try:
         return math.isfinite(float(text))
     except ValueError:
@@ -165,11 +189,12 @@ def _by_value(text: str) -> tuple[float, str]:
 
 def _refuse_repeats(sheet: Sheet, roles: Roles, rows: Array, steps: Array, linked: Array) -> None:
     assert roles.step is not None
-    name, change = sheet.names[roles.step], np.diff(steps)
-    bad = linked[:-1] & (change <= 0)
+    name = sheet.names[roles.step]
+    bad = linked[:-1] & (steps[1:] <= steps[:-1])
     if not bad.any():
         return
-    if _is_clock(sheet, roles) and (linked[:-1] <= (change >= 0) & (np.diff(rows) > 0)).all():
+    onward = (steps[1:] >= steps[:-1]) & (rows[1:] > rows[:-1])
+    if _is_clock(sheet, roles) and onward[linked[:-1]].all():
         sheet.notes.append(f"Rows with the same {name!r} were taken in the table's order.")
         return
     at = int(bad.argmax())
@@ -206,7 +231,7 @@ def _step_size(
                 f"{changes.min():g} in one step. Correct it."
             )
         return float(options.step_size)
-    whole = bool((changes == np.rint(changes)).all())
+    whole = arrays.first_fraction(changes) is None
     is_counter = any(word in names.key(name) for word in ("step", "index"))
     if not len(changes) or (whole and (changes == 1).any() and not _is_clock(sheet, roles)):
         return 1
@@ -224,7 +249,7 @@ def _step_size(
             return least
     if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= 0.5:
         return usual
-    reorders = (np.diff(rows)[linked[:-1]] < 0).any()
+    reorders = (rows[1:] < rows[:-1])[linked[:-1]].any()
     if reorders and options.step is None and not _is_clock(sheet, roles):
         raise DataError(
             f"Column {name!r} is uneven and out of order, so it may not be a time. Pass "
@@ -251,7 +276,7 @@ def _late_starts(sheet: Sheet, steps: Array, first: Array, is_thinned: bool) -> 
     """The episodes that lost their beginning; None unless each counts its steps from 0 or 1."""
     origin = steps.min()
     at_origin = steps[first] == origin
-    if at_origin.sum() == 1 and len(np.unique(steps)) == len(steps):
+    if at_origin.sum() == 1 and rowwise.ranks(steps).max() + 1 == len(steps):
         return None
     if origin not in (0, 1) or (at_origin.mean() < 0.5 and not is_thinned):
         if not at_origin.all():

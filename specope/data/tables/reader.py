@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
@@ -49,12 +49,12 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
             "No row has a known successor: each is the last of its episode, or comes before a gap "
             "in the steps, and none is terminated. Add columns next_obs_0, next_obs_1 ..."
         )
-    at = np.flatnonzero(usable)
+    at = rowwise.flatnonzero(usable)
     if layout is not None and layout.interleaved:
         at = at[np.argsort(order.rows[at])]
     # A run is a stretch of an episode with no step missing.
     opens = np.r_[True, ~(order.linked & usable)[:-1]]
-    rows, starts = order.rows[at], np.flatnonzero(order.start)
+    rows, starts = rowwise.take(order.rows, at), np.flatnonzero(order.start)
     initial = options.initial_observations
     if initial is None and not len(starts):
         raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
@@ -64,9 +64,9 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         _pick(observations, rows),
         _pick(actions, rows),
         _pick(rewards, rows),
-        _pick(following, successor[at]),
+        _pick(following, rowwise.take(successor, at)),
         terminated[at],
-        episode_id=np.cumsum(opens)[at],
+        episode_id=rowwise.take(rowwise.runs(opens), at),
         # Left out where it says nothing new, so that `Dataset` looks for shuffled rows.
         is_first=None if layout is None and (opens == order.start)[at].all() else order.start[at],
         initial_observations=initial,
@@ -75,7 +75,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     )
     if initial is None and not usable[starts].all():
         # An episode with no usable step still has a start state.
-        episode = np.full(len(sheet), -1, np.int64)
+        episode = rowwise.full(len(sheet), -1)
         episode[at] = dataset.episode_id
         dataset.initial_episode = episode[starts]
         own = _pick(observations, order.rows[starts])
@@ -122,10 +122,12 @@ def _successors(
         if not lacking.all():
             stored = conform(stored, observations, "next_observations")
             return stored, order.rows, ~lacking[order.rows]
-    return observations, order.rows[np.arange(len(order.rows)) + order.linked], order.linked
+    positions = rowwise.arange(len(order.rows))
+    positions += order.linked
+    return observations, rowwise.take(order.rows, positions), order.linked
 
 
 def _pick(tree: Tree, rows: Array) -> Tree:
     """Some rows of every leaf, with no copy if they are simply the first ones."""
-    is_head = rows[0] == 0 and (np.diff(rows) == 1).all()
+    is_head = rows[-1] == len(rows) - 1 and (rows[1:] > rows[:-1]).all()
     return tree_map(lambda leaf: arrays.gather(leaf, slice(len(rows)) if is_head else rows), tree)

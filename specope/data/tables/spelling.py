@@ -26,6 +26,11 @@ def is_text(column: Any) -> bool:
     return str(column.type) in ("string", "large_string", "string_view")
 
 
+def is_number(column: Any) -> bool:
+    """Whether a column holds one integer or one single or double precision float a row."""
+    return pa.types.is_integer(column.type) or str(column.type) in ("float", "double")
+
+
 def mask(column: Any) -> Array:
     """A pyarrow column of booleans in NumPy, false where it is null."""
     return np.asarray(column.fill_null(False))

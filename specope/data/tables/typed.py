@@ -3,7 +3,9 @@
 import errno
 import mmap
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -18,14 +20,18 @@ from specope.data.tables.layout import LAYOUT_NAME
 from specope.data.tables.sheet import Sheet
 
 _BATCH_VALUES = 1 << 21
+_BAND_COLUMNS = 16
+
+_Band = tuple[Any, Iterator[Any]]
+"""Some columns of a table: their schema, and their rows in batches."""
 
 
 def read_columnar(path: Path, *, parquet: bool) -> Sheet:
     """A Parquet file, or an Arrow (Feather) file."""
     try:
         with pa.OSFile(str(path)) as file:
-            schema, batches = _parquet_batches(file) if parquet else _arrow_batches(file)
-            return from_arrow(_gather(schema, batches, Budget(path)))
+            schema, bands = _parquet_bands(file) if parquet else _arrow_bands(file)
+            return from_arrow(_gather(schema, bands, Budget(path)))
     except (pa.ArrowException, OSError, UnicodeError) as error:
         if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT):
             raise DataError(
@@ -37,56 +43,80 @@ def read_columnar(path: Path, *, parquet: bool) -> Sheet:
         ) from error
 
 
-def _parquet_batches(file: Any) -> tuple[Any, Iterator[Any]]:
+def _parquet_bands(file: Any) -> tuple[Any, Iterator[_Band]]:
+    """A few columns at a time, since the reader holds megabytes of pages for each open column."""
     source = pq.ParquetFile(
         file, buffer_size=1 << 16, pre_buffer=False, page_checksum_verification=True
     )
+    schema = source.schema_arrow
 
-    def batches() -> Iterator[Any]:
+    def batches(names: list[str] | None) -> Iterator[Any]:
         rows = 0
         for number in range(source.num_row_groups):
             group = source.metadata.row_group(number)
-            values = sum(group.column(i).num_values for i in range(group.num_columns))
+            values = sum(group.column(i).num_values for i in stored(names))
             size = max(1, _BATCH_VALUES * group.num_rows // max(1, values))
-            for batch in source.iter_batches(min(size, _BATCH_VALUES), [number]):
+            for batch in source.iter_batches(min(size, _BATCH_VALUES), [number], names):
                 rows += len(batch)
                 yield batch
         if rows != source.metadata.num_rows:
             raise OSError(f"it holds {rows} of its {source.metadata.num_rows} rows")
 
-    return source.schema_arrow, batches()
+    def stored(names: list[str] | None) -> Iterable[int]:
+        return range(len(paths)) if names is None else [i for name in names for i in under[name]]
+
+    paths = source.reader.column_paths
+    under = defaultdict(list)
+    for index, path in enumerate(paths):
+        under[path[0]].append(index)
+    # Columns are chosen by name, and "a.b" also names the field b of a struct a.
+    inner = {".".join(path[:end]) for path in paths for end in range(2, len(path) + 1)}
+    if list(under) != schema.names or not inner.isdisjoint(under) or not under:
+        return schema, iter([(schema, batches(None))])
+    fields = list(schema)
+    bands = (pa.schema(fields[i : i + _BAND_COLUMNS]) for i in range(0, len(fields), _BAND_COLUMNS))
+    return schema, ((band, batches(band.names)) for band in bands)
 
 
-def _arrow_batches(file: Any) -> tuple[Any, Iterator[Any]]:
+def _arrow_bands(file: Any) -> tuple[Any, Iterator[_Band]]:
     source = pa.ipc.open_file(file)
-    return source.schema, map(source.get_batch, range(source.num_record_batches))
+    batches = map(source.get_batch, range(source.num_record_batches))
+    return source.schema, iter([(source.schema, batches)])
 
 
-def _gather(schema: Any, batches: Iterator[Any], budget: Budget) -> Any:
-    """The batches as a table, which is mapped from a temporary file if it is large."""
+def _gather(schema: Any, bands: Iterator[_Band], budget: Budget) -> Any:
+    """The bands side by side. Those that do not fit in memory are mapped from a temporary file."""
 
-    def checked() -> Iterator[Any]:
+    def checked(batches: Iterator[Any]) -> Iterator[Any]:
         for batch in batches:
             batch.validate(full=True)
             budget.spend(batch.nbytes, "the table")
             yield batch
 
-    held, size, rest = [], 0, checked()
-    for batch in rest:
-        held.append(batch)
-        if (size := size + batch.nbytes) > 2 * arrays.SPILL_BYTES:
-            break
-    else:
-        return pa.Table.from_batches(held, schema)
-    with tempfile.TemporaryFile() as file:
-        with pa.ipc.new_stream(file, schema) as writer:
-            while held:
-                writer.write_batch(held.pop(0))
+    tables, offsets, room = [], [], 2 * arrays.SPILL_BYTES
+    with ExitStack() as stack:
+        file = None
+        for band, batches in bands:
+            held, rest = [], checked(batches)
             for batch in rest:
-                writer.write_batch(batch)
-        file.flush()
-        mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-    return pa.ipc.open_stream(pa.py_buffer(mapped)).read_all()
+                held.append(batch)
+                if (room := room - batch.nbytes) < 0:
+                    break
+            if room >= 0:
+                tables.append(pa.Table.from_batches(held, band))
+                continue
+            file = file or stack.enter_context(tempfile.TemporaryFile())
+            offsets.append(file.tell())
+            with pa.ipc.new_stream(file, band) as writer:
+                while held:
+                    writer.write_batch(held.pop(0))
+                for batch in rest:
+                    writer.write_batch(batch)
+        if file is not None:
+            file.flush()
+            mapped = pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            tables += [pa.ipc.open_stream(mapped[offset:]).read_all() for offset in offsets]
+    return pa.Table.from_arrays([part for table in tables for part in table.columns], schema=schema)
 
 
 def from_arrow(table: Any) -> Sheet:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specope.data import actions as action_checks
-from specope.data import arrays
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables.cells import Cells
@@ -107,15 +107,14 @@ def read_actions(
     if discrete is None and options.action_space is not None:
         discrete = action_checks.is_discrete(actions, options.action_space)
     if discrete is False:
-        return actions.astype(actions.dtype if actions.dtype.kind == "f" else float), lacking
+        return (actions if actions.dtype.kind == "f" else arrays.cast(actions, float)), lacking
 
     sheet, listing = cells.sheet, cells.sheet.listing(group.columns)
     flat, is_float = actions.reshape(len(actions), -1), actions.dtype.kind == "f"
     if flat.shape[1] > 1:
-        known = flat[~lacking]
-        one_hot = ((known == 0) | (known == 1)).all() and (known.sum(axis=1) == 1).all()
+        one_hot = (rowwise.apply(_is_one_hot, flat) | lacking).all()
         if discrete and one_hot:
-            return flat.argmax(axis=1), lacking
+            return rowwise.apply(lambda part: part.argmax(axis=1), flat), lacking
         if discrete or one_hot or not is_float:
             raise DataError(
                 f"The actions ({listing}) are several numbers a step, but a discrete action is "
@@ -123,8 +122,7 @@ def read_actions(
                 "Otherwise number their combinations 0, 1, 2 ... in one column."
             )
         return actions, lacking
-    labels = flat[:, 0].astype(np.float64)
-    invalid = (labels < 0) | (labels >= action_checks.MAX_ACTIONS) | (labels != np.rint(labels))
+    invalid = ~rowwise.apply(_is_label, flat[:, 0])
     if invalid.any() and (discrete or not is_float):
         raise DataError(
             f"{sheet.cell(group.columns[0], invalid.argmax())}, but discrete actions are whole "
@@ -138,11 +136,22 @@ def read_actions(
             f"The actions ({listing}) are all whole numbers, so they were read as discrete. If "
             "they are continuous, pass `discrete=False`."
         )
-    return labels.astype(np.int64), lacking
+    return rowwise.apply(lambda part: part.astype(np.int64), flat[:, 0]), lacking
+
+
+def _is_one_hot(rows: Array) -> Array:
+    return np.asarray(((rows == 0) | (rows == 1)).all(axis=1) & (rows.sum(axis=1) == 1))
+
+
+def _is_label(values: Array) -> Array:
+    values = values.astype(np.float64)
+    return np.asarray(
+        (values >= 0) & (values < action_checks.MAX_ACTIONS) & (values == np.rint(values))
+    )
 
 
 def _refuse_words(cells: Cells, group: Group) -> None:
-    column = cells.sheet.whole(group.columns[0])
+    column = cells.sheet.columns[group.columns[0]]
     if len(group.columns) > 1 or not is_text(column):
         return
     found = pc.unique(trimmed(column[:10_000])).to_pylist()
