@@ -3,12 +3,13 @@
 import contextlib
 import hashlib
 import os
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
+from specope.data.atomic import atomic_write
+from specope.data.errors import DataError
 from specope.envs.simulate import Columns
 
 # Raise this with any change to what a key yields: a twin, a policy, or the use of random numbers.
@@ -44,12 +45,9 @@ def _manifest(key: str, arrays: Columns) -> str:
 
 
 def _store(path: Path, arrays: Columns) -> None:
-    partial = path.with_suffix(f".{uuid.uuid4().hex}.partial")
-    with contextlib.suppress(OSError):
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            with partial.open("wb") as file:
-                np.savez(file, **arrays)  # type: ignore[arg-type]
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+    with (
+        contextlib.suppress(OSError, DataError),
+        atomic_write(path) as partial,
+        partial.open("wb") as file,
+    ):
+        np.savez(file, **arrays)  # type: ignore[arg-type]
