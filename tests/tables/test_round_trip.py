@@ -169,3 +169,13 @@ def test_parquet_is_read_a_few_columns_at_a_time(tmp_path, monkeypatch, room, ex
     monkeypatch.setattr(arrays, "SPILL_BYTES", room)
     monkeypatch.setattr(typed, "_BAND_COLUMNS", 2)
     assert_sample(read_table(tmp_path / "log.parquet"))
+
+
+def test_a_large_column_of_categories_stays_on_disk(tmp_path, monkeypatch):
+    names = pa.array(["a long name for a policy"] * 50_000).dictionary_encode()
+    pq.write_table(pa.table({"policy": names}), tmp_path / "log.parquet")
+    monkeypatch.setattr(arrays, "SPILL_BYTES", 1000)
+    before = pa.total_allocated_bytes()
+    (column,) = typed.read_columnar(tmp_path / "log.parquet", parquet=True).columns
+    assert pa.total_allocated_bytes() - before < len(names)
+    assert column.to_pylist() == names.to_pylist()

@@ -87,17 +87,18 @@ def _arrow_bands(file: Any) -> tuple[Any, Iterator[_Band]]:
 def _gather(schema: Any, bands: Iterator[_Band], budget: Budget) -> Any:
     """The bands side by side. Those that do not fit in memory are mapped from a temporary file."""
 
-    def checked(batches: Iterator[Any]) -> Iterator[Any]:
+    def checked(batches: Iterator[Any], band: Any) -> Iterator[Any]:
         for batch in batches:
             batch.validate(full=True)
             budget.spend(batch.nbytes, "the table")
-            yield batch
+            yield pa.RecordBatch.from_arrays(batch.columns, schema=band)
 
     tables, offsets, room = [], [], 2 * arrays.SPILL_BYTES
     with ExitStack() as stack:
         file = None
-        for band, batches in bands:
-            held, rest = [], checked(batches)
+        for stored, batches in bands:
+            band = _decoded(stored)
+            held, rest = [], checked(batches, band)
             for batch in rest:
                 held.append(batch)
                 if (room := room - batch.nbytes) < 0:
@@ -116,7 +117,17 @@ def _gather(schema: Any, bands: Iterator[_Band], budget: Budget) -> Any:
             file.flush()
             mapped = pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
             tables += [pa.ipc.open_stream(mapped[offset:]).read_all() for offset in offsets]
-    return pa.Table.from_arrays([part for table in tables for part in table.columns], schema=schema)
+    columns = [column for table in tables for column in table.columns]
+    return pa.Table.from_arrays(columns, schema=_decoded(schema))
+
+
+def _decoded(schema: Any) -> Any:
+    """The schema with categories spelt out, which would take memory if left until the end."""
+    fields = (
+        field.with_type(field.type.value_type) if pa.types.is_dictionary(field.type) else field
+        for field in schema
+    )
+    return pa.schema(fields, schema.metadata)
 
 
 def from_arrow(table: Any) -> Sheet:
