@@ -41,7 +41,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     add("--tasks", nargs="+", choices=TASKS, default=TASKS)
     add("--regimes", nargs="+", choices=REGIMES, help="default: those that suit the task and kind")
     add("--targets", nargs="+", type=int, choices=range(3), default=[1, 2], help="default: 1 2")
-    add("--seeds", nargs="+", type=int, default=[200, 201, 202], help="default: 200 201 202")
+    add("--seeds", nargs="+", type=int, default=[400, 401, 402], help="default: 400 401 402")
     add("--noise", type=float, default=0.2, help="action noise on the bsuite tasks")
     add("--size", type=int, help="size of each log, in place of the task's own")
     add(

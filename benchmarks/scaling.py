@@ -26,7 +26,7 @@ from specope.npiv.learner import SpectralLearner
 from specope.npiv.networks import FeatureNetwork
 from specope.ope import linear
 from specope.ope.log import Log
-from specope.ope.source import Source
+from specope.ope.source import Source, everything
 from specope.ope.target import Target
 
 Row = tuple[str, str, str]
@@ -84,15 +84,22 @@ def rows() -> Iterator[Row]:
 
 
 def policies() -> Iterator[Row]:
-    for name in ("mountain_car", "catch"):
-        task = specope.datasets.load(name, regime="mixed")
-        ten = {str(i): replace(task.policy, epsilon=0.05 * (i + 1)) for i in range(10)}
-        compare = partial(specope.compare_policies, task.dataset, gamma=task.gamma, progress=False)
-        one, every = (seconds(partial(compare, chosen)) for chosen in ({"1": ten["1"]}, ten))
+    """The candidates of the first two targets, on the first's log, against that target alone."""
+    for name in specope.datasets.TASKS:
+        regime = "offline" if name == "icu_sepsis" else "mixed"
+        tasks = [specope.datasets.load(name, regime=regime, target=target) for target in (0, 1)]
+        every = [candidate.policy for task in tasks for candidate in task.candidates.values()]
+        ten = {str(number): pi for number, pi in enumerate(every[:10])}
+        log, gamma = tasks[0].dataset, tasks[0].gamma
+        compare = partial(specope.compare_policies, log, gamma=gamma, progress=False)
+        # The first run pays for late imports. The others stand around the ten, against drift.
+        runs = ({"0": ten["0"]}, {"0": ten["0"]}, ten, {"0": ten["0"]})
+        _, before, together, after = (seconds(partial(compare, chosen)) for chosen in runs)
+        one = (before + after) / 2
         yield (
             f"Ten policies over one, {name}",
-            f"{every / one:.1f} times the time",
-            f"{one:.0f} s and {every:.0f} s",
+            f"{together / one:.1f} times the time",
+            f"{one:.1f} s and {together:.1f} s",
         )
 
 
@@ -166,7 +173,7 @@ def rates() -> Iterator[Row]:
 
     task = specope.datasets.load("mountain_car")
     target = Target(Log(task.dataset, task.gamma, specope.ope.Settings()), task.policy, 0)
-    shard = next(Source(target).everything())
+    shard = next(everything([Source(target)]))[0]
     features = torch.randn(1, len(shard), 201, generator=generator)
     runs = [linear.Run(block, p, features[:, p], features[:, p]) for block, p in shard.runs()]
     solve = rate(lambda: linear.Moments.of(runs, shard, shard.rewards[None], dtype=torch.float32))

@@ -5,6 +5,7 @@ import hashlib
 import os
 import tempfile
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,7 @@ class Checkpoint:
     def study_key(self, log: Log, method: str, settings: Settings, seed: int) -> str:
         """The digest of everything but the policy."""
         values = {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
+        del values["share_features"]  # `paths` tells a group's fits from those made alone.
         values |= {"callback": None, "device": str(settings.device)}
         with isolated(seed):
             if settings.initial_q is not None:
@@ -56,12 +58,16 @@ class Checkpoint:
                 values["encoder"] = _encoder(log, settings.encoder)
         return _digest(self._log, log.gamma, method, seed, values)
 
-    def path(self, study: str, target: Target, pi: Any, *, simulated: bool) -> Path:
-        """Where the fit belongs. A policy is known by its answers, whatever its name."""
-        answers = (target._on_rows, target._at_starts, target.unsupported, target.lacking)
-        between = _between_rows(target.log, pi) if simulated else None
-        key = _digest(study, answers, target.draws, target.notes, between)
-        return self._folder / f"fit-v{VERSION}-{key[:40]}.specope"
+    def paths(self, study: str, group: Mapping[Target, Any], *, simulated: bool) -> list[Path]:
+        """Where each fit of a group belongs. A policy is known by its answers, not by its name."""
+        keys = []
+        for target, pi in group.items():
+            answers = (target.on_rows, target.at_starts, target.unsupported, target.lacking)
+            between = _between_rows(target.log, pi) if simulated else None
+            keys.append(_digest(study, answers, target.draws, target.notes, between))
+        if len(keys) > 1:
+            keys = [_digest(place, keys) for place in range(len(keys))]
+        return [self._folder / f"fit-v{VERSION}-{key[:40]}.specope" for key in keys]
 
 
 def load(path: Path, settings: Settings) -> PolicyValue | None:

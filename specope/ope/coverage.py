@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from specope.ope.coding import Array, chunks, to_array
+from specope.ope.coding import Array, chunks, slices, to_array
 from specope.ope.log import Log, count
 from specope.ope.rollouts import Rollouts
 from specope.ope.rows import Rows
@@ -35,15 +35,15 @@ _BESIDE_SIMULATED = 0.05
 class Cells:
     """The cells of a log, which do not depend on the policy."""
 
-    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+    def __init__(self, log: Log, rng: np.random.Generator) -> None:
         from scipy.spatial import KDTree
 
-        n = len(target.log)
-        self._size = len(target.log.state_coder.kept)
-        wanted = min(max(n // _ROWS_A_CELL, 1), target.log.affordable(_MOST_CELLS))
+        n = len(log)
+        self._size = len(log.state_coder.kept)
+        wanted = min(max(n // _ROWS_A_CELL, 1), log.affordable(_MOST_CELLS))
         # The first row of every block is an anchor, so that each block has a cell.
-        chosen = np.union1d(rng.choice(n, wanted, replace=False), _first_of_each_block(target.log))
-        anchors = target.rows(chosen).by_block()
+        chosen = np.union1d(rng.choice(n, wanted, replace=False), _first_of_each_block(log))
+        anchors = log.rows(chosen).by_block()
         self._axes: Array | None = None
         points = self._points(anchors)
         if points.shape[1] > _MOST_DIMENSIONS:
@@ -53,10 +53,10 @@ class Cells:
         self._offsets = np.r_[0, np.bincount(to_array(anchors.blocks)).cumsum()]
         self._trees = [KDTree(part) for part in np.split(points, self._offsets[1:-1])]
 
-        self.of_row, distances = target.log.per_row(np.int32), target.log.per_row(np.float32)
-        for rows in Source(target).everything():
-            index = to_array(rows.index)
-            self.of_row[index], distances[index] = self.locate(rows)
+        self.of_row, distances = log.per_row(np.int32), log.per_row(np.float32)
+        for part in slices(n, log.affordable(65_536)):
+            rows = log.rows(np.arange(part.start, part.stop))
+            self.of_row[part], distances[part] = self.locate(rows)
         self.counts = count(self.of_row, len(chosen))
         probes = np.arange(0, n, max(n // _MOST_PROBES, 1))
         others = distances[probes[~np.isin(probes, chosen)]]

@@ -1,8 +1,9 @@
 """From learned features to an estimate and its uncertainty, using every row."""
 
-import operator
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial, reduce
+from functools import partial
 
 import numpy as np
 import torch
@@ -10,18 +11,19 @@ from torch import Tensor
 
 from specope.ope import linear, passes
 from specope.ope.coding import Array, to_array
-from specope.ope.linear import Readout, side_by_side
-from specope.ope.loop import Learned, ridge_for
+from specope.ope.linear import Moments, Readout
+from specope.ope.loop import Learned
 from specope.ope.session import Session
-from specope.ope.source import Source
+from specope.ope.source import Source, everything
 from specope.ope.uncertainty import Influence, Uncertainty, scatter
+from specope.ope.update import ridge_for
 
 _BASIS_ROWS = 20_000
-# Past so many rows float32 is tried first, since it halves the time. Rounding as large as the
-# ridge over the horizon would wreck the solve, so it must stay below this share of that.
-_ROWS_FOR_FLOAT32 = 100_000
-_SAFE_ROUNDING = 0.03
 _COEFFICIENTS = 1200
+# A policy of a group keeps at least so many principal components of each fit.
+_LEAST_COMPONENTS = 8
+# Past so many rows float32 is tried first, since it halves the time.
+_ROWS_FOR_FLOAT32 = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,118 +53,156 @@ class Estimate:
     table: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
 
-def conclude(session: Session, source: Source, learned: Learned, *, solve: bool = True) -> Estimate:
-    """Solve the moment condition once more, on every row, in all the fits' features side by side.
+def conclude(
+    session: Session, fits: Mapping[Source, Learned], *, solve: bool = True
+) -> list[Estimate]:
+    """Solve each policy's moment condition on every row, in all the fits' features side by side.
 
     The matrices take every row too. Those of a sample miss the few rows on which the features
     are extreme, and a step from them on the whole log's residual can land far off.
 
     Without `solve`, the learned Q stands, and the distance to that solution counts as error.
     """
-    log, trunk, target = session.log, learned.trunk, source.target
+    if not fits:
+        return []
+    log, sources = session.log, list(fits)
+    trunk = fits[sources[0]].trunk
     session.progress.show("solving on all rows", 99, 99)
-    sample = source.sample(_BASIS_ROWS, session.rng)
-    ridge, slack, fits = ridge_for(session, sample), 1 / log.horizon, trunk.n_fits
-    width = source.width(sample, trunk.width, fits, _COEFFICIENTS)
-    basis = linear.whiten(trunk, sample, min(width, learned.width or width), len(sample))
-    shard_moments = partial(
-        passes.joined_moments,
-        trunk=trunk,
-        basis=basis,
-        q=learned.readout,
-        gamma=log.gamma,
-        bounds=log.bounds,
-        total_weight=source.total_weight,
-    )
-    for dtype in (torch.float32, torch.float64)[len(source) <= _ROWS_FOR_FLOAT32 :]:
-        shards = session.map(partial(shard_moments, dtype=dtype), source.everything())
-        moments = reduce(operator.add, shards)
-        if moments.rounding < _SAFE_ROUNDING * ridge * slack:
-            break
-    identity = torch.eye(moments.reward.numel(), dtype=torch.float64, device=log.device)
-    inverse = moments.solve(identity[None], log.gamma, ridge, slack)[0]
-
-    def step(residual: Tensor) -> Tensor:
-        return (inverse @ residual.flatten()).view_as(moments.reward)
-
-    def start_values(q: Readout) -> Array:
-        return to_array(linear.state_values(trunk, q, target.starts).double())
-
-    theta = moments.regress(ridge)
-    theta = theta + step(moments.residual(theta, log.gamma))
-    # The adjoint system gives the occupancy ratio: w = f' (C - gamma D)^-T E[f(s_0, pi)].
-    sums = [
-        (shares.T @ side_by_side(basis(hidden))[0]).double()
-        for hidden, shares in linear.on_situations(trunk, target.starts)
+    systems = [
+        _System(source, own, *_basis(session.of(source.target), source, own, len(sources)))
+        for source, own in fits.items()
     ]
-    start = torch.stack(sums).sum(0).flatten() / len(target.starts)
-    ratio = basis.joined((start @ inverse).view_as(theta))
-    sweep = _sweep(session, source, learned, basis, basis.joined(theta), ratio)
-    # The sweep's residual is free of the matrices' rounding, so one more step takes that out.
-    readout = basis.joined(theta + step(sweep.residual))
-    starts = start_values(readout).mean(0)
-    solution = float(starts.mean())
-    if solve:
-        alone = moments.apart(fits)
-        each = start_values(
-            basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
+    left = systems
+    for dtype in (torch.float32, torch.float64)[len(sources[0]) <= _ROWS_FOR_FLOAT32 :]:
+        for system, moments in zip(left, _moments(session, left, dtype), strict=True):
+            system.moments = moments
+        left = [s for s in left if not s.moments.survives_float32(s.ridge, 1 / log.horizon)]
+        if not left:
+            break
+    qs, ratios = zip(*(system.solve() for system in systems), strict=True)
+    errors_of = partial(passes.td_errors, trunk=trunk, qs=qs, ratios=ratios, gamma=log.gamma)
+    for shard in session.map(errors_of, everything(sources)):
+        for place, errors in shard.items():
+            systems[place].add(errors)
+    return [system.estimate(solve) for system in systems]
+
+
+def _basis(
+    session: Session, source: Source, learned: Learned, policies: int
+) -> tuple[Readout, float]:
+    """The features of a policy's last solve, and its ridge.
+
+    A row's products cost the square of the width, so the P policies of a group each take
+    1 / sqrt(P) of it. The learned Q then leads, lest the narrower basis lose it.
+    """
+    trunk, sample = learned.trunk, source.sample(_BASIS_ROWS, session.rng)
+    width = source.width(sample, trunk.width, trunk.n_fits, _COEFFICIENTS)
+    width = min(width, learned.width or width)
+    least = 1 + trunk.n_linear + session.log.action_coder.n_blocks + _LEAST_COMPONENTS
+    narrow = max(math.ceil((trunk.width + 1) / math.sqrt(policies)), least)
+    lead = learned.readout if narrow < width else None
+    basis = linear.whiten(trunk, sample, min(width, narrow), len(sample), lead)
+    return basis, ridge_for(session, sample)
+
+
+def _moments(session: Session, systems: Sequence["_System"], dtype: torch.dtype) -> list[Moments]:
+    of_shard = partial(
+        passes.joined_moments,
+        trunk=systems[0].learned.trunk,
+        bases=[system.basis for system in systems],
+        qs=[system.learned.readout for system in systems],
+        gamma=session.log.gamma,
+        bounds=session.log.bounds,
+        dtype=dtype,
+    )
+    sums: dict[int, Moments] = {}
+    for shard in session.map(of_shard, everything([system.source for system in systems])):
+        for place, moments in shard.items():
+            sums[place] = sums[place] + moments if place in sums else moments
+    return [sums[place] / system.source.total_weight for place, system in enumerate(systems)]
+
+
+class _System:
+    """One policy's last solve: give it `moments`, `solve`, `add` every row's errors, `estimate`."""
+
+    moments: Moments
+
+    def __init__(self, source: Source, learned: Learned, basis: Readout, ridge: float) -> None:
+        self.source, self.learned, self.basis, self.ridge = source, learned, basis, ridge
+        self._log = source.target.log
+        self._influence = Influence(self._log)
+        self._residual = basis.bias.new_zeros((), dtype=torch.float64)
+        self._horizon = self._unsupported = self._simulated_variance = self._simulated_share = 0.0
+
+    def _step(self, residual: Tensor) -> Tensor:
+        return (self._inverse @ residual.flatten()).view_as(self.moments.reward)
+
+    def solve(self) -> tuple[Readout, Readout]:
+        """Q, and the occupancy ratio from the adjoint system: f' (C - gamma D)^-T E[f(s_0, pi)]."""
+        log, moments = self._log, self.moments
+        identity = torch.eye(moments.reward.numel(), dtype=torch.float64, device=log.device)
+        self._inverse = moments.solve(identity[None], log.gamma, self.ridge, 1 / log.horizon)[0]
+        theta = moments.regress(self.ridge)
+        self._theta = theta + self._step(moments.residual(theta, log.gamma))
+        starts = self.source.target.starts
+        sums = [
+            (shares.T @ linear.side_by_side(self.basis(hidden))[0]).double()
+            for hidden, shares in linear.on_situations(self.learned.trunk, starts)
+        ]
+        ratio = (torch.stack(sums).sum(0).flatten() / len(starts) @ self._inverse).view_as(theta)
+        return self.basis.joined(self._theta), self.basis.joined(ratio)
+
+    def add(self, rows: passes.Errors) -> None:
+        total, logged = self.source.total_weight, rows.index >= 0
+        w, index = rows.ratios * rows.weights / total, rows.index[logged]
+        self._influence.add(index, w[logged], rows.errors[logged])
+        moment = torch.einsum("kmh,mhw->kmw", rows.moment, self.basis.weight.double())
+        moment += rows.total[:, None, None] * self.basis.bias[:, 0].double()
+        self._residual = self._residual + moment / total
+        self._horizon += float(w.sum())
+        self._unsupported += float(np.abs(w[logged]) @ self.source.target.unsupported[index])
+        self._simulated_variance += float(np.square(w * rows.errors)[~logged].sum())
+        self._simulated_share += float(rows.weights[~logged].sum()) / total
+
+    def estimate(self, solve: bool) -> Estimate:
+        log, target, learned = self._log, self.source.target, self.learned
+        trunk, ridge, slack = learned.trunk, self.ridge, 1 / log.horizon
+
+        def start_values(q: Readout) -> Array:
+            return to_array(linear.state_values(trunk, q, target.starts).double())
+
+        # The rows' own residual is free of the matrices' rounding, so one more step takes that out.
+        readout = self.basis.joined(self._theta + self._step(self._residual))
+        starts = start_values(readout).mean(0)
+        solution = float(starts.mean())
+        if solve:
+            alone = self.moments.apart(trunk.n_fits)
+            theta = alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack)
+            each = start_values(self.basis.then(theta))
+        else:
+            readout = learned.readout
+            each = start_values(readout)
+            starts = each.mean(0)
+
+        value, fit_values = float(starts.mean()), each.mean(1)
+        clipped, solution = np.clip([value, solution], *log.bounds)
+        inflation = (1 - min(self._theta.numel() / len(self.source), 0.5)) ** -0.5
+        by_start = starts.reshape(-1, target.start_repeats)
+        # With one start state, the spread between starts cannot show the policy's own draws.
+        draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
+        uncertainty = self._influence.uncertainty(by_start.mean(1), inflation).plus(
+            self._simulated_variance + draws,
+            fits=scatter(fit_values.clip(*log.bounds), clipped),
+            solve=np.array([clipped - solution]),
         )
-    else:
-        readout = learned.readout
-        each = start_values(readout)
-        starts = each.mean(0)
-
-    value, fit_values = float(starts.mean()), each.mean(1)
-    clipped, solution = np.clip([value, solution], *log.bounds)
-    inflation = (1 - min(theta.numel() / len(source), 0.5)) ** -0.5
-    by_start = starts.reshape(-1, target.start_repeats)
-    # With one start state, the spread between starts cannot show the policy's own draws.
-    draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
-    uncertainty = sweep.influence.uncertainty(by_start.mean(1), inflation).plus(
-        sweep.simulated_variance + draws,
-        fits=scatter(fit_values.clip(*log.bounds), clipped),
-        solve=np.array([clipped - solution]),
-    )
-    return Estimate(
-        value,
-        learned,
-        readout,
-        fit_values,
-        uncertainty,
-        sweep.influence,
-        horizon=sweep.horizon,
-        unsupported=log.gamma * sweep.unsupported + target.unsupported_at_start,
-        simulated_share=sweep.simulated_share,
-    )
-
-
-@dataclass(eq=False)
-class _Sweep:
-    """Sums over every row. `residual` is E[f * TD error]."""
-
-    influence: Influence
-    residual: Tensor
-    horizon: float = 0.0
-    unsupported: float = 0.0
-    simulated_variance: float = 0.0
-    simulated_share: float = 0.0
-
-
-def _sweep(
-    session: Session, source: Source, learned: Learned, basis: Readout, q: Readout, ratio: Readout
-) -> _Sweep:
-    log, total = session.log, source.total_weight
-    sweep = _Sweep(Influence(log), basis.bias.new_zeros((), dtype=torch.float64))
-    errors_of = partial(
-        passes.td_errors, trunk=learned.trunk, basis=basis, q=q, ratio=ratio, gamma=log.gamma
-    )
-    for shard in session.map(errors_of, source.everything()):
-        w, logged = shard.ratios * shard.weights / total, shard.index >= 0
-        index = shard.index[logged]
-        sweep.influence.add(index, w[logged], shard.errors[logged])
-        sweep.residual = sweep.residual + shard.moment / total
-        sweep.horizon += float(w.sum())
-        sweep.unsupported += float(np.abs(w[logged]) @ source.target.unsupported[index])
-        sweep.simulated_variance += float(np.square(w * shard.errors)[~logged].sum())
-        sweep.simulated_share += float(shard.weights[~logged].sum()) / total
-    return sweep
+        return Estimate(
+            value,
+            learned,
+            readout,
+            fit_values,
+            uncertainty,
+            self._influence,
+            horizon=self._horizon,
+            unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
+            simulated_share=self._simulated_share,
+        )

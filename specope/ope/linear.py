@@ -5,13 +5,14 @@ Shapes: `M` fits, `n` rows, `k` blocks, `w` features a block.
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, fields
 
 import torch
 from torch import Tensor
 
 from specope.npiv.two_stage import ridge_solve, two_stage_from_moments
+from specope.ope.coding import slices
 from specope.ope.networks import Trunk
 from specope.ope.rows import Rows, Situations, chunk_size
 
@@ -20,6 +21,8 @@ _WHITENING_FLOOR = 1e-5
 _WHITENING_ROWS = 2048
 # As a share of the largest eigenvalue of C, which a few extreme rows can make huge.
 _FLOAT32_ERROR = 4e-9
+# Rounding as large as the ridge over the horizon would wreck a solve. This share of that is safe.
+_SAFE_ROUNDING = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +40,19 @@ class Readout:
         # These weights are large and cancel, so they stay in float64.
         return Readout(*(part.double() @ theta.mT for part in (self.weight, self.bias)))
 
+    @classmethod
+    def beside(cls, parts: Sequence["Readout"]) -> "Readout":
+        """The outputs of all the `parts`, in order."""
+        return cls(torch.cat([p.weight for p in parts], 2), torch.cat([p.bias for p in parts], 2))
+
+    def single(self) -> "Readout":
+        return Readout(self.weight.float(), self.bias.float())
+
+    def columns(self, part: slice) -> "Readout":
+        return Readout(self.weight[..., part], self.bias[..., part])
+
     def first(self, count: int) -> "Readout":
-        return Readout(self.weight[..., :count], self.bias[..., :count])
+        return self.columns(slice(count))
 
     def joined(self, theta: Tensor) -> "Readout":
         """The same for `theta` [1, k, M * w] on all fits' features: the mean over fits is it."""
@@ -54,21 +68,31 @@ class Readout:
         return (self(hidden) * shares).sum(-1)
 
 
-def whiten(trunk: Trunk, rows: Rows, width: int, about: int = _WHITENING_ROWS) -> Readout:
+def whiten(
+    trunk: Trunk, rows: Rows, width: int, about: int = _WHITENING_ROWS, lead: Readout | None = None
+) -> Readout:
     """Each fit's first `width` orthonormal features, the plainest first: a constant, the inputs,
-    then the principal components of what the hidden layer adds. Uses `about` so many rows."""
-    sample = rows[:: max(len(rows) // about, 1)]
-    hidden = torch.cat([trunk(sample.states[p], sample.codes[p]) for _, p in sample.runs()], 1)
+    the outputs of `lead`, then the principal components of what the hidden layer adds. Uses
+    `about` so many rows."""
+    stride = slice(None, None, max(len(rows) // about, 1))
+    states, codes = rows.states[stride], rows.codes[stride]
+    parts = slices(len(states), chunk_size(states))
+    hidden = torch.cat([trunk(states[part], codes[part]) for part in parts], 1)
     # A fit that has blown up is reported by its values; it must not break the decomposition.
-    hidden = hidden.double().nan_to_num(0.0, 0.0, 0.0)
+    hidden = hidden.nan_to_num_(0.0, 0.0, 0.0).double()
     mean = hidden.mean(1, keepdim=True)
-    covariance = (hidden - mean).mT @ (hidden - mean) / len(sample)
-    rounding = 1e-10 * hidden.square().mean((1, 2))[:, None] + 1e-30
+    hidden -= mean
+    covariance = hidden.mT @ hidden / len(states)
+    mean_square = covariance.diagonal(0, 1, 2) + mean[:, 0].square()
+    rounding = 1e-10 * mean_square.mean(1, keepdim=True) + 1e-30
     identity = torch.eye(trunk.width, dtype=torch.float64, device=hidden.device)
+    stages = list(identity.split([trunk.n_linear, trunk.width - trunk.n_linear], dim=1))
+    if lead is not None:
+        stages.insert(1, torch.nn.functional.normalize(lead.weight.double().nan_to_num(), dim=1))
     weight = hidden.new_zeros(trunk.n_fits, trunk.width, 1)
-    for axes in identity.split([trunk.n_linear, trunk.width - trunk.n_linear], dim=1):
-        if axes.shape[1]:
-            floor = _WHITENING_FLOOR * (axes.T @ covariance @ axes).diagonal(0, 1, 2).mean(1, True)
+    for axes in stages:
+        if axes.shape[-1]:
+            floor = _WHITENING_FLOOR * (axes.mT @ covariance @ axes).diagonal(0, 1, 2).mean(1, True)
             new = axes - weight @ (weight.mT @ covariance @ axes)
             variances, turn = torch.linalg.eigh(new.mT @ covariance @ new)
             scale = (variances.clamp(min=0) + floor + rounding).rsqrt() * (
@@ -77,7 +101,7 @@ def whiten(trunk: Trunk, rows: Rows, width: int, about: int = _WHITENING_ROWS) -
             weight = torch.cat([weight, (new @ turn * scale[:, None]).flip(2)], 2)
     bias = -mean @ weight
     bias[..., 0] = 1
-    return Readout(weight.float(), bias.float()).first(width)
+    return Readout(weight, bias).single().first(width)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,42 +160,26 @@ class Moments:
         featured: Iterable[Run],
         rows: Rows,
         outcome: Tensor,
-        total_weight: float | None = None,
         dtype: torch.dtype = torch.float64,
     ) -> "Moments":
-        """The weighted sums over `rows`, divided by `total_weight` or else by the rows' own.
-
-        Each run's products are formed in `dtype`. C - gamma D is only about 1 - gamma of either,
-        so check `rounding` after float32.
-        """
-        k, sums = rows.next.shares.shape[1], None
+        """The weighted means over `rows`, whose outcome is [M, n]."""
+        sums = MomentSums(rows, dtype)
         for run in featured:
-            fits, _, w = run.now.shape
-            if sums is None:
-                shapes = ((w, w), (k, w, w), (w, 2))
-                sums = [run.now.new_zeros((k, fits, *s), dtype=torch.float64) for s in shapes]
-            c, d, targets = (total[run.block] for total in sums)
-            now, following = run.now.to(dtype), run.next.to(dtype)
-            weighted = (now * rows.weights[run.part, None]).mT
-            c += weighted @ now
-            for block, shares in enumerate(rows.next.shares[run.part].unbind(1)):
-                if shares.any():
-                    d[:, block] += weighted @ (following * shares[:, None])
-            pair = (rows.rewards[run.part].expand(fits, -1), outcome[:, run.part].float())
-            targets += weighted @ torch.stack(pair, -1).to(dtype)
-        assert sums is not None
-        total_weight = total_weight or float(rows.weights.double().sum())
-        # A fit that has blown up is reported by its values; it must not break the solves.
-        c, d, targets = (s.transpose(0, 1).nan_to_num(0.0, 0.0, 0.0) / total_weight for s in sums)
-        return cls(c, d.transpose(2, 3), targets[..., 0], targets[..., 1])
+            sums.add(run, outcome[:, run.part])
+        return sums.over(float(rows.weights.double().sum()))
+
+    def __truediv__(self, total: float) -> "Moments":
+        return Moments(*(getattr(self, f.name) / total for f in fields(self)))
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(*(getattr(self, f.name) + getattr(other, f.name) for f in fields(self)))
 
-    @property
-    def rounding(self) -> float:
-        """About how far off the entries are, if many runs were formed in float32."""
-        return _FLOAT32_ERROR * float(torch.linalg.matrix_norm(self.c, ord=2).max())
+    def survives_float32(self, ridge: float, slack: float) -> bool:
+        """Whether the rounding of float32 products stays out of a solve with this ridge."""
+        allowed = _SAFE_ROUNDING * ridge * slack / _FLOAT32_ERROR
+        identity = torch.eye(self.c.shape[-1], dtype=self.c.dtype, device=self.c.device)
+        # This factor exists only if every eigenvalue of C is below what is allowed.
+        return not torch.linalg.cholesky_ex(allowed * identity - self.c)[1].any()
 
     def apart(self, fits: int) -> "Moments":
         """From the moments of features side by side, those of each fit's features alone."""
@@ -204,7 +212,7 @@ class Moments:
 
     def regress(self, ridge: float) -> Tensor:
         """The outcome's coefficients [M, k, w], those of a rare block shrunk to the common ones."""
-        return regress(self.c, self.outcome, ridge)
+        return regress(self.c, self.outcome[..., None], ridge)[..., 0]
 
     def residual(self, theta: Tensor, gamma: float) -> Tensor:
         """E[f * TD error], [M, k, w]."""
@@ -237,10 +245,56 @@ class Moments:
         return theta + self.solve(residual, trace * gamma, ridge, slack).view_as(theta)
 
 
-def regress(c: Tensor, target: Tensor, ridge: float) -> Tensor:
-    """Ridge regression in each block, centred on one regression over all blocks."""
-    common = ridge_solve(c.sum(1), target.sum(1)[..., None], _penalty(c, ridge))[:, None]
-    return (common + ridge_solve(c, target[..., None] - c @ common, ridge))[..., 0]
+class MomentSums:
+    """Adds up runs of `rows` in float64, with each run's products formed in `dtype`.
+
+    C - gamma D is only about 1 - gamma of either, so after float32, check `survives_float32`.
+    """
+
+    def __init__(self, rows: Rows, dtype: torch.dtype) -> None:
+        self._rows, self._dtype = rows, dtype
+        self._sums: Tensor | None = None
+
+    def add(self, run: Run, outcome: Tensor) -> None:
+        rows, (fits, n, w) = self._rows, run.now.shape
+        shares = rows.next.shares[run.part]
+        k = shares.shape[1]
+        # A greedy or epsilon-greedy policy has the same shares all through most runs.
+        alike = k > 1 and bool((shares == shares[0]).all())
+        # All that f multiplies stands side by side, so that a run takes one matrix product.
+        right = run.now.new_empty((fits, n, (2 if alike else k + 1) * w + 2), dtype=self._dtype)
+        right[..., :w] = run.now
+        if alike:
+            right[..., w:-2] = run.next
+        else:
+            ahead = right[..., w:-2].unflatten(2, (k, w))
+            torch.mul(run.next.to(self._dtype)[:, :, None], shares[..., None], out=ahead)
+        right[..., -2], right[..., -1] = rows.rewards[run.part], outcome
+        product = (right[..., :w] * rows.weights[run.part, None]).mT @ right
+        if self._sums is None:
+            self._sums = right.new_zeros((k, fits, w, (k + 1) * w + 2), dtype=torch.float64)
+        sums = self._sums[run.block]
+        sums[..., :w] += product[..., :w]
+        sums[..., -2:] += product[..., -2:]
+        if alike:
+            ahead = product[..., None, w:-2].double()
+            sums[..., w:-2].unflatten(2, (k, w)).addcmul_(ahead, shares[0, :, None].double())
+        else:
+            sums[..., w:-2] += product[..., w:-2]
+
+    def over(self, total_weight: float) -> Moments:
+        assert self._sums is not None
+        k, _, w, _ = self._sums.shape
+        # A fit that has blown up is reported by its values; it must not break the solves.
+        means = self._sums.transpose(0, 1).nan_to_num(0.0, 0.0, 0.0) / total_weight
+        c, d = means[..., :w], means[..., w:-2].unflatten(3, (k, w))
+        return Moments(c.contiguous(), d.contiguous(), means[..., -2], means[..., -1])
+
+
+def regress(c: Tensor, targets: Tensor, ridge: float) -> Tensor:
+    """Ridge regression [M, k, w, K] in each block, centred on one regression over all blocks."""
+    common = ridge_solve(c.sum(1), targets.sum(1), _penalty(c, ridge))[:, None]
+    return common + ridge_solve(c, targets - c @ common, ridge)
 
 
 def _penalty(c: Tensor, ridge: float) -> Tensor:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from specope.data import Dataset
 from specope.data.arrays import allocate
-from specope.data.tree import leaves
+from specope.data.tree import leaves, take
 from specope.ope.coding import ActionCoder, Array, StateCoder, chunks, n_rows
+from specope.ope.rows import Rows, Situations
 from specope.ope.settings import Settings
 from specope.ope.states import States, find_states
 
@@ -62,6 +63,24 @@ class Log:
     def tensor(self, array: Any, dtype: torch.dtype = torch.float32) -> Tensor:
         return torch.as_tensor(
             np.require(array, requirements=["W", "C"]), dtype=dtype, device=self.device
+        )
+
+    def rows(self, index: Array) -> Rows:
+        """The rows `index`, all of weight 1, with no policy's choice in their next states yet."""
+        dataset, n = self.dataset, len(index)
+        ends, actions = self.tensor(dataset.terminated[index]), dataset.actions[index]
+        following = self.tensor(self.state_coder(take(dataset.next_observations, index)))
+        return Rows(
+            states=self.tensor(self.state_coder(take(dataset.observations, index))),
+            blocks=self.tensor(self.action_coder.blocks(actions), torch.int64),
+            codes=self.tensor(self.action_coder.codes(actions)),
+            rewards=self.tensor(dataset.rewards[index] / self.unit),
+            ends=ends,
+            weights=torch.ones_like(ends),
+            index=self.tensor(index, torch.int64),
+            next=Situations(
+                following * (1 - ends)[:, None], ends.new_zeros(n, 0), ends.new_zeros(n, 1, 0)
+            ),
         )
 
     def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:

@@ -1,9 +1,8 @@
 """The fitted-Q loop: rebuild the outcomes from Q_k, refit AugSpecIV, solve for Q_{k+1}."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,48 +10,20 @@ from torch import Tensor
 
 from specope.data.tree import take
 from specope.npiv.learner import SpectralLearner
-from specope.ope import linear
 from specope.ope.coding import Array, to_array
-from specope.ope.linear import Moments, Readout
-from specope.ope.networks import BlockHeads, NextStateFeatures, Trunk
+from specope.ope.linear import Readout
+from specope.ope.networks import Trunk
 from specope.ope.rows import Rows
 from specope.ope.session import Session
 from specope.ope.source import Source
+from specope.ope.training import Training
+from specope.ope.update import Iterate, Track, Update
 
 _SUBSAMPLE = 20_000
-_COEFFICIENTS = 600
-_LEAST_WIDTH = 3
 _WINDOW = 3
 _BUDGET_TOLERANCE = 0.03
 # Values this many times the largest reward mean that the iteration has diverged for good.
 _DIVERGED = 1e12
-
-
-@dataclass(frozen=True, eq=False)
-class Iterate:
-    """Q_k of each fit, on the loop's rows.
-
-    Attributes:
-        q: Q_k(s, a), [M, n].
-        following: V_k(s'), [M, n].
-        values: The estimates, [M].
-        readout: The learned Q, as a function of the trunk's features.
-        exact: Whether the learned features no longer matter to the estimate.
-        width: How many features of each block the data can support.
-    """
-
-    q: Tensor
-    following: Tensor
-    values: Array
-    readout: Readout
-    exact: bool = False
-    width: int | None = None
-
-
-class Update(Protocol):
-    def __call__(self, trunk: Trunk, rows: Rows, q: Tensor, backup: Tensor) -> Iterate:
-        """Q_{k+1} in the trunk's new features, from Q_k and r + gamma V_k(s') on `rows`."""
-        ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,89 +59,62 @@ class Learned:
         return math.inf if math.isnan(swing) else swing
 
 
-def ridge_for(session: Session, rows: Rows) -> float:
-    """The default is a prior of one row, or more on a large log, where it steadies the solve."""
-    if session.settings.ridge is not None:
-        return max(session.settings.ridge, 1e-9)
-    return max(1 / len(rows), 2e-3) / session.log.action_coder.n_blocks
-
-
-@dataclass(frozen=True)
-class LinearUpdate:
-    """Solves the moment condition in the learned features."""
-
-    session: Session
-    source: Source
-
-    def __call__(self, trunk: Trunk, rows: Rows, q: Tensor, backup: Tensor) -> Iterate:
-        log, ridge = self.session.log, ridge_for(self.session, rows)
-        basis = linear.whiten(trunk, rows, self.source.width(rows, trunk.width, 1, _COEFFICIENTS))
-        runs = list(linear.runs(trunk, basis, rows))
-        if self.session.settings.update == "explicit":
-            moments = Moments.of(runs, rows, (q - rows.rewards) / log.gamma)
-            outcome = moments.outcome.flatten(1)[..., None]
-            theta = moments.two_stage(moments.matrices()[1], outcome, min(ridge, 1e-8), 1.0)
-            theta, bounds = theta.view_as(moments.outcome), (-math.inf, math.inf)
-        else:
-            moments = Moments.of(runs, rows, backup)
-            mean_square = (
-                backup.double().square() @ rows.weights.double() / rows.weights.double().sum()
-            )
-            width = moments.useful_width(mean_square, self.source.effective_rows)
-            width = max(width, trunk.n_linear + 1, _LEAST_WIDTH)
-            moments, basis = moments.first(width), basis.first(width)
-            # A trace short of 1 looks a limited way ahead, which keeps a poor basis stable.
-            trace = 1 - min((3 if self.source.weights is None else 1) / log.horizon, 0.04)
-            theta = moments.step(moments.regress(ridge), log.gamma, trace, ridge, 1 / log.horizon)
-            bounds = log.bounds
-        width, shares = theta.shape[2], rows.next.shares
-        weights = torch.nn.functional.pad(theta.float(), (0, runs[0].now.shape[2] - width)).mT
-        now = [run.now @ weights[..., run.block, None] for run in runs]
-        following = [((r.next @ weights).clamp(*bounds) * shares[r.part]).sum(-1) for r in runs]
-        readout = basis.then(theta)
-        values = linear.state_values(trunk, readout, self.source.target.starts).double().mean(1)
-        return Iterate(
-            torch.cat(now, 1)[..., 0].clamp(*bounds),
-            torch.cat(following, 1),
-            to_array(values),
-            readout,
-            width=width,
-        )
-
-
-def iterate(session: Session, source: Source, update: Update, *, train: bool = True) -> Learned:
-    """Run the loop until the estimate settles. Without `train`, the features stay random."""
+def iterate(
+    session: Session, sources: Sequence[Source], update: Update, *, train: bool = True
+) -> dict[Source, Learned]:
+    """Run the loop until each policy's estimate settles. They all share one set of features, which
+    stays random without `train`."""
     settings, log = session.settings, session.log
-    rows = source.sample(_SUBSAMPLE, session.rng)
-    trunk = session.trunk(rows, gain=1.0 if train else 3.0)
-    learner = SpectralLearner(
-        NextStateFeatures(trunk, settings.n_features, session.generator),
-        BlockHeads(trunk, log.action_coder.n_blocks, settings.n_features, session.generator),
-        n_features=settings.n_features,
-        n_outcomes=2,
-        n_fits=settings.n_fits,
-        delta=log.tensor(settings.deltas()).view(-1, 1, 1),
-        orthonormality=settings.orthonormality,
-        device=log.device,
-    )
-    q, backup = _initial(session, rows)
-    history: list[Array] = []
-    converged = False
+    # The samples only steer the features. The P policies of a group each take 1 / sqrt(P) of the
+    # rows, and their estimates are allowed the noise that comes of it.
+    share = 1 / math.sqrt(len(sources))
+    size, tolerance = int(share * log.affordable(_SUBSAMPLE)), settings.tolerance / share**0.5
+    tracks = [_start(session.of(source.target), source, size) for source in sources]
+    trunk = session.trunk(tracks[0].rows, gain=1.0 if train else 3.0)
+    training = Training(session, trunk, [track.rows for track in tracks])
+    learned: dict[Track, Learned] = {}
+    least, loss = min(settings.min_iterations, settings.max_iterations), 0.0
+
+    def advance(track: Track, state: Iterate, ripe: bool) -> bool:
+        """Whether the policy needs another iteration."""
+        track.q = state.q
+        track.backup = track.rows.rewards + log.gamma * state.following.float()
+        track.history.append(state.values)
+        track.session.report(len(track.history), state.values, loss)
+        history, spread = np.array(track.history), value_spread(state.q, state.values)
+        sound = np.abs(state.values).max() < _DIVERGED and (state.exact or math.isfinite(loss))
+        converged = bool(sound) and _has_settled(
+            history, tolerance * spread, ripe, state.exact or not train, log.states is not None
+        )
+        learned[track] = Learned(
+            trunk, state.readout, history, converged, spread, training.learner, state.width
+        )
+        return bool(sound) and not converged
+
+    moving = tracks
     for index in range(settings.max_iterations):
-        loss = 0.0
         if train:
-            batches = _batches(session, rows, outcomes(rows, q, backup))
-            loss = float(learner.refit(batches, _rates(session, index)).mean())
-        state = update(trunk, rows, q, backup)
-        q, backup = state.q, rows.rewards + log.gamma * state.following.float()
-        history.append(state.values)
-        session.report(index + 1, state.values, loss)
-        spread = value_spread(q, state.values)
-        if not (np.abs(state.values).max() < _DIVERGED and (state.exact or math.isfinite(loss))):
+            loss = training.refit(index, [outcomes(t.rows, t.q, t.backup) for t in tracks])
+            # A group's solves cost more than its training, so early on it makes every other one.
+            if share < 1 and log.states is None and index % 2 and index < least - _WINDOW:
+                continue
+        updated = moving
+        states = zip(updated, update(trunk, updated), strict=True)
+        moving = [track for track, state in states if advance(track, state, index + 1 >= least)]
+        if not moving:
             break
-        if converged := _has_settled(session, np.array(history), spread, state.exact or not train):
-            break
-    return Learned(trunk, state.readout, np.array(history), converged, spread, learner, state.width)
+    # The features have moved on since these policies settled, so each Q is fitted in them anew.
+    if train and (early := [track for track in tracks if track not in updated]):
+        for track, state in zip(early, update(trunk, early), strict=True):
+            converged = learned[track].converged
+            advance(track, state, True)
+            learned[track] = replace(learned[track], converged=converged)
+    return {track.source: learned[track] for track in tracks}
+
+
+def _start(session: Session, source: Source, size: int) -> Track:
+    rows = source.sample(size, session.rng)
+    return Track(session, source, rows, *_initial(session, rows))
 
 
 def outcomes(rows: Rows, q: Tensor, backup: Tensor) -> Tensor:
@@ -182,7 +126,9 @@ def outcomes(rows: Rows, q: Tensor, backup: Tensor) -> Tensor:
     shares = (rows.weights / rows.weights.sum())[:, None]
     size = y.abs().amax(1, keepdim=True)
     y = y - (shares * y).sum(1, keepdim=True)
-    return y / ((shares * y * y).sum(1, keepdim=True).sqrt() + 1e-5 * size + 1e-20)
+    y = y / ((shares * y * y).sum(1, keepdim=True).sqrt() + 1e-5 * size + 1e-20)
+    # One policy whose Q has blown up must not spoil the features of the others.
+    return y.nan_to_num(0.0, 0.0, 0.0)
 
 
 def value_spread(q: Tensor, values: Array) -> float:
@@ -211,34 +157,12 @@ def _initial(session: Session, rows: Rows) -> tuple[Tensor, Tensor]:
     return q.expand(fits, -1), backup.expand(fits, -1)
 
 
-def _batches(
-    session: Session, rows: Rows, y: Tensor
-) -> Iterator[tuple[tuple[Tensor, Tensor], Tensor, tuple[Tensor, Tensor, Tensor]]]:
-    for batch in session.batches(rows, session.settings.steps):
-        states, codes, blocks, following, ends = (
-            column.index_select(0, batch)
-            for column in (rows.states, rows.codes, rows.blocks, rows.next.states, rows.ends)
-        )
-        yield (following, ends), y.index_select(1, batch), (states, codes, blocks)
-
-
-def _rates(session: Session, index: int) -> Array:
-    """The full rate while Q takes shape, then less and less, so that the features settle."""
-    settings = session.settings
-    progress = (index + np.arange(settings.steps) / settings.steps) / settings.min_iterations
-    return settings.learning_rate / (1 + (1.5 * progress) ** 4).clip(max=50)
-
-
-def _has_settled(session: Session, history: Array, spread: float, exact: bool) -> bool:
-    """Whether the estimate has stopped moving. Early on, that counts only where the features
-    have little or no say: otherwise they may still be too poor to move it."""
-    settings, values = session.settings, history.mean(1)
-    limit = settings.tolerance * spread
+def _has_settled(history: Array, limit: float, ripe: bool, exact: bool, in_table: bool) -> bool:
+    """Whether the estimate has stopped moving. Until the loop is `ripe`, that counts only where
+    the features have little or no say: otherwise they may still be too poor to move it."""
+    values = history.mean(1)
     if exact and len(values) > 1 and abs(values[-1] - values[-2]) < limit / 1000:
         return True
-    in_table = session.log.states is not None
     if in_table and len(values) > _WINDOW and np.ptp(history[-_WINDOW:]) < limit / 5:
         return True
-    if len(values) < max(min(settings.min_iterations, settings.max_iterations), _WINDOW):
-        return False
-    return bool(np.ptp(values[-_WINDOW:]) < limit)
+    return ripe and len(values) >= _WINDOW and bool(np.ptp(values[-_WINDOW:]) < limit)

@@ -1,5 +1,6 @@
 """Each method, from a checked policy to an estimate."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,79 +10,115 @@ from specope.ope.dfiv import deep_feature_iv
 from specope.ope.diagnostics import Evidence, is_thin
 from specope.ope.estimate import Estimate, conclude
 from specope.ope.fqe import fitted_q
+from specope.ope.loop import Learned
 from specope.ope.scout import Survey
 from specope.ope.selection import choose_delta
 from specope.ope.session import Session
+from specope.ope.settings import Settings
 from specope.ope.source import Source
 from specope.ope.table import TableUpdate
 from specope.ope.target import Target
 from specope.ope.uncertainty import Uncertainty, scatter
+from specope.ope.update import linear_update
 
 METHODS = ("augspeciv", "speciv", "dfiv", "fqe", "lstd", "model")
 
 
+# A trial takes so many times the effective rows, if that is less than this share of the log.
+_TRIAL_ROWS = 8
+_TRIAL_SHARE = 0.25
+
+Surveys = Mapping[Target, Survey | None]
+
+
+def can_share(method: str, settings: Settings) -> bool:
+    """Whether policies can learn their features together."""
+    return method not in ("fqe", "dfiv") and settings.update == "implicit"
+
+
+def run(session: Session, surveys: Surveys, method: str) -> list[Evidence]:
+    """Evaluate a group of policies, each with its survey if it has one."""
+    if method in ("fqe", "dfiv"):
+        ((target, survey),) = surveys.items()
+        source = Source(target)
+        learned = (fitted_q if method == "fqe" else deep_feature_iv)(session.of(target), source)
+        (estimate,) = conclude(session, {source: learned}, solve=False)
+        return [Evidence(session, target, method, estimate, survey)]
+
+    group = _Group(session, surveys, method)
+    found = group.spectral([group.source(target) for target in surveys])
+    # Where the weighted rows have proved too thin, the survey's own rows fill in.
+    thin = [survey for target, survey in surveys.items() if survey and target not in found]
+    if thin:
+        found |= group.spectral([survey.coverage.filled() for survey in thin])
+    return [_simulated(found[target]) if method == "model" else found[target] for target in surveys]
+
+
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Group:
     session: Session
-    target: Target
-    survey: Survey | None
+    surveys: Surveys
     method: str
 
-    def evidence(self, estimate: Estimate, deltas: tuple[float, ...] = ()) -> Evidence:
-        return Evidence(self.session, self.target, self.method, estimate, self.survey, deltas)
+    def source(self, target: Target) -> Source:
+        """The rows that a policy's first fit rests on."""
+        survey = self.surveys[target]
+        if survey is None or self.method == "lstd":
+            return Source(target)
+        if self.method == "model":
+            return survey.coverage.imagined()
+        fill = self.session.settings.simulated_rows and survey.coverage.has_gaps
+        return survey.coverage.filled() if fill else survey.coverage.reweighted()
 
-    def spectral(self, source: Source, *, train: bool = True) -> Evidence:
-        """The fitted-Q loop on these rows, in a table where states are few."""
-        session = self.session
+    def _can_fill(self, source: Source) -> bool:
+        weighted_only = source.weights is not None and source.simulated is None
+        return weighted_only and self.session.settings.simulated_rows
+
+    def spectral(self, sources: Sequence[Source]) -> dict[Target, Evidence]:
+        """The fitted-Q loop on these rows, in a table where states are few. A policy is left out
+        if its rows prove thin, and simulated ones could fill in."""
+        session, train = self.session, self.method != "lstd"
         if isinstance(session.settings.delta, str):
-            delta = choose_delta(session, source) if train else 0.0
+            delta = choose_delta(session, sources[0]) if train else 0.0
             session = session.with_settings(replace(session.settings, delta=delta))
         deltas = tuple(session.settings.deltas()) if train else ()
+
+        def evidence(source: Source, estimate: Estimate) -> Evidence:
+            survey = self.surveys[source.target]
+            return Evidence(session, source.target, self.method, estimate, survey, deltas)
+
+        def solved(fits: Mapping[Source, Learned]) -> dict[Target, Evidence]:
+            estimates = conclude(session, fits, solve=session.settings.update == "implicit")
+            found = zip(fits, map(evidence, fits, estimates), strict=True)
+            return {s.target: own for s, own in found if not (self._can_fill(s) and is_thin(own))}
+
         if session.log.states is not None:
-            table = TableUpdate(session, source)
-            learned = loop.iterate(session, source, table, train=train)
-            return self.evidence(table.conclude(learned), deltas)
-        learned = loop.iterate(session, source, loop.LinearUpdate(session, source), train=train)
-        solve = session.settings.update == "implicit"
-        return self.evidence(conclude(session, source, learned, solve=solve), deltas)
-
-    def guided(self, survey: Survey) -> Evidence:
-        """The loop on rows weighted by the survey, and filled in from it if they prove too thin."""
-        may_fill = self.session.settings.simulated_rows
-        if not (may_fill and survey.coverage.has_gaps):
-            evidence = self.spectral(survey.coverage.reweighted())
-            if not (may_fill and is_thin(evidence)):
-                return evidence
-        return self.spectral(survey.coverage.filled())
-
-    def simulated(self, survey: Survey) -> Evidence:
-        """The mean return in the simulator. The loop runs on its rows only to supply Q."""
-        evidence, rollouts = self.spectral(survey.coverage.imagined()), survey.rollouts
-        members = rollouts.returns.mean(1)
-        estimate = replace(
-            evidence.estimate,
-            value=rollouts.value,
-            fit_values=members,
-            # The members are bootstrap replicates, so their spread stands for all the noise.
-            uncertainty=Uncertainty(
-                {
-                    "sampling": scatter(members, rollouts.value)
-                    * np.sqrt(1 + 1 / (len(members) - 1))
-                },
-                freedom=len(members) - 1,
-            ),
-        )
-        return replace(evidence, estimate=estimate, loop_value=evidence.estimate.value)
+            table = TableUpdate(sources, session.rng)
+            fits = loop.iterate(session, sources, table, train=train)
+            return {s.target: evidence(s, table.chains[s].conclude(fits[s])) for s in sources}
+        fits = loop.iterate(session, sources, linear_update, train=train)
+        # Where few rows carry the weight, a trial on those spares a thin fit the whole log.
+        trials = {
+            source.thinned(size, session.of(source.target).rng): fits[source]
+            for source in filter(self._can_fill, sources)
+            if (size := int(_TRIAL_ROWS * source.effective_rows)) < _TRIAL_SHARE * len(source)
+        }
+        thin = {source.target for source in trials} - solved(trials).keys()
+        return solved({source: own for source, own in fits.items() if source.target not in thin})
 
 
-def run(session: Session, target: Target, survey: Survey | None, method: str) -> Evidence:
-    job, everything = _Job(session, target, survey, method), Source(target)
-    if method in ("fqe", "dfiv"):
-        learned = (fitted_q if method == "fqe" else deep_feature_iv)(session, everything)
-        return job.evidence(conclude(session, everything, learned, solve=False))
-    if method == "lstd":
-        return job.spectral(everything, train=False)
-    if survey is None:
-        # With few states, the table is the model.
-        return job.spectral(everything)
-    return job.simulated(survey) if method == "model" else job.guided(survey)
+def _simulated(evidence: Evidence) -> Evidence:
+    """The mean return in the simulator. The loop ran on its rows only to supply Q."""
+    if evidence.survey is None:
+        return evidence  # With few states, the table is the model.
+    rollouts = evidence.survey.rollouts
+    members = rollouts.returns.mean(1)
+    # The members are bootstrap replicates, so their spread stands for all the noise.
+    sampling = scatter(members, rollouts.value) * np.sqrt(1 + 1 / (len(members) - 1))
+    estimate = replace(
+        evidence.estimate,
+        value=rollouts.value,
+        fit_values=members,
+        uncertainty=Uncertainty({"sampling": sampling}, freedom=len(members) - 1),
+    )
+    return replace(evidence, estimate=estimate, loop_value=evidence.estimate.value)

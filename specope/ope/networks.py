@@ -137,9 +137,17 @@ class Trunk(nn.Module):
 
     def expected(self, situations: Situations) -> Tensor:
         """The mean over the actions drawn."""
-        encoded = self.encoder(situations.states)
-        first, *others = (self._hidden(encoded, codes) for codes in situations.codes.unbind(1))
-        return sum(others, first) / (1 + len(others)) if others else first
+        return self.expected_by_each(situations.states, [situations.codes])[0]
+
+    def expected_by_each(self, states: Tensor, draws: Sequence[Tensor]) -> list[Tensor]:
+        """The same for each policy's codes [n, m, q]. Where codes are empty, that is one tensor."""
+        encoded = self.encoder(states)
+
+        def mean(drawn: Tensor) -> Tensor:
+            first, *others = (self._hidden(encoded, codes) for codes in drawn.unbind(1))
+            return sum(others, first) / (1 + len(others)) if others else first
+
+        return list(map(mean, draws)) if draws[0].shape[2] else [mean(draws[0])] * len(draws)
 
 
 class BlockHeads(nn.Module):

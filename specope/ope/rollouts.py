@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -43,6 +44,14 @@ class Rollouts:
         return float(np.sqrt(self.returns.var(1).mean() / self.returns.size))
 
 
+class _Stop(NamedTuple):
+    """`Situations` in NumPy, whose small operations cost far less than torch's."""
+
+    states: Array
+    shares: Array
+    codes: Array
+
+
 def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Generator) -> Rollouts:
     """Take enough rollouts from the start states for about `size` visits."""
     log, members, coder = target.log, simulator.n_members, target.log.action_coder
@@ -52,52 +61,58 @@ def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Gen
     observations = take(
         initial, rng.permutation(max(n_rows(initial), total))[:total] % n_rows(initial)
     )
-    choice = target.choose(observations, target.draws)
-    here = target.situations(observations, choice)
+    states, choice = log.state_coder(observations), target.choose(observations, target.draws)
+    here = _Stop(states, *target.coded(choice))
     # Every slot is stepped, to keep one batch for all members; only the live ones are read.
-    live = np.arange(total)
-    inputs, n_visits = None, 0
-    returns, visits, escaped, paid = np.zeros(total), [], [], []
+    live, one_hot = np.arange(total), np.eye(coder.n_blocks, dtype=np.float32)
+    inputs = np.zeros((total, states.shape[1] + coder.width + coder.n_blocks), np.float32)
+    returns, visits, paid, n_visits = np.zeros(total), [], [], 0
     for step in range(_LONGEST):
-        blocks = log.tensor(
-            draw_positions(choice, rng)[:, 0] if coder.in_blocks else np.zeros(len(live)),
-            torch.int64,
-        )
+        blocks = draw_positions(here.shares, rng)[:, 0]
         codes = here.codes[:, int(rng.integers(here.codes.shape[1]))]
-        own = simulator.inputs(here.states, blocks, codes)
-        if inputs is None:
-            inputs = own.clone()
-        inputs[log.tensor(live, torch.int64)] = own
-        drawn = simulator.step(inputs.view(members, each, -1), rng)
+        inputs[live] = np.hstack([here.states, codes, one_hot[blocks]])
+        drawn = simulator.step(log.tensor(inputs).view(members, each, -1), rng)
         scaled, rewards, ends = (a.reshape(total, *a.shape[2:])[live] for a in drawn)
         returns[live] += gamma**step * rewards
         paid.append(rewards.mean())
 
         observations = log.state_coder.decode(scaled)
         choice = target.choose(observations, target.draws)
-        there = target.situations(observations, choice)
+        there = _Stop(log.state_coder(observations), *target.coded(choice))
         # Half of the discount thins the visits, and the other half weights them.
         root = gamma ** (step / 2)
         kept = np.flatnonzero(rng.random(len(live)) < root)
-        ended, index = log.tensor(ends), log.tensor(-1 - live, torch.int64)
-        following = Situations(there.states, there.shares * (1 - ended)[:, None], there.codes)
-        weights = torch.full_like(ended, root)
-        rows = Rows(
-            here.states, blocks, codes, log.tensor(rewards), ended, weights, index, following
-        )
-        visits.append(rows[log.tensor(kept, torch.int64)])
+        columns = (here.states, blocks, codes, rewards, ends, live, scaled, *there)
+        visits.append((np.full(len(kept), root), *(column.take(kept, 0) for column in columns)))
         n_visits += len(kept)
-        escaped.append(simulator.escapes(scaled[kept]) & ~ends[kept])
 
         going = np.flatnonzero(~ends)
-        live, choice, here = live[going], choice[going], there[log.tensor(going, torch.int64)]
+        live, here = live[going], _Stop(*(column.take(going, 0) for column in there))
         left = gamma ** (step + 1) * len(live) / total
         if left < _REMAINDER / (10 if gamma == 1 else 1) or n_visits > 10 * size:
             break
+    weights, states, blocks, codes, rewards, ends, slots, scaled, *ahead = map(
+        np.concatenate, zip(*visits, strict=True)
+    )
+    there = _Stop(*ahead)
+    rows = Rows(
+        states=log.tensor(states),
+        blocks=log.tensor(blocks, torch.int64),
+        codes=log.tensor(codes),
+        rewards=log.tensor(rewards),
+        ends=log.tensor(ends),
+        weights=log.tensor(weights),
+        index=log.tensor(-1 - slots, torch.int64),
+        next=Situations(
+            *map(log.tensor, (there.states, there.shares * ~ends[:, None], there.codes))
+        ),
+    )
     if gamma < 1 and len(live):
         # The rest of the way pays what the last tenth did, and ends as often.
         recent = math.ceil(len(paid) / 10)
-        hazard = float(torch.cat([rows.ends for rows in visits[-recent:]]).mean().nan_to_num())
+        last = ends[sum(len(visit[0]) for visit in visits[:-recent]) :]
+        hazard = last.sum() / max(len(last), 1)
         returns[live] += gamma ** len(paid) * np.mean(paid[-recent:]) / (1 - gamma * (1 - hazard))
     finished = left < 5 * _REMAINDER
-    return Rollouts(returns.reshape(members, each), Rows.join(visits), np.hstack(escaped), finished)
+    escaped = simulator.escapes(scaled) & ~ends
+    return Rollouts(returns.reshape(members, each), rows, escaped, finished)

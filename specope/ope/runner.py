@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -25,11 +25,17 @@ _STUDIES_A_WORKER = 4
 
 @dataclass(eq=False)
 class _Fit:
+    """One policy, or a group that shares its features. `results` is empty until it has ended."""
+
     study: Study
-    name: str
-    target: Target
-    path: Path | None = None
-    result: PolicyValue | None = None
+    targets: list[Target]
+    paths: list[Path] = field(default_factory=list)
+    results: list[PolicyValue] = field(default_factory=list)
+
+    @property
+    def label(self) -> str:
+        first, *others = (printable(target.name) for target in self.targets)
+        return f"{first} and {len(others)} more" if others else first
 
 
 def evaluate_all(
@@ -70,57 +76,63 @@ class _Run:
     done: int = 0
 
     def evaluate(self, studies: Sequence[Study]) -> list[dict[str, PolicyValue]]:
-        groups = [self._prepare(study) for study in studies]
-        left = sum(fit.result is None for fit in itertools.chain(*groups))
-        self.done += len(groups) * len(self.policies) - left
-        unfinished = [fits for fits in groups if any(fit.result is None for fit in fits)]
-        if left > 1 and self.workers.count > 1:
+        by_study = [self._prepare(study) for study in studies]
+        self.done += sum(len(fit.results) for fit in itertools.chain(*by_study))
+        left = [fit for fit in itertools.chain(*by_study) if not fit.results]
+        unfinished = [fits for fits in by_study if not all(fit.results for fit in fits)]
+        if len(left) > 1 and self.workers.count > 1:
             with self.workers.packer() as packer:
+                for fit in left:
+                    _check_travels(fit, packer)
                 self._on_workers(unfinished, packer)
         else:
             for fits in unfinished:
                 self._here(fits)
-        return [{fit.name: fit.result for fit in fits if fit.result is not None} for fits in groups]
+        results = ((result for fit in fits for result in fit.results) for fits in by_study)
+        return [dict(zip(self.policies, own, strict=True)) for own in results]
 
     def _prepare(self, study: Study) -> list[_Fit]:
-        fits = [_Fit(study, name, study.target(name, pi)) for name, pi in self.policies.items()]
+        fits = [
+            _Fit(study, [study.target(name, self.policies[name]) for name in group])
+            for group in study.groups(list(self.policies))
+        ]
         if self.checkpoint is not None:
             plan = study.plan
             key = self.checkpoint.study_key(study.log, plan.method, plan.settings, plan.seed)
             for fit in fits:
-                pi = self.policies[fit.name]
-                fit.path = self.checkpoint.path(key, fit.target, pi, simulated=study.simulated)
-                fit.result = stored.load(fit.path, plan.settings)
+                group = {target: self.policies[target.name] for target in fit.targets}
+                fit.paths = self.checkpoint.paths(key, group, simulated=study.simulated)
+                found = [stored.load(path, plan.settings) for path in fit.paths]
+                kept = [result for result in found if result is not None]
+                fit.results = kept if len(kept) == len(found) else []
         return fits
 
-    def _finish(self, fit: _Fit, result: PolicyValue) -> None:
-        fit.result = result
-        self.done += 1
-        if fit.path is not None:
-            stored.keep(fit.path, result)
+    def _finish(self, fit: _Fit, results: list[PolicyValue]) -> None:
+        fit.results = results
+        self.done += len(results)
+        for path, result in zip(fit.paths, results, strict=False):
+            stored.keep(path, result)
 
     def _here(self, fits: list[_Fit]) -> None:
         """One fit after another. Only the passes over the log can use the workers."""
         study, scout = fits[0].study, None
         for fit in fits:
-            if fit.result is None:
+            if not fit.results:
                 if self.total > 1:
-                    self.bar.label = f"{printable(fit.name)} ({self.done + 1}/{self.total})"
-                scout = scout or study.scout(fits[0].target, self.bar)
-                self._finish(fit, study.fit(fit.target, scout, self.bar, self.workers))
+                    self.bar.label = f"{fit.label} ({self.done + len(fit.targets)}/{self.total})"
+                scout = scout or study.scout(self.bar)
+                self._finish(fit, study.fit(fit.targets, scout, self.bar, self.workers))
 
-    def _on_workers(self, groups: list[list[_Fit]], packer: Packer) -> None:
-        for fit in itertools.chain(*groups):
-            if fit.result is None:
-                _check_travels(fit, packer)
+    def _on_workers(self, by_study: list[list[_Fit]], packer: Packer) -> None:
         scouts: dict[Study, Scout | None] = {}
-        firsts = [fits[0] for fits in groups if fits[0].study.simulated]
+        left = [[fit for fit in fits if not fit.results] for fits in by_study]
+        firsts = [fits[0] for fits in left if fits[0].study.simulated]
         if len(firsts) == 1:
-            scouts[firsts[0].study] = firsts[0].study.scout(firsts[0].target, self.bar)
+            scouts[firsts[0].study] = firsts[0].study.scout(self.bar)
         elif firsts:
-            # Learning the simulator draws from the first policy's stream, so its fit goes along.
+            # Each study's first fit learns the simulator for the others.
             scouts.update(self._send(firsts, scouts, packer))
-        rest = [fit for fit in itertools.chain(*groups) if fit.result is None]
+        rest = [fit for fit in itertools.chain(*left) if not fit.results]
         scouts.update(self._send(rest, scouts, packer))
 
     def _send(
@@ -130,11 +142,10 @@ class _Run:
         jobs = [_job(fit, scouts.get(fit.study), packer) for fit in fits]
         self._show()
         with self.workers.run(jobs) as ended:
-            for number, (scout, result, iterations) in ended:
+            for number, (scout, results, iterations) in ended:
                 fit = fits[number]
-                if result is not None:
-                    self._finish(fit, result)
-                    self._show()
+                self._finish(fit, results)
+                self._show()
                 if callback := fit.study.plan.settings.callback:
                     for iteration in iterations:
                         callback(iteration)
@@ -152,27 +163,28 @@ def _calling(study: Study, callback: Callable[[Iteration], object] | None) -> St
 
 
 def _job(fit: _Fit, scout: Scout | None, packer: Packer) -> Parcel:
-    return packer(partial(_work, _calling(fit.study, None), fit.target, scout, fit.result is None))
+    return packer(partial(_work, _calling(fit.study, None), fit.targets, scout))
 
 
 def _check_travels(fit: _Fit, packer: Packer) -> None:
-    try:
-        _job(fit, None, packer)
-    except (OSError, MemoryError):
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"{printable(fit.name)}, or a setting, cannot be sent to a worker ({error}). Let it "
-            "open its locks, files and connections when it is called, or leave `n_jobs` out."
-        ) from error
+    for target in fit.targets:
+        try:
+            _job(_Fit(fit.study, [target]), None, packer)
+        except (OSError, MemoryError):
+            raise
+        except Exception as error:
+            raise ValueError(
+                f"{printable(target.name)}, or a setting, cannot be sent to a worker ({error}). "
+                "Let it open its locks, files and connections when it is called, or leave "
+                "`n_jobs` out."
+            ) from error
 
 
 def _work(
-    study: Study, target: Target, scout: Scout | None, wanted: bool
-) -> tuple[Scout | None, PolicyValue | None, list[Iteration]]:
+    study: Study, targets: list[Target], scout: Scout | None
+) -> tuple[Scout | None, list[PolicyValue], list[Iteration]]:
     """In a worker. The iterations go back, so that the user's callback runs in their process."""
     iterations: list[Iteration] = []
     study, bar = _calling(study, iterations.append), Progress(False)
-    learned = None if scout else study.scout(target, bar)
-    result = study.fit(target, scout or learned, bar) if wanted else None
-    return learned, result, iterations
+    learned = None if scout else study.scout(bar)
+    return learned, study.fit(targets, scout or learned, bar), iterations

@@ -10,7 +10,6 @@ from specope.ope.coverage import Cells, Coverage
 from specope.ope.rollouts import Rollouts, roll_out
 from specope.ope.session import Session
 from specope.ope.simulator import Simulator
-from specope.ope.source import Source
 from specope.ope.target import Target
 
 _TRAINING_ROWS = 200_000
@@ -45,13 +44,14 @@ class Survey:
 
 
 class Scout:
-    """Its random stream is its own, so a policy's result does not depend on who went first."""
+    """Its random stream is its own, and no policy has a part in what it learns."""
 
-    def __init__(self, session: Session, target: Target, effort: Effort) -> None:
+    def __init__(self, session: Session, effort: Effort) -> None:
         session.progress.show("learning a simulator")
         log, rng = session.log, np.random.default_rng([session.seed, 3])
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        rows = Source(target).sample(_TRAINING_ROWS, rng)
+        size = min(len(log), log.affordable(_TRAINING_ROWS))
+        rows = log.rows(np.sort(rng.choice(len(log), size, replace=False)))
         weights = np.ones((effort.members, log.n_clusters))
         if effort.bootstrap:
             weights = rng.exponential(size=weights.shape)
@@ -60,11 +60,13 @@ class Scout:
         # A small log is learned sooner, and more steps would only fit its noise.
         steps = int(effort.steps * np.clip(len(log) / _AMPLE_ROWS, 0.5, 1))
         self._simulator.fit(rows, influence, steps, rng)
-        self._cells = Cells(target, rng)
+        self._cells = Cells(log, rng)
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(effort.visits, effort.visits // 4 + len(log)))
 
-    def survey(self, session: Session, target: Target) -> Survey:
+    def survey(self, session: Session, target: Target, policies: int) -> Survey:
+        """Each of a group of `policies` gets fewer visits than it would alone."""
         session.progress.show("running the policy in the simulator")
-        rollouts = roll_out(self._simulator, target, self._visits, session.rng)
+        visits = int(self._visits / policies**0.25)
+        rollouts = roll_out(self._simulator, target, visits, session.rng)
         return Survey(rollouts, Coverage.measure(target, self._cells, rollouts))

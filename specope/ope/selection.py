@@ -1,5 +1,6 @@
 """Scores for choosing among fits without the true value, and the choice of delta."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ from specope.npiv import operator
 from specope.npiv.losses import spectral_loss
 from specope.npiv.selection import SELECTORS, DeltaPath
 from specope.npiv.spectral import AUTO_SELECTOR, DELTA_GRID
-from specope.ope import linear, loop
+from specope.ope import linear, loop, passes
 from specope.ope.coding import Array, to_array
 from specope.ope.estimate import Estimate
 from specope.ope.linear import Readout
@@ -20,6 +21,7 @@ from specope.ope.rows import Rows
 from specope.ope.session import Session
 from specope.ope.source import Source
 from specope.ope.target import Target
+from specope.ope.update import linear_update
 
 _ROWS = 20_000
 _INSTRUMENTS = 48
@@ -53,21 +55,25 @@ def _projected(rows: Rows, errors: Tensor) -> Array:
     return to_array(total) / len(rows)
 
 
-def stage2_loss(target: Target, estimate: Estimate) -> float:
-    """The projected TD error of the estimate's Q, on rows that depend on the log alone."""
-    log = target.log
-    rows = Source(target).sample(_ROWS, np.random.default_rng(0))
-    if estimate.table.size:
-        assert log.states is not None
-        assert target.table is not None
+def stage2_losses(targets: Sequence[Target], estimates: Sequence[Estimate]) -> Array:
+    """The projected TD error of each estimate's Q, on rows that depend on the log alone."""
+    log, errors = targets[0].log, []
+    rows = Source(targets[0]).sample(_ROWS, np.random.default_rng(0))
+    if log.states is not None:
         index = to_array(rows.index)
-        v = (estimate.table * target.table).sum(1)[log.states.following[index]]
         actions = log.action_coder.positions(log.dataset.actions[index])
-        q = log.tensor(estimate.table[log.states.current[index], actions])[None]
-        backup = rows.rewards + log.gamma * log.tensor(v) * (1 - rows.ends)
-    else:
-        q, backup = _q_and_backup(log, estimate.learned.trunk, estimate.readout, rows)
-    return float(_projected(rows, (backup - q).mean(0, keepdim=True))[0])
+        for target, estimate in zip(targets, estimates, strict=True):
+            v = log.tensor((estimate.table * target.table).sum(1)[log.states.following[index]])
+            q = log.tensor(estimate.table[log.states.current[index], actions])
+            errors.append(rows.rewards + log.gamma * v * (1 - rows.ends) - q)
+        return _projected(rows, torch.stack(errors))
+    found: dict[int, passes.Errors] = {}
+    qs = [estimate.readout for estimate in estimates]
+    trunks = [estimate.learned.trunk for estimate in estimates]
+    for trunk in dict.fromkeys(trunks):
+        shard = {p: targets[p].acting_in(rows) for p, own in enumerate(trunks) if own is trunk}
+        found |= passes.td_errors(shard, trunk=trunk, qs=qs, ratios=qs, gamma=log.gamma)
+    return _projected(rows, log.tensor(np.stack([found[p].errors for p in sorted(found)])))
 
 
 def choose_delta(session: Session, source: Source) -> float:
@@ -83,7 +89,7 @@ def choose_delta(session: Session, source: Source) -> float:
             callback=None,
         )
     )
-    learned = loop.iterate(pilot, source, loop.LinearUpdate(pilot, source))
+    learned = loop.iterate(pilot, [source], linear_update)[source]
     assert learned.learner is not None
     rows = Source(source.target, None).sample(_ROWS, session.rng)
     q, backup = _q_and_backup(log, learned.trunk, learned.readout, rows)
@@ -92,8 +98,8 @@ def choose_delta(session: Session, source: Source) -> float:
     psi = learned.learner.psi((rows.states, rows.codes, rows.blocks)).nan_to_num()
     alignment, explained = [], []
     for fit, omega in enumerate(learned.learner.omega.nan_to_num()):
-        svd = operator.empirical_svd(phi[fit].cpu(), psi[fit].cpu(), omega.cpu())
-        lengths = operator.alignment(svd, psi[fit].cpu(), y[fit].cpu(), floor=0.01)
+        svd = operator.empirical_svd(phi[fit], psi[fit], omega)
+        lengths = operator.alignment(svd, psi[fit], y[fit], floor=0.01)
         alignment.append(float(lengths[-1]) if len(lengths) else 0.0)
         basis = operator.orthonormal(psi[fit].double())
         explained.append(float((y[fit] @ basis / len(rows)).square().sum()))

@@ -22,12 +22,14 @@ class Iteration:
         value: The mean of `fit_values`.
         fit_values: Each fit's estimate so far.
         loss: The mean training loss of the features in this iteration.
+        policy: The policy's name in a comparison, and otherwise "pi".
     """
 
     index: int
     value: float
     fit_values: tuple[float, ...]
     loss: float
+    policy: str = "pi"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,8 @@ class Settings:
         simulator: Whether to learn a simulator, which weights the logged rows, measures coverage
             and gives a second opinion.
         simulated_rows: Whether its rows may fill the gaps where coverage is thin.
+        share_features: Whether the policies of a comparison learn their features together, in
+            groups of up to ten. None does where a group has at least four.
         initial_q: Q_0, as a function of (observations, actions) in logged units.
         encoder: A torch module from a batch of observations to [n, e]. A copy is trained.
         callback: Called with an `Iteration` after each one.
@@ -72,6 +76,7 @@ class Settings:
     table: bool | None = None
     simulator: bool = True
     simulated_rows: bool = True
+    share_features: bool | None = None
     initial_q: Callable[[Any, Any], Any] | None = None
     encoder: nn.Module | None = None
     callback: Callable[[Iteration], object] | None = None
@@ -94,7 +99,8 @@ class Settings:
             f"a number from 0 up, a list of them, or one of {selectors}",
         )
         self._require("update", self.update in ("implicit", "explicit"), '"implicit" or "explicit"')
-        self._require("table", self.table in (None, True, False), "True, False or None")
+        for name in ("table", "share_features"):
+            self._require(name, getattr(self, name) in (None, True, False), "True, False or None")
         for name in ("simulator", "simulated_rows"):
             self._require(name, getattr(self, name) in (True, False), "True or False")
         for name in ("initial_q", "callback"):

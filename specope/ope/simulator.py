@@ -81,22 +81,25 @@ class Simulator(nn.Module):
     def _steps_of(self, rows: Rows) -> Tensor:
         return rows.next.states[:, : self.size] - rows.states[:, : self.size]
 
-    def inputs(self, states: Tensor, blocks: Tensor, codes: Tensor) -> Tensor:
-        return torch.cat([states, codes, nn.functional.one_hot(blocks, self.n_blocks).float()], -1)
-
     def _mixture(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Logits [M, n, K], and means, log spreads and directions [M, n, K, size]."""
-        logits, offsets, log_spreads, directions, common = self.steps(inputs).split(self.layout, -1)
-        shape = (*logits.shape, self.size)
-        means = offsets.reshape(shape) + (common + self.linear(inputs))[..., None, :]
-        return logits, means, log_spreads.reshape(shape).clamp(max=3), directions.reshape(shape)
+        """Logits [M, K, n], and means, log spreads and directions [M, K, size, n].
+
+        The rows come last, since torch is slow along an axis as short as K or `size`.
+        """
+        outputs = torch.cat([self.steps(inputs).mT, self.linear(inputs).mT], 1)
+        logits, *parts, common, linear = outputs.split([*self.layout, self.size], 1)
+        shape = (self.n_members, _COMPONENTS, self.size, outputs.shape[2])
+        offsets, log_spreads, directions = (part.view(shape) for part in parts)
+        return logits, offsets + (common + linear)[:, None], log_spreads.clamp(max=3), directions
 
     def fit(self, rows: Rows, influence: Tensor, steps: int, rng: np.random.Generator) -> None:
         """Train on `rows`, each of which weighs `influence` [M, n] in each member's loss."""
-        inputs = self.inputs(rows.states, rows.blocks, rows.codes)
+        blocks = nn.functional.one_hot(rows.blocks, self.n_blocks).float()
+        inputs = torch.cat([rows.states, rows.codes, blocks], 1)
         moves = (self._steps_of(rows) - self.step_centre) / self.step_spread
         kind = rows.ends.long()
         rewards = (rows.rewards - self.reward_centre[kind]) / (self.reward_spread[kind] + 1e-6)
+        targets = torch.cat([moves, rows.ends[:, None], rewards[:, None], influence.T / _BATCH], 1)
         ended = to_array(rows.ends) > 0
         drawn = [rng.choice(np.flatnonzero(~ended), (steps, _BATCH))]
         if ended.any():
@@ -104,31 +107,41 @@ class Simulator(nn.Module):
         adam = Adam(self.parameters())
         with torch.enable_grad():
             for step, batch in enumerate(torch.as_tensor(np.hstack(drawn), device=inputs.device)):
-                x, ends, weights = inputs[batch], rows.ends[batch], influence[:, batch]
-                logits, means, log_spreads, directions = self._mixture(x[:_BATCH])
-                spreads = ((2 * log_spreads).exp() + _LEAST_NOISE**2).sqrt()
-                misses = moves[batch[:_BATCH], None] - means
-                densities = logits.log_softmax(-1) + _log_density(misses, spreads, directions)
-                end_logit, running, last = self.payoff(x).unbind(-1)
-                payoff_loss = nn.functional.softplus(end_logit) - ends * end_logit
-                payoff_loss = payoff_loss + (torch.lerp(running, last, ends) - rewards[batch]) ** 2
-                loss = (weights * payoff_loss).sum()
-                loss = loss - (weights[:, :_BATCH] * densities.logsumexp(-1)).sum()
-                adam.step(loss / _BATCH, _RATE * min(1.0, 1.5 * (1 - step / steps) + 0.005))
+                loss = self._loss(inputs.index_select(0, batch), targets.index_select(0, batch))
+                adam.step(loss, _RATE * min(1.0, 1.5 * (1 - step / steps) + 0.005))
+
+    def _loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
+        """The rows that go on come first in a batch, and only they teach the step."""
+        moves, ends, rewards, weights = targets.T.contiguous().split(
+            [self.size, 1, 1, self.n_members]
+        )
+        logits, means, log_spreads, directions = self._mixture(inputs[:_BATCH])
+        variances = (2 * log_spreads).exp() + _LEAST_NOISE**2
+        densities = _log_density(moves[:, :_BATCH] - means, variances, directions)
+        likelihood = (logits.log_softmax(1) + densities).logsumexp(1)
+        end_logit, running, last = self.payoff(inputs).mT.contiguous().unbind(1)
+        payoff_loss = nn.functional.softplus(end_logit) - ends * end_logit
+        payoff_loss = payoff_loss + (torch.lerp(running, last, ends) - rewards) ** 2
+        return (weights * payoff_loss).sum() - (weights[:, :_BATCH] * likelihood).sum()
 
     def step(self, inputs: Tensor, rng: np.random.Generator) -> tuple[Array, Array, Array]:
-        """For inputs [M, n, p], draw the next scaled columns, the rewards and the endings."""
+        """Draw the next scaled columns [M, n, size], the rewards and the endings.
+
+        Args:
+            inputs: States, codes and one-hot blocks side by side, [M, n, p].
+        """
 
         def noise(values: Array) -> Tensor:
             return torch.as_tensor(values, dtype=torch.float32, device=inputs.device)
 
+        members, n, _ = inputs.shape
         logits, *components = self._mixture(inputs)
-        chance = noise(rng.random((2, *logits.shape[:2])))
-        passed = logits.softmax(-1).cumsum(-1)[..., :-1] < chance[0, ..., None]
-        chosen = passed.sum(-1)[..., None, None].expand(-1, -1, 1, self.size)
-        mean, log_spread, direction = (part.gather(2, chosen)[:, :, 0] for part in components)
-        normal = noise(rng.standard_normal((*mean.shape[:2], self.size + 1), np.float32))
-        move = mean + log_spread.exp() * normal[..., 1:] + direction * normal[..., :1]
+        chance = noise(rng.random((2, members, n)))
+        passed = logits.softmax(1).cumsum(1)[:, :-1] < chance[0, :, None]
+        chosen = passed.sum(1)[:, None, None].expand(-1, 1, self.size, -1)
+        mean, log_spread, direction = (part.gather(1, chosen)[:, 0] for part in components)
+        normal = noise(rng.standard_normal((members, self.size + 1, n), np.float32))
+        move = (mean + log_spread.exp() * normal[:, 1:] + direction * normal[:, :1]).mT
         following = inputs[..., : self.size] + move * self.step_spread + self.step_centre
 
         end_logit, running, last = self.payoff(inputs).unbind(-1)
@@ -139,12 +152,15 @@ class Simulator(nn.Module):
         return to_array(following.nan_to_num()), to_array(rewards.nan_to_num()), to_array(ends)
 
 
-def _log_density(misses: Tensor, spreads: Tensor, directions: Tensor) -> Tensor:
-    """Of N(0, diag(spreads^2) + directions directions'), less a constant, by Sherman-Morrison."""
-    misses, directions = misses / spreads, directions / spreads
-    length = 1 + directions.square().sum(-1)
-    distance = misses.square().sum(-1) - (misses * directions).sum(-1).square() / length
-    return -(distance + length.log()) / 2 - spreads.log().sum(-1)
+def _log_density(misses: Tensor, variances: Tensor, directions: Tensor) -> Tensor:
+    """Of N(0, diag(variances) + directions directions'), less a constant, by Sherman-Morrison.
+
+    The vectors lie along the last axis but one.
+    """
+    scaled = directions / variances
+    length = 1 + (directions * scaled).sum(-2)
+    apart = (misses * misses / variances + variances.log()).sum(-2)
+    return ((misses * scaled).sum(-2).square() / length - apart - length.log()) / 2
 
 
 def _centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

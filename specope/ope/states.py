@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from specope.data import Dataset
+from specope.data.arrays import allocate
 from specope.data.tree import Tree, concatenate, leaves, take
 from specope.ope.coding import Array, chunks, flatten, n_rows
 
@@ -39,7 +40,7 @@ class States:
     Attributes:
         keys: The sorted fingerprints.
         observations: One observation for each state.
-        following: 0 in a row that terminates.
+        following: Any state in a row that terminates.
     """
 
     keys: Array
@@ -51,31 +52,55 @@ class States:
 
 def find_states(dataset: Dataset, *, always: bool = False) -> States | None:
     """The log's states, or None if they are too many for a table."""
-    n = len(dataset)
+    n, starts = len(dataset), dataset.initial_observations
     probe = take(dataset.observations, slice(None, None, max(n // (2 * _MOST_STATES), 1)))
     if len(np.unique(fingerprints(probe))) > _MOST_STATES:
         return None
-    live = np.flatnonzero(~dataset.terminated)
-    trees = (dataset.observations, dataset.next_observations, dataset.initial_observations)
-    prints = [fingerprints(tree) for tree in trees]
-    keys, first, numbers = np.unique(
-        np.concatenate([prints[0], prints[1][live], prints[2]]),
-        return_index=True,
-        return_inverse=True,
-    )
-    current, reached, initial = np.split(numbers, [n, n + len(live)])
-    visits = np.bincount(current, minlength=len(keys))
-    recur = (visits == 1).sum() + (visits[reached] == 0).sum() <= _MOST_NEW * n
-    if len(keys) > _MOST_STATES or not (always or recur or _are_labels(probe, len(keys))):
+    beside = leaves(dataset.observations)[0]
+    current, following = (allocate((n,), np.int32, beside=beside) for _ in range(2))
+    initial, register = np.empty(n_rows(starts), np.int32), _Register()
+    visits, arrivals = np.zeros((2, _MOST_STATES), np.int64)
+    for tree, numbers, skipped, tally in (
+        (dataset.observations, current, None, visits),
+        (dataset.next_observations, following, dataset.terminated, arrivals),
+        (starts, initial, None, None),
+    ):
+        for part in chunks(tree):
+            rows = part if skipped is None else part.start + np.flatnonzero(~skipped[part])
+            numbers[part] = 0
+            numbers[rows] = register.number(take(tree, rows))
+            if len(register.keys) > _MOST_STATES:
+                return None
+            if tally is not None:
+                tally += np.bincount(numbers[rows], minlength=_MOST_STATES)
+    recur = (visits == 1).sum() + arrivals[visits == 0].sum() <= _MOST_NEW * n
+    if not (always or recur or _are_labels(probe, len(register.keys))):
         return None
 
-    in_order = np.sort(first)
-    own, ahead, start = np.split(in_order, np.searchsorted(in_order, [n, n + len(live)]))
-    rows = (own, live[ahead - n], start - n - len(live))
-    found = concatenate([take(tree, index) for tree, index in zip(trees, rows, strict=True)])
-    following = np.zeros(n, np.int64)
-    following[live] = reached
-    return States(keys, take(found, np.searchsorted(in_order, first)), current, following, initial)
+    order = np.argsort(register.keys)
+    rank = np.argsort(order)
+    for numbers in (current, following, initial):
+        for part in chunks(numbers):
+            numbers[part] = rank[numbers[part]]
+    observations = take(concatenate(register.observations), order)
+    return States(register.keys[order], observations, current, following, initial)
+
+
+class _Register:
+    """Numbers states in the order in which they turn up."""
+
+    def __init__(self) -> None:
+        self.keys = np.zeros(0, np.uint64)
+        self.observations: list[Tree] = []
+
+    def number(self, observations: Tree) -> Array:
+        prints = fingerprints(observations)
+        keys, first, inverse = np.unique(prints, return_index=True, return_inverse=True)
+        new = ~np.isin(keys, self.keys)
+        self.keys = np.concatenate([self.keys, keys[new]])
+        self.observations.append(take(observations, first[new]))
+        order = np.argsort(self.keys)
+        return order[np.searchsorted(self.keys, keys, sorter=order)][inverse]
 
 
 def _are_labels(observations: Tree, n_states: int) -> bool:

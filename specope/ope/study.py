@@ -1,6 +1,8 @@
 """Evaluates policies on one log, sharing what does not depend on the policy."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,19 +10,25 @@ import numpy as np
 
 from specope.data import Dataset
 from specope.ope import diagnostics, methods
+from specope.ope.coding import slices
 from specope.ope.diagnostics import Evidence
 from specope.ope.log import Log
 from specope.ope.progress import Progress
 from specope.ope.qfunction import QFunction
-from specope.ope.result import Diagnostics, PolicyValue, printable
-from specope.ope.scout import ESTIMATOR, GUIDE, Scout
-from specope.ope.selection import stage2_loss
+from specope.ope.result import Diagnostics, PolicyValue
+from specope.ope.scout import ESTIMATOR, GUIDE, Scout, Survey
+from specope.ope.selection import stage2_losses
 from specope.ope.session import Session, isolated
 from specope.ope.settings import Settings
 from specope.ope.simulator import can_simulate
 from specope.ope.target import Target
-from specope.parallel import Workers
+from specope.parallel import Workers, one_thread
 from specope.policies import PolicyError
+
+# Ten policies that share their features take about as long as three that do not.
+_SMALLEST_GROUP = 4
+_LARGEST_GROUP = 10
+_FEW_WEIGHTS = 100_000
 
 
 def settings_for(method: str, keywords: dict[str, Any]) -> Settings:
@@ -75,38 +83,68 @@ class Study:
 
     def target(self, name: str, pi: Any) -> Target:
         """The policy, checked on the whole log."""
-        return Target(self.log, pi, self.plan.seed, printable(name))
+        return Target(self.log, pi, self.plan.seed, name)
 
-    def scout(self, target: Target, bar: Progress) -> Scout | None:
+    @contextmanager
+    def _session(self, bar: Progress, workers: Workers | None = None) -> Iterator[Session]:
+        plan = self.plan
+        limit = one_thread() if _is_small(self.log, plan.settings) else nullcontext(1)
+        with isolated(plan.seed, plan.settings.device), limit as threads:
+            yield Session(self.log, plan.settings, plan.seed, bar, workers, threads)
+
+    def scout(self, bar: Progress) -> Scout | None:
         """The log's simulator, which every policy shares."""
         if not self.simulated:
             return None
-        plan = self.plan
-        with isolated(plan.seed, plan.settings.device):
-            session = Session(self.log, plan.settings, plan.seed, bar)
-            return Scout(session, target, ESTIMATOR if plan.method == "model" else GUIDE)
+        with self._session(bar) as session:
+            return Scout(session, ESTIMATOR if self.plan.method == "model" else GUIDE)
+
+    def groups(self, names: Sequence[str]) -> list[list[str]]:
+        """The policies that learn their features together. A later name changes no full group."""
+        settings, groups = self.plan.settings, []
+        share = settings.share_features if methods.can_share(self.plan.method, settings) else False
+        for part in slices(len(names), _LARGEST_GROUP):
+            group = list(names[part])
+            together = len(group) >= _SMALLEST_GROUP if share is None else share
+            groups += [group] if together else [[name] for name in group]
+        return groups
 
     def fit(
-        self, target: Target, scout: Scout | None, bar: Progress, workers: Workers | None = None
-    ) -> PolicyValue:
-        """Evaluate one policy. `workers` take the shards of the passes over the log."""
-        plan, survey = self.plan, None
-        session = Session(self.log, plan.settings, plan.seed, bar, workers)
-        notes = self.log.dataset.notes + target.notes
-        with isolated(plan.seed, plan.settings.device):
-            try:
-                survey = None if scout is None else scout.survey(session, target)
-            except PolicyError as error:
-                if plan.method == "model":
-                    raise
-                notes += (_NO_SURVEY.format(error),)
-            return _result(methods.run(session, target, survey, plan.method), notes)
+        self,
+        targets: Sequence[Target],
+        scout: Scout | None,
+        bar: Progress,
+        workers: Workers | None = None,
+    ) -> list[PolicyValue]:
+        """Evaluate a group of policies. `workers` take the shards of the passes over the log."""
+        plan = self.plan
+        surveys: dict[Target, Survey | None] = dict.fromkeys(targets)
+        notes = {target: self.log.dataset.notes + target.notes for target in targets}
+        with self._session(bar, workers) as session:
+            for target in targets:
+                try:
+                    if scout is not None:
+                        surveys[target] = scout.survey(session.of(target), target, len(targets))
+                except PolicyError as error:
+                    if plan.method == "model":
+                        raise
+                    notes[target] += (_NO_SURVEY.format(error),)
+            found = methods.run(session, surveys, plan.method)
+            losses = stage2_losses(targets, [evidence.estimate for evidence in found])
+            return list(map(_result, found, notes.values(), losses.tolist()))
 
 
 _NO_SURVEY = (
     "The policy failed on simulated states, so coverage was not measured and there is no second "
     "opinion. Make it accept any state in the logged range, or pass `simulator=False`. ({})"
 )
+
+
+def _is_small(log: Log, settings: Settings) -> bool:
+    """Whether the networks are too small for torch's threads to speed them up."""
+    sizes = (log.state_coder.width + log.action_coder.width, *settings.hidden)
+    weights = sum(p * q for p, q in itertools.pairwise(sizes))
+    return log.device.type == "cpu" and not log.state_coder.raw.any() and weights <= _FEW_WEIGHTS
 
 
 def _wants_scout(log: Log, settings: Settings, method: str) -> bool:
@@ -120,7 +158,7 @@ def _wants_scout(log: Log, settings: Settings, method: str) -> bool:
     return settings.simulator and settings.update == "implicit" and can_simulate(log)
 
 
-def _result(evidence: Evidence, notes: tuple[str, ...]) -> PolicyValue:
+def _result(evidence: Evidence, notes: tuple[str, ...], stage2_loss: float) -> PolicyValue:
     log, estimate, survey = evidence.session.log, evidence.estimate, evidence.survey
     unit, dataset, learned = log.unit, log.dataset, estimate.learned
     doubts, uncertainty = diagnostics.doubts(evidence), evidence.uncertainty.times(unit)
@@ -150,7 +188,7 @@ def _result(evidence: Evidence, notes: tuple[str, ...]) -> PolicyValue:
             fit_history=tuple(map(tuple, (learned.history.T * unit).tolist())),
             deltas=evidence.deltas,
             table=bool(estimate.table.size),
-            stage2_loss=stage2_loss(evidence.target, estimate) * unit * unit,
+            stage2_loss=stage2_loss * unit * unit,
             return_bounds=(log.bounds[0] * unit, log.bounds[1] * unit),
             n_rows=len(dataset),
             n_episodes=dataset.n_episodes,

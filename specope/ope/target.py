@@ -1,13 +1,14 @@
 """The policy under evaluation, called on the whole log before any training."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from specope.data.tree import Tree, take
-from specope.ope.coding import Array, chunks, n_rows
+from specope.ope.coding import Array, chunks, n_rows, to_array
 from specope.ope.log import Log
+from specope.ope.result import printable
 from specope.ope.rows import Rows, Situations
 from specope.policies import bind
 
@@ -32,12 +33,14 @@ class Target:
         lacking: For each discrete action that the policy takes and the log never shows, its mean
             probability. That probability is handed to the logged actions.
         unsupported: That probability in each state of `table`, or else in each row's next state.
+        on_rows: `table`, or else the choice in each row's next state.
+        at_starts: The choice in each of `starts`.
         starts: The start states, each `start_repeats` times in a row.
     """
 
     def __init__(self, log: Log, pi: Any, seed: int, name: str = "pi") -> None:
         dataset = log.dataset
-        self.log = log
+        self.log, self.name = log, name
         self._rng = np.random.default_rng([seed, 1])
         self._policy = bind(
             pi,
@@ -45,7 +48,7 @@ class Target:
             n_actions=dataset.n_actions,
             action_dim=None if dataset.discrete else dataset.actions.shape[1],
             seed=seed,
-            name=name,
+            name=printable(name),
         )
         self.notes = self._policy.notes
         self.lacking: dict[int, float] = {}
@@ -56,17 +59,17 @@ class Target:
         if log.states is not None:
             self.draws = self._count_draws(_DRAWS_ON_STATES // len(log.states.keys), 16, 10**6)
             self.table, self.unsupported = self._on_states(log.states.observations)
-            self._on_rows = self.table
+            self.on_rows = self.table
             choice = self.table[log.states.initial]
         else:
             self.draws = self._count_draws(_DRAWS_ON_ROWS // len(log), 1, 4)
-            self._on_rows, self.unsupported = self._on_next_states()
+            self.on_rows, self.unsupported = self._on_next_states()
             wanted = log.affordable(_DRAWS_ON_STARTS) // self.draws
             self.start_repeats = self._count_draws(wanted // n_rows(initial), 1, wanted)
             initial = take(initial, np.arange(n_rows(initial)).repeat(self.start_repeats))
             choice, lost = self._choose_logged(initial, n_rows(initial))
             self.unsupported_at_start = float(np.mean(lost))
-        self._at_starts = choice
+        self.at_starts = choice
         self.starts = self.situations(initial, choice)
 
     def beyond_logged_actions(self) -> Array:
@@ -75,7 +78,7 @@ class Target:
         if self.log.dataset.discrete:
             return np.zeros(0)
         step = max(len(ended) // 100_000, 1)
-        draws = np.concatenate([self._at_starts[:, 0], self._on_rows[::step][~ended[::step], 0]])
+        draws = np.concatenate([self.at_starts[:, 0], self.on_rows[::step][~ended[::step], 0]])
         leeway = 0.05 * (scaler.high - scaler.low) + 1e-6 * scaler.spread
         return np.mean((draws < scaler.low - leeway) | (draws > scaler.high + leeway), axis=0)
 
@@ -153,7 +156,12 @@ class Target:
         return known / known.sum(1, keepdims=True), lost
 
     def situations(self, observations: Tree, choice: Array) -> Situations:
-        log, coder, n = self.log, self.log.action_coder, len(choice)
+        columns = (self.log.state_coder(observations), *self.coded(choice))
+        return Situations(*map(self.log.tensor, columns))
+
+    def coded(self, choice: Array) -> tuple[Array, Array]:
+        """The shares and the codes."""
+        coder, n = self.log.action_coder, len(choice)
         if coder.in_blocks:
             shares, codes = choice, np.zeros((n, 1, 0))
         elif coder.discrete:
@@ -161,24 +169,21 @@ class Target:
             shares, codes = np.ones((n, 1)), coder.codes(coder.labels[drawn])
         else:
             shares, codes = np.ones((n, 1)), coder.codes(choice)
-        return Situations(*map(log.tensor, (log.state_coder(observations), shares, codes)))
+        return shares, codes
 
     def rows(self, index: Array, weights: Array | None = None) -> Rows:
         """The rows `index` of the log."""
-        log, dataset = self.log, self.log.dataset
-        choice = self._on_rows[index if log.states is None else log.states.following[index]]
-        following = self.situations(take(dataset.next_observations, index), choice)
-        ends, actions = log.tensor(dataset.terminated[index]), dataset.actions[index]
-        live = (1 - ends)[:, None]
-        return Rows(
-            states=log.tensor(log.state_coder(take(dataset.observations, index))),
-            blocks=log.tensor(log.action_coder.blocks(actions), torch.int64),
-            codes=log.tensor(log.action_coder.codes(actions)),
-            rewards=log.tensor(dataset.rewards[index] / log.unit),
-            ends=ends,
-            weights=log.tensor(np.ones(len(index)) if weights is None else weights),
-            index=log.tensor(index, torch.int64),
-            next=Situations(following.states * live, following.shares * live, following.codes),
+        return self.acting_in(self.log.rows(index), weights)
+
+    def acting_in(self, rows: Rows, weights: Array | None = None) -> Rows:
+        """Logged rows, with this policy's choices in their next states."""
+        log, index = self.log, to_array(rows.index)
+        choice = self.on_rows[index if log.states is None else log.states.following[index]]
+        shares, codes = map(log.tensor, self.coded(choice))
+        return replace(
+            rows,
+            weights=rows.weights if weights is None else log.tensor(weights),
+            next=Situations(rows.next.states, shares * (1 - rows.ends)[:, None], codes),
         )
 
 

@@ -4,6 +4,7 @@ Nothing here knows of the rest of specope, and a serial run imports neither jobl
 """
 
 from specope.parallel._parcels import Packer, Parcel
+from specope.parallel._threads import one_thread, threaded
 from specope.parallel._workers import BACKENDS, Workers
 
-__all__ = ["BACKENDS", "Packer", "Parcel", "Workers"]
+__all__ = ["BACKENDS", "Packer", "Parcel", "Workers", "one_thread", "threaded"]
