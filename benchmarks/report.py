@@ -48,16 +48,20 @@ def _error(group: Sequence[Record]) -> str:
     return f"{_mean(group, 'error'):.3g} ({share})" if one_scale else share
 
 
+def _covered(results: Sequence[Record]) -> str:
+    held = sum(r["interval"][0] <= r["true_value"] <= r["interval"][1] for r in results)
+    return f"{held}/{len(results)}"
+
+
 def value_row(case: str, method: str, group: Sequence[Record]) -> dict[str, str]:
     """Accuracy, honesty and cost of one of our methods on one case."""
-    covered = sum(r["interval"][0] <= r["true_value"] <= r["interval"][1] for r in group)
     widths = [(r["interval"][1] - r["interval"][0]) / r["range"] for r in group]
     reliable = [r for r in group if r["reliable"]]
     return {
         "Case": case,
         "Method": method,
         "Mean absolute error": _error(group),
-        "Covered": f"{covered}/{len(group)}",
+        "Covered": _covered(group),
         "Median width": f"{np.median(widths):.1%}",
         "Reliable": f"{len(reliable)}/{len(group)}",
         "Reliable but wrong": str(
@@ -97,6 +101,7 @@ def ranking_row(case: str, method: str, group: Sequence[Record]) -> dict[str, st
         "Largest regret": f"{max(r['regret'] for r in group):.2%}",
         "Mean error": f"{np.mean(errors):.2%}",
         "Largest error": f"{np.max(errors):.2%}",
+        "Covered": _covered([c for r in group for c in r["candidates"].values()]),
         "Mean seconds": f"{_mean(group, 'wall_seconds'):.1f}",
     }
 
@@ -156,7 +161,8 @@ def markdown(records: Sequence[Record], missing: int = 0) -> str:
         *_table(
             "Rankings",
             "Spearman's correlation with the true order. Regret is the true value lost by taking "
-            "the first in the ranking. Errors are over all the candidates.",
+            "the first in the ranking. Errors and intervals are over all the candidates, which "
+            "share their features.",
             (ranking_row(*case) for case in _cases(rankings)),
         ),
     ]

@@ -19,7 +19,7 @@ from specope.ope.source import Source
 from specope.ope.training import Training
 from specope.ope.update import Iterate, Track, Update
 
-_SUBSAMPLE = 20_000
+SUBSAMPLE = 20_000
 _WINDOW = 3
 _BUDGET_TOLERANCE = 0.03
 # Values this many times the largest reward mean that the iteration has diverged for good.
@@ -68,7 +68,7 @@ def iterate(
     # The samples only steer the features. The P policies of a group each take 1 / sqrt(P) of the
     # rows, and their estimates are allowed the noise that comes of it.
     share = 1 / math.sqrt(len(sources))
-    size, tolerance = int(share * log.affordable(_SUBSAMPLE)), settings.tolerance / share**0.5
+    size, tolerance = int(share * log.affordable(SUBSAMPLE)), settings.tolerance / share**0.5
     tracks = [_start(session.of(source.target), source, size) for source in sources]
     trunk = session.trunk(tracks[0].rows, gain=1.0 if train else 3.0)
     training = Training(session, trunk, [track.rows for track in tracks])

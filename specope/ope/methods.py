@@ -24,9 +24,9 @@ from specope.ope.update import linear_update
 METHODS = ("augspeciv", "speciv", "dfiv", "fqe", "lstd", "model")
 
 
-# A trial takes so many times the effective rows, if that is less than this share of the log.
+# Effective rows are few below this share of the log. A trial takes so many times their number.
+_FEW = 0.03
 _TRIAL_ROWS = 8
-_TRIAL_SHARE = 0.25
 
 Surveys = Mapping[Target, Survey | None]
 
@@ -96,15 +96,24 @@ class _Group:
             table = TableUpdate(sources, session.rng)
             fits = loop.iterate(session, sources, table, train=train)
             return {s.target: evidence(s, table.chains[s].conclude(fits[s])) for s in sources}
-        fits = loop.iterate(session, sources, linear_update, train=train)
-        # Where few rows carry the weight, a trial on those spares a thin fit the whole log.
-        trials = {
-            source.thinned(size, session.of(source.target).rng): fits[source]
+        # Where few rows carry the weight, the features are learned with the simulated rows from the
+        # start, and a trial solve on those few tells whether the estimate can do without them.
+        spares = {
+            source: survey.coverage.filled()
             for source in filter(self._can_fill, sources)
-            if (size := int(_TRIAL_ROWS * source.effective_rows)) < _TRIAL_SHARE * len(source)
+            if (survey := self.surveys[source.target])
+            and source.effective_rows < _FEW * len(source)
         }
-        thin = {source.target for source in trials} - solved(trials).keys()
-        return solved({source: own for source, own in fits.items() if source.target not in thin})
+        fits = loop.iterate(
+            session, [spares.get(s, s) for s in sources], linear_update, train=train
+        )
+        trials = {
+            s.thinned(int(_TRIAL_ROWS * s.effective_rows), session.of(s.target).rng): fits[spare]
+            for s, spare in spares.items()
+        }
+        sound = solved(trials)
+        logged = {spare: source for source, spare in spares.items() if source.target in sound}
+        return solved({logged.get(source, source): own for source, own in fits.items()})
 
 
 def _simulated(evidence: Evidence) -> Evidence:

@@ -67,6 +67,6 @@ class Scout:
     def survey(self, session: Session, target: Target, policies: int) -> Survey:
         """Each of a group of `policies` gets fewer visits than it would alone."""
         session.progress.show("running the policy in the simulator")
-        visits = int(self._visits / policies**0.25)
+        visits = session.log.affordable(int(self._visits * policies**0.75)) // policies
         rollouts = roll_out(self._simulator, target, visits, session.rng)
         return Survey(rollouts, Coverage.measure(target, self._cells, rollouts))

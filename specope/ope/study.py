@@ -13,6 +13,7 @@ from specope.ope import diagnostics, methods
 from specope.ope.coding import slices
 from specope.ope.diagnostics import Evidence
 from specope.ope.log import Log
+from specope.ope.loop import SUBSAMPLE
 from specope.ope.progress import Progress
 from specope.ope.qfunction import QFunction
 from specope.ope.result import Diagnostics, PolicyValue
@@ -103,9 +104,11 @@ class Study:
         """The policies that learn their features together. A later name changes no full group."""
         settings, groups = self.plan.settings, []
         share = settings.share_features if methods.can_share(self.plan.method, settings) else False
+        # A group would cut down a sample that memory has already made small.
+        ample = self.log.affordable(SUBSAMPLE) == SUBSAMPLE
         for part in slices(len(names), _LARGEST_GROUP):
             group = list(names[part])
-            together = len(group) >= _SMALLEST_GROUP if share is None else share
+            together = ample and len(group) >= _SMALLEST_GROUP if share is None else share
             groups += [group] if together else [[name] for name in group]
         return groups
 

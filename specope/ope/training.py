@@ -14,6 +14,10 @@ from specope.ope.rows import Rows
 from specope.ope.session import Session
 
 
+# So many batches are gathered at a time.
+_GATHERED = 10
+
+
 class _GroupLearner(SpectralLearner):
     """A batch holds equally many rows of each of P policies, in order, and y is [M, P, n / P, 2].
 
@@ -47,8 +51,6 @@ class Training:
             orthonormality=settings.orthonormality,
             device=log.device,
         )
-        columns = [(r.states, r.codes, r.blocks, r.next.states, r.ends) for r in samples]
-        self._columns = [torch.cat(parts) for parts in zip(*columns, strict=True)]
 
     def refit(self, index: int, outcomes: Sequence[Tensor]) -> float:
         """Iteration `index`, on each policy's outcomes [M, n, 2]. Returns the mean loss."""
@@ -56,17 +58,17 @@ class Training:
         # The full rate while Q takes shape, then less and less, so that the features settle.
         progress = (index + np.arange(settings.steps) / settings.steps) / settings.min_iterations
         rates = settings.learning_rate / (1 + (1.5 * progress) ** 4).clip(max=50)
-        return float(self.learner.refit(self._batches(torch.cat(list(outcomes), 1)), rates).mean())
+        return float(self.learner.refit(self._batches(outcomes), rates).mean())
 
-    def _batches(self, y: Tensor) -> Iterator[tuple[Any, Tensor, Any]]:
-        session, policies = self._session, len(self._samples)
-        drawn, first = [], 0
-        for rows in self._samples:
-            drawn.append(first + session.batches(rows, session.settings.steps, 1 / policies))
-            first += len(rows)
-        for batch in torch.cat(drawn, 1):
-            states, codes, blocks, following, ends = (
-                column.index_select(0, batch) for column in self._columns
-            )
-            own = y.index_select(1, batch).unflatten(1, (policies, -1))
-            yield (following, ends), own, (states, codes, blocks)
+    def _batches(self, outcomes: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor, Any]]:
+        session, share = self._session, 1 / len(self._samples)
+        drawn = [session.batches(rows, session.settings.steps, share) for rows in self._samples]
+        for parts in zip(*(index.split(_GATHERED) for index in drawn), strict=True):
+            gathered = [
+                (r.states[i], r.codes[i], r.blocks[i], r.next.states[i], r.ends[i])
+                for r, i in zip(self._samples, parts, strict=True)
+            ]
+            columns = (torch.cat(column, 1) for column in zip(*gathered, strict=True))
+            ys = torch.stack([y[:, i] for y, i in zip(outcomes, parts, strict=True)], 2).unbind(1)
+            for y, states, codes, blocks, following, ends in zip(ys, *columns, strict=True):
+                yield (following, ends), y, (states, codes, blocks)
