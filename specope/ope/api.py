@@ -94,8 +94,10 @@ def compare_policies(
 ) -> Comparison:
     """Rank the named `policies` on one log. The other arguments are those of `evaluate_policy`.
 
+    Four or more policies learn their features together, unless `share_features` is False.
+
     Args:
-        n_jobs: How many policies are fitted at a time.
+        n_jobs: How many fits run at a time. A group that shares its features is one fit.
         checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
     """
     return sweep(

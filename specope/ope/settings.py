@@ -54,7 +54,7 @@ class Settings:
             and gives a second opinion.
         simulated_rows: Whether its rows may fill the gaps where coverage is thin.
         share_features: Whether the policies of a comparison learn their features together, in
-            groups of up to ten. None does where a group has at least four.
+            groups of up to ten. None does from four up, unless the observations are very large.
         initial_q: Q_0, as a function of (observations, actions) in logged units.
         encoder: A torch module from a batch of observations to [n, e]. A copy is trained.
         callback: Called with an `Iteration` after each one.

@@ -13,7 +13,6 @@ from specope.ope.networks import BlockHeads, NextStateFeatures, Trunk
 from specope.ope.rows import Rows
 from specope.ope.session import Session
 
-
 # So many batches are gathered at a time.
 _GATHERED = 10
 

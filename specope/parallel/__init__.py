@@ -1,4 +1,4 @@
-"""Runs independent jobs through joblib, in local processes or on Ray.
+"""Runs independent jobs through joblib, in local processes or on Ray, and governs threads.
 
 Nothing here knows of the rest of specope, and a serial run imports neither joblib nor Ray.
 """

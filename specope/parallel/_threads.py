@@ -15,7 +15,7 @@ _MOST_THREADS = 4
 
 
 class _Limit:
-    """The thread counts belong to the process: the first caller in saves them for the last out."""
+    """The counts that the first caller in found, for the last one out to restore."""
 
     lock = threading.Lock()
     callers = 0
@@ -40,21 +40,20 @@ def one_thread() -> Iterator[int]:
     """
     import torch
 
+    # Some libraries keep a count for each thread, so every caller also sets and restores its own.
     with _Limit.lock:
+        before, blas = torch.get_num_threads(), _libraries().limit(limits=1, user_api="blas")
         if not _Limit.callers:
-            _Limit.threads = torch.get_num_threads()
-            _Limit.blas = _libraries().limit(limits=1, user_api="blas")
+            _Limit.threads, _Limit.blas = before, blas
         _Limit.callers += 1
         threads = _Limit.threads
-    # torch also keeps a count for each thread, so every caller sets and restores its own.
-    torch.set_num_threads(1)
+        torch.set_num_threads(1)
     try:
         yield threads
     finally:
         with _Limit.lock:
             _Limit.callers -= 1
-            if not _Limit.callers:
-                _Limit.blas.restore_original_limits()
+            (blas if _Limit.callers else _Limit.blas).restore_original_limits()
             torch.set_num_threads(threads)
 
 

@@ -5,6 +5,7 @@ import pytest
 from toys import FiniteMDP, coin, constant, drift, switch, timeouts
 
 from specope import Dataset, evaluate_policy
+from specope.ope import coverage, methods
 
 
 def said(result):
@@ -114,3 +115,18 @@ def test_notes_on_the_log_are_repeated_without_casting_doubt():
     result = evaluate_policy(switch() | {"notes": ["A column was not used."]}, coin(1), 0.9)
     assert result.reliable
     assert result.warnings == ("A column was not used.",)
+
+
+@pytest.mark.parametrize("thin", [False, True])
+def test_few_weighted_rows_train_once_and_are_filled_in_only_if_thin(monkeypatch, walk, thin):
+    loops, iterate = [], methods.loop.iterate
+    monkeypatch.setattr(methods, "_FEW", 1.0)
+    monkeypatch.setattr(methods, "is_thin", lambda evidence: thin)
+    monkeypatch.setattr(
+        methods.loop, "iterate", lambda *a, **k: loops.append(a) or iterate(*a, **k)
+    )
+    monkeypatch.setattr(coverage, "_GAPS", 1.0)
+    result = evaluate_policy(walk, coin(0.6), 0.5, steps=5)
+    assert len(loops) == 1
+    assert (result.diagnostics.simulated_share > 0) == thin
+    assert result.value == pytest.approx(1.2, abs=0.03)

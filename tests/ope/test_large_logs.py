@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from toys import constant, drift
+from toys import FiniteMDP, constant, drift
 
 from specope import Dataset, evaluate_policy, load_dataset
 from specope.data import arrays
-from specope.ope import Settings, estimate, passes, source
+from specope.ope import Settings, estimate, passes, source, states, transitions
+from specope.ope.coding import slices
 from specope.ope.log import Log
 
 
@@ -22,6 +23,22 @@ def test_shards_and_spilled_arrays_change_nothing(tmp_path, monkeypatch):
     result = evaluate_policy(mapped, constant(0.2), 0.9, steps=5)
     assert result.value == pytest.approx(expected.value, rel=1e-5)
     assert result.stderr == pytest.approx(expected.stderr, rel=1e-3)
+
+
+def test_a_table_is_counted_in_chunks_and_its_row_numbers_go_to_disk(tmp_path, monkeypatch):
+    mdp = FiniteMDP(0, ending=True)
+    log = mdp.sample(0, noise=1.0)
+    log.save(tmp_path / "log.specope")
+    expected = evaluate_policy(log, mdp.pi, 0.9, steps=2)
+    monkeypatch.setattr(arrays, "SPILL_BYTES", 100)
+    monkeypatch.setattr(transitions, "_CHUNK", 37)
+    monkeypatch.setattr(states, "chunks", lambda rows: slices(len(rows), 3))
+    mapped = load_dataset(tmp_path / "log.specope")
+    numbered = Log(mapped, 0.9, Settings()).states
+    assert arrays.is_mapped(numbered.current)
+    assert np.array_equal(numbered.observations[numbered.current], log.observations)
+    result = evaluate_policy(mapped, mdp.pi, 0.9, steps=2)
+    assert (result.value, result.stderr) == pytest.approx((expected.value, expected.stderr))
 
 
 def test_every_row_counts_in_the_final_solve():
