@@ -163,6 +163,6 @@ def _has_settled(history: Array, limit: float, ripe: bool, exact: bool, in_table
     values = history.mean(1)
     if exact and len(values) > 1 and abs(values[-1] - values[-2]) < limit / 1000:
         return True
-    if in_table and len(values) > _WINDOW and np.ptp(history[-_WINDOW:]) < limit / 5:
+    if in_table and len(values) > _WINDOW and np.ptp(history[-_WINDOW:]) < limit:
         return True
     return ripe and len(values) >= _WINDOW and bool(np.ptp(values[-_WINDOW:]) < limit)

@@ -23,7 +23,6 @@ from specope.ope.update import linear_update
 
 METHODS = ("augspeciv", "speciv", "dfiv", "fqe", "lstd", "model")
 
-
 # Effective rows are few below this share of the log. A trial takes so many times their number.
 _FEW = 0.03
 _TRIAL_ROWS = 8

@@ -14,6 +14,7 @@ from specope.ope.target import Target
 # In the solves, the log keeps at least this many rows for each coefficient.
 _ROWS_A_COEFFICIENT = 10
 _SHARD = 65_536
+_SHARDS_IN_HAND = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +84,8 @@ class Source:
         return self._take(*self._drawn(self.target.log.affordable(size), rng))
 
     def thinned(self, size: int, rng: np.random.Generator) -> "Source":
-        """Such a sample of the logged rows, as a source in which the others have no weight."""
-        index, drawn = replace(self, simulated=None)._drawn(size, rng)
+        """Such a sample of a source of logged rows, as one in which the others have no weight."""
+        index, drawn = self._drawn(size, rng)
         weights = self.target.log.per_row(np.float32)
         weights[:], weights[index] = 0, drawn
         return Source(self.target, weights)
@@ -101,7 +102,7 @@ class Source:
 def everything(sources: Sequence[Source]) -> Iterator[Shard]:
     """Every row that has weight, a shard at a time. The log is read once for all the policies."""
     log = sources[0].target.log
-    size = log.affordable(_SHARD)
+    size = log.affordable(_SHARDS_IN_HAND * _SHARD) // _SHARDS_IN_HAND
     for part in slices(len(log), size):
         weights = np.stack([source.logged_weights(part) for source in sources])
         if len(kept := np.flatnonzero(weights.any(0))):

@@ -37,7 +37,7 @@ def policies():
 @pytest.fixture
 def small_shards(monkeypatch):
     """Cuts the log of 600 rows into several shards."""
-    monkeypatch.setattr(Log, "affordable", lambda self, rows: min(rows, 128))
+    monkeypatch.setattr(Log, "affordable", lambda self, rows: min(rows, 512))
 
 
 @pytest.fixture
