@@ -141,13 +141,14 @@ def disk(gib: float = 4.1) -> Iterator[Row]:
 
 
 def imports() -> Iterator[Row]:
-    def best(statement: str) -> float:
+    def timed(statement: str) -> float:
         code = f"import time; t = time.process_time(); {statement}; print(time.process_time() - t)"
-        return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(5))
+        return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    base = best("import torch")
-    for statement in ("import specope", "from specope import evaluate_policy"):
-        own = best(statement)
+    # Taken in turns, so that a change in the machine's speed meets them all.
+    statements = ("import torch", "import specope", "from specope import evaluate_policy")
+    base, *others = np.min([list(map(timed, statements)) for _ in range(7)], axis=0)
+    for statement, own in zip(statements[1:], others, strict=True):
         yield f"`{statement}` over `import torch`", f"{own / base:.2f} times", f"{own:.2f} s"
 
 
