@@ -49,9 +49,9 @@ class Chain:
         self._solve((transitions.counts > 0).astype(float), np.zeros((self._pi.size, 1)))
 
     @property
-    def exact(self) -> bool:
-        """Whether the policy all but never meets a pair in which the learned Q has a say."""
-        return float(self._occupancy @ (1 - self._trust)) < 1e-4
+    def say(self) -> float:
+        """The discounted chance that the learned Q supplies the rest of an episode's return."""
+        return float(self._occupancy @ (1 - self._trust))
 
     def backups(self) -> tuple[Array, Array]:
         """Each pair's mean backup, and its rows' sum of squares about that."""

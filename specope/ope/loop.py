@@ -17,13 +17,14 @@ from specope.ope.rows import Rows
 from specope.ope.session import Session
 from specope.ope.source import Source
 from specope.ope.training import Training
-from specope.ope.update import Iterate, Track, Update
+from specope.ope.update import MINOR_SAY, Iterate, Track, Update
 
 SUBSAMPLE = 20_000
 _WINDOW = 3
 _BUDGET_TOLERANCE = 0.03
 # Values this many times the largest reward mean that the iteration has diverged for good.
 _DIVERGED = 1e12
+_NO_SAY = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,9 +83,10 @@ def iterate(
         track.history.append(state.values)
         track.session.report(len(track.history), state.values, loss)
         history, spread = np.array(track.history), value_spread(state.q, state.values)
-        sound = np.abs(state.values).max() < _DIVERGED and (state.exact or math.isfinite(loss))
+        exact = state.say < _NO_SAY
+        sound = np.abs(state.values).max() < _DIVERGED and (exact or math.isfinite(loss))
         converged = bool(sound) and _has_settled(
-            history, tolerance * spread, ripe, state.exact or not train, log.states is not None
+            history.mean(1), tolerance * spread, ripe, exact or not train, state.say < MINOR_SAY
         )
         learned[track] = Learned(
             trunk, state.readout, history, converged, spread, training.learner, state.width
@@ -157,12 +159,10 @@ def _initial(session: Session, rows: Rows) -> tuple[Tensor, Tensor]:
     return q.expand(fits, -1), backup.expand(fits, -1)
 
 
-def _has_settled(history: Array, limit: float, ripe: bool, exact: bool, in_table: bool) -> bool:
+def _has_settled(values: Array, limit: float, ripe: bool, exact: bool, minor: bool) -> bool:
     """Whether the estimate has stopped moving. Until the loop is `ripe`, that counts only where
     the features have little or no say: otherwise they may still be too poor to move it."""
-    values = history.mean(1)
     if exact and len(values) > 1 and abs(values[-1] - values[-2]) < limit / 1000:
         return True
-    if in_table and len(values) > _WINDOW and np.ptp(history[-_WINDOW:]) < limit:
-        return True
+    ripe = ripe or (minor and len(values) > _WINDOW)
     return ripe and len(values) >= _WINDOW and bool(np.ptp(values[-_WINDOW:]) < limit)

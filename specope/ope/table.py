@@ -13,11 +13,12 @@ from specope.ope.linear import Readout
 from specope.ope.networks import Trunk
 from specope.ope.source import Source
 from specope.ope.transitions import Transitions
-from specope.ope.update import Iterate, Track
+from specope.ope.update import MINOR_SAY, Iterate, Track
 
 # The learned Q is smooth: its regression is shrunk as by this many rows of each action.
 _PRIOR_ROWS = 20
 _MOST_PAIRS = 20_000
+_EXTRA_ROUNDS = 2
 
 
 class TableUpdate:
@@ -38,18 +39,26 @@ class TableUpdate:
 
     def __call__(self, trunk: Trunk, tracks: Sequence[Track]) -> Iterator[Iterate]:
         chains = [self.chains[track.source] for track in tracks]
-        readouts = self._regress(trunk, tracks[0], chains)
-        priors = self._on_pairs(trunk, readouts)
-        for track, chain, readout, prior in zip(tracks, chains, readouts, priors, strict=True):
-            chain.shrink_to(prior)
+        # Where the learned Q has most of the say, a round is little more than one backup.
+        if slow := [chain for chain in chains if chain.say >= MINOR_SAY]:
+            for _ in range(_EXTRA_ROUNDS):
+                self._round(trunk, tracks[0], slow)
+        readouts = self._round(trunk, tracks[0], chains)
+        for track, chain, readout in zip(tracks, chains, readouts, strict=True):
             index, ahead = to_array(track.rows.index), np.pad(chain.v, ((0, 1), (0, 0)))
             yield Iterate(
                 q=self._log.tensor(chain.q[self._transitions.pairs(index)].T),
                 following=self._log.tensor(ahead[self._transitions.following(index)].T),
                 values=chain.start @ chain.v,
                 readout=readout,
-                exact=chain.exact,
+                say=chain.say,
             )
+
+    def _round(self, trunk: Trunk, first: Track, chains: Sequence[Chain]) -> list[Readout]:
+        readouts = self._regress(trunk, first, chains)
+        for chain, prior in zip(chains, self._on_pairs(trunk, readouts), strict=True):
+            chain.shrink_to(prior)
+        return readouts
 
     def _regress(self, trunk: Trunk, first: Track, chains: Sequence[Chain]) -> list[Readout]:
         log, rows = self._log, self._rows

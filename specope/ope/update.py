@@ -20,6 +20,8 @@ _COEFFICIENTS = 600
 _LEAST_WIDTH = 3
 # So many start states are enough to tell whether the estimate has settled.
 _STARTS = 4000
+# A table's update leaves `say` of its error. Below this, less is left than the last one took away.
+MINOR_SAY = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Iterate:
         following: V_k(s'), [M, n].
         values: The estimates, [M].
         readout: The learned Q, as a function of the trunk's features.
-        exact: Whether the learned features no longer matter to the estimate.
+        say: The share of the estimate that rests on the learned features.
         width: How many features of each block the data can support.
     """
 
@@ -39,7 +41,7 @@ class Iterate:
     following: Tensor
     values: Array
     readout: Readout
-    exact: bool = False
+    say: float = 1.0
     width: int | None = None
 
 

@@ -100,11 +100,11 @@ def test_a_ranking_is_scored_against_the_true_order():
     candidates = {name: SimpleNamespace(true_value=value) for name, value in truths.items()}
     measured = {
         "ranking": ["b", "a", "c"],
-        "candidates": {name: {"estimate": 1} for name in truths},
+        "candidates": {name: {"estimate": 1, "interval": [-1, 2.5]} for name in truths},
     }
     scored = cells.score(measured, SimpleNamespace(return_range=(-5, 5), candidates=candidates))
     assert (scored["rank_correlation"], scored["regret"]) == pytest.approx((0.5, 0.1))
-    assert "| 0.500 | 10.00% | 10.00% | 13.33% | 20.00% |" in report.markdown(
+    assert "| 0.500 | 10.00% | 10.00% | 13.33% | 20.00% | 2/3 |" in report.markdown(
         [record(kind="ranking", **scored)]
     )
 

@@ -37,6 +37,25 @@ def test_a_deterministic_chain_of_many_states_logged_once():
     assert result.value == pytest.approx(n / 2, rel=1e-5)
 
 
+def test_a_sparse_table_is_iterated_until_its_unseen_pairs_settle():
+    """A grid with 2.5 noisy rows for each pair. Its estimate creeps, which looks like rest."""
+    rng, side, n, pi = np.random.default_rng(0), 20, 4000, np.array([0.7, 0.1, 0.1, 0.1])
+    cells = np.indices((side, side)).reshape(2, -1).T
+    moves = np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
+    ahead = (cells[:, None] + moves).clip(0, side - 1) @ [side, 1]
+    rewards = np.sin(0.3 * cells[:, 0]) * np.cos(0.2 * cells[:, 1])
+    values = np.linalg.solve(np.eye(side**2) - 0.9 * pi @ np.eye(side**2)[ahead], rewards)
+    s, a = rng.integers(side**2, size=n), rng.integers(4, size=n)
+    paid, places = rewards[s] + 0.1 * rng.standard_normal(n), cells.astype(np.float32)
+    log = Dataset(places[s], a, paid, places[ahead[s, a]], truncated=np.ones(n, bool))
+    result = evaluate_policy(log, lambda obs: np.tile(pi, (len(obs), 1)), 0.9)
+    assert result.diagnostics.table
+    assert result.interval[0] < values[s].mean() < result.interval[1]
+    s, a = np.indices(ahead.shape).reshape(2, -1)
+    misses = result.q(places[s], a) - rewards[s] - 0.9 * values[ahead[s, a]]
+    assert np.sqrt(np.mean(misses**2)) < 0.2
+
+
 def test_learned_features_alone_solve_a_finite_mdp():
     mdp = FiniteMDP(3, grain=300, ending=True)
     result = evaluate_policy(mdp.census(), mdp.pi, 0.9, table=False, simulator=False)
