@@ -5,6 +5,7 @@ benchmarks/results/scaling.md.
 """
 
 import argparse
+import compileall
 import multiprocessing
 import subprocess
 import sys
@@ -145,6 +146,8 @@ def imports() -> Iterator[Row]:
         code = f"import time; t = time.process_time(); {statement}; print(time.process_time() - t)"
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
+    # pip compiled torch's source when it installed it, but not that of a checkout.
+    compileall.compile_dir(Path(specope.__file__).parent, quiet=1)
     # Taken in turns, so that a change in the machine's speed meets them all.
     statements = ("import torch", "import specope", "from specope import evaluate_policy")
     base, *others = np.min([list(map(timed, statements)) for _ in range(7)], axis=0)
@@ -156,27 +159,31 @@ def rates() -> Iterator[Row]:
     """Floating-point operations a second, counted by torch, over those of one large product."""
     from torch.utils.flop_counter import FlopCounterMode
 
-    def rate(work: Callable[[], object]) -> float:
+    def operations(work: Callable[[], object]) -> int:
         with FlopCounterMode(display=False) as counter:
             work()
-        return counter.get_total_flops() / min(seconds(work) for _ in range(3)) / 1e9
+        return counter.get_total_flops()
 
     square, generator = torch.ones(2048, 2048), torch.Generator().manual_seed(0)
-    peak = rate(lambda: square @ square)
     phi, psi = (
         FeatureNetwork(3, 16, hidden=hidden, n_fits=3, generator=generator)
         for hidden in ((32, 32), (64, 64))
     )
     learner = SpectralLearner(phi, psi, n_features=16, n_outcomes=2, n_fits=3)
     x = torch.randn(256, 3, generator=generator)
-    step = rate(lambda: learner.refit([(x, x[:, :2], x)] * 100, [1e-3] * 100))
 
     task = specope.datasets.load("mountain_car")
     target = Target(Log(task.dataset, task.gamma, specope.ope.Settings()), task.policy, 0)
     shard = next(everything([Source(target)]))[0]
     features = torch.randn(1, len(shard), 201, generator=generator)
     runs = [linear.Run(block, p, features[:, p], features[:, p]) for block, p in shard.runs()]
-    solve = rate(lambda: linear.Moments.of(runs, shard, shard.rewards[None], dtype=torch.float32))
+    works: tuple[Callable[[], object], ...] = (
+        lambda: square @ square,
+        lambda: learner.refit([(x, x[:, :2], x)] * 100, [1e-3] * 100),
+        lambda: linear.Moments.of(runs, shard, shard.rewards[None], dtype=torch.float32),
+    )
+    best = np.min([list(map(seconds, works)) for _ in range(10)], axis=0)
+    peak, step, solve = np.array(list(map(operations, works))) / best / 1e9
     for what, own in (("A training step", step), ("The final solve's moments", solve)):
         yield (
             f"{what} over a large float32 matrix product",
