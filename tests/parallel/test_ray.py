@@ -3,6 +3,7 @@
 import os
 import time
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 
 import numpy as np
@@ -53,8 +54,9 @@ def test_the_cluster_is_private():
         assert asked
 
 
+@pytest.mark.parametrize("others", [2, 10], ids=["apart", "in a group"])
 def test_fits_survive_a_worker_that_dies_midway(
-    drift, policies, quick, here, assert_same, tmp_path
+    drift, policies, quick, here, assert_same, tmp_path, others
 ):
     caller, deaths = os.getpid(), tmp_path / "deaths"
 
@@ -64,7 +66,8 @@ def test_fits_survive_a_worker_that_dies_midway(
             os._exit(1)
         return np.full((len(states), 1), 0.3)
 
-    compare = partial(compare_policies, drift, policies | {"fatal": fatal}, 0.9, **quick)
+    every = {"fatal": fatal} | dict(zip("abcdefghij"[:others], cycle(policies.values())))
+    compare = partial(compare_policies, drift, every, 0.9, **quick)
     table = compare(**ON_RAY)
     assert deaths.exists()
     assert (here.fits, here.simulators) == (0, 1)
@@ -93,10 +96,15 @@ def test_another_cluster_gets_arrays_through_its_store(monkeypatch):
 
 
 def test_an_error_comes_back_as_it_was_and_cancels_the_rest(tmp_path):
+    started = tmp_path / "started"
+
     def job(fails):
-        if fails:
-            raise ValueError("`steps` is 0.")
-        for _ in range(100):
+        # Either worker may be slow to start, so the error waits for the job that it must cancel.
+        for _ in range(1200):
+            if not fails:
+                started.touch()
+            elif started.exists():
+                raise ValueError("`steps` is 0.")
             time.sleep(0.1)
         (tmp_path / "finished").touch()
 
