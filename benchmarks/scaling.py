@@ -195,10 +195,10 @@ def rates() -> Iterator[Row]:
 def main() -> None:
     parts = {part.__name__: part for part in (rows, policies, disk, imports, rates)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--only", nargs="+", choices=parts, help="print these, and write nothing")
-    only = parser.parse_args().only
+    parser.add_argument("--only", nargs="+", choices=parts, help="replace only these parts' rows")
+    only, path = parser.parse_args().only, ROOT / "benchmarks" / "results" / "scaling.md"
     torch.set_num_threads(1)
-    lines = [
+    head = [
         "# Scaling",
         "",
         "Written by `python -m benchmarks.scaling`, at default settings. Times are CPU seconds on "
@@ -207,12 +207,13 @@ def main() -> None:
         "| What | Figure | Behind it |",
         "| --- | --- | --- |",
     ]
+    kept = path.read_text().splitlines()[len(head) :] if only and path.exists() else []
+    lines = {line.split(" | ")[0]: line for line in kept}
     for name in only or parts:
         for row in parts[name]():
-            lines.append(f"| {' | '.join(row)} |")
-            print(lines[-1], flush=True)
-    if not only:
-        write_atomically(ROOT / "benchmarks" / "results" / "scaling.md", "\n".join(lines) + "\n")
+            line = lines[f"| {row[0]}"] = f"| {' | '.join(row)} |"
+            print(line, flush=True)
+    write_atomically(path, "\n".join([*head, *lines.values()]) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Runs the target policy in the learned simulator."""
+"""Runs the target policies in the learned simulator."""
 
 import math
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from specope.ope.coding import Array, n_rows
 from specope.ope.rows import Rows, Situations
 from specope.ope.simulator import Simulator
 from specope.ope.target import Target, draw_positions
+from specope.policies import PolicyError
 
 # Rollouts stop when this share of their discounted weight is left.
 _REMAINDER = 0.01
@@ -52,8 +54,38 @@ class _Stop(NamedTuple):
     codes: Array
 
 
-def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Generator) -> Rollouts:
-    """Take enough rollouts from the start states for about `size` visits."""
+def roll_out(
+    simulator: Simulator, rngs: Mapping[Target, np.random.Generator], size: int
+) -> dict[Target, Rollouts | PolicyError]:
+    """Take enough rollouts of each policy for about `size` visits, unless it fails on the way.
+
+    A step of the simulator costs little more for many rows than for few, so all take it together.
+    """
+    walks = {target: _walk(simulator, target, size, rng) for target, rng in rngs.items()}
+    ended: dict[Target, Rollouts | PolicyError] = {}
+    drawn: dict[Target, Sequence[Array]] = {}
+    while True:
+        asked: dict[Target, Array] = {}
+        for target, walk in walks.items():
+            if target not in ended:
+                try:
+                    asked[target] = walk.send(drawn[target]) if drawn else next(walk)
+                except StopIteration as stop:
+                    ended[target] = stop.value
+                except PolicyError as error:
+                    ended[target] = error
+        if not asked:
+            return {target: ended[target] for target in walks}
+        inputs = next(iter(asked)).log.tensor(np.concatenate(list(asked.values()), 1))
+        columns = simulator.step(inputs, [rngs[target] for target in asked])
+        parts = zip(*(np.split(column, len(asked), 1) for column in columns), strict=True)
+        drawn = dict(zip(asked, parts, strict=True))
+
+
+def _walk(
+    simulator: Simulator, target: Target, size: int, rng: np.random.Generator
+) -> Generator[Array, Sequence[Array], Rollouts]:
+    """One policy's rollouts. It yields the inputs of each step, and is sent what was drawn."""
     log, members, coder = target.log, simulator.n_members, target.log.action_coder
     gamma, initial = log.gamma, log.dataset.initial_observations
     each = int(np.clip(size / (2 * log.horizon), 200, 30_000)) // members
@@ -71,7 +103,7 @@ def roll_out(simulator: Simulator, target: Target, size: int, rng: np.random.Gen
         blocks = draw_positions(here.shares, rng)[:, 0]
         codes = here.codes[:, int(rng.integers(here.codes.shape[1]))]
         inputs[live] = np.hstack([here.states, codes, one_hot[blocks]])
-        drawn = simulator.step(log.tensor(inputs).view(members, each, -1), rng)
+        drawn = yield inputs.reshape(members, each, -1)
         scaled, rewards, ends = (a.reshape(total, *a.shape[2:])[live] for a in drawn)
         returns[live] += gamma**step * rewards
         paid.append(rewards.mean())

@@ -1,5 +1,6 @@
 """Learns a log's simulator once, and sends each policy through it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +12,7 @@ from specope.ope.rollouts import Rollouts, roll_out
 from specope.ope.session import Session
 from specope.ope.simulator import Simulator
 from specope.ope.target import Target
+from specope.policies import PolicyError
 
 _TRAINING_ROWS = 200_000
 _AMPLE_ROWS = 20_000
@@ -64,9 +66,16 @@ class Scout:
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(effort.visits, effort.visits // 4 + len(log)))
 
-    def survey(self, session: Session, target: Target, policies: int) -> Survey:
-        """Each of a group of `policies` gets fewer visits than it would alone."""
+    def survey(
+        self, session: Session, targets: Sequence[Target]
+    ) -> dict[Target, Survey | PolicyError]:
+        """Each of a group's policies gets fewer visits than it would alone."""
         session.progress.show("running the policy in the simulator")
-        visits = session.log.affordable(int(self._visits * policies**0.75)) // policies
-        rollouts = roll_out(self._simulator, target, visits, session.rng)
-        return Survey(rollouts, Coverage.measure(target, self._cells, rollouts))
+        visits = session.log.affordable(int(self._visits * len(targets) ** 0.75)) // len(targets)
+        rngs = {target: session.of(target).rng for target in targets}
+        return {
+            target: Survey(own, Coverage.measure(target, self._cells, own))
+            if isinstance(own, Rollouts)
+            else own
+            for target, own in roll_out(self._simulator, rngs, visits).items()
+        }

@@ -1,6 +1,7 @@
 """A small learned model of (s' - s, r, end). `M` is the number of its members."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -124,23 +125,28 @@ class Simulator(nn.Module):
         payoff_loss = payoff_loss + (torch.lerp(running, last, ends) - rewards) ** 2
         return (weights * payoff_loss).sum() - (weights[:, :_BATCH] * likelihood).sum()
 
-    def step(self, inputs: Tensor, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    def step(
+        self, inputs: Tensor, rngs: Sequence[np.random.Generator]
+    ) -> tuple[Array, Array, Array]:
         """Draw the next scaled columns [M, n, size], the rewards and the endings.
 
         Args:
             inputs: States, codes and one-hot blocks side by side, [M, n, p].
+            rngs: One for each of as many equal stretches of the n rows.
         """
 
-        def noise(values: Array) -> Tensor:
+        def noise(parts: Sequence[Array]) -> Tensor:
+            values = np.concatenate(parts, 2)
             return torch.as_tensor(values, dtype=torch.float32, device=inputs.device)
 
-        members, n, _ = inputs.shape
+        members, n = len(inputs), inputs.shape[1] // len(rngs)
         logits, *components = self._mixture(inputs)
-        chance = noise(rng.random((2, members, n)))
+        chance = noise([rng.random((2, members, n)) for rng in rngs])
         passed = logits.softmax(1).cumsum(1)[:, :-1] < chance[0, :, None]
         chosen = passed.sum(1)[:, None, None].expand(-1, 1, self.size, -1)
         mean, log_spread, direction = (part.gather(1, chosen)[:, 0] for part in components)
-        normal = noise(rng.standard_normal((members, self.size + 1, n), np.float32))
+        shape = (members, self.size + 1, n)
+        normal = noise([rng.standard_normal(shape, np.float32) for rng in rngs])
         move = (mean + log_spread.exp() * normal[:, 1:] + direction * normal[:, :1]).mT
         following = inputs[..., : self.size] + move * self.step_spread + self.step_centre
 

@@ -124,14 +124,13 @@ class Study:
         surveys: dict[Target, Survey | None] = dict.fromkeys(targets)
         notes = {target: self.log.dataset.notes + target.notes for target in targets}
         with self._session(bar, workers) as session:
-            for target in targets:
-                try:
-                    if scout is not None:
-                        surveys[target] = scout.survey(session.of(target), target, len(targets))
-                except PolicyError as error:
-                    if plan.method == "model":
-                        raise
-                    notes[target] += (_NO_SURVEY.format(error),)
+            for target, survey in (scout.survey(session, targets) if scout else {}).items():
+                if not isinstance(survey, PolicyError):
+                    surveys[target] = survey
+                elif plan.method == "model":
+                    raise survey
+                else:
+                    notes[target] += (_NO_SURVEY.format(survey),)
             found = methods.run(session, surveys, plan.method)
             losses = stage2_losses(targets, [evidence.estimate for evidence in found])
             return list(map(_result, found, notes.values(), losses.tolist()))

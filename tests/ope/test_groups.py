@@ -137,6 +137,26 @@ def test_a_policy_that_settles_early_gets_its_q_in_the_last_features(monkeypatch
     assert first.q(states + 1e-6, actions) == pytest.approx(first.q(states, actions), abs=0.03)
 
 
+def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_alone():
+    log, calls = wave(20), iter(range(10**6))
+
+    def tiring(states):
+        if next(calls) > 20:
+            raise KeyError("no such state")
+        return coin(0.5)(states)
+
+    def compare(second):
+        policies = {"a": leaning(1), "b": second, "c": leaning(-1), "d": coin(0.2)}
+        return compare_policies(log, policies, 0.9, **QUICK | {"simulator": True}).results
+
+    broken, whole = compare(tiring), compare(coin(0.5))
+    assert broken["b"].diagnostics.second_opinion is None
+    assert any("failed on simulated states" in warning for warning in broken["b"].warnings)
+    opinions = [[run[name].diagnostics.second_opinion for name in "acd"] for run in (broken, whole)]
+    assert opinions[0] == pytest.approx(opinions[1], rel=1e-4)
+    assert len(set(opinions[0])) == 3
+
+
 def test_a_policy_far_from_the_log_is_doubted_and_spoils_no_other():
     table = compare_policies(drift(), constants(4) | {"far": constant(30.0)}, 0.9)
     assert not table.results["far"].reliable
