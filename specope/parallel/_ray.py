@@ -4,6 +4,7 @@ import atexit
 import logging
 import os
 import shutil
+import signal
 import site
 import sys
 import tempfile
@@ -97,6 +98,9 @@ def store() -> Callable[[Any], Any] | None:
 
 @ray.remote(num_cpus=1, max_retries=_RETRIES)
 def _task(jobs: Callable[[], Any], variables: dict[str, str]) -> Any:
+    # Ray cancels by an interrupt, which a program that a script put in the background ignores.
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
     with _environment(variables):
         return jobs()
 
