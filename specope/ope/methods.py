@@ -112,7 +112,9 @@ class _Group:
         }
         sound = solved(trials)
         logged = {spare: source for source, spare in spares.items() if source.target in sound}
-        return solved({logged.get(source, source): own for source, own in fits.items()})
+        found = solved({logged.get(source, source): own for source, own in fits.items()})
+        # The solve on every row can overrule a trial. The features need no second training.
+        return found | solved({s: fits[s] for s in logged if s.target not in found})
 
 
 def _simulated(evidence: Evidence) -> Evidence:

@@ -117,16 +117,17 @@ def test_notes_on_the_log_are_repeated_without_casting_doubt():
     assert result.warnings == ("A column was not used.",)
 
 
-@pytest.mark.parametrize("thin", [False, True])
-def test_few_weighted_rows_train_once_and_are_filled_in_only_if_thin(monkeypatch, walk, thin):
-    loops, iterate = [], methods.loop.iterate
+@pytest.mark.parametrize("verdicts", [(False, False), (True,), (False, True)])
+def test_few_weighted_rows_train_once_and_are_filled_in_only_if_thin(monkeypatch, walk, verdicts):
+    """The first verdict is the trial's, and the second that of the solve on every row."""
+    loops, iterate, thin = [], methods.loop.iterate, iter(verdicts)
     monkeypatch.setattr(methods, "_FEW", 1.0)
-    monkeypatch.setattr(methods, "is_thin", lambda evidence: thin)
+    monkeypatch.setattr(methods, "is_thin", lambda evidence: next(thin))
     monkeypatch.setattr(
         methods.loop, "iterate", lambda *a, **k: loops.append(a) or iterate(*a, **k)
     )
     monkeypatch.setattr(coverage, "_GAPS", 1.0)
     result = evaluate_policy(walk, coin(0.6), 0.5, steps=5)
     assert len(loops) == 1
-    assert (result.diagnostics.simulated_share > 0) == thin
+    assert (result.diagnostics.simulated_share > 0) == verdicts[-1]
     assert result.value == pytest.approx(1.2, abs=0.03)
