@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import torch
+from joblib.externals.loky import get_reusable_executor
 
 from benchmarks.cells import ROOT, write_atomically
 from benchmarks.report import _machine
@@ -23,10 +24,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("--task", choices=datasets.TASKS, default="cartpole")
     add("--size", type=int, help="size of the log, in place of the task's own")
-    add("--fits", type=int, help="default: an even number that takes one worker about 75 s")
+    add("--fits", type=int, nargs="+", default=[4, 12], help="the sizes of the sweeps")
     add("--out", type=Path, default=ROOT / "benchmarks" / "results" / "workers.md")
     options = parser.parse_args(argv)
-    if options.fits is not None and options.fits < 2:
+    if min(options.fits) < 2:
         parser.error("--fits must be at least 2")
 
     torch.set_num_threads(1)  # The workers take no more threads than this process has.
@@ -37,20 +38,21 @@ def main(argv: Sequence[str] | None = None) -> None:
         found = sweep(task.dataset, policies, 0.99, seeds=range(fits), n_jobs=n_jobs)
         return time.perf_counter() - start, found
 
-    first, _ = timed(1, 1)  # This also keeps late imports out of the time of one worker.
-    fits = options.fits or 2 * max(round(75 / first / 2), 2)
-    (one, serial), (two, shared) = timed(fits, 1), timed(fits, 2)
-    gap = max(abs(result.value - shared.results[k].value) for k, result in serial.results.items())
+    def row(fits: int) -> str:
+        (one, serial), (two, shared) = timed(fits, 1), timed(fits, 2)
+        get_reusable_executor().shutdown()  # Each sweep pays for starting its workers.
+        gap = max(abs(own.value - shared.results[k].value) for k, own in serial.results.items())
+        return f"| {fits} | {one:.1f} | {two:.1f} | {one / two:.2f} | {gap:.2g} |\n"
+
+    timed(1, 1)  # This keeps late imports out of the time of one worker.
     text = (
         "# Workers\n\n"
-        f"From `python -m benchmarks.workers` on {_machine()}. Each run is a `sweep` of {fits} "
-        f"seeds at default settings on {len(task.dataset):,} rows of {options.task}, with one "
-        "thread for each worker. Times are by the wall clock, and include starting the workers.\n\n"
-        "| Workers | Seconds | Times as fast as one | Largest change in a value |\n"
-        "| --- | --- | --- | --- |\n"
-        f"| 1 | {one:.1f} | | |\n"
-        f"| 2 | {two:.1f} | {one / two:.2f} | {gap:.2g} |\n"
-    )
+        f"From `python -m benchmarks.workers` on {_machine()}. Each run is a `sweep` over seeds "
+        f"at default settings on {len(task.dataset):,} rows of {options.task}, with one thread "
+        "for each worker. Times are by the wall clock, and include starting the workers.\n\n"
+        "| Fits | One worker, s | Two workers, s | Times as fast | Largest change in a value |\n"
+        "| --- | --- | --- | --- | --- |\n"
+    ) + "".join(map(row, options.fits))
     write_atomically(options.out, text)
     print(text)
 

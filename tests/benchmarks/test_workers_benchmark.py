@@ -19,5 +19,8 @@ def test_the_report_holds_the_ratio_of_its_own_times(tmp_path, monkeypatch):
     monkeypatch.setattr(workers, "sweep", timed_sweep)
     monkeypatch.setattr(workers, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
     workers.main(["--out", str(tmp_path / "workers.md")])
-    assert calls == [(1, 1), (6, 1), (6, 2)]
-    assert "| 2 | 42.0 | 1.71 | 0 |" in (tmp_path / "workers.md").read_text()
+    assert calls == [(1, 1), (4, 1), (4, 2), (12, 1), (12, 2)]
+    assert (tmp_path / "workers.md").read_text().splitlines()[-2:] == [
+        "| 4 | 48.0 | 30.0 | 1.60 | 0 |",
+        "| 12 | 144.0 | 78.0 | 1.85 | 0 |",
+    ]
