@@ -13,7 +13,7 @@ from typing import Any
 
 from specope import datasets
 from specope.data.atomic import atomic_write
-from specope.datasets._cache import VERSION as DATA_VERSION
+from specope.datasets.cache import VERSION as DATA_VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
 PEER = "d3rlpy"

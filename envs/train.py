@@ -18,7 +18,7 @@ import torch
 from safetensors.numpy import save_file
 from torch import nn
 
-from specope.datasets._policies import GreedyNetwork
+from specope.datasets.policies import GreedyNetwork
 from specope.envs.simulate import discounted_returns
 from specope.envs.twins import BSUITE, ActionNoise, Array
 

@@ -7,7 +7,7 @@ need.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from specope._version import __version__ as __version__
+from specope.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from specope import data, datasets, envs, npiv, ope, policies

@@ -9,8 +9,8 @@ import numpy as np
 from specope.data import Dataset
 from specope.data.tree import Tree, tree_map, tuple_like
 from specope.policies import BoundPolicy, PolicyError, bind
-from specope.policies._batches import to_numpy
-from specope.policies._random import RandomStream
+from specope.policies.batches import to_numpy
+from specope.policies.random_stream import RandomStream
 
 __all__ = ["record"]
 

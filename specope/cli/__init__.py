@@ -15,7 +15,7 @@ def main(args: Sequence[str] | None = None) -> None:
         # Idle threads spin by default, which makes small networks crawl on a busy machine.
         os.environ.setdefault("OMP_WAIT_POLICY", "PASSIVE")
     try:
-        from specope.cli._app import app
+        from specope.cli.app import app
 
         app(args, prog_name="specope")
     except KeyboardInterrupt:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from specope.cli import _terminal
-from specope.cli._command import Outcome
-from specope.cli._loading import Progress
+from specope.cli import terminal
+from specope.cli.command import Outcome
+from specope.cli.log_options import Progress
 
 
 def bench(
@@ -49,7 +49,7 @@ def bench(
     Each cell is stored as it finishes, so the same command resumes a run that was stopped. Use a
     new folder to start afresh.
     """
-    from specope.bench import STUDIES, Runner, run_study
+    from specope.paper import STUDIES, Runner, run_study
 
     names = list(dict.fromkeys(studies or STUDIES))
     for name in names:
@@ -61,7 +61,7 @@ def bench(
         seeds=seeds,
         archive=None if archive is None else str(archive.resolve()),
         jobs=jobs,
-        tell=_terminal.tell if progress is not False else lambda _: None,
+        tell=terminal.tell if progress is not False else lambda _: None,
     )
     done = {name: run_study(name, runner, out) for name in names}
     text = "\n".join([*(report.text for report, _ in done.values()), f"Written to {out}."])

@@ -1,9 +1,9 @@
 """Benchmark tasks and instrumental-variable designs, whose true answers are known."""
 
-from specope.datasets._cache import cache_dir
-from specope.datasets._load import REGIMES, TASKS, load
-from specope.datasets._task import Candidate, Task
+from specope.datasets.cache import cache_dir
 from specope.datasets.designs import IVDesign, demand, dsprites, fourier_mode, synthetic_operator
+from specope.datasets.loading import REGIMES, TASKS, load
+from specope.datasets.task import Candidate, Task
 
 __all__ = [
     "REGIMES",

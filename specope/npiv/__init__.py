@@ -1,13 +1,12 @@
 """Nonparametric instrumental-variable regression. Nothing here knows of reinforcement learning."""
 
-from specope.npiv._base import (
+from specope.npiv.base import (
     ImplausibleFitWarning,
     IVEstimator,
     IVWarning,
     NotFittedError,
     WeakInstrumentWarning,
 )
-from specope.npiv._store import load_model
 from specope.npiv.deep_features import DFIV
 from specope.npiv.kiv import KIV
 from specope.npiv.linear import TwoStageLeastSquares
@@ -15,6 +14,7 @@ from specope.npiv.naive import NaiveOutcomeAwareIV
 from specope.npiv.plots import plot_alignment, plot_delta_path, plot_spectrum
 from specope.npiv.selection import DeltaPath
 from specope.npiv.spectral import AugSpecIV, SpecIV
+from specope.npiv.store import load_model
 
 __all__ = [
     "DFIV",

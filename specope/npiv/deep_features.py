@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from specope.npiv._base import IVEstimator
-from specope.npiv._features import (
+from specope.npiv.base import IVEstimator
+from specope.npiv.dfiv import ridge_weights, stage1_loss, stage2_loss
+from specope.npiv.features import (
     VALIDATION_ROWS,
     FeatureMap,
     Pair,
@@ -16,10 +17,9 @@ from specope.npiv._features import (
     seeded_training,
     train,
 )
-from specope.npiv._inputs import Array, Rows, as_tensor, check_integer, check_number
-from specope.npiv._strength import instrument_strength
-from specope.npiv.dfiv import ridge_weights, stage1_loss, stage2_loss
+from specope.npiv.inputs import Array, Rows, as_tensor, check_integer, check_number
 from specope.npiv.optimiser import Adam
+from specope.npiv.strength import instrument_strength
 from specope.npiv.two_stage import row_products
 
 _COVARIATE_FEATURES = 4

@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from specope.npiv._base import IVEstimator
-from specope.npiv._inputs import Array, Rows, check_integer, check_number, side_by_side
-from specope.npiv._kernel import KernelFeatures
-from specope.npiv._learned import Ridge
-from specope.npiv._strength import instrument_strength
+from specope.npiv.base import IVEstimator
+from specope.npiv.inputs import Array, Rows, check_integer, check_number, side_by_side
+from specope.npiv.kernel import KernelFeatures
+from specope.npiv.learned import Ridge
+from specope.npiv.strength import instrument_strength
 
 _RIDGES = np.logspace(-9, 1, 21).tolist()
 # Over the number of rows. Held-out loss hardly sees weak directions, and below this they blow up.

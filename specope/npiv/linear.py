@@ -6,8 +6,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.npiv._base import IVEstimator
-from specope.npiv._inputs import Array, Rows, side_by_side
+from specope.npiv.base import IVEstimator
+from specope.npiv.inputs import Array, Rows, side_by_side
 
 # Columns are standardised, so these are relative sizes.
 _RANK_TOLERANCE = 1e-10

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from specope.npiv._features import alone, regression_loss, train_on_loss
-from specope.npiv._heads import WIDEST_SOLVED
-from specope.npiv._learned import LearnedFeatureIV, Training
+from specope.npiv.features import alone, regression_loss, train_on_loss
+from specope.npiv.heads import WIDEST_SOLVED
+from specope.npiv.learned import LearnedFeatureIV, Training
 
 _LEAST_PENALTY = 1e-3
 

@@ -8,12 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
 
-from specope.npiv._base import is_plausible
-from specope.npiv._features import TINY_RIDGE, Pair, alone, train
-from specope.npiv._heads import WIDEST_SOLVED, spectral_heads
-from specope.npiv._inputs import check_number, check_sequence
-from specope.npiv._learned import HeldOut, LearnedFeatureIV, Ridge, Training
-from specope.npiv._second_half import centred, shared_stage2_loss
+from specope.npiv.base import is_plausible
+from specope.npiv.features import TINY_RIDGE, Pair, alone, train
+from specope.npiv.heads import WIDEST_SOLVED, spectral_heads
+from specope.npiv.inputs import check_number, check_sequence
+from specope.npiv.learned import HeldOut, LearnedFeatureIV, Ridge, Training
 from specope.npiv.learner import SpectralLearner
 from specope.npiv.losses import best_omega, profiled_loss, spectral_loss
 from specope.npiv.operator import (
@@ -22,6 +21,7 @@ from specope.npiv.operator import (
     empirical_svd,
     ill_posedness,
 )
+from specope.npiv.second_half import centred, shared_stage2_loss
 from specope.npiv.selection import SELECTORS, DeltaPath
 
 DELTA_GRID = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from specope._version import __version__
 from specope.data import Dataset
 from specope.data.tree import take
 from specope.ope.coding import Array, chunks, to_array
@@ -23,6 +22,7 @@ from specope.ope.session import isolated
 from specope.ope.settings import Settings
 from specope.ope.target import Target
 from specope.policies import PolicyError, bind
+from specope.version import __version__
 
 VERSION = 1
 _PROBES = 4096

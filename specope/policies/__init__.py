@@ -6,12 +6,12 @@ discrete, and actions [n, m] if they are continuous. Tables, torch modules, and 
 and d3rlpy models are accepted as they are.
 """
 
-from specope.policies._batches import PolicyError
-from specope.policies._d3rlpy import from_d3rlpy
-from specope.policies._sb3 import from_sb3
 from specope.policies.adapters import epsilon_greedy, greedy, per_observation, softmax
+from specope.policies.batches import PolicyError
 from specope.policies.binding import BoundPolicy, bind
+from specope.policies.d3rlpy import from_d3rlpy
 from specope.policies.modules import TorchPolicy
+from specope.policies.sb3 import from_sb3
 from specope.policies.tables import TablePolicy
 
 __all__ = [

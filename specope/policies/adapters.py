@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from specope.policies import _outputs
-from specope.policies._batches import PolicyError, map_leaves, n_rows, show
-from specope.policies._kinds import as_function
-from specope.policies._model import ModelPolicy
+from specope.policies import outputs
+from specope.policies.batches import PolicyError, map_leaves, n_rows, show
+from specope.policies.kinds import as_function
+from specope.policies.model import ModelPolicy
 from specope.policies.modules import TorchPolicy
 
 # Adapters are partial applications, not closures, so that they can be sent to other processes.
@@ -108,25 +108,25 @@ def _epsilon_greedy(
     function: Policy, epsilon: float, n_actions: int | None, observations: Any
 ) -> NDArray[np.float64]:
     n = n_rows(observations)
-    values = _outputs.as_rows(function(observations), n, "scores")
+    values = outputs.as_rows(function(observations), n, "scores")
     if n_actions is not None and values.size == n:
-        _outputs.check_finite(values, "scores")
-        best = _outputs.check_labels(values.reshape(n), n_actions, "scores")
-        return (1 - epsilon) * _outputs.one_hot(best, n_actions) + epsilon / n_actions
+        outputs.check_finite(values, "scores")
+        best = outputs.check_labels(values.reshape(n), n_actions, "scores")
+        return (1 - epsilon) * outputs.one_hot(best, n_actions) + epsilon / n_actions
     scores = _check_scores(values)
     k = scores.shape[1]
     if n_actions not in (None, k):
         raise PolicyError(f"scores has {k} columns, but n_actions is {n_actions}. Leave it out.")
     allowed = np.isfinite(scores)
     uniform = allowed / allowed.sum(axis=1, keepdims=True)
-    return (1 - epsilon) * _outputs.one_hot(scores.argmax(axis=1), k) + epsilon * uniform
+    return (1 - epsilon) * outputs.one_hot(scores.argmax(axis=1), k) + epsilon * uniform
 
 
 def _softmax(function: Policy, temperature: float, observations: Any) -> NDArray[np.float64]:
     output = function(observations)
-    values = _outputs.as_rows(output, n_rows(observations), "scores")
+    values = outputs.as_rows(output, n_rows(observations), "scores")
     with np.errstate(divide="ignore", over="ignore", under="ignore"):
-        if _outputs.exact_probabilities(output) is not None:
+        if outputs.exact_probabilities(output) is not None:
             values = np.log(values)
         scores = _check_scores(values)
         weights = np.exp((scores - scores.max(axis=1, keepdims=True)) / temperature)
@@ -142,7 +142,7 @@ def _row_by_row(function: Callable[[Any], Any], observations: Any) -> NDArray[An
             message = f"the function failed with {type(error).__name__}: {error}."
             raise PolicyError(message, row=row) from error
         # Copied, since the function may fill the same buffer each time.
-        answer = np.array(_outputs.as_numbers(output, "the function"))
+        answer = np.array(outputs.as_numbers(output, "the function"))
         answers.append(answer[0] if answer.ndim > 1 and len(answer) == 1 else answer)
         if answers[-1].shape != answers[0].shape:
             raise PolicyError(

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies import _outputs
-from specope.policies._batches import PolicyError, chunks, leaves, map_leaves, n_rows, show
-from specope.policies._d3rlpy import is_d3rlpy
-from specope.policies._kinds import as_function
-from specope.policies._model import ModelPolicy
-from specope.policies._probe import BatchProbe
-from specope.policies._random import RandomStream
-from specope.policies._sb3 import is_sb3
+from specope.policies import outputs
+from specope.policies.batches import PolicyError, chunks, leaves, map_leaves, n_rows, show
+from specope.policies.d3rlpy import is_d3rlpy
+from specope.policies.kinds import as_function
+from specope.policies.model import ModelPolicy
+from specope.policies.probe import BatchProbe
+from specope.policies.random_stream import RandomStream
+from specope.policies.sb3 import is_sb3
 from specope.policies.tables import TablePolicy
 
 Floats = NDArray[np.float64]
@@ -106,32 +106,32 @@ class BoundPolicy:
         except Exception as error:
             raise PolicyError(
                 f"{self.name} failed on a batch of {n_rows(batch)} observations with "
-                f"{type(error).__name__}: {str(error).rstrip('.')}. {_outputs.ONE_OBSERVATION} "
+                f"{type(error).__name__}: {str(error).rstrip('.')}. {outputs.ONE_OBSERVATION} "
                 "If it needs tensors, wrap it in specope.policies.TorchPolicy."
             ) from error
 
     def _read_continuous(self, output: Any, n: int) -> Floats:
-        actions = _outputs.check_continuous(output, n, self._action_dim, self.name)
+        actions = outputs.check_continuous(output, n, self._action_dim, self.name)
         self._action_dim = actions.shape[1]
         return actions
 
     def _read_discrete(self, output: Any, n: int) -> Floats:
-        values = _outputs.as_rows(output, n, self.name)
-        _outputs.check_finite(values, self.name)
+        values = outputs.as_rows(output, n, self.name)
+        outputs.check_finite(values, self.name)
         if values.ndim == 1 or (values.shape == (n, 1) and self._column_holds_actions(values)):
             limit = self._n_actions + _SPARE_ACTIONS
-            labels = _outputs.check_labels(values.reshape(n), limit, self.name)
+            labels = outputs.check_labels(values.reshape(n), limit, self.name)
             self.sampled = True
             self._width = max(self._width, int(labels.max()) + 1)
-            return _outputs.one_hot(labels, self._width)
+            return outputs.one_hot(labels, self._width)
         if values.ndim != 2 or values.shape[1] < self._n_actions:
             raise PolicyError(
                 f"{self.name} returned shape {values.shape} for {n} observations. Return integer "
                 f"actions of shape {(n,)}, or probabilities of shape {(n, self._n_actions)}, "
                 f"with a column for every action from 0 to {self._n_actions - 1}."
             )
-        tolerance = _outputs.sum_tolerance(output)
-        probs = _outputs.check_probabilities(values, self.name, tolerance)
+        tolerance = outputs.sum_tolerance(output)
+        probs = outputs.check_probabilities(values, self.name, tolerance)
         self._width = max(self._width, probs.shape[1])
         missing = self._width - probs.shape[1]
         return np.pad(probs, ((0, 0), (0, missing))) if missing else probs
@@ -195,7 +195,7 @@ def _check_kind(function: Callable[[Any], Any], discrete: bool, name: str) -> No
     """Refuses what would give answers of a readable shape but another meaning."""
     if isinstance(function, ModelPolicy) and function.discrete != discrete:
         if function.discrete:
-            raise PolicyError(f"{name} is a model with discrete actions. {_outputs.FLOAT_LOG}")
+            raise PolicyError(f"{name} is a model with discrete actions. {outputs.FLOAT_LOG}")
         raise PolicyError(
             f"{name} is a model with continuous actions, but the log's are discrete. If they are "
             "amounts, log them as floats."

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from specope.policies._batches import map_leaves
+from specope.policies.batches import map_leaves
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies._batches import PolicyError, leaves, n_rows, show, to_numpy
-from specope.policies._outputs import as_numbers
+from specope.policies.batches import PolicyError, leaves, n_rows, show, to_numpy
+from specope.policies.outputs import as_numbers
 
 _OTHERWISE = "Pass a function of the observations instead."
 

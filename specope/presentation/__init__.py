@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from specope.data.atomic import atomic_write
 from specope.ope.comparison import Comparison
 from specope.ope.result import PolicyValue
-from specope.presentation import _pages
+from specope.presentation import pages
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,17 +24,17 @@ def plot(obj: object) -> "Figure":
 
 def write_report(obj: object, path: str | os.PathLike[str]) -> None:
     """Write one HTML page that needs no other file and no network."""
-    from specope.presentation._canvas import svg
+    from specope.presentation.canvas import svg
 
     shown = _checked(obj)
-    page = _pages.report(shown, svg(_figure(shown, on_page=True)))
+    page = pages.report(shown, svg(_figure(shown, on_page=True)))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
 
 def notebook_html(obj: object) -> str:
     """The numbers and the warnings, as a piece of HTML that takes on the notebook's colours."""
-    return _pages.fragment(_checked(obj))
+    return pages.fragment(_checked(obj))
 
 
 def _checked(obj: object) -> PolicyValue | Comparison:
@@ -45,9 +45,9 @@ def _checked(obj: object) -> PolicyValue | Comparison:
 
 def _figure(obj: PolicyValue | Comparison, *, on_page: bool) -> "Figure":
     """On a page, the picture has no heading of its own, and the browser finds its fonts."""
-    from specope.presentation._canvas import house_style
-    from specope.presentation._comparison import draw_comparison
-    from specope.presentation._result import draw_result
+    from specope.presentation.canvas import house_style
+    from specope.presentation.comparison import draw_comparison
+    from specope.presentation.result import draw_result
 
     with house_style():
         if isinstance(obj, Comparison):

@@ -1,5 +1,5 @@
 """Keeping results: one file each, which opens without the data and runs no code."""
 
-from specope.storage._results import load_result, save_result
+from specope.storage.results import load_result, save_result
 
 __all__ = ["load_result", "save_result"]

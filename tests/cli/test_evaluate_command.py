@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import specope
-from specope.cli._terminal import to_json
-from specope.cli._values import parse_pairs
+from specope.cli.terminal import to_json
+from specope.cli.values import parse_pairs
 
 EVALUATE = "evaluate switch.csv --gamma 0.9 --method lstd"
 COMPARE = "compare switch.csv --gamma 0.9 --method lstd"

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from specope.cli._hints import as_flags
+from specope.cli.hints import as_flags
 
 DATA = Path(__file__).parents[1] / "data"
 

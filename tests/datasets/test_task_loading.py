@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from specope import datasets
-from specope.datasets import _bsuite, _cache, _sepsis
+from specope.datasets import bsuite_tasks, sepsis
+from specope.datasets.cache import VERSION, cached
 
 BSUITE = {"cartpole": (6,), "mountain_car": (3,), "catch": (10, 5)}
 
@@ -105,8 +106,8 @@ def test_true_values_are_computed_only_when_read(cache):
 def test_a_second_load_simulates_nothing(monkeypatch):
     first = datasets.load("catch", size=100)
     value = first.true_value
-    monkeypatch.setattr(_bsuite, "log_episodes", None)
-    monkeypatch.setattr(_bsuite, "value_within", None)
+    monkeypatch.setattr(bsuite_tasks, "log_episodes", None)
+    monkeypatch.setattr(bsuite_tasks, "value_within", None)
     second = datasets.load("catch", size=100)
     assert second.true_value == value
     np.testing.assert_array_equal(second.dataset.observations, first.dataset.observations)
@@ -114,29 +115,29 @@ def test_a_second_load_simulates_nothing(monkeypatch):
 
 def test_new_weights_or_a_new_version_miss_the_cache(cache, tmp_path, monkeypatch):
     actions()
-    monkeypatch.setattr(_cache, "VERSION", _cache.VERSION + 1)
+    monkeypatch.setattr("specope.datasets.cache.VERSION", VERSION + 1)
     actions()
-    weights = bytearray((_bsuite._WEIGHTS / "catch.safetensors").read_bytes())
+    weights = bytearray((bsuite_tasks._WEIGHTS / "catch.safetensors").read_bytes())
     weights[-2] ^= 1
     (tmp_path / "catch.safetensors").write_bytes(weights)
-    monkeypatch.setattr(_bsuite, "_WEIGHTS", tmp_path)
+    monkeypatch.setattr(bsuite_tasks, "_WEIGHTS", tmp_path)
     actions()
     assert len(list(cache.iterdir())) == 3
 
 
 def test_any_damage_to_a_cached_file_is_mended(cache):
     arrays = {"a": np.arange(6.0), "b": np.ones(3, bool)}
-    _cache.cached("x", "key", arrays.copy)
+    cached("x", "key", arrays.copy)
     (path,) = cache.iterdir()
     sound = path.read_bytes()
     cuts = [sound[:end] for end in range(0, len(sound), 37)]
     flips = [sound[:i] + bytes([sound[i] ^ 4]) + sound[i + 1 :] for i in range(0, len(sound), 3)]
     for damaged in cuts + flips:
         path.write_bytes(damaged)
-        np.testing.assert_equal(_cache.cached("x", "key", arrays.copy), arrays)
+        np.testing.assert_equal(cached("x", "key", arrays.copy), arrays)
     path.write_bytes(b"")
-    _cache.cached("x", "key", arrays.copy)
-    np.testing.assert_equal(_cache.cached("x", "key", None), arrays)
+    cached("x", "key", arrays.copy)
+    np.testing.assert_equal(cached("x", "key", None), arrays)
 
 
 def test_an_unwritable_cache_is_no_error(cache, monkeypatch):
@@ -183,6 +184,6 @@ def test_a_policy_refuses_a_lone_observation():
 
 
 def test_sepsis_without_its_package_says_what_to_install(monkeypatch):
-    monkeypatch.setattr(_sepsis.importlib.util, "find_spec", lambda name: None)
+    monkeypatch.setattr(sepsis.importlib.util, "find_spec", lambda name: None)
     with pytest.raises(ImportError, match=r"pip install .icu-sepsis"):
         datasets.load("icu_sepsis")

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from specope import datasets, envs
-from specope.datasets._bsuite import BsuiteSource
-from specope.datasets._policies import SwingUp
+from specope.datasets.bsuite_tasks import BsuiteSource
+from specope.datasets.policies import SwingUp
 from specope.envs.simulate import MonteCarlo, discounted_returns, draw
 from specope.envs.twins import BSUITE, ActionNoise, Pendulum
 

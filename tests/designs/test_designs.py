@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from specope.datasets import designs
-from specope.datasets.designs import _sprites
-from specope.datasets.designs._dsprites import aspect, h_old
+from specope.datasets.designs import sprites
+from specope.datasets.designs.sprite_design import aspect, h_old
 
 MAKERS = {
     "synthetic": lambda **k: designs.synthetic_operator(20_000, **k),
@@ -61,7 +61,7 @@ def test_demand_at_a_point_worked_by_hand():
 @pytest.mark.parametrize("shape", ["heart", "ellipse"])
 def test_sprites_follow_their_factors(shape):
     factors = np.array([[5, 0, 0, 31], [0, 0, 0, 31], [5, 7, 31, 0], [5, 29, 31, 31]])
-    images = _sprites.draw_sprites(shape, factors)
+    images = sprites.draw_sprites(shape, factors)
     centres = [np.argwhere(image).mean(0) + 0.5 for image in images]
     np.testing.assert_allclose(centres, [[48, 16], [48, 16], [16, 48], [48, 48]], atol=0.6)
     areas = images.sum((1, 2))
@@ -73,7 +73,7 @@ def test_structural_functions():
     image[0, :10, 0] = image[0, :20, 48] = 1
     assert h_old(image) == pytest.approx((20**2 - 3000) / 500)
     lying, standing = aspect(
-        _sprites.draw_sprites("ellipse", np.array([[5, 0, 9, 9], [5, 10, 9, 9]]))
+        sprites.draw_sprites("ellipse", np.array([[5, 0, 9, 9], [5, 10, 9, 9]]))
     )
     assert lying > 1.2
     assert lying * standing == pytest.approx(1, abs=0.03)
@@ -84,15 +84,15 @@ def test_structural_functions():
 def test_archive_rows_are_found_by_their_factors(tmp_path, monkeypatch):
     """An archive in the real one's layout and order, on a smaller grid of factors."""
     sizes = (2, 3, 2, 4)
-    monkeypatch.setattr(_sprites, "FACTOR_SIZES", sizes)
-    monkeypatch.setattr("specope.datasets.designs._dsprites.FACTOR_SIZES", sizes)
+    monkeypatch.setattr(sprites, "FACTOR_SIZES", sizes)
+    monkeypatch.setattr("specope.datasets.designs.sprite_design.FACTOR_SIZES", sizes)
     every = np.array(list(np.ndindex(sizes)))
-    drawn = [_sprites.draw_sprites(shape, every) for shape in ("ellipse", "heart")]
+    drawn = [sprites.draw_sprites(shape, every) for shape in ("ellipse", "heart")]
     path = tmp_path / "sprites.npz"
     np.savez_compressed(path, imgs=np.concatenate([0 * drawn[0], *drawn]), metadata=np.array({}))
     read, own = (designs.dsprites(50, n_test=5, archive=source) for source in (path, None))
     np.testing.assert_array_equal(read.x, own.x)
-    np.testing.assert_array_equal(_sprites.read_sprites(path, "ellipse", every), drawn[0])
+    np.testing.assert_array_equal(sprites.read_sprites(path, "ellipse", every), drawn[0])
     assert (read.name, own.name) == ("h_old on dSprites", "h_old on drawn sprites")
 
     short, wrong = io.BytesIO(), io.BytesIO()

@@ -109,7 +109,7 @@ def test_large_arrays_arrive_whole_and_mapped_ones_uncopied(tmp_path, monkeypatc
         np.save(tmp_path / "other.npy", -array)
         (tmp_path / "other.npy").replace(path)
     elif kind == "no proc":
-        monkeypatch.setattr("specope.parallel._mapped._by_descriptor", lambda address: None)
+        monkeypatch.setattr("specope.parallel.mapped._by_descriptor", lambda address: None)
     with Packer() as packer:
         sent = view(array)
         parcels = [packer({"rows": sent}) for _ in range(2)]

@@ -32,7 +32,7 @@ def cluster():
 def test_the_cluster_is_private():
     from ray._common.usage import usage_lib
 
-    from specope.parallel import _ray
+    from specope.parallel import ray_cluster
 
     assert [node["NodeManagerAddress"] for node in ray.nodes()] == ["127.0.0.1"]
 
@@ -44,7 +44,7 @@ def test_the_cluster_is_private():
     assert set(Workers(**ON_RAY).map(lambda _: Path.home(), range(2))) == {Path.home()}
 
     # What Ray's own processes do on starting, with the look-up replaced so that none is made.
-    asked, task = [], ray.remote(lambda: os.environ[_ray._HOME])
+    asked, task = [], ray.remote(lambda: os.environ[ray_cluster._HOME])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(usage_lib, "get_cloud_from_metadata_requests", lambda: asked.append(1) or "")
         home = Path(ray.get(task.remote()))
@@ -75,7 +75,7 @@ def test_fits_survive_a_worker_that_dies_midway(
 
 
 def test_shards_run_as_tasks(drift, quick, small_shards, assert_same, monkeypatch):
-    from specope.parallel._ray import TaskBackend
+    from specope.parallel.ray_cluster import TaskBackend
 
     tasks, submit = [], TaskBackend.submit
     monkeypatch.setattr(TaskBackend, "submit", lambda *a, **k: tasks.append(1) or submit(*a, **k))
@@ -85,7 +85,7 @@ def test_shards_run_as_tasks(drift, quick, small_shards, assert_same, monkeypatc
 
 
 def test_another_cluster_gets_arrays_through_its_store(monkeypatch):
-    monkeypatch.setattr("specope.parallel._ray._own_node", None)
+    monkeypatch.setattr("specope.parallel.ray_cluster._own_node", None)
     workers, array = Workers(**ON_RAY), np.arange(300_000.0)
     with workers.packer() as packer:
         jobs = [packer(partial(function, array)) for function in (np.max, np.size)]

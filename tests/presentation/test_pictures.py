@@ -13,7 +13,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 
 from specope import presentation
-from specope.presentation._canvas import limits
+from specope.presentation.canvas import limits
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -11,7 +11,7 @@ import toys
 from storage import logs
 
 from specope import compare_policies, evaluate_policy
-from specope.storage._file import VERSION
+from specope.storage.envelope import VERSION
 
 FOLDER = Path(__file__).parents[1] / "data/results"
 SMALL = {"hidden": (8, 8), "n_features": 3, "n_fits": 2}

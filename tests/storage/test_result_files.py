@@ -11,7 +11,7 @@ import safetensors.numpy
 import toys
 
 from specope import Dataset, load_result, npiv
-from specope.storage import _file, save_result
+from specope.storage import envelope, save_result
 
 SAMPLES = Path(__file__).parents[1] / "data/results"
 EXPECTED = json.loads((SAMPLES / "expected-v1.json").read_text())
@@ -48,7 +48,7 @@ def test_version_1_comparisons_still_load():
 @pytest.mark.parametrize("name", EXPECTED)
 def test_version_1_is_still_what_is_written(name, tmp_path):
     load_result(sample(name)).save(tmp_path / "again")
-    np.testing.assert_equal(_file.read(tmp_path / "again"), _file.read(sample(name)))
+    np.testing.assert_equal(envelope.read(tmp_path / "again"), envelope.read(sample(name)))
 
 
 def test_the_file_is_plain_safetensors_with_the_documented_checksum():
@@ -71,17 +71,17 @@ def refusal(path, data=None):
 def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
     data, path = sample("table").read_bytes(), tmp_path / "result"
     for place in [*range(100), *np.random.default_rng(0).integers(len(data), size=150), -1]:
-        assert refusal(path, data[:place]) == _file.DAMAGED
+        assert refusal(path, data[:place]) == envelope.DAMAGED
         changed = bytearray(data)
         changed[place] ^= 0x41
         assert "damaged" in refusal(path, changed)
-    assert refusal(path, data + b"\0") == _file.DAMAGED
+    assert refusal(path, data + b"\0") == envelope.DAMAGED
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(sample("table"))
     with monkeypatch.context() as later:
-        later.setattr(_file, "VERSION", 2)
+        later.setattr(envelope, "VERSION", 2)
         result.save(tmp_path / "result")
     assert "version 2, and this release reads up to 1; upgrade" in refusal(tmp_path / "result")
 
@@ -113,9 +113,9 @@ def test_other_files_are_named_for_what_they_are(tmp_path):
     ],
 )
 def test_sizes_that_no_data_backs_are_refused_before_allocation(name, shape, tmp_path):
-    contents, arrays = _file.read(sample("image"))
+    contents, arrays = envelope.read(sample("image"))
     arrays[f"0/q/{name}"] = np.zeros(shape, arrays[f"0/q/{name}"].dtype)
-    _file.write(tmp_path / "result", contents | {"crc32": "0" * 8}, arrays)
+    envelope.write(tmp_path / "result", contents | {"crc32": "0" * 8}, arrays)
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 

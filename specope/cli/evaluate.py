@@ -1,0 +1,66 @@
+"""`specope evaluate`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from specope.cli.command import Outcome
+from specope.cli.estimation import (
+    Backend,
+    Gamma,
+    Jobs,
+    Method,
+    Report,
+    Save,
+    Seed,
+    Settings,
+    estimate,
+    keywords,
+)
+from specope.cli.log_options import Data, Progress
+
+
+def evaluate(
+    data: Data,
+    *,
+    policy: Annotated[
+        str,
+        typer.Option(
+            metavar="MODULE:NAME",
+            show_default=False,
+            help="The policy: an object in a module of the current folder, in an installed one, or "
+            "in a file (path/file.py:name). It maps a batch of observations to action "
+            "probabilities or to actions.",
+        ),
+    ],
+    gamma: Gamma,
+    method: Method = "augspeciv",
+    seed: Seed = 0,
+    settings: Settings = None,
+    jobs: Jobs = None,
+    backend: Backend = "local",
+    report: Report = None,
+    save: Save = None,
+    progress: Progress = None,
+    loading: dict[str, Any],
+) -> Outcome:
+    """Estimate a policy's value from a log.
+
+    Prints the expected discounted return from the start states, its 95% interval, and any reason
+    to doubt it.
+
+    \b
+    Example:
+      specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
+    """
+    chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend)
+
+    def run(dataset: Any, policies: dict[str, Any]) -> Any:
+        from specope import evaluate_policy
+
+        return evaluate_policy(dataset, policies[policy], gamma, **chosen)
+
+    specs = {policy: policy}
+    return estimate(
+        run, data, loading, specs, gamma=gamma, report=report, save=save, progress=progress
+    )

@@ -1,0 +1,154 @@
+"""The DATA argument, and the flags that say how to read it."""
+
+import re
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from specope.cli import terminal
+from specope.cli.values import parse_pairs, parse_value
+
+if TYPE_CHECKING:
+    from specope.data import Dataset
+
+Data = Annotated[
+    str,
+    typer.Argument(
+        metavar="DATA",
+        show_default=False,
+        help="The log: a CSV, Parquet, HDF5 or npz file, a saved dataset, an RLDS, RL Unplugged or "
+        "Minari folder, or a local Minari id.",
+    ),
+]
+Progress = Annotated[
+    bool | None,
+    typer.Option(
+        "--progress/--no-progress",
+        show_default=False,
+        help="Show progress on standard error. By default bars are drawn on a terminal only.",
+    ),
+]
+
+_COLUMNS = "observations next_observations actions rewards terminated truncated episode_id step"
+_COLUMN_OPTIONS = (*_COLUMNS.split(), "stream", "is_first")
+
+
+def _flag(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def options(
+    *,
+    episodes_end: Annotated[
+        str | None,
+        _flag(
+            "KIND", "What a lone done flag, or an unflagged ending, is: terminated or truncated."
+        ),
+    ] = None,
+    time_limit: Annotated[
+        int | None, _flag("N", "The time limit of a log that does not mark its time-outs.")
+    ] = None,
+    split: Annotated[str | None, _flag("NAME", "RLDS: the split to read.")] = None,
+    alignment: Annotated[
+        str | None, _flag("ORDER", "RLDS: the order within a step: SAR, ARS or RSA.")
+    ] = None,
+    use_last_step: Annotated[
+        bool | None,
+        typer.Option("--use-last-step", help="RLDS: a terminal last step holds a real action."),
+    ] = None,
+    observation_shape: Annotated[
+        str | None, _flag("SHAPE", "RL Unplugged: an observation's shape, as in 10,5.")
+    ] = None,
+    initial_observations: Annotated[
+        Path | None, _flag("FILE", "An .npy file of start states, in place of the log's own.")
+    ] = None,
+    action_space: Annotated[
+        int | None, _flag("N", "The actions are discrete, numbered 0 to N-1.")
+    ] = None,
+    discrete: Annotated[
+        bool | None,
+        typer.Option("--discrete/--continuous", show_default=False, help="The kind of action."),
+    ] = None,
+    observations: Annotated[
+        str | None, _flag("COLUMNS", "Tables, RLDS: the observation, as in x,y or 'sensor_*'.")
+    ] = None,
+    next_observations: Annotated[
+        str | None, _flag("COLUMNS", "Tables: the next observation.")
+    ] = None,
+    actions: Annotated[str | None, _flag("COLUMNS", "Tables, RLDS: the action.")] = None,
+    rewards: Annotated[str | None, _flag("COLUMN", "Tables, RLDS: the reward.")] = None,
+    terminated: Annotated[
+        str | None, _flag("COLUMN", "Tables: true on a step that ends the task.")
+    ] = None,
+    truncated: Annotated[
+        str | None, _flag("COLUMN", "Tables: true where only the record stops.")
+    ] = None,
+    episode_id: Annotated[
+        str | None, _flag("COLUMNS", "Tables: what identifies an episode.")
+    ] = None,
+    step: Annotated[
+        str | None, _flag("COLUMN", "Tables: the step or time; none keeps the rows' order.")
+    ] = None,
+    stream: Annotated[
+        str | None, _flag("COLUMNS", "Tables: what identifies a series of episodes.")
+    ] = None,
+    is_first: Annotated[str | None, _flag("COLUMN", "Tables: true on a start state.")] = None,
+    step_size: Annotated[
+        str | None, _flag("SIZE", "Tables: what one step adds to the step column, or any.")
+    ] = None,
+    action_labels: Annotated[
+        str | None, _flag("NAMES", "Tables: the names of actions 0, 1 ..., as in left,right.")
+    ] = None,
+    delimiter: Annotated[str | None, _flag("CHAR", "CSV: what separates cells, or tab.")] = None,
+    decimal: Annotated[str | None, _flag("CHAR", "CSV: the decimal mark.")] = None,
+    encoding: Annotated[str | None, _flag("NAME", "CSV: the encoding, such as cp1252.")] = None,
+    option: Annotated[
+        list[str] | None, _flag("KEY=VALUE", "Any other option of load_dataset. May be repeated.")
+    ] = None,
+) -> dict[str, Any]:
+    """The options of `load_dataset` that the flags stand for."""
+    given = {name: value for name, value in locals().items() if value is not None}
+    given.pop("option", None)
+    for name in _COLUMN_OPTIONS:
+        if given.get(name) in ("none", "False"):
+            given[name] = False
+    if delimiter in ("tab", r"\t"):
+        given["delimiter"] = "\t"
+    if observations is not None and "," in observations:
+        given["observations"] = [name.strip() for name in observations.split(",") if name.strip()]
+    if step_size is not None:
+        given["step_size"] = parse_value(step_size)
+    if observation_shape is not None:
+        if not re.fullmatch(r"[(\[]?\d+([,x] ?\d+)*,?[)\]]?", observation_shape):
+            raise ValueError(f"--observation-shape is {observation_shape!r}. Write it as in 10,5.")
+        given["observation_shape"] = tuple(map(int, re.findall(r"\d+", observation_shape)))
+    if initial_observations is not None:
+        given["initial_observations"] = _read_array(initial_observations)
+    if action_space is not None:
+        if action_space < 1:
+            raise ValueError(f"--action-space is {action_space}, but must be at least 1.")
+        from gymnasium.spaces import Discrete
+
+        given["action_space"] = Discrete(action_space)
+    return given | parse_pairs(option, "--option")
+
+
+def _read_array(path: Path) -> Any:
+    import numpy as np
+
+    with path.open("rb") as file:
+        try:
+            return np.lib.format.read_array(file, allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise ValueError(
+                f"{path} is not an array of numbers in .npy form. Write it with numpy.save."
+            ) from error
+
+
+def load(data: str, loading: dict[str, Any], progress: bool | None) -> "Dataset":
+    """Read the log that the user named."""
+    with terminal.working("Reading the log", progress):
+        from specope.data import load_dataset
+
+        return load_dataset(data, **loading)

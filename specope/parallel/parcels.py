@@ -1,0 +1,126 @@
+"""Objects on their way to a worker. The pickles here pass between processes and are never kept."""
+
+import io
+import pickle
+import sys
+import tempfile
+import types
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specope.parallel.mapped import Mapped, locate, spill
+
+_LARGE_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """A pickle, the places of its large arrays, and the folders in which to find its modules."""
+
+    data: bytes
+    places: tuple[Any, ...]
+    folders: tuple[str, ...]
+
+    def open(self) -> Any:
+        sys.path.extend(folder for folder in self.folders if folder not in sys.path)
+        arrays = [_fetch(place) for place in self.places]
+
+        class Unpickler(pickle.Unpickler):
+            def persistent_load(self, number: Any) -> Any:
+                return arrays[number]
+
+        return Unpickler(io.BytesIO(self.data)).load()
+
+
+def _fetch(place: Any) -> Any:
+    if isinstance(place, Mapped):
+        return place.get()
+    import ray
+
+    return ray.get(place)
+
+
+class Packer(ExitStack):
+    """Makes parcels that share their large arrays. They can be opened until its block ends.
+
+    A mapped array stays in its file, and another is written once to a temporary one.
+
+    Args:
+        put: Stores an array for workers on other machines, in place of both.
+    """
+
+    def __init__(self, put: Callable[[Any], Any] | None = None) -> None:
+        super().__init__()
+        self._put = put
+        self._folder: Path | None = None
+        # Each array is held on to, so that no other takes its id.
+        self._known: dict[int, tuple[Any, Any]] = {}
+        self.callback(self._known.clear)
+
+    def __call__(self, obj: Any) -> Parcel:
+        return pack(obj, self._place)
+
+    def _place(self, array: Any) -> Any:
+        if id(array) not in self._known:
+            place = self._put(np.asarray(array)) if self._put else locate(array)
+            self._known[id(array)] = array, self._spill(array) if place is None else place
+        return self._known[id(array)][1]
+
+    def _spill(self, array: Any) -> Mapped:
+        if self._folder is None:
+            folder = tempfile.TemporaryDirectory(prefix="specope-", ignore_cleanup_errors=True)
+            self._folder = Path(self.enter_context(folder))
+        return spill(array, self._folder / str(len(self._known)))
+
+
+def pack(obj: Any, place: Callable[[Any], Any] | None = None) -> Parcel:
+    """Lambdas and closures travel as code, as does a module that a worker could not import."""
+    import cloudpickle
+
+    places: list[Any] = []
+    numbers: dict[int, int] = {}
+    seen = set(cloudpickle.list_registry_pickle_by_value())
+
+    class Pickler(cloudpickle.Pickler):
+        def persistent_id(self, part: Any) -> int | None:
+            is_plain = type(part) in (np.ndarray, np.memmap) and part.dtype.kind in "biufc"
+            if place is None or not is_plain or part.nbytes < _LARGE_BYTES:
+                return None
+            if id(part) not in numbers:
+                numbers[id(part)] = len(places)
+                places.append(place(part))
+            return numbers[id(part)]
+
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, types.ModuleType):
+                consider(part.__name__)
+            elif isinstance(part, type | types.FunctionType):
+                consider(part.__module__)
+            return super().reducer_override(part)
+
+    def consider(name: str) -> None:
+        if name not in seen and name in sys.modules and _is_hidden(name):
+            cloudpickle.register_pickle_by_value(sys.modules[name])
+            registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
+        seen.add(name)
+
+    with io.BytesIO() as file, ExitStack() as registered:
+        Pickler(file).dump(obj)
+        folders = tuple(str(Path(folder).absolute()) for folder in sys.path)
+        return Parcel(file.getvalue(), tuple(places), folders)
+
+
+def _is_hidden(name: str) -> bool:
+    """Whether a module was loaded from a file that its name does not lead to."""
+    file, top = getattr(sys.modules[name], "__file__", None) or "", name.partition(".")[0]
+    if name == "__main__" or top in sys.stdlib_module_names or not file.endswith(".py"):
+        return False
+    spec = next(filter(None, (finder.find_spec(top, None) for finder in sys.meta_path)), None)
+    if spec is None or top != name or not spec.has_location:
+        return spec is None
+    return Path(str(spec.origin)).resolve() != Path(file).resolve()

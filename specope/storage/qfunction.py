@@ -1,0 +1,112 @@
+"""A fitted Q as JSON and named arrays."""
+
+from collections import namedtuple
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import nn
+
+from specope.data.formats.native import describe_tree, rebuild_tree
+from specope.data.tree import Tree
+from specope.ope.coding import ActionCoder, Scaler, StateCoder, to_array
+from specope.ope.linear import Readout
+from specope.ope.qfunction import QFunction
+from specope.storage.envelope import Arrays, nested, within
+from specope.storage.trunk import pack_trunk, unpack_trunk
+
+_SCALER = ("centre", "spread", "low", "high")
+_STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
+_READOUT = ("weight", "bias")
+
+
+@dataclass(frozen=True, eq=False)
+class _WaitingQ(QFunction):
+    """A Q that was loaded without its user's encoder. It keeps the weights, to save them again."""
+
+    weights: Arrays
+
+
+def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
+    if isinstance(q, _WaitingQ):
+        weights = q.weights
+    else:
+        assert q.trunk is not None, "Only loading leaves a Q without its trunk."
+        weights = pack_trunk(q.trunk)
+    states, actions = q.state_coder, q.action_coder
+    arrays = {
+        "table/keys": q.keys,
+        "table/values": q.table,
+        "actions/labels": actions.labels,
+        **_gather("actions", actions.scaler, _SCALER),
+        **_gather("states", states, _STATES),
+        **_gather("states", states.scaler, _SCALER),
+        **_gather("readout", q.readout, _READOUT),
+        **nested("trunk", weights),
+    }
+    record = {
+        "unit": float(q.unit),
+        "bounds": [float(bound) for bound in q.bounds],
+        "own_encoder": q.trunk is None or q.trunk.encoder.custom is not None,
+        "observations": describe_tree(states.template, "observations", arrays),
+        "tuple_fields": list(_tuple_fields(states.template)),
+    }
+    return record, arrays
+
+
+def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> QFunction:
+    states = StateCoder(
+        template=_named(rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])),
+        scaler=Scaler(**_pick("states", arrays, _SCALER)),
+        **_pick("states", arrays, _STATES),
+    )
+    actions = ActionCoder(
+        labels=arrays["actions/labels"], scaler=Scaler(**_pick("actions", arrays, _SCALER))
+    )
+    low, high = map(float, record["bounds"])
+    readout = {name: torch.tensor(a) for name, a in _pick("readout", arrays, _READOUT).items()}
+    fields: dict[str, Any] = {
+        "state_coder": states,
+        "action_coder": actions,
+        "readout": Readout(**readout),
+        "unit": float(record["unit"]),
+        "bounds": (low, high),
+        "keys": arrays["table/keys"],
+        "table": arrays["table/values"],
+    }
+    weights = within("trunk", arrays)
+    if not record["own_encoder"]:
+        encoder = None
+    elif encoder is None:
+        return _WaitingQ(trunk=None, weights=weights, **fields)
+    trunk = unpack_trunk(weights, states, actions, encoder, width=readout["weight"].shape[1])
+    return QFunction(trunk=trunk, **fields)
+
+
+def _gather(folder: str, obj: object, names: tuple[str, ...]) -> Arrays:
+    return nested(folder, {name: to_array(getattr(obj, name)) for name in names})
+
+
+def _pick(folder: str, arrays: Arrays, names: tuple[str, ...]) -> Arrays:
+    return {name: arrays[f"{folder}/{name}"] for name in names}
+
+
+def _tuple_fields(tree: Tree) -> Iterator[tuple[str, ...] | None]:
+    """The field names of each tuple, outermost first. A user's encoder may read parts by them."""
+    if isinstance(tree, tuple):
+        yield getattr(tree, "_fields", None)
+    if isinstance(tree, dict | tuple):
+        for part in tree.values() if isinstance(tree, dict) else tree:
+            yield from _tuple_fields(part)
+
+
+def _named(tree: Tree, fields: Iterator[list[str] | None]) -> Tree:
+    """The inverse of `_tuple_fields`, for a tree of plain tuples."""
+    if isinstance(tree, dict):
+        return {key: _named(part, fields) for key, part in tree.items()}
+    if not isinstance(tree, tuple):
+        return tree
+    names = next(fields)
+    parts = [_named(part, fields) for part in tree]
+    return tuple(parts) if names is None else namedtuple("Parts", names, rename=True)(*parts)

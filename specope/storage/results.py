@@ -1,0 +1,164 @@
+"""Results and comparisons in format version 1.
+
+Every stored name is spelled out in this package and none is taken from a class, so that a change
+to a class cannot change the files. docs/sharing.md describes them.
+"""
+
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from specope.data.errors import DataError
+from specope.ope.comparison import Baseline, Comparison
+from specope.ope.result import Diagnostics, PolicyValue
+from specope.ope.uncertainty import Uncertainty
+from specope.storage import envelope
+from specope.storage.envelope import Arrays, nested, within
+from specope.storage.qfunction import pack_q, unpack_q
+
+Reader = Callable[[Any], Any]
+
+
+def _many(read: Reader) -> Reader:
+    return lambda items: tuple(map(read, items))
+
+
+def _optional(read: Reader) -> Reader:
+    return lambda item: None if item is None else read(item)
+
+
+def _pair(ends: Any) -> tuple[float, float]:
+    low, high = ends
+    return float(low), float(high)
+
+
+_RESULT: dict[str, Reader] = {
+    "value": float,
+    "interval": _pair,
+    "stderr": float,
+    "reliable": bool,
+    "warnings": _many(str),
+    "method": str,
+    "gamma": float,
+    "history": _many(float),
+}
+_DIAGNOSTICS: dict[str, Reader] = {
+    "converged": bool,
+    "effective_share": float,
+    "concentration": _many(float),
+    "uncovered": _optional(float),
+    "lacking_actions": _many(int),
+    "simulated_share": float,
+    "second_opinion": _optional(float),
+    "sampling_stderr": float,
+    "fit_values": _many(float),
+    "fit_history": _many(_many(float)),
+    "deltas": _many(float),
+    "table": bool,
+    "stage2_loss": float,
+    "return_bounds": _pair,
+    "n_rows": int,
+    "n_episodes": int,
+    "n_dropped": int,
+}
+_UNCERTAINTY: dict[str, Reader] = {"unpaired": float, "freedom": float}
+_BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
+
+
+def save_result(obj: object, path: str | os.PathLike[str]) -> None:
+    """Write a `PolicyValue` or a `Comparison`. A failure leaves what was at `path` before."""
+    contents: dict[str, Any]
+    named: list[tuple[str | None, PolicyValue]]
+    if isinstance(obj, Comparison):
+        baseline = None if obj.baseline is None else _record(obj.baseline, _BASELINE)
+        contents, named = {"kind": "comparison", "baseline": baseline}, list(obj.results.items())
+    elif isinstance(obj, PolicyValue):
+        contents, named = {"kind": "result"}, [(None, obj)]
+    else:
+        raise ValueError(f"Only a result or a comparison can be saved, not a {type(obj).__name__}.")
+    records, arrays = [], {}
+    for number, (name, result) in enumerate(named):
+        record, own = _pack(result)
+        records.append({"name": name, **record})
+        arrays.update(nested(str(number), own))
+    envelope.write(path, contents | {"results": records}, arrays)
+
+
+def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = None) -> Any:
+    """Read the `PolicyValue` or the `Comparison` that `save` wrote. No code in the file is run.
+
+    Args:
+        encoder: For a result fitted with your own `encoder`, a module of the same kind. A copy of
+            it receives the saved weights. Without it, everything but `q` works.
+
+    Raises:
+        ValueError: The file is missing, damaged, of another kind or from a later release, or
+            `encoder` is not the one that was fitted.
+    """
+    if not isinstance(encoder, nn.Module | None):
+        raise ValueError(f"`encoder` is {encoder!r:.60}, but must be a torch module.")
+    try:
+        contents, arrays = envelope.read(Path(path).expanduser())
+        try:
+            return _unpack_all(contents, arrays, encoder)
+        except DataError:
+            raise
+        except Exception as error:
+            raise DataError("The file is damaged: its parts do not fit together.") from error
+    except DataError as error:
+        error.args = (f"{path}: {error}",)
+        raise
+
+
+def _record(obj: object, fields: dict[str, Reader]) -> dict[str, Any]:
+    return {name: read(getattr(obj, name)) for name, read in fields.items()}
+
+
+def _arguments(record: dict[str, Any], fields: dict[str, Reader]) -> dict[str, Any]:
+    return {name: read(record[name]) for name, read in fields.items()}
+
+
+def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
+    q, q_arrays = pack_q(result._q)
+    parts = result._uncertainty.parts
+    record = _record(result, _RESULT) | {
+        "diagnostics": _record(result.diagnostics, _DIAGNOSTICS),
+        # The order of the parts is kept, because it decides how their sum is rounded.
+        "uncertainty": _record(result._uncertainty, _UNCERTAINTY) | {"parts": list(parts)},
+        "q": q,
+    }
+    return record, nested("q", q_arrays) | nested("uncertainty", parts)
+
+
+def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> PolicyValue:
+    noise = record["uncertainty"]
+    parts = {name: arrays[f"uncertainty/{name}"] for name in noise["parts"]}
+    return PolicyValue(
+        **_arguments(record, _RESULT),
+        diagnostics=Diagnostics(**_arguments(record["diagnostics"], _DIAGNOSTICS)),
+        _q=unpack_q(record["q"], within("q", arrays), encoder),
+        _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),
+    )
+
+
+def _unpack_all(
+    contents: dict[str, Any], arrays: Arrays, encoder: nn.Module | None
+) -> PolicyValue | Comparison:
+    records = contents["results"]
+    if encoder is not None and not any(record["q"]["own_encoder"] for record in records):
+        raise DataError("It was fitted without an encoder of your own; leave `encoder` out.")
+    results = {
+        str(record["name"]): _unpack(record, within(str(number), arrays), encoder)
+        for number, record in enumerate(records)
+    }
+    if contents["kind"] == "result":
+        (result,) = results.values()
+        return result
+    if contents["kind"] != "comparison" or not results:
+        raise DataError("It holds neither a result nor a comparison.")
+    record = contents["baseline"]
+    baseline = None if record is None else Baseline(**_arguments(record, _BASELINE))
+    return Comparison(results=results, baseline=baseline)
