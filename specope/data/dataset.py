@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,15 @@ from specope.data import actions as action_checks
 from specope.data import arrays, rowwise
 from specope.data import observations as observation_checks
 from specope.data.arrays import Array
+from specope.data.atomic import atomic_write
 from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
-from specope.data.tree import Tree, leaves, named_leaves, take, tree_map
+from specope.data.formats import native, tfds_writer
+from specope.data.record import TransitionRecord
+from specope.data.tree import leaves, named_leaves, take, tree_map
 
 
-class Dataset:
+class Dataset(TransitionRecord):
     """Logged transitions, a row a step.
 
     Args:
@@ -45,21 +49,6 @@ class Dataset:
         n_actions: One more than the largest discrete action; None if continuous.
         n_dropped: The number of rows left out because they have no known successor.
     """
-
-    observations: Tree
-    actions: Array
-    rewards: Array
-    next_observations: Tree
-    terminated: Array
-    truncated: Array
-    episode_id: Array
-    initial_observations: Tree
-    initial_episode: Array | None
-    action_space: Any
-    n_actions: int | None
-    n_dropped: int
-    notes: tuple[str, ...]
-    _finished: Array  # For each episode, whether it runs unbroken to a termination.
 
     def __init__(
         self,
@@ -185,19 +174,6 @@ class Dataset:
         if not all(map(np.array_equal, leaves(own), leaves(self.initial_observations))):
             self.initial_episode = None
 
-    @property
-    def discrete(self) -> bool:
-        """Whether the actions are labels."""
-        return self.n_actions is not None
-
-    @property
-    def n_episodes(self) -> int:
-        """The number of episodes that have a usable row."""
-        return len(self._finished)
-
-    def __len__(self) -> int:
-        return len(self.rewards)
-
     def __repr__(self) -> str:
         actions = (
             f"{self.n_actions} discrete actions"
@@ -232,15 +208,12 @@ class Dataset:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load_dataset` reads back exactly, mapping it if it is large."""
-        from specope.data.writing import write_dataset
-
-        write_dataset(self, path, "native")
+        with atomic_write(Path(path).expanduser()) as temporary:
+            native.write(self, temporary)
 
     def to_rlds(self, path: str | os.PathLike[str]) -> None:
         """Write a directory that `tfds.builder_from_directory` and `load_dataset` read."""
-        from specope.data.writing import write_dataset
-
-        write_dataset(self, path, "rlds")
+        tfds_writer.export(self, Path(path).expanduser())
 
 
 _NO_FLAGS = (

@@ -30,9 +30,16 @@ from specope.data.formats import (
     timesteps,
 )
 from specope.data.spool import Fields
+from specope.data.tables import read_table
 from specope.data.tree import leaves
 
 _COMMON = ("action_space", "discrete", "initial_observations")
+
+
+def _read_saved(path: Path) -> Dataset:
+    dataset = object.__new__(Dataset)  # It was checked before it was saved.
+    vars(dataset).update(vars(native.read(path)))
+    return dataset
 
 
 def _read_splits(
@@ -46,7 +53,7 @@ def _read_splits(
 # A reader's keyword-only parameters are its options, and so are the fields of a `layout`.
 _READERS: dict[str, Callable[..., Fields | Dataset]] = {
     "Dataset": lambda dataset: dataset,
-    "saved Dataset": native.read,
+    "saved Dataset": _read_saved,
     "RLDS": tfds.read,
     "RLDS episodes": rlds.read_episodes,
     "RLDS splits": _read_splits,
@@ -92,8 +99,6 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
         kind, source = detection.object_kind(source)
         if kind != "table":
             return _read(kind, source, options)
-    from specope.data.tables import read_table
-
     return read_table(source, **options)
 
 

@@ -4,10 +4,11 @@ import os
 from pathlib import Path
 from typing import Any
 
-from specope.data.atomic import atomic_directory, atomic_write
+from specope.data.atomic import atomic_write
 from specope.data.errors import DataError
 from specope.data.formats import d4rl, native, npz, tfds_writer
 from specope.data.loading import as_dataset
+from specope.data.tables import write_table
 
 FORMATS = ("native", "rlds", "npz", "d4rl", "csv", "tsv", "parquet")
 
@@ -58,11 +59,7 @@ def write_dataset(dataset: Any, path: str | os.PathLike[str], format: str | None
         with atomic_write(path) as temporary:
             _FILE_WRITERS[format](dataset, temporary)
     elif format == "rlds":
-        tfds_writer.check_replaceable(path)
-        with atomic_directory(path) as temporary:
-            tfds_writer.write(dataset, temporary)
+        tfds_writer.export(dataset, path)
     else:
-        from specope.data.tables import write_table
-
         write_table(dataset, path, format)
     return format

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.data.dataset import Dataset
 from specope.data.errors import DataError, require
 from specope.data.limits import Budget, check_depth
+from specope.data.record import TransitionRecord
 from specope.data.tree import Tree
 
 EXTRAS_VERSION = 1
@@ -45,7 +45,7 @@ def space_from_json(spec: Mapping[str, Any] | None) -> Any:
     return spaces.Box(low, high, dtype=low.dtype.type)
 
 
-def extras(dataset: Dataset) -> dict[str, Any]:
+def extras(dataset: TransitionRecord) -> dict[str, Any]:
     """What other people's formats have no place for, to be stored beside the arrays."""
     return {
         "version": EXTRAS_VERSION,

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from specope.data import arrays
-from specope.data.dataset import Dataset
 from specope.data.errors import require
 from specope.data.formats import flat
 from specope.data.formats.hdf5 import open_archive
+from specope.data.record import TransitionRecord
 from specope.data.spool import Fields
 
 
@@ -28,7 +28,7 @@ def read(path: Path, *, episodes_end: str | None = None, time_limit: int | None 
         return fields
 
 
-def write(dataset: Dataset, path: Path) -> None:
+def write(dataset: TransitionRecord, path: Path) -> None:
     """Write D4RL's layout, with a checksum on every chunk."""
     named = flat.to_arrays(dataset, terminated="terminals", truncated="timeouts")
     with require("h5py", "Writing HDF5 files").File(path, "w") as file:

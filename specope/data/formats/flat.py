@@ -11,11 +11,11 @@ import numpy as np
 
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
-from specope.data.dataset import Dataset
 from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import common
 from specope.data.observations import to_tree
+from specope.data.record import TransitionRecord
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import take
 
@@ -221,7 +221,7 @@ def read_trajectories(
     return read_mapping(spool.finish(), episodes_end=episodes_end, time_limit=time_limit)
 
 
-def to_arrays(dataset: Dataset, **renamed: str) -> dict[str, Array]:
+def to_arrays(dataset: TransitionRecord, **renamed: str) -> dict[str, Array]:
     """The arrays, by path, from which `read` gives the same dataset."""
     names = ["observations", "actions", "rewards", "next_observations", "terminated", "truncated"]
     names += ["episode_id", "initial_observations", "initial_episode"]

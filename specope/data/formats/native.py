@@ -14,10 +14,10 @@ import numpy as np
 
 from specope.data import arrays
 from specope.data.arrays import Array
-from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.formats.common import check_version, space_from_json, space_to_json
 from specope.data.limits import MAX_METADATA_BYTES, check_depth
+from specope.data.record import TransitionRecord
 from specope.data.tree import Tree, leaves
 
 VERSION = 1
@@ -61,7 +61,7 @@ def rebuild_tree(node: Any, found: dict[str, Array], depth: int = 0) -> Tree:
     return dict(zip(node["keys"], parts, strict=True))
 
 
-def write(dataset: Dataset, path: Path) -> None:
+def write(dataset: TransitionRecord, path: Path) -> None:
     """Write the arrays a chunk at a time."""
     found: dict[str, Array] = {}
     contents = {
@@ -97,7 +97,7 @@ def write(dataset: Dataset, path: Path) -> None:
         file.write(b"%08x" % checksum)
 
 
-def read(path: Path) -> Dataset:
+def read(path: Path) -> TransitionRecord:
     """Open a saved dataset after checking every byte. Large arrays are mapped, not read."""
     with path.open("rb") as file:
         size = int.from_bytes(file.read(8), "little")
@@ -130,7 +130,7 @@ def read(path: Path) -> Dataset:
                 found[name] = np.empty(shape, dtype)
 
     contents = json.loads(metadata["contents"])
-    dataset = object.__new__(Dataset)  # It was checked before it was saved.
+    dataset = TransitionRecord()
     for name in _ARRAYS:
         setattr(dataset, name, rebuild_tree(contents["arrays"][name], found))
     dataset.action_space = space_from_json(contents["action_space"])

@@ -9,10 +9,10 @@ import numpy as np
 
 from specope.data import arrays
 from specope.data.arrays import Array
-from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.formats import flat
 from specope.data.limits import Budget
+from specope.data.record import TransitionRecord
 from specope.data.spool import Fields
 
 
@@ -59,7 +59,7 @@ def read(path: Path, *, episodes_end: str | None = None, time_limit: int | None 
         return flat.read(members, load, episodes_end=episodes_end, time_limit=time_limit)
 
 
-def write(dataset: Dataset, path: Path) -> None:
+def write(dataset: TransitionRecord, path: Path) -> None:
     """Write an archive that `numpy.load` reads."""
     named: dict[str, Any] = flat.to_arrays(dataset)
     with path.open("wb") as file:

@@ -12,12 +12,13 @@ import numpy as np
 
 from specope.data import arrays
 from specope.data.arrays import Array
-from specope.data.dataset import Dataset
+from specope.data.atomic import atomic_directory
 from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, tfrecord
 from specope.data.formats.tfds import EXTRAS, FEATURES, INFO
 from specope.data.limits import MAX_RECORD_BYTES
+from specope.data.record import TransitionRecord
 from specope.data.tree import Tree, concatenate, leaves, take
 
 SHARD_BYTES = 1 << 27
@@ -26,7 +27,7 @@ _NAME = "log"
 _CLASSES = "tensorflow_datasets.core.features"
 
 
-def check_replaceable(path: Path) -> None:
+def _check_replaceable(path: Path) -> None:
     """Refuse a directory that holds anything but an earlier export."""
     names = {file.name for file in path.iterdir()} if path.is_dir() else set()
     shard = re.compile(rf"{_NAME}-train\.tfrecord-[0-9]+-of-[0-9]+")
@@ -35,7 +36,9 @@ def check_replaceable(path: Path) -> None:
         raise DataError(f"Cannot write RLDS to {path}: it holds other files. Give a new directory.")
 
 
-def _steps(dataset: Dataset, observations: Tree, rows: Array, is_start: bool) -> dict[str, Array]:
+def _steps(
+    dataset: TransitionRecord, observations: Tree, rows: Array, is_start: bool
+) -> dict[str, Array]:
     """The T + 1 steps of T transitions. The last has filler beside its observation."""
 
     def padded(values: Array) -> Array:
@@ -53,7 +56,7 @@ def _steps(dataset: Dataset, observations: Tree, rows: Array, is_start: bool) ->
     }
 
 
-def _episodes(dataset: Dataset) -> Iterator[dict[str, Array]]:
+def _episodes(dataset: TransitionRecord) -> Iterator[dict[str, Array]]:
     """RLDS stores each observation once, so an episode is cut wherever the log jumps.
 
     A start state that opens no transition becomes an episode of one step.
@@ -142,7 +145,14 @@ def _features(steps: dict[str, Array], encodings: dict[str, str]) -> dict[str, A
     return _describe({"steps": dataset})
 
 
-def write(dataset: Dataset, path: Path) -> None:
+def export(dataset: TransitionRecord, path: Path) -> None:
+    """Write a new directory, or replace an earlier export, whole or not at all."""
+    _check_replaceable(path)
+    with atomic_directory(path) as temporary:
+        _write(dataset, temporary)
+
+
+def _write(dataset: TransitionRecord, path: Path) -> None:
     """Fill an empty directory with one split, "train"."""
     trees = (dataset.observations, dataset.next_observations, dataset.initial_observations)
     named = [common.flatten(tree, "observation") for tree in trees]

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from specope.data.atomic import atomic_write
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError, require
 from specope.data.tables.options import TableOptions
@@ -116,7 +117,6 @@ def write_table(dataset: Dataset, path: str | os.PathLike[str], format: str | No
             "last two with .gz, .bz2 or .xz if you wish."
         )
     require("pyarrow", "Writing tables")
-    from specope.data.atomic import atomic_write
     from specope.data.tables.writer import write_delimited, write_parquet
 
     with atomic_write(path) as partial:
