@@ -6,6 +6,8 @@ from specope.npiv.base import (
     IVWarning,
     NotFittedError,
     WeakInstrumentWarning,
+    load_model,
+    register_storable,
 )
 from specope.npiv.deep_features import DFIV
 from specope.npiv.kiv import KIV
@@ -14,7 +16,8 @@ from specope.npiv.naive import NaiveOutcomeAwareIV
 from specope.npiv.plots import plot_alignment, plot_delta_path, plot_spectrum
 from specope.npiv.selection import DeltaPath
 from specope.npiv.spectral import AugSpecIV, SpecIV
-from specope.npiv.store import load_model
+
+register_storable(AugSpecIV, SpecIV, NaiveOutcomeAwareIV, DFIV, KIV, TwoStageLeastSquares)
 
 __all__ = [
     "DFIV",

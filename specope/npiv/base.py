@@ -7,11 +7,15 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import nn
 
 from specope.npiv.inputs import Array, Columns, Rows, as_numbers, check_rows_match
+from specope.npiv.store import read_model, write_model
 
 IMPLAUSIBLE_SPREAD = 5.0
 WEAK_F = 10.0
+
+_STORABLE: dict[str, type["IVEstimator"]] = {}
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -153,16 +157,14 @@ class IVEstimator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one safetensors file, atomically and without pickle."""
-        from specope.npiv.store import save_model
-
         self._require_fit()
-        save_model(self, path)
+        if _STORABLE.get(type(self).__name__) is not type(self):
+            raise ValueError(f"Only {', '.join(_STORABLE)} can be saved, not their subclasses.")
+        write_model(self, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], **networks: Any) -> Self:
         """Read what `save` wrote. Custom networks are passed again, as in the constructor."""
-        from specope.npiv.store import load_model
-
         model = load_model(path, **networks)
         if not isinstance(model, cls):
             raise ValueError(
@@ -199,3 +201,14 @@ class IVEstimator:
         from sklearn.utils import RegressorTags, Tags, TargetTags
 
         return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
+
+
+def register_storable(*estimators: type[IVEstimator]) -> None:
+    """Allow these classes to be saved. A file names its class, and loading builds no other."""
+    _STORABLE.update({each.__name__: each for each in estimators})
+
+
+def load_model(path: str | os.PathLike[str], **networks: nn.Module) -> IVEstimator:
+    """Read any saved estimator. No code is stored, so a model that was fitted with `x_network`
+    or `z_network` needs modules of the same architecture here."""
+    return read_model(path, _STORABLE, networks)

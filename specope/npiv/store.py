@@ -9,31 +9,37 @@ import hashlib
 import json
 import os
 import uuid
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from specope.npiv.base import IVEstimator
-from specope.npiv.deep_features import DFIV
 from specope.npiv.features import seeded_training
 from specope.npiv.inputs import Columns
 from specope.npiv.kernel import KernelFeatures
-from specope.npiv.kiv import KIV
-from specope.npiv.linear import TwoStageLeastSquares
-from specope.npiv.naive import NaiveOutcomeAwareIV
 from specope.npiv.selection import DeltaPath
-from specope.npiv.spectral import AugSpecIV, SpecIV
 
 VERSION = 1
 _KEY = "specope.npiv"
-_ESTIMATORS: dict[str, type[IVEstimator]] = {
-    each.__name__: each
-    for each in (AugSpecIV, SpecIV, NaiveOutcomeAwareIV, DFIV, KIV, TwoStageLeastSquares)
-}
 _RECORDS = {each.__name__: each for each in (Columns, DeltaPath, KernelFeatures)}
+
+
+class Storable(Protocol):
+    """What it takes to write a model's settings, and to rebuild it from them."""
+
+    _columns: dict[str, Columns]
+
+    def get_params(self) -> dict[str, Any]: ...
+
+    def _check_settings(self) -> None: ...
+
+    def _build(self) -> None: ...
+
+
+Model = TypeVar("Model", bound=Storable)
 
 
 def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
@@ -75,9 +81,8 @@ def _checksum(text: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def save_model(model: IVEstimator, path: str | os.PathLike[str]) -> None:
-    if _ESTIMATORS.get(type(model).__name__) is not type(model):
-        raise ValueError(f"Only {', '.join(_ESTIMATORS)} can be saved, not their subclasses.")
+def write_model(model: Storable, path: str | os.PathLike[str]) -> None:
+    """Write the settings and the fitted attributes, under the name of the model's class."""
     import safetensors.torch
 
     settings, tensors = model.get_params(), dict[str, Tensor]()
@@ -126,9 +131,12 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
     return record, tensors
 
 
-def load_model(path: str | os.PathLike[str], **networks: nn.Module) -> IVEstimator:
-    """Read any saved estimator. No code is stored, so a model that was fitted with `x_network`
-    or `z_network` needs modules of the same architecture here."""
+def read_model(
+    path: str | os.PathLike[str],
+    estimators: Mapping[str, type[Model]],
+    networks: Mapping[str, nn.Module],
+) -> Model:
+    """Rebuild a model as the one of `estimators` that the file names."""
     path = os.fspath(path)
     record, tensors = _read(path)
     if sorted(networks) != sorted(record["networks"]):
@@ -137,7 +145,7 @@ def load_model(path: str | os.PathLike[str], **networks: nn.Module) -> IVEstimat
             f"{sorted(networks)}. Pass a module of the same architecture for each, by name."
         )
     try:
-        model = _ESTIMATORS[record["estimator"]](**_decode(record["settings"], tensors), **networks)
+        model = estimators[record["estimator"]](**_decode(record["settings"], tensors), **networks)
         fitted = _decode(record["fitted"], tensors)
         model._check_settings()
         model._columns = fitted["_columns"]

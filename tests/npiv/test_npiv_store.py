@@ -66,6 +66,16 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         npiv.DFIV.load(sample)
 
 
+def test_the_base_class_loads_any_estimator_and_a_subclass_is_not_saved(tmp_path):
+    class KIV(npiv.KIV):
+        pass
+
+    assert type(npiv.IVEstimator.load(SAMPLES / "KIV.safetensors")) is npiv.KIV
+    z, u = np.random.default_rng(0).normal(size=(2, 200))
+    with pytest.raises(ValueError, match="not their subclasses"):
+        KIV(rank=8).fit(z + u, z + 2 * u, z).save(tmp_path / "model")
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     def full_disk(_):
         raise OSError("no space")
