@@ -24,18 +24,28 @@ Record = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cell:
+class BaseCell:
+    """What the cells of every benchmark have. All of a cell's fields go into its file's name."""
+
+    task: str
+    seed: int
+    method: str
+    settings: dict[str, Any] = field(default_factory=dict)
+
+    def path(self, folder: Path) -> Path:
+        key = json.dumps([DATA_VERSION, asdict(self)], sort_keys=True)
+        return folder / f"{self}-{hashlib.sha256(key.encode()).hexdigest()[:10]}.json"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell(BaseCell):
     """`kind` is "value" for the target's value, or "ranking" for the order of the candidates."""
 
     kind: str = "value"
-    task: str
     regime: str
     noise: float = 0.2
     size: int | None = None
     target: int
-    seed: int
-    method: str
-    settings: dict[str, Any] = field(default_factory=dict)
 
     def __str__(self) -> str:
         return f"{self.kind}-{self.task}-{self.regime}-t{self.target}-s{self.seed}-{self.method}"
@@ -44,10 +54,6 @@ class Cell:
         options = {k: getattr(self, k) for k in ("regime", "noise", "size", "target", "seed")}
         return datasets.load(self.task, **options)
 
-    def path(self, folder: Path) -> Path:
-        key = json.dumps([DATA_VERSION, asdict(self)], sort_keys=True)
-        return folder / f"{self}-{hashlib.sha256(key.encode()).hexdigest()[:10]}.json"
-
 
 def write_atomically(path: Path, text: str) -> None:
     """Leave either the old file or the whole new one."""
@@ -55,7 +61,7 @@ def write_atomically(path: Path, text: str) -> None:
         partial.write_text(text, encoding="utf-8")
 
 
-def stored(cell: Cell, folder: Path) -> Record | None:
+def stored(cell: BaseCell, folder: Path) -> Record | None:
     """The cell's record, unless it is missing, damaged or of another version."""
     try:
         record = json.loads(cell.path(folder).read_text(encoding="utf-8"))
@@ -101,14 +107,16 @@ def score(measured: Record, task: datasets.Task) -> Record:
     }
 
 
-def measure(cell: Cell, python: Path | None = None) -> Record:
-    """Measure a cell on one thread and score it. A failure raises `RuntimeError`."""
+def run_alone(module: str, cell: BaseCell, python: Path | None, *arguments: str) -> Record:
+    """The cell's fields, and what `module` measures of it in a new process on one thread.
+
+    A failure raises `RuntimeError`.
+    """
     python = python or Path(sys.executable)
-    task = cell.load()  # Caches the log, so that generating it is no part of the cell's memory.
     with tempfile.TemporaryDirectory() as scratch:
         output = Path(scratch) / "measured.json"
         process = subprocess.run(
-            [python, "-m", "benchmarks.measure", json.dumps(asdict(cell)), output],
+            [python, "-m", module, json.dumps(asdict(cell)), output, *arguments],
             cwd=ROOT,
             env={**os.environ, **_ONE_THREAD, "SPECOPE_CACHE": str(datasets.cache_dir().resolve())},
             capture_output=True,
@@ -118,14 +126,14 @@ def measure(cell: Cell, python: Path | None = None) -> Record:
             raise RuntimeError(
                 f"{cell} exited with {process.returncode}:\n{process.stderr[-2000:]}"
             )
-        measured = json.loads(output.read_text())
-    return {
-        "version": VERSION,
-        **asdict(cell),
-        "rows": len(task.dataset),
-        **score(measured, task),
-    }
+        return {"version": VERSION, **asdict(cell), **json.loads(output.read_text())}
 
 
-def store(cell: Cell, folder: Path, record: Record) -> None:
+def measure(cell: Cell, python: Path | None = None) -> Record:
+    """Measure a cell on one thread and score it. A failure raises `RuntimeError`."""
+    task = cell.load()  # Caches the log, so that generating it is no part of the cell's memory.
+    return {"rows": len(task.dataset), **score(run_alone("benchmarks.measure", cell, python), task)}
+
+
+def store(cell: BaseCell, folder: Path, record: Record) -> None:
     write_atomically(cell.path(folder), json.dumps(record, indent=1))

@@ -20,7 +20,7 @@ from benchmarks.cells import PEER, Cell, Record
 from specope.datasets import Task
 
 
-def _fields(result: Any) -> Record:
+def result_fields(result: Any) -> Record:
     return {
         "estimate": float(result.value),
         "interval": [float(bound) for bound in result.interval],
@@ -40,14 +40,14 @@ def _estimator(cell: Cell, task: Task) -> Callable[[], Record]:
     options = {"method": cell.method, "seed": cell.seed, "progress": False, **cell.settings}
     if cell.kind == "value":
         evaluate = specope.evaluate_policy
-        return lambda: _fields(evaluate(log, task.policy, gamma, **options))
+        return lambda: result_fields(evaluate(log, task.policy, gamma, **options))
 
     compare = specope.compare_policies
     policies = {name: candidate.policy for name, candidate in task.candidates.items()}
 
     def rank() -> Record:
         comparison = compare(log, policies, gamma, **options)
-        candidates = {name: _fields(comparison.results[name]) for name in policies}
+        candidates = {name: result_fields(comparison.results[name]) for name in policies}
         return {"ranking": list(comparison.ranking), "candidates": candidates}
 
     return rank
@@ -61,14 +61,18 @@ def _peak_mib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def measure(cell: Cell) -> Record:
-    """Time the estimate alone. Peak memory is the whole process's, log and imports included."""
+def timed(run: Callable[[], Record]) -> Record:
+    """What `run` returns, and its time. Peak memory is the process's, log and imports included."""
     torch.set_num_threads(1)
-    run = _estimator(cell, cell.load())
     wall, cpu = time.perf_counter(), time.process_time()
     record = run()
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     return {**record, "wall_seconds": wall, "cpu_seconds": cpu, "peak_mib": _peak_mib()}
+
+
+def measure(cell: Cell) -> Record:
+    """Time the estimate alone."""
+    return timed(_estimator(cell, cell.load()))
 
 
 if __name__ == "__main__":

@@ -21,20 +21,23 @@ def _mean(records: Sequence[Record], key: str) -> float:
     return float(np.mean([abs(record[key]) for record in records]))
 
 
+def method_label(record: Record) -> str:
+    """The method, with any settings."""
+    return record["method"] + (f" {json.dumps(record['settings'])}" if record["settings"] else "")
+
+
 def _cases(records: Sequence[Record]) -> list[tuple[str, str, list[Record]]]:
     """Records by case and method, and then pooled over the bsuite cases."""
     cases, pooled = defaultdict(list), defaultdict(list)
     for record in records:
-        method = record["method"]
-        if record["settings"]:
-            method += f" {json.dumps(record['settings'])}"
+        method = method_label(record)
         cases[f"{record['task']} {record['regime']}", method].append(record)
         if record["task"] in BSUITE:
             pooled["**all bsuite cases**", method].append(record)
     return [(*key, group) for key, group in (cases | pooled).items()]
 
 
-def _table(title: str, legend: str, rows: Iterable[dict[str, str]]) -> list[str]:
+def table(title: str, legend: str, rows: Iterable[dict[str, str]]) -> list[str]:
     rows = list(rows)
     if not rows:
         return []
@@ -106,11 +109,22 @@ def ranking_row(case: str, method: str, group: Sequence[Record]) -> dict[str, st
     }
 
 
-def _machine() -> str:
+def machine() -> str:
     cpuinfo, processor = Path("/proc/cpuinfo"), platform.machine()
     if cpuinfo.exists() and "model name" in (text := cpuinfo.read_text()):
         processor = text.split("model name")[1].splitlines()[0].strip(": \t")
     return f"{processor}, {os.cpu_count()} cores, torch {version('torch')}"
+
+
+def cautions(records: Sequence[Record], missing: int) -> list[str]:
+    """What a reader must know before the tables."""
+    # On one thread of an idle machine the two clocks agree.
+    waited = sum(r["wall_seconds"] > 1.1 * r["cpu_seconds"] + 0.1 for r in records)
+    counts = {
+        f"Incomplete: {missing} of the cells asked for have no result.": missing,
+        f"{waited} of the runs had to wait for a core, so read the CPU time ratio.": waited,
+    }
+    return [f"**{caution}**" for caution, count in counts.items() if count]
 
 
 def markdown(records: Sequence[Record], missing: int = 0) -> str:
@@ -127,30 +141,24 @@ def markdown(records: Sequence[Record], missing: int = 0) -> str:
     paired = [{**r, "peer": peers[log(r)]} for r in values if log(r) in peers]
     rankings = [r for r in records if r["kind"] == "ranking"]
     alone = [r for key, r in peers.items() if key not in {log(pair) for pair in paired}]
-    # On one thread of an idle machine the two clocks agree.
-    waited = sum(r["wall_seconds"] > 1.1 * r["cpu_seconds"] + 0.1 for r in records)
-    cautions = {
-        f"Incomplete: {missing} of the cells asked for have no result.": missing,
-        f"{waited} of the runs had to wait for a core, so read the CPU time ratio.": waited,
-    }
     blocks = [
         "# Accuracy and time",
         f"Written by `python -m benchmarks.accuracy`. Targets {listed('target')}; seeds "
         f"{listed('seed')}; action noise {listed('noise')} on the bsuite tasks. One thread a run "
-        f"on {_machine()}. Percentages are shares of the task's range of returns.",
-        *(f"**{caution}**" for caution, count in cautions.items() if count),
-        *_table(
+        f"on {machine()}. Percentages are shares of the task's range of returns.",
+        *cautions(records, missing),
+        *table(
             "Values",
             "Covered counts the runs whose 95% interval holds the true value. Reliable but wrong "
             f"counts those called reliable with an error above {_GROSS:.0%}.",
             (value_row(*case) for case in _cases(values)),
         ),
-        *_table(
+        *table(
             "Beside d3rlpy's FQE",
             "Mean absolute errors on the logs that both ran. A ratio is FQE's total over ours.",
             (peer_row(*case) for case in _cases(paired)),
         ),
-        *_table(
+        *table(
             "d3rlpy's FQE alone",
             "Logs on which none of our methods has run.",
             (
@@ -158,7 +166,7 @@ def markdown(records: Sequence[Record], missing: int = 0) -> str:
                 for case, _, g in _cases(alone)
             ),
         ),
-        *_table(
+        *table(
             "Rankings",
             "Spearman's correlation with the true order. Regret is the true value lost by taking "
             "the first in the ranking. Errors and intervals are over all the candidates, which "

@@ -12,7 +12,7 @@ import torch
 from joblib.externals.loky import get_reusable_executor
 
 from benchmarks.cells import ROOT, write_atomically
-from benchmarks.report import _machine
+from benchmarks.report import machine
 from specope import datasets
 from specope.ope import Sweep, sweep
 
@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     timed(1, 1)  # This keeps late imports out of the time of one worker.
     text = (
         "# Workers\n\n"
-        f"From `python -m benchmarks.workers` on {_machine()}. Each run is a `sweep` over seeds "
+        f"From `python -m benchmarks.workers` on {machine()}. Each run is a `sweep` over seeds "
         f"at default settings on {len(task.dataset):,} rows of {options.task}, with one thread "
         "for each worker. Times are by the wall clock, and include starting the workers.\n\n"
         "| Fits | One worker, s | Two workers, s | Times as fast | Largest change in a value |\n"
