@@ -24,10 +24,9 @@ import specope
 from benchmarks.cells import ROOT, write_atomically
 from specope.npiv.learner import SpectralLearner
 from specope.npiv.networks import FeatureNetwork
-from specope.ope import linear
-from specope.ope.log import Log
-from specope.ope.source import Source, everything
-from specope.ope.target import Target
+from specope.ope import Problem
+from specope.ope.bellman import linear
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows, all_shards
 
 Row = tuple[str, str, str]
 WIDTH, STEPS = 64, 50
@@ -173,10 +172,13 @@ def rates() -> Iterator[Row]:
     x = torch.randn(256, 3, generator=generator)
 
     task = specope.datasets.load("mountain_car")
-    target = Target(Log(task.dataset, task.gamma, specope.ope.Settings()), task.policy, 0)
-    shard = next(everything([Source(target)]))[0]
+    log = CodedLog(task.dataset, task.gamma, specope.ope.Settings())
+    target = TargetPolicy(log, Problem(task.dataset, task.policy, task.gamma))
+    shard = next(all_shards([WeightedRows(target)]))[0]
     features = torch.randn(1, len(shard), 201, generator=generator)
-    runs = [linear.Run(block, p, features[:, p], features[:, p]) for block, p in shard.runs()]
+    runs = [
+        linear.FeatureRun(block, p, features[:, p], features[:, p]) for block, p in shard.runs()
+    ]
     works: tuple[Callable[[], object], ...] = (
         lambda: square @ square,
         lambda: learner.refit([(x, x[:, :2], x)] * 100, [1e-3] * 100),

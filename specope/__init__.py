@@ -7,10 +7,11 @@ need.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from specope import outlets
 from specope.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from specope import data, datasets, envs, npiv, ope, policies
+    from specope import data, datasets, envs, npiv, ope, policies, testing
     from specope.data import Dataset, load_dataset
     from specope.ope import (
         Comparison,
@@ -40,6 +41,7 @@ __all__ = [
     "policies",
     "record",
     "sweep",
+    "testing",
 ]
 
 _HOMES = {
@@ -54,6 +56,29 @@ _HOMES = {
     "record": "recording",
     "sweep": "ope",
 }
+
+
+def _presentation() -> outlets.Presentation:
+    from specope import presentation
+
+    return presentation
+
+
+def _storage() -> outlets.Storage:
+    from specope import storage
+
+    return storage
+
+
+def _open_checkpoints(folder: Any) -> outlets.Checkpoints:
+    from specope.storage.checkpoints import open_checkpoints
+
+    return open_checkpoints(folder)
+
+
+outlets.presentation = _presentation
+outlets.storage = _storage
+outlets.open_checkpoints = _open_checkpoints
 
 
 def __getattr__(name: str) -> Any:

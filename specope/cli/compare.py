@@ -71,7 +71,15 @@ def compare(
 
     specs = _label(policy)
     return estimate(
-        run, data, loading, specs, gamma=gamma, report=report, save=save, progress=progress
+        run,
+        data,
+        loading,
+        specs,
+        method=method,
+        gamma=gamma,
+        report=report,
+        save=save,
+        progress=progress,
     )
 
 

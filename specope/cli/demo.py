@@ -78,7 +78,7 @@ def _run(task: Any, chosen: dict[str, Any]) -> dict[str, Any]:
         "noise": task.noise,
         "seed": task.seed,
         "gamma": task.gamma,
-        "method": chosen["method"],
+        "method": result.method,
         "transitions": len(task.dataset),
         "value": result.value,
         "interval": result.interval,

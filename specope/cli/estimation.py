@@ -19,7 +19,9 @@ Gamma = Annotated[
 Method = Annotated[
     str,
     typer.Option(
-        metavar="NAME", help="The estimator: augspeciv, speciv, dfiv, fqe, lstd or model."
+        metavar="NAME",
+        help="The estimator: a built-in one, such as augspeciv, fqe or model, or your own as "
+        "module:name. A class is made with the --set values.",
     ),
 ]
 Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
@@ -55,7 +57,7 @@ def keywords(
     method: str, seed: int, progress: bool | None, settings: list[str] | None, **flags: Any
 ) -> dict[str, Any]:
     """The keyword arguments of the estimator."""
-    own = {"method": method, "seed": seed, "progress": progress, **flags}
+    own = {"method": importing.find_method(method), "seed": seed, "progress": progress, **flags}
     parsed = parse_pairs(settings, "--set")
     for name in parsed.keys() & {*own, "gamma"}:
         raise ValueError(f"--set does not take {name}. Use --{name.removeprefix('n_')}.")
@@ -68,6 +70,7 @@ def estimate(
     loading: dict[str, Any],
     specs: dict[str, str],
     *,
+    method: str,
     gamma: float,
     report: Path | None,
     save: Path | None,
@@ -76,7 +79,7 @@ def estimate(
     """Make the quick checks, load the policies and the log, and `run` the estimator on them."""
     if not 0 <= gamma <= 1:
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
-    taken = [Path(data), *map(importing.source_file, specs.values())]
+    taken = [Path(data), *map(importing.source_file, [*specs.values(), method])]
     for path in filter(None, (report, save)):
         if path.exists() and not path.is_file():
             raise ValueError(f"Cannot write {path}: it is not a file. Give the name of one.")

@@ -62,5 +62,13 @@ def evaluate(
 
     specs = {policy: policy}
     return estimate(
-        run, data, loading, specs, gamma=gamma, report=report, save=save, progress=progress
+        run,
+        data,
+        loading,
+        specs,
+        method=method,
+        gamma=gamma,
+        report=report,
+        save=save,
+        progress=progress,
     )

@@ -11,15 +11,26 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-_FORM = "Write it as module:name or file.py:name, for example --policy my_agent:policy."
+_FORM = "Write it as module:name or file.py:name, for example my_agent:policy."
 
 
 def find_policy(spec: str) -> Any:
+    if isinstance(found := _find(spec, "policy"), type):
+        raise ValueError(f"{spec} is a class. Name an instance, or make one with '{spec}()'.")
+    return found
+
+
+def find_method(spec: str) -> Any:
+    """A built-in method's name as it is, or else the user's estimator or its class."""
+    return _find(spec, "method") if ":" in spec else spec
+
+
+def _find(spec: str, kind: str) -> Any:
     """Import the user's module and take an attribute of it; `name()` calls that first."""
     source, _, attribute = spec.rpartition(":")
     path = attribute.removesuffix("()")
     if not source or not all(part.isidentifier() for part in path.split(".")):
-        raise ValueError(f"The policy {spec!r} does not name a Python object. {_FORM}")
+        raise ValueError(f"The {kind} {spec!r} does not name a Python object. {_FORM}")
     found: Any = _import(source)
     for part in path.split("."):
         try:
@@ -32,13 +43,11 @@ def find_policy(spec: str) -> Any:
     if path != attribute:
         with _users_code(f"Calling {spec}"):
             return found()
-    if isinstance(found, type):
-        raise ValueError(f"{spec} is a class. Name an instance, or make one with '{spec}()'.")
     return found
 
 
 def source_file(spec: str) -> Path:
-    """The file that holds the policy, if it is one here."""
+    """The file that holds the object, if it is one here."""
     source = spec.rpartition(":")[0]
     is_file = source.endswith(".py") or "/" in source or "\\" in source
     return Path(source).expanduser() if is_file else Path(f"{source}.py")

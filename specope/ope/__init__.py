@@ -1,11 +1,14 @@
-"""Off-policy evaluation: the iterative evaluator, its baselines, intervals and comparisons."""
+"""Off-policy evaluation. Data flows through `inputs`, `simulator`, `bellman`, `trust`, `results`.
 
-from specope.ope.api import IterativeNPIVEvaluator, compare_policies, evaluate_policy, sweep
-from specope.ope.comparison import Baseline, Comparison, Difference
-from specope.ope.methods import METHODS
-from specope.ope.result import Diagnostics, PolicyValue
+The `estimators` are made of those parts, and `running` takes any estimator through its work.
+"""
+
+from specope.ope.api import compare_policies, evaluate_policy, sweep
+from specope.ope.estimator import Estimate, Estimator, EstimatorError, Problem
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.ope.estimators.registry import METHODS
+from specope.ope.results import Baseline, Comparison, Diagnostics, Difference, PolicyValue, Sweep
 from specope.ope.settings import Iteration, Settings
-from specope.ope.sweeps import Sweep
 
 __all__ = [
     "METHODS",
@@ -13,9 +16,13 @@ __all__ = [
     "Comparison",
     "Diagnostics",
     "Difference",
+    "Estimate",
+    "Estimator",
+    "EstimatorError",
     "Iteration",
     "IterativeNPIVEvaluator",
     "PolicyValue",
+    "Problem",
     "Settings",
     "Sweep",
     "compare_policies",

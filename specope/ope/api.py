@@ -1,45 +1,16 @@
 """The calls that users make."""
 
+import itertools
 import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from specope.data import as_dataset
-from specope.ope.comparison import Baseline, Comparison
-from specope.ope.result import PolicyValue
-from specope.ope.runner import evaluate_all
+from specope.ope.estimators.registry import Method, make_estimator, takes_settings
+from specope.ope.results import Baseline, Comparison, PolicyValue, Sweep
+from specope.ope.running import evaluate_all
 from specope.ope.settings import check_gamma, check_seed
-from specope.ope.study import Plan, settings_for
-from specope.ope.sweeps import Sweep
 from specope.parallel import Workers
-
-
-class IterativeNPIVEvaluator:
-    """Estimates a policy's value with a fitted-Q loop around AugSpecIV.
-
-    Each iteration rebuilds the outcome Y_k from Q_k, refits the spectral features on
-    (s, a) -> (s', a'), and solves the Bellman moment condition in them.
-
-    Args:
-        gamma: The discount, from 0 to 1. 1 needs episodes that terminate.
-        seed: The same seed gives the same result.
-        progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
-        **settings: The fields of `specope.ope.Settings`, among them `callback`, `initial_q`,
-            `encoder` and `device`.
-    """
-
-    def __init__(
-        self, gamma: float, *, seed: int = 0, progress: bool | None = None, **settings: Any
-    ) -> None:
-        self.gamma = check_gamma(gamma)
-        self.seed = check_seed(seed)
-        self.progress = progress
-        self.settings = settings_for("augspeciv", settings)
-
-    def fit(self, dataset: Any, pi: Any) -> PolicyValue:
-        """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
-        log, plan = as_dataset(dataset), Plan("augspeciv", self.settings, self.seed)
-        return evaluate_all(log, {"pi": pi}, self.gamma, [plan], progress=self.progress)[0]["pi"]
 
 
 def evaluate_policy(
@@ -47,7 +18,7 @@ def evaluate_policy(
     pi: Any,
     gamma: float,
     *,
-    method: str = "augspeciv",
+    method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
     n_jobs: int | None = None,
@@ -61,22 +32,21 @@ def evaluate_policy(
         pi: A function of a batch of observations, a table, a torch module, or a
             Stable-Baselines3 or d3rlpy model.
         gamma: The discount, from 0 to 1. 1 needs episodes that terminate.
-        method: "augspeciv", "speciv", "dfiv", "fqe", "lstd" or "model".
+        method: One of the names in `specope.ope.METHODS`, an `Estimator`, or the class of one.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
         n_jobs: How many workers share the passes over a large log; -1 is one for each core.
             None is no workers, or with Ray the whole cluster.
         backend: "local" for processes on this machine, or "ray".
-        **settings: The fields of `specope.ope.Settings`.
+        **settings: The fields of `specope.ope.Settings`, or the arguments of a class.
 
     Raises:
         ValueError: For bad input, before any training. Doubt about the result is not an error:
             it makes `reliable` false and adds to `warnings`.
     """
-    gamma, plan = check_gamma(gamma), Plan(method, settings_for(method, settings), check_seed(seed))
-    workers = Workers(n_jobs, backend)
-    log = as_dataset(dataset)
-    return evaluate_all(log, {"pi": pi}, gamma, [plan], progress=progress, workers=workers)[0]["pi"]
+    gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
+    workers, log = Workers(n_jobs, backend), as_dataset(dataset)
+    return evaluate_all(log, {"pi": pi}, gamma, [estimator], [seed], progress, workers)[0]["pi"]
 
 
 def compare_policies(
@@ -84,7 +54,7 @@ def compare_policies(
     policies: Mapping[str, Any],
     gamma: float,
     *,
-    method: str = "augspeciv",
+    method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
     n_jobs: int | None = None,
@@ -100,18 +70,9 @@ def compare_policies(
         n_jobs: How many fits run at a time. A group that shares its features is one fit.
         checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
     """
-    return sweep(
-        dataset,
-        policies,
-        gamma,
-        seeds=[seed],
-        settings=[settings],
-        method=method,
-        progress=progress,
-        n_jobs=n_jobs,
-        backend=backend,
-        checkpoint=checkpoint,
-    ).comparison()
+    run: dict[str, Any] = {"progress": progress, "n_jobs": n_jobs, "backend": backend}
+    run |= {"method": method, "checkpoint": checkpoint}
+    return sweep(dataset, policies, gamma, seeds=[seed], settings=[settings], **run).comparison()
 
 
 def sweep(
@@ -121,7 +82,7 @@ def sweep(
     *,
     seeds: Iterable[int] = (0,),
     settings: Iterable[Mapping[str, Any]] = ({},),
-    method: str = "augspeciv",
+    method: Method = "augspeciv",
     progress: bool | None = None,
     n_jobs: int | None = None,
     backend: str = "local",
@@ -132,31 +93,28 @@ def sweep(
 
     Args:
         settings: Dicts of settings, each of which may also name its own "method".
-        **shared: Settings for every fit, unless its own dict says otherwise.
+        **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
     entries = _listed(settings, "settings", '[{"delta": 1}, {"method": "fqe"}]')
-    plans = []
     for number, entry in enumerate(entries):
         if not isinstance(entry, Mapping):
             raise ValueError(f"Entry {number} of `settings` is {entry!r}, but must be a dict.")
-        own = {**shared, **entry}
-        chosen = own.pop("method", method)
-        checked = settings_for(chosen, own)
-        plans += [Plan(chosen, checked, seed) for seed in seeds]
+    methods, estimators = [entry.get("method", method) for entry in entries], []
+    for chosen, entry in zip(methods, entries, strict=True):
+        # Shared settings that no method can take are refused, and not dropped.
+        exempt = not takes_settings(chosen) and any(map(takes_settings, methods))
+        own = {**({} if exempt else shared), **entry}
+        own.pop("method", None)
+        estimators.append(make_estimator(chosen, own))
     _check_names(policies)
     log = as_dataset(dataset)
-    found = evaluate_all(
-        log, policies, gamma, plans, progress=progress, workers=workers, checkpoint=checkpoint
-    )
-    results = {
-        (name, plans[number].seed, number // len(seeds)): found[number][name]
-        for name in policies
-        for number in range(len(plans))
-    }
+    found = evaluate_all(log, policies, gamma, estimators, seeds, progress, workers, checkpoint)
+    runs = list(zip(itertools.product(range(len(entries)), seeds), found, strict=True))
+    results = {(name, seed, i): own[name] for name in policies for (i, seed), own in runs}
     baseline = Baseline.of(log, gamma)
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline

@@ -63,7 +63,7 @@ def ope_cell(
         "error": abs(result.value - loaded.true_value),
         "error_percent": 100 * abs(result.value - loaded.true_value) / (high - low),
         "reliable": bool(result.reliable),
-        "stage2_loss": float(result.diagnostics.stage2_loss),
+        "stage2_loss": result.diagnostics.stage2_loss,
     }
 
 

@@ -55,6 +55,10 @@ class BoundPolicy:
         self._stream = RandomStream(seed)
         self._probe = BatchProbe(self._call, name)
 
+    def __call__(self, observations: Any) -> Floats:
+        """`probabilities` if the actions are discrete, and otherwise `actions`."""
+        return self.probabilities(observations) if self.discrete else self.actions(observations)
+
     def probabilities(self, observations: Any) -> Floats:
         """Action probabilities [n, k]; an integer action becomes a one-hot row.
 
@@ -165,16 +169,17 @@ def bind(
     stream of the global `random`, NumPy and torch generators, whose state is restored afterwards.
 
     Args:
-        pi: A function, table, torch module, or Stable-Baselines3 or d3rlpy model.
+        pi: A function, table, torch module, or Stable-Baselines3 or d3rlpy model. One that
+            is already bound starts afresh.
         discrete: Whether actions are labels.
         n_actions: How many labels there are at least, if discrete.
         action_dim: The number of values in an action, if continuous.
         seed: Seeds the policy's random draws.
         name: What error messages call the policy.
     """
-    function = as_function(pi, name)
+    bound = isinstance(pi, BoundPolicy)
+    function, notes = (pi._function, pi.notes) if bound else (as_function(pi, name), ())
     _check_kind(function, discrete, name)
-    notes: tuple[str, ...] = ()
     if isinstance(function, ModelPolicy) and function.can_sample and (is_sb3(pi) or is_d3rlpy(pi)):
         notes = (
             f"{name} was taken to act deterministically. For the value of its random actions, "

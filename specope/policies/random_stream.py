@@ -3,7 +3,7 @@
 import random
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -46,8 +46,9 @@ class RandomStream:
         self._state: _State | None = None
 
     @contextmanager
-    def active(self) -> Iterator[None]:
-        with _LOCK:
+    def active(self, *, exclusive: bool = True) -> Iterator[None]:
+        """Unless `exclusive`, the block may wait for threads that use streams of their own."""
+        with _LOCK if exclusive else nullcontext():
             yield from self._borrow()
 
     def _borrow(self) -> Iterator[None]:

@@ -4,8 +4,7 @@ import os
 from typing import TYPE_CHECKING
 
 from specope.data.atomic import atomic_write
-from specope.ope.comparison import Comparison
-from specope.ope.result import PolicyValue
+from specope.ope.results import Comparison, PolicyValue
 from specope.presentation import pages
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from specope.ope.result import format_estimate
+from specope.support.text import format_estimate
 
 INK, GREY, FAINT, BLUE, ORANGE = "#1f2328", "#667079", "#e4e7eb", "#1765a8", "#b84a00"
 FONT_SIZE = 9.5

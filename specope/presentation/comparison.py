@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from specope.ope.comparison import Comparison
+from specope.ope.results import Comparison
 from specope.presentation import canvas, names, words
 from specope.presentation.canvas import FONT_SIZE, GREY, INK, ORANGE
 

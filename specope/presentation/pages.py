@@ -6,9 +6,9 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
-from specope.ope.comparison import Comparison
-from specope.ope.result import PolicyValue, format_estimate
+from specope.ope.results import Comparison, PolicyValue
 from specope.presentation import words
+from specope.support.text import format_estimate
 from specope.version import __version__
 
 # These rules reach a notebook too, so they are scoped and take their greys from the background.
@@ -67,7 +67,7 @@ def report(obj: PolicyValue | Comparison, picture: bytes) -> str:
         table = _table(["policy", *details[0][1]], ([n, *d.values()] for n, d in details))
     else:
         title, glossary = "Policy value", _GLOSSARY
-        described = "Each fit's estimate by iteration, and how the weight is spread over the log"
+        described = "The value with its interval, and what the estimator measured on the way"
         table = _table([], (_details(obj) | _more_details(obj)).items())
     warnings = _warnings(obj)
     source = f"data:image/svg+xml;base64,{base64.b64encode(picture).decode()}"
@@ -133,7 +133,8 @@ def _overview(obj: PolicyValue | Comparison) -> str:
         origin = words.origin(obj.results[obj.ranking[0]])
         return f'<p class="quiet">{_text(origin)}</p>\n{_ranking(obj)}'
     value, interval = format_estimate(obj.value, obj.interval)
-    about = f"{words.origin(obj)}, effective share {words.percent(obj.diagnostics.effective_share)}"
+    about, share = words.origin(obj), obj.diagnostics.effective_share
+    about += "" if share is None else f", effective share {words.percent(share)}"
     return (
         f'<p class="headline">Value <strong>{value}</strong>, 95% interval {interval}, '
         f'{_verdict(obj)}</p>\n<p class="quiet">{_text(about)}</p>'
@@ -190,20 +191,23 @@ def _warnings(obj: PolicyValue | Comparison) -> str:
 def _details(result: PolicyValue) -> dict[str, str]:
     about, count = result.diagnostics, len(result.history)
     second = about.second_opinion
+    ending = {True: ", converged", False: f", {_doubt('NOT converged')}", None: ""}[about.converged]
     return {
         "standard error": f"{result.stderr:.3g}",
         "second opinion": "none" if second is None else format_estimate(second, result.interval)[0],
         **{name: _text(words.percent(share)) for name, share in words.shares(result).items()},
-        "iterations": f"{count}, {'converged' if about.converged else _doubt('NOT converged')}",
+        "iterations": f"{count or 'none'}{ending}",
     }
 
 
 def _more_details(result: PolicyValue) -> dict[str, str]:
-    about = result.diagnostics
+    about, sampling = result.diagnostics, result.diagnostics.sampling_stderr
     fits = (format_estimate(value, result.interval)[0] for value in about.fit_values)
     return {
-        "standard error from sampling alone": f"{about.sampling_stderr:.3g}",
-        "each fit alone": ", ".join(fits),
+        "standard error from sampling alone": "not measured"
+        if sampling is None
+        else f"{sampling:.3g}",
+        "each fit alone": ", ".join(fits) or "none",
         "returns that the rewards allow": "{:.4g} to {:.4g}".format(*about.return_bounds),
         "actions that the log lacks": ", ".join(map(str, about.lacking_actions)) or "none",
         "rows left out, with no known successor": f"{about.n_dropped:,}",

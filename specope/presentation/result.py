@@ -5,23 +5,31 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from specope.ope.result import PolicyValue, format_estimate
+from specope.ope.results import PolicyValue
 from specope.presentation import canvas, words
 from specope.presentation.canvas import BLUE, FAINT, GREY, INK, ORANGE
+from specope.support.text import format_estimate
 
 
 def draw_result(result: PolicyValue, on_page: bool) -> Figure:
-    figure = canvas.Picture(figsize=(9.6, 6.1 if on_page else 6.75))
+    """A panel for which the estimator gave nothing is left out."""
+    about = result.diagnostics
+    bottom = 3.6 if about.concentration else 0.6
+    top = bottom + 2.5
+    figure = canvas.Picture(figsize=(9.6, top if on_page else top + 0.65))
     if not on_page:
         value, interval = format_estimate(result.value, result.interval)
         headline = f"Value {value}, 95% interval {interval}, {words.verdict(result)}"
         colour = INK if result.reliable else ORANGE
-        canvas.write(figure, 0.2, 6.48, headline, size=12, weight="bold", color=colour)
-        canvas.write(figure, 0.2, 6.22, words.origin(result), color=GREY)
-    _convergence(canvas.add_axes(figure, 1.3, 3.6, 3.4, 2.1), result)
-    _final(canvas.add_axes(figure, 6.1, 3.6, 3.1, 2.1), result)
-    _concentration(canvas.add_axes(figure, 1.3, 0.6, 3.4, 2.1), result)
-    _shares(canvas.add_axes(figure, 6.1, 0.6, 3.1, 2.1), result)
+        canvas.write(figure, 0.2, top + 0.38, headline, size=12, weight="bold", color=colour)
+        canvas.write(figure, 0.2, top + 0.12, words.origin(result), color=GREY)
+    if about.fit_history:
+        _convergence(canvas.add_axes(figure, 1.3, bottom, 3.4, 2.1), result)
+    left = 6.1 if about.fit_history else 1.3
+    _final(canvas.add_axes(figure, left, bottom, 9.2 - left, 2.1), result)
+    if about.concentration:
+        _concentration(canvas.add_axes(figure, 1.3, 0.6, 3.4, 2.1), result)
+        _shares(canvas.add_axes(figure, 6.1, 0.6, 3.1, 2.1), result)
     return figure
 
 
@@ -31,7 +39,7 @@ def _convergence(axes: Axes, result: PolicyValue) -> None:
     view = canvas.limits([result.value, *passed], result.interval)
     count = max([1, *map(len, about.fit_history)])
     axes.set(xlim=(0.5, count + 0.5), ylim=view, xlabel="iteration", ylabel="estimate")
-    axes.set_title("Convergence" if about.converged else "Convergence: NOT reached")
+    axes.set_title("Convergence: NOT reached" if about.converged is False else "Convergence")
     canvas.number_axis(axes.yaxis, view)
     ticks = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(0, count)
     axes.set_xticks(sorted({1, *(int(tick) for tick in ticks if 1 <= tick <= count)}))
@@ -56,7 +64,7 @@ def _convergence(axes: Axes, result: PolicyValue) -> None:
 def _final(axes: Axes, result: PolicyValue) -> None:
     """On a scale of its own, because the interval is tiny beside the path that led to it."""
     about = result.diagnostics
-    others = {"each fit alone": (about.fit_values, "o", GREY)}
+    others = {"each fit alone": (about.fit_values, "o", GREY)} if about.fit_values else {}
     if about.second_opinion is not None:
         others["second opinion"] = ((about.second_opinion,), "s", INK)
     points = [value for values, _, _ in others.values() for value in values]

@@ -2,7 +2,8 @@
 
 import unicodedata
 
-from specope.ope.result import PolicyValue, printable
+from specope.ope.results import PolicyValue
+from specope.support.text import printable
 
 BASELINE = "the log itself"
 UNRELIABLE = "NOT reliable"

@@ -15,7 +15,7 @@ from specope.data.errors import DataError, MissingFileError
 from specope.data.formats import native
 from specope.data.formats.common import check_version
 
-VERSION = 1
+VERSION = 2
 DAMAGED = "The file is cut off or damaged; copy or save it again."
 
 # safetensors shuffles its metadata keys. With only one, the checksum has a fixed place, and a
@@ -29,6 +29,7 @@ Arrays = dict[str, Array]
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any], arrays: Arrays) -> None:
+    """`contents` may name an earlier `version`, if that is enough to read it."""
     import safetensors.numpy
 
     record = {"crc32": _BLANK, "version": VERSION, **contents}

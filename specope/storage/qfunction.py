@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from specope.data.chunking import to_array
 from specope.data.formats.native import describe_tree, rebuild_tree
 from specope.data.tree import Tree
-from specope.ope.coding import ActionCoder, Scaler, StateCoder, to_array
-from specope.ope.linear import Readout
-from specope.ope.qfunction import QFunction
+from specope.ope.bellman import QFunction, Readout
+from specope.ope.inputs import ActionCoder, Scaler, StateCoder
 from specope.storage.envelope import Arrays, nested, within
 from specope.storage.trunk import pack_trunk, unpack_trunk
 

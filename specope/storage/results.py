@@ -1,4 +1,4 @@
-"""Results and comparisons in format version 1.
+"""Results and comparisons as records and arrays.
 
 Every stored name is spelled out in this package and none is taken from a class, so that a change
 to a class cannot change the files. docs/sharing.md describes them.
@@ -12,8 +12,8 @@ from typing import Any
 from torch import nn
 
 from specope.data.errors import DataError
-from specope.ope.comparison import Baseline, Comparison
-from specope.ope.result import Diagnostics, PolicyValue
+from specope.ope.bellman import QFunction
+from specope.ope.results import Baseline, Comparison, Diagnostics, PolicyValue
 from specope.ope.uncertainty import Uncertainty
 from specope.storage import envelope
 from specope.storage.envelope import Arrays, nested, within
@@ -46,24 +46,26 @@ _RESULT: dict[str, Reader] = {
     "history": _many(float),
 }
 _DIAGNOSTICS: dict[str, Reader] = {
-    "converged": bool,
-    "effective_share": float,
+    "converged": _optional(bool),
+    "effective_share": _optional(float),
     "concentration": _many(float),
     "uncovered": _optional(float),
     "lacking_actions": _many(int),
-    "simulated_share": float,
+    "simulated_share": _optional(float),
     "second_opinion": _optional(float),
-    "sampling_stderr": float,
+    "sampling_stderr": _optional(float),
     "fit_values": _many(float),
     "fit_history": _many(_many(float)),
     "deltas": _many(float),
     "table": bool,
-    "stage2_loss": float,
+    "stage2_loss": _optional(float),
     "return_bounds": _pair,
     "n_rows": int,
     "n_episodes": int,
     "n_dropped": int,
 }
+# Version 2 lets these, and Q, be null.
+_ALWAYS_IN_1 = ("converged", "effective_share", "simulated_share", "sampling_stderr", "stage2_loss")
 _UNCERTAINTY: dict[str, Reader] = {"unpaired": float, "freedom": float}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
 
@@ -84,7 +86,8 @@ def save_result(obj: object, path: str | os.PathLike[str]) -> None:
         record, own = _pack(result)
         records.append({"name": name, **record})
         arrays.update(nested(str(number), own))
-    envelope.write(path, contents | {"results": records}, arrays)
+    version = {"version": 1} if all(map(_fits_version_1, records)) else {}
+    envelope.write(path, version | contents | {"results": records}, arrays)
 
 
 def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = None) -> Any:
@@ -113,6 +116,10 @@ def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = Non
         raise
 
 
+def _fits_version_1(record: dict[str, Any]) -> bool:
+    return None not in (record["q"], *(record["diagnostics"][name] for name in _ALWAYS_IN_1))
+
+
 def _record(obj: object, fields: dict[str, Reader]) -> dict[str, Any]:
     return {name: read(getattr(obj, name)) for name, read in fields.items()}
 
@@ -122,7 +129,8 @@ def _arguments(record: dict[str, Any], fields: dict[str, Reader]) -> dict[str, A
 
 
 def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
-    q, q_arrays = pack_q(result._q)
+    # Any other Q is code, which no file holds.
+    q, q_arrays = pack_q(result._q) if isinstance(result._q, QFunction) else (None, {})
     parts = result._uncertainty.parts
     record = _record(result, _RESULT) | {
         "diagnostics": _record(result.diagnostics, _DIAGNOSTICS),
@@ -139,7 +147,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
     return PolicyValue(
         **_arguments(record, _RESULT),
         diagnostics=Diagnostics(**_arguments(record["diagnostics"], _DIAGNOSTICS)),
-        _q=unpack_q(record["q"], within("q", arrays), encoder),
+        _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),
     )
 
@@ -148,7 +156,7 @@ def _unpack_all(
     contents: dict[str, Any], arrays: Arrays, encoder: nn.Module | None
 ) -> PolicyValue | Comparison:
     records = contents["results"]
-    if encoder is not None and not any(record["q"]["own_encoder"] for record in records):
+    if encoder is not None and not any(r["q"] and r["q"]["own_encoder"] for r in records):
         raise DataError("It was fitted without an encoder of your own; leave `encoder` out.")
     results = {
         str(record["name"]): _unpack(record, within(str(number), arrays), encoder)

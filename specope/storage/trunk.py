@@ -10,10 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from specope.data.arrays import Array
+from specope.data.chunking import to_array
 from specope.data.errors import DataError
 from specope.data.tree import leaves
-from specope.ope.coding import ActionCoder, Array, StateCoder, is_image, to_array
-from specope.ope.networks import StateEncoder, Trunk
+from specope.ope.bellman import StateEncoder, Trunk
+from specope.ope.inputs import ActionCoder, StateCoder, is_image
 from specope.storage.envelope import Arrays, nested, within
 
 _PROBE_ROWS = 4

@@ -150,3 +150,38 @@ def test_compare_needs_distinct_policies(run, flags, message):
 )
 def test_worker_flags_are_named_in_errors(run, flags, message):
     assert message in run(f"evaluate switch.csv --policy agents:always --gamma 0.9 {flags}").error()
+
+
+OWN = """
+from specope.ope import Estimate
+
+
+class Mine:
+    name = "mine"
+
+    def __init__(self, scale=9):
+        self.scale = scale
+
+    def estimate(self, problem):
+        chance = problem.policy(problem.dataset.observations)[:, 1].mean()
+        return Estimate(value=81 / self.scale * float(chance), stderr=0.1)
+
+
+mine = Mine()
+"""
+
+
+def test_a_users_estimator_by_its_class_or_an_instance(run):
+    Path("own.py").write_text(OWN)
+    line = "evaluate switch.csv --gamma 0.9 --policy agents:always --json --method"
+    for spec, value in (("own:mine", 9), ("own.py:Mine()", 9), ("own:Mine --set scale=27", 3)):
+        result = run(f"{line} {spec} --report page.html --save kept").json()
+        assert (result["method"], result["value"]) == ("mine", value)
+    assert "Did you mean 'mine'" in run(f"{line} own:mines").error()
+    assert "uses it already" in run(f"{line} own:mine --save own.py").error()
+    line = "compare switch.csv --gamma 0.9 --policy agents:never --policy agents:always --json"
+    assert run(f"{line} --method own:Mine --checkpoint fits").json()["ranking"][0] == "always"
+    assert (
+        "'mine', given never, failed with Zero"
+        in run(f"{line} --method own:Mine --set scale=0").error()
+    )

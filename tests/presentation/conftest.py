@@ -5,7 +5,7 @@ import pytest
 import toys
 
 from specope import Comparison, evaluate_policy
-from specope.ope.comparison import Baseline
+from specope.ope import Baseline
 from specope.ope.uncertainty import Uncertainty
 
 

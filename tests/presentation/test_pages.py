@@ -7,7 +7,7 @@ from xml.etree import ElementTree
 import pytest
 
 from specope import datasets
-from specope.ope.result import format_estimate
+from specope.support.text import format_estimate
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -51,6 +51,16 @@ def test_version_1_is_still_what_is_written(name, tmp_path):
     np.testing.assert_equal(envelope.read(tmp_path / "again"), envelope.read(sample(name)))
 
 
+def test_version_2_holds_a_result_with_no_q_and_few_diagnostics(tmp_path):
+    path = SAMPLES / "own-v2.safetensors"
+    result = load_result(path)
+    assert (result.method, result.value, result.stderr) == ("constant", 4.5, 0.125)
+    assert (result.history, result.diagnostics.effective_share) == ((4.0, 4.5), None)
+    result.save(tmp_path / "again")
+    np.testing.assert_equal(envelope.read(tmp_path / "again"), envelope.read(path))
+    assert envelope.read(path)[0]["version"] == 2
+
+
 def test_the_file_is_plain_safetensors_with_the_documented_checksum():
     with safetensors.safe_open(sample("drift"), "np") as file:
         record = json.loads(file.metadata()["specope.result"], parse_constant=pytest.fail)
@@ -79,11 +89,11 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
-    result = load_result(sample("table"))
+    result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 2)
+        later.setattr(envelope, "VERSION", 3)
         result.save(tmp_path / "result")
-    assert "version 2, and this release reads up to 1; upgrade" in refusal(tmp_path / "result")
+    assert "version 3, and this release reads up to 2; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):

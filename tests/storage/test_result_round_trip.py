@@ -14,7 +14,7 @@ from torch import nn
 
 from specope import Comparison, compare_policies, evaluate_policy, load_result
 from specope.data.tree import named_leaves
-from specope.ope.methods import METHODS
+from specope.ope import METHODS
 
 
 def assert_same(a, b):

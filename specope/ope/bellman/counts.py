@@ -1,0 +1,79 @@
+"""All that a table needs of a log, in a size that follows the states rather than the rows.
+
+A *pair* is a state and a logged action, numbered state * k + action.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.data.chunking import slices
+from specope.ope.bellman import tuning
+from specope.ope.inputs import CodedLog
+
+
+class TransitionCounts:
+    """The distinct moves from a pair to a next state or to an ending, with their rewards.
+
+    Attributes:
+        counts: Each pair's number of rows.
+        example: A row of each pair that has one.
+        mean_reward: For each pair.
+        matrix: Sparse [pairs, states]: the share of a pair's rows that go on to each state.
+    """
+
+    def __init__(self, log: CodedLog) -> None:
+        from scipy import sparse
+
+        assert log.states is not None
+        self._log, self._states = log, log.states
+        self._end = len(log.states.keys)
+        self._n_pairs = self._end * len(log.action_coder.labels)
+        moves = np.zeros(0, np.int64)
+        for _, pair, following, _ in self.rows():
+            moves = np.union1d(moves, pair * (self._end + 1) + following)
+        self._pair, self._following = np.divmod(moves, self._end + 1)
+        self._rows, paid, squares = np.zeros((3, len(moves)))
+        self.example = np.zeros(self._n_pairs, np.int64)
+        for index, pair, following, rewards in self.rows():
+            move = np.searchsorted(moves, pair * (self._end + 1) + following)
+            self._rows += np.bincount(move, minlength=len(moves))
+            paid += np.bincount(move, rewards, len(moves))
+            squares += np.bincount(move, rewards**2, len(moves))
+            self.example[pair] = index
+        self._reward = paid / self._rows
+        self._reward_squares = self._by_pair((squares - paid * self._reward).clip(min=0))
+        self.counts = self._by_pair(self._rows)
+        self.mean_reward = self._by_pair(paid) / np.maximum(self.counts, 1)
+        live, shares = self._following < self._end, self._rows / self.counts[self._pair]
+        self.matrix = sparse.csr_array(
+            (shares[live], (self._pair[live], self._following[live])),
+            shape=(self._n_pairs, self._end),
+        )
+
+    def _by_pair(self, values: Array) -> Array:
+        return np.bincount(self._pair, values, self._n_pairs)
+
+    def pairs(self, index: Array | slice) -> Array:
+        """The pair in each of these rows."""
+        coder, actions = self._log.action_coder, self._log.dataset.actions
+        states = self._states.current[index].astype(np.int64)
+        return states * len(coder.labels) + coder.positions(actions[index])
+
+    def following(self, index: Array | slice) -> Array:
+        """The next state in each of these rows. An ending is numbered after the last state."""
+        ended = self._log.dataset.terminated[index]
+        return np.where(ended, self._end, self._states.following[index])
+
+    def rows(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """Row numbers, pairs, next states and rewards, a chunk at a time."""
+        for part in slices(len(self._log), tuning.COUNTED_ROWS):
+            rewards = self._log.dataset.rewards[part] / self._log.unit
+            yield np.arange(part.start, part.stop), self.pairs(part), self.following(part), rewards
+
+    def backups(self, ahead: Array) -> tuple[Array, Array]:
+        """Each pair's mean of r + `ahead`[s'], and its rows' sum of squares about that mean."""
+        means = self.mean_reward + self.matrix @ ahead
+        off = self._reward + np.append(ahead, 0.0)[self._following] - means[self._pair]
+        return means, self._reward_squares + self._by_pair(self._rows * off**2)

@@ -1,0 +1,202 @@
+"""The networks that read states and actions. `M` is the number of fits."""
+
+import copy
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from specope.data.tree import unflatten
+from specope.npiv.networks import FeatureNetwork, HiddenLayers, StackedLinear
+from specope.ope.bellman import tuning
+from specope.ope.context import Context
+from specope.ope.inputs import ActionCoder, Batch, StateActions, StateCoder, is_image
+
+
+class ImageEncoder(nn.Module):
+    """Strided convolutions down to at most 6 x 6, then one linear layer. Takes pixels in 0..255."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__()
+        shape = (1, *shape) if len(shape) == 2 else shape
+        self.channels_last = shape[2] < shape[0]
+        channels, height, width = (shape[2], *shape[:2]) if self.channels_last else shape
+        self.shape = tuple(shape)
+        layers: list[nn.Module] = []
+        while not layers or max(height, width) > 6:
+            stride = 4 if not layers and min(height, width) >= 48 else 2
+            layers += [nn.Conv2d(channels, 16, stride + 1, stride, stride // 2), nn.GELU()]
+            channels, height, width = 16, -(-height // stride), -(-width // stride)
+        for layer in layers[::2]:
+            assert isinstance(layer, nn.Conv2d)
+            nn.init.kaiming_normal_(layer.weight)
+        self.layers = nn.Sequential(
+            *layers, nn.Flatten(), nn.Linear(channels * height * width, tuning.IMAGE_FEATURES)
+        )
+        self.centre: Tensor
+        self.spread: Tensor
+        self.register_buffer("centre", torch.zeros(self.shape))
+        self.register_buffer("spread", torch.full((), 255.0))
+
+    def calibrate(self, images: Tensor) -> None:
+        """Take away the background, and scale what moves, however faint, to a useful size."""
+        images = images.reshape(-1, *self.shape)
+        self.centre = images.mean(0)
+        moving = images - self.centre
+        self.spread = (moving.square().mean().sqrt() * moving.abs().max()).sqrt().clamp(min=0.5)
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = (images.reshape(-1, *self.shape) - self.centre) / self.spread
+        return self.layers(images.permute(0, 3, 1, 2) if self.channels_last else images)
+
+
+class StateEncoder(nn.Module):
+    """Coded states [n, p] to [n, width], through the raw leaves' encoders. The fits share it."""
+
+    def __init__(self, coder: StateCoder, custom: nn.Module | None) -> None:
+        super().__init__()
+        self.coder = coder
+        self.custom = copy.deepcopy(custom)
+        images = [] if custom is not None else coder.raw_leaves
+        self.images = nn.ModuleList(ImageEncoder(leaf.shape[1:]) for leaf in images)
+        self.float().cpu().eval()
+        self.width = coder.n_plain + tuning.IMAGE_FEATURES * len(images)
+        if custom is not None:
+            try:
+                self.width = self(torch.zeros(2, coder.width, dtype=torch.float32)).shape[1]
+            except (RuntimeError, TypeError, KeyError, IndexError, AttributeError) as error:
+                raise ValueError(
+                    f"`encoder` failed on a batch of observations ({error}). It must take tensors "
+                    "in the logged structure and shapes, and return one tensor [n, e]."
+                ) from error
+
+    def _split(self, states: Tensor) -> Sequence[Tensor]:
+        sizes = [math.prod(leaf.shape[1:]) for leaf in self.coder.raw_leaves]
+        return states.split([self.coder.n_plain, *sizes], dim=1)
+
+    def calibrate(self, states: Tensor) -> None:
+        for encoder, images in zip(self.images, self._split(states[:512])[1:], strict=False):
+            assert isinstance(encoder, ImageEncoder)
+            encoder.calibrate(images)
+
+    def forward(self, states: Tensor) -> Tensor:
+        if not self.coder.raw.any():
+            return states
+        plain, *raw = self._split(states)
+        if self.custom is None:
+            return torch.cat([plain, *(f(x) for f, x in zip(self.images, raw, strict=True))], 1)
+        parts = [
+            part.reshape(-1, *like.shape[1:]).to(
+                torch.int64 if like.dtype.kind in "iu" and not is_image(like) else torch.float32
+            )
+            for part, like in zip(raw, self.coder.raw_leaves, strict=True)
+        ]
+        return self.custom(unflatten(self.coder.template, parts)).reshape(len(states), -1)
+
+
+class Trunk(nn.Module):
+    """The hidden features [M, n, width] of a state and an action's code. Q is linear in them.
+
+    Where the inputs are few, they are the first `n_linear` features, so that a small log can
+    settle for a plain linear Q.
+    """
+
+    def __init__(
+        self,
+        states: StateCoder,
+        actions: ActionCoder,
+        *,
+        hidden: Sequence[int],
+        n_fits: int,
+        encoder: nn.Module | None,
+        generator: torch.Generator,
+        gain: float = 1.0,
+    ) -> None:
+        super().__init__()
+        self.sizes = tuple(map(int, hidden))
+        self.n_fits = n_fits
+        self.encoder = StateEncoder(states, encoder)
+        n_in = self.encoder.width + actions.width
+        self.n_linear = n_in if n_in <= tuning.MOST_LINEAR else 0
+        self.width = self.n_linear + self.sizes[-1]
+        self.hidden = HiddenLayers(n_in, hidden, n_fits, generator, gain=gain).float()
+
+    def forward(self, states: Tensor, codes: Tensor) -> Tensor:
+        return self._hidden(self.encoder(states), codes)
+
+    def _hidden(self, encoded: Tensor, codes: Tensor) -> Tensor:
+        inputs = torch.cat([encoded, codes], 1) if codes.shape[1] else encoded
+        hidden = self.hidden(inputs)
+        return (
+            torch.cat([inputs.expand(self.n_fits, -1, -1), hidden], 2) if self.n_linear else hidden
+        )
+
+    def expected(self, state_actions: StateActions) -> Tensor:
+        """The mean over the actions drawn."""
+        return self.expected_by_each(state_actions.states, [state_actions.codes])[0]
+
+    def expected_by_each(self, states: Tensor, draws: Sequence[Tensor]) -> list[Tensor]:
+        """The same for each policy's codes [n, m, q]. Where codes are empty, that is one tensor."""
+        encoded = self.encoder(states)
+
+        def mean(drawn: Tensor) -> Tensor:
+            first, *others = (self._hidden(encoded, codes) for codes in drawn.unbind(1))
+            return sum(others, first) / (1 + len(others)) if others else first
+
+        return list(map(mean, draws)) if draws[0].shape[2] else [mean(draws[0])] * len(draws)
+
+
+def new_trunk(context: Context, rows: Batch, gain: float = 1.0) -> Trunk:
+    """An untrained trunk, whose image encoders are calibrated on `rows`."""
+    log, settings = context.log, context.settings
+    trunk = Trunk(
+        log.state_coder,
+        log.action_coder,
+        hidden=settings.hidden,
+        n_fits=settings.n_fits,
+        encoder=settings.encoder,
+        generator=context.generator,
+        gain=gain,
+    ).to(log.device)
+    trunk.encoder.calibrate(rows.states[:: max(len(rows) // 512, 1)])
+    return trunk.eval()
+
+
+class BlockHeads(nn.Module):
+    """A trunk with a linear head for each block: (states, codes, blocks) to [M, n, d]."""
+
+    def __init__(self, trunk: Trunk, n_blocks: int, d: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.trunk, self.n_blocks, self.d = trunk, n_blocks, d
+        self.head = StackedLinear(trunk.width, d * n_blocks, trunk.n_fits, generator).float()
+        # The heads start out equal: actions differ only as far as the data say so.
+        for parameter in self.head.parameters():
+            parameter.data = parameter.data[..., :d].repeat(1, 1, n_blocks)
+
+    def forward(self, z: tuple[Tensor, Tensor, Tensor]) -> Tensor:
+        states, codes, blocks = z
+        every = self.head(self.trunk(states, codes)).view(self.trunk.n_fits, -1, self.d)
+        own = torch.arange(len(blocks), device=blocks.device) * self.n_blocks + blocks
+        return every.index_select(1, own)
+
+
+class NextStateFeatures(nn.Module):
+    """phi: (next states, ends) to [M, n, d]. The next action says nothing more about (s, a)."""
+
+    def __init__(self, trunk: Trunk, d: int, generator: torch.Generator) -> None:
+        super().__init__()
+        self.encoder = trunk.encoder
+        self.network = FeatureNetwork(
+            self.encoder.width,
+            d,
+            hidden=tuning.PHI_HIDDEN,
+            n_fits=trunk.n_fits,
+            generator=generator,
+        )
+        self.end = nn.Parameter(torch.zeros(trunk.n_fits, 1, d))
+        self.float()
+
+    def forward(self, x: tuple[Tensor, Tensor]) -> Tensor:
+        states, ends = x
+        return torch.lerp(self.network(self.encoder(states)), self.end, ends[:, None])

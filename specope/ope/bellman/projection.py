@@ -1,0 +1,55 @@
+"""The TD error projected on fixed instruments: a score for a Q that needs no true value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specope.data.arrays import Array
+from specope.data.chunking import to_array
+from specope.npiv import operator
+from specope.ope.bellman import passes, tuning
+from specope.ope.bellman.solution import Solution
+from specope.ope.inputs import Batch, TargetPolicy, WeightedRows
+
+
+def projected_error(rows: Batch, errors: Tensor) -> Array:
+    """The mean square of E[error | s, a] for each row of `errors` [M, n].
+
+    The instruments are random Fourier features with a fixed seed, so every fit on a log is held
+    to the same ones. A plain squared TD error would favour flat Qs when transitions are random.
+    """
+    points = torch.cat([rows.states, rows.codes], 1)
+    rng = np.random.default_rng(0)
+    waves = rng.standard_normal((points.shape[1], tuning.INSTRUMENTS)).astype(np.float32)
+    waves *= 2 / max(float((points - points.mean(0)).square().mean(0).sum()), 1.0) ** 0.5
+    phases = np.linspace(0, np.pi, tuning.INSTRUMENTS, dtype=np.float32)
+    features = torch.cos(points @ points.new_tensor(waves) + points.new_tensor(phases)).double()
+    total = errors.new_zeros(len(errors), dtype=torch.float64)
+    for block in rows.blocks.unique():
+        own = rows.blocks == block
+        basis = operator.orthonormal(torch.nn.functional.pad(features[own], (0, 1), value=1.0))
+        total += (errors[:, own].double() @ basis).square().sum(1) / len(basis)
+    return to_array(total) / len(rows)
+
+
+def stage2_losses(targets: Sequence[TargetPolicy], solutions: Sequence[Solution]) -> Array:
+    """The projected TD error of each solution's Q, on rows that depend on the log alone."""
+    log, errors = targets[0].log, []
+    rows = WeightedRows(targets[0]).sample(tuning.SAMPLE_ROWS, np.random.default_rng(0))
+    if log.states is not None:
+        index = to_array(rows.index)
+        actions = log.action_coder.positions(log.dataset.actions[index])
+        for target, solution in zip(targets, solutions, strict=True):
+            v = log.tensor((solution.table * target.table).sum(1)[log.states.following[index]])
+            q = log.tensor(solution.table[log.states.current[index], actions])
+            errors.append(rows.rewards + log.gamma * v * (1 - rows.ends) - q)
+        return projected_error(rows, torch.stack(errors))
+    found: dict[int, passes.TDErrors] = {}
+    qs = [solution.readout for solution in solutions]
+    trunks = [solution.learned.trunk for solution in solutions]
+    for trunk in dict.fromkeys(trunks):
+        shard = {p: targets[p].acting_in(rows) for p, own in enumerate(trunks) if own is trunk}
+        found |= passes.td_errors(shard, trunk=trunk, qs=qs, ratios=qs, gamma=log.gamma)
+    return projected_error(rows, log.tensor(np.stack([found[p].errors for p in sorted(found)])))

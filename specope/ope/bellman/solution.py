@@ -1,0 +1,94 @@
+"""What a solve gives: a value, and each episode's influence on it."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.ope.bellman.learned import LearnedQ
+from specope.ope.bellman.linear import Readout
+from specope.ope.inputs import CodedLog
+from specope.ope.uncertainty import Uncertainty
+
+
+class Influence:
+    """Adds up each cluster's influence on the value: its sum of w times the TD error.
+
+    w is the occupancy ratio, scaled so that the value moves by the sum over all rows.
+    """
+
+    def __init__(self, log: CodedLog) -> None:
+        self._log = log
+        self._sums = np.zeros(log.n_clusters)
+        self._squares = np.zeros(log.n_clusters)
+        self._total = 0.0
+        self._sample: list[Array] = []
+
+    def add(self, index: Array, w: Array, td_errors: Array) -> None:
+        cluster, size = self._log.cluster[index], len(self._sums)
+        self._sums += np.bincount(cluster, w * td_errors, size)
+        self._squares += np.bincount(cluster, w * w, size)
+        self._total += float(w.sum())
+        self._sample.append(w[index % max(len(self._log) // 100_000, 1) == 0])
+
+    @property
+    def effective_share(self) -> float:
+        """(E w)^2 / E w^2: the share of the log that counts."""
+        squares = self._squares.sum()
+        return float(self._total**2 / squares / len(self._log)) if squares > 0 else 0.0
+
+    @property
+    def effective_clusters(self) -> float:
+        """How many equally heavy clusters would give as steady a standard error."""
+        shares = self._squares / (self._squares.sum() or 1.0)
+        return float(1 / (shares @ shares)) if shares.any() else 0.0
+
+    def concentration(self) -> Array:
+        """The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry."""
+        sample = np.concatenate([np.zeros(0), *self._sample])
+        carried = np.r_[0.0, np.sort(np.abs(sample))[::-1].cumsum()]
+        rows = np.linspace(0, 1, 101) * len(self._log) / max(len(self._log) // 100_000, 1)
+        return np.interp(rows, np.arange(len(carried)), carried) / (carried[-1] or 1.0)
+
+    def uncertainty(self, start_values: Array, inflation: float = 1.0) -> Uncertainty:
+        """Add each start state's own deviation. `inflation` makes up for fitted residuals."""
+        # The sums are centred in proportion to each cluster's weight in the variance.
+        sums = self._sums - self._sums.sum() * self._squares / (self._squares.sum() or 1.0)
+        n = len(start_values)
+        starts = (start_values - start_values.mean()) / np.sqrt(n * max(n - 1, 1))
+        clusters = max(self.effective_clusters, 2.0)
+        sums = sums * inflation * np.sqrt(clusters / (clusters - 1))
+        freedom = clusters - 1
+        from_starts, from_rows = float(starts @ starts), float(sums @ sums)
+        if from_starts > 0:  # Welch and Satterthwaite.
+            share = from_starts / (from_starts + from_rows)
+            freedom = 1 / (share**2 / max(n - 1, 1) + (1 - share) ** 2 / freedom)
+        sums = sums + np.bincount(self._log.start_cluster, starts, len(sums))
+        return Uncertainty({"sampling": sums}, freedom=freedom)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A value, unclipped and in units of the largest reward, with what stands behind it.
+
+    Attributes:
+        readout: The mean of its fits is Q.
+        fit_values: What each fit says alone.
+        horizon: The discounted number of steps that the policy takes.
+        unsupported: The discounted number of those at which it wants an action never logged.
+        unseen: The discounted number of visits to each pair that a table has no row for.
+        simulated_share: The share of the rows' weight that is simulated.
+        table: Q for each numbered state and logged action, if there is one.
+    """
+
+    value: float
+    learned: LearnedQ
+    readout: Readout
+    fit_values: Array
+    uncertainty: Uncertainty
+    influence: Influence
+    horizon: float
+    unsupported: float = 0.0
+    unseen: Array = field(default_factory=lambda: np.zeros(0))
+    simulated_share: float = 0.0
+    table: Array = field(default_factory=lambda: np.zeros((0, 0)))

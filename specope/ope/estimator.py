@@ -1,0 +1,91 @@
+"""What an estimator is given, what it returns, and what it must offer."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
+
+from numpy.typing import ArrayLike
+
+from specope.data import Dataset, as_dataset
+from specope.ope.results import Diagnostics
+from specope.ope.settings import check_gamma, check_seed
+from specope.ope.uncertainty import Uncertainty
+from specope.policies import BoundPolicy, bind
+from specope.support.text import printable
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """One policy to evaluate on one log. It takes what `evaluate_policy` takes, and checks it.
+
+    Attributes:
+        policy: Call it on a batch of observations. It gives probabilities [n, k] if the log's
+            actions are discrete, and otherwise one draw [n, m]. Its draws follow `seed`.
+        name: The policy's name in a comparison.
+    """
+
+    dataset: Dataset
+    policy: BoundPolicy
+    gamma: float
+    seed: int = 0
+    name: str = "pi"
+
+    def __post_init__(self) -> None:
+        gamma, seed, log = check_gamma(self.gamma), check_seed(self.seed), as_dataset(self.dataset)
+        policy = bind(
+            self.policy,
+            discrete=log.discrete,
+            n_actions=log.n_actions,
+            action_dim=None if log.discrete else log.actions.shape[1],
+            seed=seed,
+            name=printable(self.name),
+        )
+        vars(self).update(dataset=log, policy=policy, gamma=gamma, seed=seed)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """An estimator's answer, in the units of the rewards. The library makes a `PolicyValue` of it.
+
+    Attributes:
+        value: The expected discounted return from the start states.
+        stderr: Its standard error, from all causes together.
+        q: Maps a batch of observations and actions to Q-values [n].
+        influence: Each episode's part of the error, [dataset.n_episodes]. For a mean over n
+            episodes that is (term - mean) / n. With it, the gap between two policies is paired.
+        history: The estimate after each iteration.
+        doubts: A sentence for each reason not to rely on the value. Any makes it unreliable.
+        notes: Sentences that the result repeats, which cast no doubt.
+        diagnostics: What the built-in estimators measure. Others may leave it out.
+        uncertainty: Their error, cause by cause. It stands in for `influence`.
+    """
+
+    value: float
+    stderr: float
+    q: Callable[[Any, Any], ArrayLike] | None = field(default=None, repr=False)
+    influence: ArrayLike | None = field(default=None, repr=False)
+    history: Sequence[float] = field(default=(), repr=False)
+    doubts: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    diagnostics: Diagnostics | None = field(default=None, repr=False)
+    uncertainty: Uncertainty | None = field(default=None, repr=False)
+
+
+@runtime_checkable
+class Estimator(Protocol):
+    """What `method=` takes. There is nothing to inherit.
+
+    An estimator may also offer `estimate_many(problems)`, which returns an `Estimate` for each. A
+    comparison then hands it all its policies at once, with one log, `gamma` and seed.
+    """
+
+    @property
+    def name(self) -> str:
+        """What results and errors call the estimator."""
+
+    def estimate(self, problem: Problem) -> Estimate:
+        """The same problem must give the same estimate."""
+
+
+class EstimatorError(ValueError):
+    """An estimator raised an error, or returned something that is no estimate."""

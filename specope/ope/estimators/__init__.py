@@ -1,0 +1,1 @@
+"""The built-in estimators, one module or folder each. `registry` lists them."""

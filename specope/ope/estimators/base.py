@@ -1,0 +1,172 @@
+"""What the estimators that fit a Q share: settings, the simulator, groups, and the verdict."""
+
+import itertools
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from specope.data import Dataset
+from specope.data.chunking import slices
+from specope.ope.bellman import LearnedQ, QFunction, solve_on_all_rows, stage2_losses
+from specope.ope.context import Context
+from specope.ope.estimator import Estimate
+from specope.ope.estimators import tuning
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.results import Diagnostics
+from specope.ope.running import StagedEstimator, describe_settings
+from specope.ope.settings import Settings
+from specope.ope.simulator import GUIDE, Coverage, Simulator, can_simulate
+from specope.ope.trust import Evaluation, doubts_of
+from specope.parallel import Workers, one_thread
+from specope.policies import PolicyError
+from specope.support.digests import digest_of_object
+from specope.support.progress import Progress
+from specope.support.seeding import isolated
+
+# Each policy of a group, with how the log covers its rollouts if it has any.
+Coverages = Mapping[TargetPolicy, Coverage | None]
+
+_NO_ROLLOUTS = (
+    "The policy failed on simulated states, so coverage was not measured and there is no second "
+    "opinion. Make it accept any state in the logged range, or pass `simulator=False`. ({})"
+)
+
+
+class BellmanEstimator(StagedEstimator):
+    """A subclass gives `evaluate`, and says what it needs."""
+
+    budget = GUIDE  # The size of its simulator.
+    needs_rollouts = False  # Whether it cannot do without one.
+    takes_explicit = True  # Whether it can run the paper's printed update.
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = Settings.from_keywords(settings)
+        if self.settings.update == "explicit" and not self.takes_explicit:
+            raise ValueError(
+                f"`update` belongs to the spectral loop. Leave it out for {self.name!r}."
+            )
+
+    @abstractmethod
+    def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
+        """Fit Q for each policy of a group."""
+
+    def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
+        """The policies that learn their features together. A later one changes no full group."""
+        settings, groups = self.settings, []
+        share = settings.share_features if settings.update == "implicit" else False
+        # A group would cut down a sample that memory has already made small.
+        ample = targets[0].log.affordable(tuning.LOOP_ROWS) == tuning.LOOP_ROWS
+        for part in slices(len(targets), tuning.LARGEST_GROUP):
+            group = targets[part]
+            together = ample and len(group) >= tuning.SMALLEST_GROUP if share is None else share
+            groups += [group] if together else [[target] for target in group]
+        return groups
+
+    def pretrains(self, log: CodedLog) -> bool:
+        wanted = self.settings.simulator and self.settings.update == "implicit"
+        return wanted and log.states is None and can_simulate(log)
+
+    def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> Simulator:
+        progress.show("learning a simulator")
+        with self._alone(log, seed):
+            return Simulator(log, seed, self.budget)
+
+    def estimate_group(
+        self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
+    ) -> list[Estimate]:
+        log, seed = targets[0].log, targets[0].problem.seed
+        coverage: dict[TargetPolicy, Coverage | None] = dict.fromkeys(targets)
+        notes: dict[TargetPolicy, tuple[str, ...]] = dict.fromkeys(targets, ())
+        with self._alone(log, seed) as threads:
+            if shared is not None:
+                progress.show("running the policy in the simulator")
+                for target, own in shared.run(targets).items():
+                    if not isinstance(own, PolicyError):
+                        coverage[target] = own
+                    elif self.needs_rollouts:
+                        raise own
+                    else:
+                        notes[target] = (_NO_ROLLOUTS.format(own),)
+            rng, generator = np.random.default_rng([seed, 2]), torch.Generator().manual_seed(seed)
+            context = Context(log, self.settings, rng, generator, progress, workers, threads)
+            found = self.evaluate(context, coverage)
+            losses = stage2_losses(targets, [evaluation.solution for evaluation in found])
+            return list(map(_estimate, found, notes.values(), losses.tolist()))
+
+    def fingerprint(self, log: CodedLog, seed: int) -> object:
+        settings = describe_settings(self.settings, log, seed)
+        # The package's version stands for its own code, but not for that of a user's subclass.
+        is_ours = type(self).__module__.startswith("specope.")
+        return settings if is_ours else (settings, digest_of_object(self.calling(None)))
+
+    @contextmanager
+    def _alone(self, log: CodedLog, seed: int) -> Iterator[int]:
+        """Seeded, and on one thread if more would not help. Gives the threads that were spared."""
+        sizes = (log.state_coder.width + log.action_coder.width, *self.settings.hidden)
+        few = sum(p * q for p, q in itertools.pairwise(sizes)) <= tuning.FEW_WEIGHTS
+        small = few and log.device.type == "cpu" and not log.state_coder.raw.any()
+        with isolated(seed, log.device), one_thread() if small else nullcontext(1) as threads:
+            yield threads
+
+
+class GradientBaseline(BellmanEstimator):
+    """Trains Q by gradient steps: one policy at a time, on unweighted rows, with no table."""
+
+    takes_explicit = False
+
+    @abstractmethod
+    def train(self, context: Context, target: TargetPolicy) -> LearnedQ: ...
+
+    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+        return CodedLog(dataset, gamma, replace(self.settings, table=False))
+
+    def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
+        return [[target] for target in targets]
+
+    def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
+        ((target, own),) = coverage.items()
+        fits = {WeightedRows(target): self.train(context, target)}
+        (solution,) = solve_on_all_rows(context, fits, solve=False)
+        return [Evaluation(self.settings, target, solution, own)]
+
+
+def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float) -> Estimate:
+    """In the units of the rewards."""
+    log, solution, coverage = evaluation.log, evaluation.solution, evaluation.coverage
+    unit, learned, second = log.unit, solution.learned, evaluation.second_opinion
+    uncertainty = evaluation.uncertainty.times(unit)
+    uncovered = None if coverage is None else coverage.uncovered
+    if solution.table.size:
+        uncovered = float(solution.unseen.sum()) / solution.horizon
+    keys = np.zeros(0, np.uint64) if log.states is None else log.states.keys
+    network = log.state_coder, log.action_coder, learned.trunk, solution.readout
+    return Estimate(
+        value=evaluation.value * unit,
+        stderr=uncertainty.stderr,
+        uncertainty=uncertainty,
+        q=QFunction(*network, unit, log.bounds, keys, solution.table),
+        history=tuple((learned.history.mean(1) * unit).tolist()),
+        doubts=doubts_of(evaluation),
+        notes=notes,
+        diagnostics=Diagnostics(
+            converged=learned.converged,
+            effective_share=solution.influence.effective_share,
+            concentration=tuple(solution.influence.concentration().tolist()),
+            uncovered=uncovered,
+            lacking_actions=evaluation.lacking_actions,
+            simulated_share=solution.simulated_share,
+            second_opinion=None if second is None else second * unit,
+            sampling_stderr=uncertainty.size("sampling"),
+            fit_values=tuple((solution.fit_values * unit).tolist()),
+            fit_history=tuple(map(tuple, (learned.history.T * unit).tolist())),
+            deltas=learned.deltas,
+            table=bool(solution.table.size),
+            stage2_loss=stage2_loss * unit * unit,
+            **log.summary(),
+        ),
+    )

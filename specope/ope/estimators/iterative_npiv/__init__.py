@@ -1,0 +1,1 @@
+"""The fitted-Q loop around AugSpecIV. Start at `evaluator`, which calls the other modules."""

@@ -1,0 +1,131 @@
+"""The fitted-Q loop around AugSpecIV."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+from specope.data import Dataset, as_dataset
+from specope.ope.bellman import LearnedQ
+from specope.ope.context import Context
+from specope.ope.estimators.base import BellmanEstimator, Coverages
+from specope.ope.estimators.iterative_npiv.delta import choose_delta
+from specope.ope.estimators.iterative_npiv.features import SpectralFeatures
+from specope.ope.estimators.iterative_npiv.iterates import (
+    QIterate,
+    Solver,
+    initial_iterates,
+    rebuild_outcomes,
+)
+from specope.ope.estimators.iterative_npiv.solvers import TableSolver, solve_in_features
+from specope.ope.estimators.iterative_npiv.stopping import Stopping
+from specope.ope.estimators.iterative_npiv.weighting import evaluate_unless_thin
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.results import PolicyValue
+from specope.ope.running import evaluate_all
+from specope.ope.settings import check_gamma, check_seed
+from specope.ope.simulator import Coverage
+from specope.ope.trust import Evaluation
+from specope.parallel import Workers
+
+
+class IterativeNPIVEvaluator(BellmanEstimator):
+    """Estimates a policy's value with a fitted-Q loop around AugSpecIV: see `iterate`.
+
+    Args:
+        gamma: The discount, from 0 to 1. 1 needs episodes that terminate.
+        seed: The same seed gives the same result.
+        progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
+        **settings: The fields of `specope.ope.Settings`, among them `callback`, `initial_q`,
+            `encoder` and `device`.
+
+    The first three are for `fit`. As a `method`, the evaluator takes those of the call.
+    """
+
+    name = "augspeciv"
+    features = SpectralFeatures
+
+    def __init__(
+        self,
+        gamma: float | None = None,
+        *,
+        seed: int = 0,
+        progress: bool | None = None,
+        **settings: Any,
+    ) -> None:
+        self.gamma = None if gamma is None else check_gamma(gamma)
+        self.seed, self.progress = check_seed(seed), progress
+        super().__init__(**settings)
+
+    def fit(self, dataset: Any, pi: Any) -> PolicyValue:
+        """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
+        gamma, log = check_gamma(self.gamma), as_dataset(dataset)
+        found = evaluate_all(log, {"pi": pi}, gamma, [self], [self.seed], self.progress, Workers())
+        return found[0]["pi"]
+
+    def iterate(
+        self, context: Context, group: Sequence[WeightedRows], solve: Solver
+    ) -> dict[WeightedRows, LearnedQ]:
+        """The loop, for one policy or for a group that shares its features."""
+        moving = iterates = initial_iterates(context, group)  # Each policy's Q_0.
+        augspeciv = self.features(context, iterates)
+        stopping = Stopping(context, len(group), augspeciv.learns)
+        for k in range(context.settings.max_iterations):
+            # 1. Rebuild Y_k = (Q_k - r) / gamma, and the backup, from Q_k.
+            outcomes = (rebuild_outcomes(it.rows, it.q, it.backup) for it in iterates)
+            # 2. Refit AugSpecIV, with Z = (s, a) as the instrument for X = (s', a').
+            loss = augspeciv.refit_on(outcomes, k)
+            if stopping.skips_solve(k):
+                continue
+            # 3. Solve the Bellman moment condition in the new features, for Q_{k+1}.
+            solve(context, augspeciv.trunk, solved := moving)
+            _report(context, solved, loss)
+            # 4. Stop for each policy whose estimate has settled.
+            if not (moving := [it for it in solved if not stopping.stops(it, k, loss)]):
+                break
+        # The features have moved on since some policies settled, so their Q is solved for anew.
+        if augspeciv.learns and (early := [it for it in iterates if it not in solved]):
+            solve(context, augspeciv.trunk, early)
+            _report(context, early, loss)
+        return {it.weighted: augspeciv.learned(it) for it in iterates}
+
+    def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
+        """Run the loop on each policy's rows, and again with simulated ones if they prove thin."""
+        group = [self.rows(target, own) for target, own in coverage.items()]
+        found = self._evaluate_on(context, group, coverage)
+        if thin := [
+            own.filled() for target, own in coverage.items() if own and target not in found
+        ]:
+            found |= self._evaluate_on(context, thin, coverage)
+        return [found[target] for target in coverage]
+
+    def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
+        """The rows that a policy's first fit rests on."""
+        if coverage is None:
+            return WeightedRows(target)
+        fill = self.settings.simulated_rows and coverage.has_gaps
+        return coverage.filled() if fill else coverage.reweighted()
+
+    def _evaluate_on(
+        self, context: Context, group: Sequence[WeightedRows], coverage: Coverages
+    ) -> dict[TargetPolicy, Evaluation]:
+        if isinstance(self.settings.delta, str):
+            delta = choose_delta(context, group[0], self.iterate) if self.features.learns else 0.0
+            context = context.with_settings(delta=delta)
+        if context.log.states is None:
+            loop = partial(self.iterate, context, solve=solve_in_features)
+            return evaluate_unless_thin(context, group, coverage, loop)
+        solver = TableSolver(group, context.rng)
+        return {
+            rows.target: Evaluation(self.settings, rows.target, solver.tables[rows].solution(q))
+            for rows, q in self.iterate(context, group, solver).items()
+        }
+
+    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+        if self.gamma not in (None, gamma):
+            raise ValueError(f"`gamma` is {gamma}, but the evaluator's is {self.gamma}. Give one.")
+        return super().read(dataset, gamma)
+
+
+def _report(context: Context, iterates: Sequence[QIterate], loss: float) -> None:
+    for iterate in iterates:
+        context.report(iterate.weighted.target.name, iterate.history, loss)

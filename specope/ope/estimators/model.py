@@ -1,0 +1,50 @@
+"""The mean return in a learned simulator. The loop runs on its rows only to supply Q."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from specope.data import Dataset
+from specope.ope.context import Context
+from specope.ope.estimators.base import Coverages
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.simulator import ESTIMATOR, Coverage, can_simulate
+from specope.ope.trust import Evaluation
+from specope.ope.uncertainty import Uncertainty, scatter
+
+
+class ModelBased(IterativeNPIVEvaluator):
+    name = "model"
+    budget = ESTIMATOR
+    needs_rollouts = True
+    takes_explicit = False
+
+    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+        if not self.settings.simulator:
+            raise ValueError('`method="model"` is the simulator. Leave `simulator` out.')
+        log = super().read(dataset, gamma)
+        if log.states is None and not can_simulate(log):
+            raise ValueError(
+                '`method="model"` needs episodes of more than one step, and observations of at '
+                "most 256 numbers with no images and no `encoder`. Use the default method."
+            )
+        return log
+
+    def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
+        return WeightedRows(target) if coverage is None else coverage.simulated_only()
+
+    def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
+        return list(map(_from_rollouts, super().evaluate(context, coverage)))
+
+
+def _from_rollouts(evaluation: Evaluation) -> Evaluation:
+    if evaluation.coverage is None:  # With few states, the table is the model.
+        return replace(evaluation, model_based=True)
+    rollouts, looped = evaluation.coverage.rollouts, evaluation.solution
+    members = rollouts.returns.mean(1)
+    # The members are bootstrap replicates, so their spread stands for all the noise.
+    sampling = scatter(members, rollouts.value) * np.sqrt(1 + 1 / (len(members) - 1))
+    noise = Uncertainty({"sampling": sampling}, freedom=len(members) - 1)
+    solution = replace(looped, value=rollouts.value, fit_values=members, uncertainty=noise)
+    return replace(evaluation, solution=solution, model_based=True, loop_value=looped.value)

@@ -1,0 +1,54 @@
+"""The list of built-in estimators, and the way from what `method=` was given to an estimator."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+from specope.ope.estimator import Estimator
+from specope.ope.estimators.dfiv import DeepFeatureIV
+from specope.ope.estimators.fqe import FittedQEvaluation
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.ope.estimators.lstd import LSTD
+from specope.ope.estimators.model import ModelBased
+from specope.ope.estimators.speciv import SpecIVEvaluator
+
+BUILT_IN: tuple[Any, ...] = (
+    IterativeNPIVEvaluator,
+    SpecIVEvaluator,
+    DeepFeatureIV,
+    FittedQEvaluation,
+    LSTD,
+    ModelBased,
+)
+METHODS: tuple[str, ...] = tuple(estimator.name for estimator in BUILT_IN)
+
+# A built-in estimator's name, an estimator's class, or an estimator.
+Method = str | type | Estimator
+
+
+def takes_settings(method: Method) -> bool:
+    return isinstance(method, str | type)
+
+
+def make_estimator(method: Method, settings: Mapping[str, Any]) -> Estimator:
+    """A name stands for a built-in class, and a class is called with the `settings`."""
+    made = next((estimator for estimator in BUILT_IN if estimator.name == method), method)
+    if isinstance(made, type):
+        for key in settings.keys() & {"gamma", "seed", "progress"}:
+            raise ValueError(f"`{key}` is not a setting. Pass it to the call itself.")
+        try:
+            inspect.signature(made).bind(**settings)
+        except TypeError as error:
+            raise ValueError(f"{made.__name__} cannot take these settings: {error}.") from None
+        made = made(**settings)
+    if not (isinstance(made, Estimator) and isinstance(made.name, str) and made.name):
+        raise ValueError(
+            f"`method` is {method!r}, but must be one of {METHODS}, or an estimator: an object "
+            "with a `name` and a method `estimate(problem)`."
+        )
+    if settings and not takes_settings(method):
+        raise ValueError(
+            f"The estimator {made.name!r} is already made, so it cannot take "
+            f"{', '.join(settings)}. Give them to its constructor, or pass its class."
+        )
+    return made

@@ -1,0 +1,27 @@
+"""The constants of the built-in estimators that are not among the user's `Settings`."""
+
+# Ten policies that share their features take about as long as three that do not.
+SMALLEST_GROUP, LARGEST_GROUP = 4, 10
+FEW_WEIGHTS = 100_000  # Threads do not speed up a smaller network.
+
+LOOP_ROWS = 20_000  # These only steer the features. The last solve takes every row.
+LOOP_COEFFICIENTS = 600  # Each iteration's solve costs the cube of their number.
+LEAST_WIDTH = 3  # The fewest features that BIC may leave a block.
+STARTS = 4000  # So many start states are enough to tell whether the estimate has settled.
+GATHERED = 10  # Gathering so many batches at a time saves calls, and fits the cache.
+
+DIVERGED = 1e12  # Values this many times the largest reward never come back.
+# An update of a table leaves `prior_share` of its error. Below the first of these, less is left
+# than the last update took away. Below the second, the features no longer matter.
+MINOR_SHARE, NEGLIGIBLE_SHARE = 0.5, 1e-4
+EXTRA_ROUNDS = 2  # Above the first, an update is little more than one backup, so it makes more.
+PRIOR_ROWS = 20  # A table's learned Q is smooth: it is shrunk as by so many rows of each action.
+MOST_PAIRS = 20_000  # It is regressed on a sample of the pairs, as the loop is on one of the rows.
+
+# Where the weights leave so small a share of the log, a trial on so many times that tests them.
+FEW_EFFECTIVE, TRIAL_ROWS = 0.03, 8
+
+BASELINE_ROWS = 200_000  # FQE and DFIV have no last solve, so they train on more than the loop.
+BACKUPS_A_HORIZON, MOST_BACKUPS = 6, 1000  # Six horizons leave exp(-6) of the return.
+FQE_REPORTS = 20
+DFIV_RIDGE = 1e-4  # Just keeps a batch's solves regular.

@@ -1,0 +1,150 @@
+"""Everything about a log that does not depend on the policy."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import DTypeLike
+from torch import Tensor
+
+from specope.data import Dataset
+from specope.data.arrays import Array, allocate
+from specope.data.chunking import chunks, count, n_rows
+from specope.data.tree import leaves, take
+from specope.ope.inputs import tuning
+from specope.ope.inputs.batches import Batch, StateActions
+from specope.ope.inputs.coding import ActionCoder, StateCoder
+from specope.ope.inputs.states import StateIndex, find_states
+from specope.ope.settings import Settings
+
+
+class CodedLog:
+    """A dataset with its coders, scales and clusters.
+
+    Inside `specope.ope`, rewards and values are in units of `unit`, the largest reward.
+
+    Attributes:
+        bounds: The least and the greatest return that the logged rewards allow.
+        horizon: About how many steps a return spans.
+        states: The numbered states, if the solve is to use a table.
+        cluster: For each row, its independent part of the log: an episode, or a block of one.
+        start_cluster: The same for each start state.
+    """
+
+    def __init__(self, dataset: Dataset, gamma: float, settings: Settings) -> None:
+        endings = int(dataset.terminated.sum())
+        if gamma == 1 and not endings:
+            raise ValueError(
+                "`gamma` is 1, but no row of the log is `terminated`, so the return has no end. "
+                "Use a `gamma` below 1, or mark the true endings."
+            )
+        if gamma == 0 and settings.update == "explicit":
+            raise ValueError(
+                '`update="explicit"` divides by `gamma`, which is 0. Leave `update` out.'
+            )
+        self.dataset = dataset
+        self.gamma = gamma
+        self.device = torch.device(settings.device)
+        self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
+        self.action_coder = ActionCoder.fit(dataset)
+        self.unit = float(max(dataset.rewards.max(), -dataset.rewards.min())) or 1.0
+        low, high = return_bounds(dataset.rewards, dataset.terminated, gamma)
+        self.bounds = (low / self.unit, high / self.unit)
+        self.horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
+        self.states = _states(dataset, settings)
+        self.cluster, self.start_cluster = _clusters(dataset)
+        self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def summary(self) -> dict[str, Any]:
+        """The fields of `Diagnostics` that the log alone decides."""
+        return {
+            "return_bounds": (self.bounds[0] * self.unit, self.bounds[1] * self.unit),
+            "n_rows": len(self),
+            "n_episodes": self.dataset.n_episodes,
+            "n_dropped": self.dataset.n_dropped,
+        }
+
+    def tensor(self, array: Any, dtype: torch.dtype = torch.float32) -> Tensor:
+        return torch.as_tensor(
+            np.require(array, requirements=["W", "C"]), dtype=dtype, device=self.device
+        )
+
+    def rows(self, index: Array) -> Batch:
+        """The rows `index`, all of weight 1, with no policy's choice in their next states yet."""
+        dataset, n = self.dataset, len(index)
+        ends, actions = self.tensor(dataset.terminated[index]), dataset.actions[index]
+        following = self.tensor(self.state_coder(take(dataset.next_observations, index)))
+        return Batch(
+            states=self.tensor(self.state_coder(take(dataset.observations, index))),
+            blocks=self.tensor(self.action_coder.blocks(actions), torch.int64),
+            codes=self.tensor(self.action_coder.codes(actions)),
+            rewards=self.tensor(dataset.rewards[index] / self.unit),
+            ends=ends,
+            weights=torch.ones_like(ends),
+            index=self.tensor(index, torch.int64),
+            next=StateActions(
+                following * (1 - ends)[:, None], ends.new_zeros(n, 0), ends.new_zeros(n, 1, 0)
+            ),
+        )
+
+    def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+        """An empty array with an entry for each row. Beside a large log on disk, it is on disk."""
+        return allocate((len(self), *shape), dtype, beside=leaves(self.dataset.observations)[0])
+
+    def affordable(self, rows: int) -> int:
+        """`rows`, or fewer if so many coded observations would crowd the memory."""
+        width = 2 * self.state_coder.width + 5 * self.action_coder.width
+        return min(rows, max(40_000_000 // max(width, 1), 64))
+
+
+def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
+    """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
+    extremes = []
+    for part, forever in itertools.product(chunks(rewards), (False, True)):
+        paid = rewards[part][terminated[part] != forever]
+        for reward in (paid.min(), paid.max()) if len(paid) else ():
+            if not forever or gamma < 1:
+                extremes.append(float(reward) / (1 - gamma * forever))
+            elif reward:
+                extremes.append(math.copysign(math.inf, reward))
+    return min(extremes), max(extremes)
+
+
+def _states(dataset: Dataset, settings: Settings) -> StateIndex | None:
+    if settings.table is False or settings.update == "explicit":
+        return None
+    states = find_states(dataset, always=bool(settings.table)) if dataset.discrete else None
+    if settings.table and states is None:
+        raise ValueError(
+            "`table` is True, but a table needs discrete actions and at most 20,000 distinct "
+            "states. Leave `table` out."
+        )
+    return states
+
+
+def _clusters(dataset: Dataset) -> tuple[Array, Array]:
+    # TD errors are uncorrelated in time, so the blocks of one trajectory count as independent.
+    episodes, n, used = dataset.episode_id, len(dataset), dataset.n_episodes
+    cluster, lengths = episodes, count(episodes, used)
+    long = np.flatnonzero(lengths > tuning.LARGEST_CLUSTER * n)
+    if len(long):
+        cluster = allocate((n,), np.int64, beside=leaves(dataset.observations)[0])
+        cluster[:] = episodes
+    size = math.ceil(tuning.CLUSTER_BLOCK * n)
+    for episode in long:
+        before = 0
+        for part in chunks(episodes):
+            rows = part.start + np.flatnonzero(episodes[part] == episode)
+            block = (before + np.arange(len(rows))) // size
+            cluster[rows] = np.where(block == 0, episode, used + block - 1)
+            before += len(rows)
+        used += (before - 1) // size
+    own = dataset.initial_episode
+    starts = np.full(n_rows(dataset.initial_observations), -1) if own is None else own.copy()
+    starts[starts < 0] = used + np.arange((starts < 0).sum())
+    return cluster, starts

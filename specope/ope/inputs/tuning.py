@@ -1,0 +1,19 @@
+"""The constants of reading a log and a policy. A saved Q depends on the first three."""
+
+LARGEST_SCALED = 20.0  # Standardised values are cut off here, lest one wild row swamp a batch.
+SMALLEST_IMAGE_SIDE = 8  # A smaller grid is read as columns.
+MOST_BLOCKS = 32  # With more discrete actions, a set of weights for each would dwarf the solve.
+
+MOST_STATES = 20_000  # Up to here, a table's sparse solve is quick.
+MOST_NEW = 0.1  # The chance of meeting a new state, estimated by the rows whose state occurs once.
+TINY_GRID = 64  # So few points on a grid of whole numbers are labels, however rare.
+
+# An episode longer than this share of the log is cut into blocks, so that clusters are many.
+LARGEST_CLUSTER, CLUSTER_BLOCK = 1 / 10, 1 / 50
+
+# A policy that gives random draws is asked again until about this many are in hand.
+DRAWS_ON_ROWS, DRAWS_ON_STATES, DRAWS_ON_STARTS = 200_000, 400_000, 20_000
+DRAWS_AMONG_MANY = 4  # Stand in for the exact mean over more than `MOST_BLOCKS` actions.
+
+ROWS_A_COEFFICIENT = 10  # With fewer, a solve fits noise.
+SHARD, SHARDS_IN_HAND = 65_536, 4  # These bound the memory of a pass over the log.

@@ -1,0 +1,5 @@
+"""What an evaluation, a comparison and a sweep return."""
+
+from specope.ope.results.comparison import Baseline, Comparison, Difference
+from specope.ope.results.sweep import Sweep
+from specope.ope.results.value import Diagnostics, PolicyValue

@@ -1,0 +1,146 @@
+"""Several policies on one log: the ranking, and which gaps are real."""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from specope.data import Dataset
+from specope.data.errors import require
+from specope.ope.results.value import PolicyValue, Presentable, frame_row, plain
+from specope.ope.uncertainty import Uncertainty
+from specope.support.text import aligned, format_estimate, printable, warning_lines, wrap
+
+# Cut-off episodes tend to be the long ones, so leaving out more than a few would bias the mean.
+_WHOLE_SHARE = 0.99
+
+
+@dataclass(frozen=True, kw_only=True)
+class Difference:
+    """One policy's value minus another's. The noise that both share on this log cancels.
+
+    Attributes:
+        reliable: Whether both values are.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    stderr: float
+    reliable: bool
+
+    def __float__(self) -> float:
+        return self.value
+
+    @property
+    def distinct(self) -> bool:
+        """Whether the 95% interval leaves out zero."""
+        return self.interval[0] > 0 or self.interval[1] < 0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Baseline:
+    """The mean discounted return of the logged episodes themselves."""
+
+    value: float
+    interval: tuple[float, float]
+    n_episodes: int
+
+    @classmethod
+    def of(cls, dataset: Dataset, gamma: float) -> "Baseline | None":
+        """None unless the log's episodes run from their start to a termination."""
+        returns = dataset.episode_returns(gamma)
+        n, total = len(returns), dataset.n_episodes
+        if n < 2 or n < min(_WHOLE_SHARE * total, total - 1):
+            return None
+        mean = float(returns.mean())
+        noise = Uncertainty({"sampling": (returns - mean) / np.sqrt(n * (n - 1))}, freedom=n - 1)
+        return cls(value=mean, interval=noise.around(mean), n_episodes=n)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison(Presentable):
+    """The results of several policies on one log.
+
+    Attributes:
+        results: By name, in the order given.
+        baseline: What the logging policy earned, if the log's episodes are complete.
+    """
+
+    results: Mapping[str, PolicyValue]
+    baseline: Baseline | None
+
+    @property
+    def ranking(self) -> list[str]:
+        """The names, best first."""
+        return sorted(self.results, key=lambda name: -self.results[name].value)
+
+    @property
+    def ties(self) -> list[tuple[str, str]]:
+        """The pairs that the log cannot tell apart, the better estimate first."""
+        pairs = itertools.combinations(self.ranking, 2)
+        return [(a, b) for a, b in pairs if not self.difference(a, b).distinct]
+
+    def difference(self, a: str, b: str) -> Difference:
+        """The value of policy `a` minus that of policy `b`."""
+        for name in (a, b):
+            if name not in self.results:
+                raise ValueError(f"No policy is named {name!r}. Choose from {list(self.results)}.")
+        first, second = self.results[a], self.results[b]
+        noise = Uncertainty() if a == b else first._uncertainty - second._uncertainty
+        value = first.value - second.value
+        return Difference(
+            value=value,
+            interval=noise.around(value),
+            stderr=noise.stderr,
+            reliable=first.reliable and second.reliable,
+        )
+
+    def summary(self) -> str:
+        """The ranking as a table, then the ties and the warnings."""
+        best = self.ranking[0]
+        table = [["", "policy", "value", "95% interval", "gap to best", "95% interval", "reliable"]]
+        for rank, name in enumerate(self.ranking, 1):
+            result, gap = self.results[name], self.difference(name, best)
+            own = format_estimate(result.value, result.interval)
+            behind = ("", "") if name == best else format_estimate(gap.value, gap.interval)
+            verdict = "yes" if result.reliable else "NO"
+            table.append([str(rank), printable(name), *own, *behind, verdict])
+        if self.baseline is not None:
+            own = format_estimate(self.baseline.value, self.baseline.interval)
+            table.append(["", "(the log itself)", *own, "", "", ""])
+        lines = aligned(table)
+        if ties := self.ties:
+            lines.append(wrap("cannot be told apart: " + "; ".join(map(" and ".join, ties))))
+        lines += warning_lines((name, self.results[name].warnings) for name in self.ranking)
+        return "\n".join(lines)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each policy, best first."""
+        pandas = require("pandas", "`to_frame`")
+        best, rows = self.ranking[0], {}
+        for rank, name in enumerate(self.ranking, 1):
+            result, gap = self.results[name], self.difference(name, best)
+            rows[name] = {
+                "rank": rank,
+                **frame_row(result),
+                "gap": gap.value,
+                "gap_low": gap.interval[0],
+                "gap_high": gap.interval[1],
+                "tied_with_best": not gap.distinct,
+            }
+        return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for strict JSON."""
+        return {
+            "ranking": self.ranking,
+            "results": {name: result.to_dict() for name, result in self.results.items()},
+            "differences": [
+                {"a": a, "b": b, **plain(self.difference(a, b))}
+                for a, b in itertools.combinations(self.ranking, 2)
+            ],
+            "ties": [list(pair) for pair in self.ties],
+            "baseline": plain(self.baseline),
+        }

@@ -1,0 +1,152 @@
+"""What an evaluation returns."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from specope import outlets
+from specope.data.arrays import Array
+from specope.data.chunking import to_array
+from specope.ope.uncertainty import Uncertainty
+from specope.support.text import format_estimate, printable, wrap
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True)
+class Diagnostics:
+    """The measurements behind `reliable`. Values are in the units of the rewards.
+
+    What an estimator does not measure is None, or an empty tuple.
+
+    Attributes:
+        effective_share: (E w)^2 / E w^2 for the occupancy ratio w: how much of the log counts.
+        concentration: The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry.
+        uncovered: The share of the policy's visits that the log lacks.
+        lacking_actions: The discrete actions that the policy takes and the log never shows.
+        simulated_share: The share of the weight that simulated rows carry.
+        second_opinion: A second estimator's value, if one ran.
+        sampling_stderr: The part of `stderr` that more data would shrink.
+        fit_values: What each fit says alone.
+        fit_history: Each fit's estimate after each iteration.
+        deltas: Each fit's delta, if spectral features were learned.
+        table: Whether the solve used indicator features.
+        stage2_loss: The mean square of the TD error projected on instruments that depend on the
+            log alone, so that it compares fits with different settings.
+        return_bounds: The least and the greatest return that the logged rewards allow.
+        n_dropped: The rows left out of the log because they have no known successor.
+    """
+
+    converged: bool | None
+    effective_share: float | None
+    concentration: tuple[float, ...] = field(repr=False)
+    uncovered: float | None
+    lacking_actions: tuple[int, ...]
+    simulated_share: float | None
+    second_opinion: float | None
+    sampling_stderr: float | None
+    fit_values: tuple[float, ...]
+    fit_history: tuple[tuple[float, ...], ...] = field(repr=False)
+    deltas: tuple[float, ...]
+    table: bool
+    stage2_loss: float | None
+    return_bounds: tuple[float, float]
+    n_rows: int
+    n_episodes: int
+    n_dropped: int
+
+
+class Presentable:
+    """What a result and a comparison can both do: be shown, drawn and kept."""
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def plot(self) -> "Figure":
+        """A matplotlib figure. No window is opened."""
+        return outlets.presentation().plot(self)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page."""
+        outlets.presentation().write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        return outlets.presentation().notebook_html(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file that `load_result` opens without the data."""
+        outlets.storage().save_result(self, path)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PolicyValue(Presentable):
+    """A policy's expected discounted return from the start states.
+
+    Attributes:
+        interval: Holds the true value 95% of the time, if `reliable`.
+        stderr: Sampling noise and the spread between fits together.
+        reliable: False if there is any reason to doubt the value. `warnings` then says why.
+        warnings: Plain sentences: the doubts, then what was assumed about the log.
+        history: The estimate after each iteration of the loop.
+    """
+
+    value: float
+    interval: tuple[float, float]
+    stderr: float
+    reliable: bool
+    warnings: tuple[str, ...]
+    method: str
+    gamma: float
+    history: tuple[float, ...] = field(repr=False)
+    diagnostics: Diagnostics = field(repr=False)
+    _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
+    _uncertainty: Uncertainty = field(repr=False, compare=False)
+
+    def __float__(self) -> float:
+        return self.value
+
+    def q(self, observations: Any, actions: Any) -> Array:
+        """Q-values [n] for a batch of observations and actions, in logged structure and units."""
+        if self._q is None:
+            raise ValueError(
+                f"This result has no Q: the estimator {self.method!r} gave none, or gave a "
+                "function, which a saved result cannot hold."
+            )
+        return to_array(self._q(observations, actions))
+
+    def summary(self) -> str:
+        """The value, the interval and any warnings, in a few lines."""
+        about = self.diagnostics
+        value, interval = format_estimate(self.value, self.interval)
+        verdict = "reliable" if self.reliable else "NOT reliable"
+        origin = f"{printable(self.method)} at gamma {self.gamma:g} on {about.n_rows:,} rows"
+        if about.effective_share is not None:
+            origin += f", effective share {about.effective_share:.1%}"
+        warnings = (wrap(f"warning: {sentence}") for sentence in self.warnings)
+        return "\n".join([f"value {value}, 95% interval {interval}, {verdict}", origin, *warnings])
+
+    def to_dict(self) -> dict[str, Any]:
+        """Everything but Q, ready for strict JSON: a number that is not finite becomes None."""
+        public = (f.name for f in dataclasses.fields(self) if not f.name.startswith("_"))
+        return {name: plain(getattr(self, name)) for name in public}
+
+
+def frame_row(result: PolicyValue) -> dict[str, Any]:
+    row = {"value": result.value, "low": result.interval[0], "high": result.interval[1]}
+    return row | {"stderr": result.stderr, "reliable": result.reliable}
+
+
+def plain(value: Any) -> Any:
+    """Dataclasses as dicts, tuples as lists, and None for what is not finite."""
+    if dataclasses.is_dataclass(value):
+        return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
+    if isinstance(value, tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,5 @@
+"""Runs any estimator: on one policy or many, here or on workers, afresh or from a checkpoint."""
+
+from specope.ope.running.keys import describe_settings
+from specope.ope.running.runner import evaluate_all
+from specope.ope.running.stages import StagedEstimator

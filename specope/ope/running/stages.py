@@ -1,0 +1,72 @@
+"""An estimate in stages, so that the runner can share them among policies, seeds and workers."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Self
+
+from specope.data import Dataset
+from specope.ope.estimator import Estimate, Problem
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.running.keys import answers_between_rows
+from specope.ope.settings import Iteration, Settings
+from specope.parallel import Workers
+from specope.support.progress import Progress
+from specope.support.seeding import isolated
+
+
+class StagedEstimator(ABC):
+    """`estimate_many` takes the stages in a row. The runner takes the same ones, far apart."""
+
+    name: str
+    settings: Settings
+
+    def estimate(self, problem: Problem) -> Estimate:
+        return StagedEstimator.estimate_many(self, [problem])[0]
+
+    def estimate_many(self, problems: Sequence[Problem]) -> list[Estimate]:
+        """An estimate for each policy. Their log, `gamma` and seed must be the same."""
+        if len({(id(problem.dataset), problem.gamma, problem.seed) for problem in problems}) != 1:
+            raise ValueError("`problems` must have one log, `gamma` and seed. Call `estimate`.")
+        first, progress = problems[0], Progress(False)
+        with isolated(first.seed, self.settings.device):
+            log = self.read(first.dataset, first.gamma)
+            groups = self.groups([TargetPolicy(log, problem) for problem in problems])
+            shared = self.pretrain(log, first.seed, progress) if self.pretrains(log) else None
+            return [e for g in groups for e in self.estimate_group(g, shared, progress, Workers())]
+
+    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+        """Check the settings against the log, and code it. Every seed and policy shares this."""
+        return CodedLog(dataset, gamma, self.settings)
+
+    @abstractmethod
+    def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
+        """The policies that are estimated together, in order."""
+
+    def pretrains(self, log: CodedLog) -> bool:
+        return False
+
+    def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> Any:
+        """Learn what all the groups share, if the estimator `pretrains`."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def estimate_group(
+        self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
+    ) -> list[Estimate]:
+        """`shared` is what `pretrain` gave. `workers` may take the passes over the log."""
+
+    @abstractmethod
+    def fingerprint(self, log: CodedLog, seed: int) -> object:
+        """All of the estimator that its results depend on, for the key of a checkpoint."""
+
+    def further_answers(self, target: TargetPolicy) -> object:
+        """The same for the policy, beyond its answers in the log's start and next states."""
+        return answers_between_rows(target) if self.pretrains(target.log) else None
+
+    def calling(self, callback: Callable[[Iteration], object] | None) -> Self:
+        """A copy with another callback, since the user's own does not travel to workers."""
+        other = copy.copy(self)
+        other.settings = replace(self.settings, callback=callback)
+        return other

@@ -1,0 +1,36 @@
+"""The constants of the simulator, its rollouts and the cells that measure coverage."""
+
+from typing import NamedTuple
+
+
+class Budget(NamedTuple):
+    members: int
+    steps: int
+    visits: int
+    bootstrap: bool  # Each member reweights the episodes, so their spread holds sampling noise.
+
+
+GUIDE = Budget(members=2, steps=1000, visits=120_000, bootstrap=False)  # For weights and checks.
+ESTIMATOR = Budget(members=5, steps=2000, visits=400_000, bootstrap=True)  # For the value itself.
+
+MOST_COLUMNS = 256  # A small model cannot step wider observations.
+TRAINING_ROWS = 200_000  # Training would hardly see more.
+AMPLE_ROWS = 20_000  # A smaller log is learned sooner, and more steps would only fit its noise.
+COMPONENTS = 3  # One Gaussian would smear distinct outcomes, such as those of a slipped action.
+BATCH, RATE = 256, 1e-2
+ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
+# Noise that the likelihood allows for free, in units of a step's spread. The model's own small
+# misses go there, and are not drawn as if the task were that random.
+LEAST_NOISE = 0.08
+LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
+REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
+
+ROWS_A_CELL, MOST_CELLS = 8, 20_000  # Fine enough to follow a policy, yet each count is steady.
+MOST_DIMENSIONS = 8  # A k-d tree is no faster than a scan in many more.
+NEAR = 0.99  # A visit is covered if it is as near to an anchor as this share of logged rows are.
+MOST_PROBES = 1_000_000  # The rows that fix that distance, which are held in memory.
+GAPS = 0.1  # Ten times the uncovered share that the log's own rows have.
+EFFECTIVE_ROWS = 2000  # With fewer, the noise that weights add outweighs the bias they remove.
+LEAST_FLAT_SHARE = 0.01  # Keeps Q sound where the policy does not go.
+HEAVIEST = 10.0  # Where simulated rows fill in, a logged row counts for at most so many.
+BESIDE_SIMULATED = 0.05  # A logged row's weight, where the simulator is the estimator.

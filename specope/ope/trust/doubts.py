@@ -1,0 +1,225 @@
+"""Each reason to doubt an estimate, as a function that says why and what to do, or gives None."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from specope.data.tree import leaves
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.trust import tuning
+from specope.ope.trust.evaluation import Evaluation, widest_range
+
+
+def doubts_of(fit: Evaluation) -> tuple[str, ...]:
+    """The whole of `reliable` for a built-in estimator, causes before symptoms."""
+    found = (
+        action_never_logged(fit.target, fit.lacking_actions, fit.solution.unsupported),
+        action_out_of_range(fit.target),
+        pairs_never_logged(fit),
+        visits_not_covered(fit),
+        rests_on_simulated_rows(fit),
+        too_few_rows(fit) or too_few_episodes(fit),
+        explicit_update(fit) or not_converged(fit),
+        episodes_never_end(fit),
+        value_out_of_range(fit.log, fit.solution.value, fit.scale),
+        second_opinion_disagrees(fit),
+        features_unchecked(fit),
+        exact_solve_disagrees(fit),
+        fits_disagree(fit),
+        interval_too_wide(fit.log, fit.solution.uncertainty.half_width, fit.widest),
+    )
+    return tuple(filter(None, found))
+
+
+def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float) -> list[str]:
+    """Those that need no knowledge of the estimator."""
+    scale = widest_range(target.log, max(abs(value), 1.0))
+    found = (
+        action_never_logged(target, target.lacking_actions),
+        action_out_of_range(target),
+        value_out_of_range(target.log, value, scale),
+        interval_too_wide(target.log, half_width, scale),
+    )
+    return list(filter(None, found))
+
+
+def is_thin(fit: Evaluation) -> bool:
+    """Whether few rows carry the estimate, and it shows."""
+    solution = fit.solution
+    shaky = solution.uncertainty.half_width > tuning.SHAKY * fit.scale or fit.disagrees
+    astray = value_out_of_range(fit.log, solution.value, fit.scale) is not None
+    unsteady = shaky or astray or not solution.learned.converged
+    return solution.influence.effective_share < tuning.THIN_SHARE and unsteady
+
+
+def _text(log: CodedLog, value: float) -> str:
+    return f"{value * log.unit:.4g}"
+
+
+def action_never_logged(target: TargetPolicy, lacking: Sequence[int], met: float = 0) -> str | None:
+    if not lacking or max(met, *target.lacking.values()) <= tuning.NEGLIGIBLE:
+        return None
+    named = ", ".join(f"action {action}" for action in lacking[:8])
+    more = f" and {len(lacking) - 8} more" if len(lacking) > 8 else ""
+    return (
+        f"The policy takes {named}{more}, which the log never shows, so logged actions stand "
+        "in. Log those actions, or restrict the policy to the logged ones."
+    )
+
+
+def action_out_of_range(target: TargetPolicy) -> str | None:
+    beyond, scaler = target.beyond_logged_actions(), target.log.action_coder.scaler
+    if beyond.max(initial=0) <= tuning.UNSEEN:
+        return None
+    part = int(beyond.argmax())
+    return (
+        f"In {beyond[part]:.0%} of states, part {part} of the policy's action lies outside "
+        f"the logged range, {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Check that the "
+        "policy returns logged units, clip it as the environment does, or log such actions."
+    )
+
+
+def pairs_never_logged(fit: Evaluation) -> str | None:
+    log, unseen = fit.log, fit.solution.unseen
+    if not (unseen.sum() > tuning.UNSEEN_IN_ALL or np.linalg.norm(unseen) > tuning.UNSEEN):
+        return None
+    assert log.states is not None
+    (first, *others), named = leaves(log.states.observations), {}
+    for pair in np.argsort(-unseen)[: min(3, np.count_nonzero(unseen > 0))]:
+        state, position = divmod(pair, len(log.action_coder.labels))
+        where = "" if others or first[state].size > 4 else f" in state {first[state].tolist()}"
+        named[f"action {log.action_coder.labels[position]}{where}"] = pair
+    return (
+        "The policy reaches states in which the log lacks its action (such as "
+        f"{', '.join(named)}), about {unseen.sum():.2g} times an episode, and Q is guessed there. "
+        "Log more of those states, or evaluate a policy nearer to the logged one."
+    )
+
+
+def visits_not_covered(fit: Evaluation) -> str | None:
+    if fit.coverage is None or not fit.coverage.has_gaps:
+        return None
+    return (
+        f"The log does not cover {fit.coverage.uncovered:.0%} of the states and actions that the "
+        "policy visits in a learned simulator. Log a policy nearer to this one, or longer episodes."
+    )
+
+
+def rests_on_simulated_rows(fit: Evaluation) -> str | None:
+    if fit.model_based or not (share := fit.solution.simulated_share):
+        return None
+    return (
+        f"Coverage is thin, so rows from a learned simulator carry {share:.0%} of the weight, and "
+        "the estimate rests on that model's extrapolation. Log a policy nearer to this one, or "
+        "pass `simulated_rows=False` to see what the log alone says."
+    )
+
+
+def too_few_rows(fit: Evaluation) -> str | None:
+    share = fit.solution.influence.effective_share
+    rows = share * len(fit.log)
+    few = rows < tuning.FEW_ROWS or (share < tuning.LOW_SHARE and rows < tuning.AMPLE_ROWS)
+    if fit.solution.simulated_share or not few:
+        return None
+    return (
+        f"Too few rows carry the estimate: about {rows:,.0f} of {len(fit.log):,}, an effective "
+        f"share of {share:.1%}. Log more episodes, best with a policy near to this one."
+    )
+
+
+def too_few_episodes(fit: Evaluation) -> str | None:
+    episodes = fit.solution.influence.effective_clusters
+    if fit.solution.simulated_share or not episodes < tuning.FEW_CLUSTERS:
+        return None
+    return (
+        f"About {episodes:.0f} episodes carry the whole estimate, too few to tell its noise. Log "
+        "more episodes with a policy nearer to this one."
+    )
+
+
+def explicit_update(fit: Evaluation) -> str | None:
+    if fit.settings.update != "explicit":
+        return None
+    return (
+        'With `update="explicit"`, the Bellman equation runs backwards and the loop diverges: the '
+        f"estimate last moved by {_text(fit.log, fit.solution.learned.swing)}. Leave `update` out."
+    )
+
+
+def not_converged(fit: Evaluation) -> str | None:
+    if (learned := fit.solution.learned).converged or fit.model_based:
+        return None
+    remedy = "Raise `steps`" if learned.learner is None else "Raise `max_iterations`"
+    return (
+        f"The loop did not converge in {len(learned.history)} iterations: the estimate still "
+        f"swings by {_text(fit.log, learned.swing)}. {remedy}, or lower `learning_rate`."
+    )
+
+
+def episodes_never_end(fit: Evaluation) -> str | None:
+    undiscounted, cut_off = fit.log.gamma == 1, fit.coverage and not fit.coverage.rollouts.finished
+    endless = undiscounted and fit.solution.horizon > tuning.ENDLESS
+    if not (endless or (cut_off and (undiscounted or fit.model_based))):
+        return None
+    return (
+        "Under this policy, episodes seem not to end within any horizon that the log can speak "
+        "for. Use a smaller `gamma`."
+    )
+
+
+def value_out_of_range(log: CodedLog, value: float, scale: float) -> str | None:
+    low, high = log.bounds
+    if low - 0.01 * scale <= value <= high + 0.01 * scale:
+        return None
+    return (
+        f"The fit gave {_text(log, value)}, outside the range that the logged rewards allow "
+        f"({_text(log, low)} to {_text(log, high)}). Check the endings in the log, and log a "
+        "policy nearer to this one."
+    )
+
+
+def second_opinion_disagrees(fit: Evaluation) -> str | None:
+    if fit.second_opinion is None or not fit.disagrees:
+        return None
+    name = "the loop" if fit.model_based else "a learned simulator"
+    return (
+        f"A second estimator disagrees: {name} gives {_text(fit.log, fit.second_opinion)}. Trust "
+        "neither further than the gap between them, and check that the observations hold the whole "
+        "state."
+    )
+
+
+def features_unchecked(fit: Evaluation) -> str | None:
+    solution = fit.solution
+    if fit.second_opinion is not None or len(solution.fit_values) > 1 or solution.table.size:
+        return None
+    return (
+        "With one fit and no simulator, nothing checks the learned features, and the interval "
+        "leaves out their error. Leave `n_fits` out."
+    )
+
+
+def exact_solve_disagrees(fit: Evaluation) -> str | None:
+    if not (gap := fit.solution.uncertainty.size("solve")) > tuning.DISAGREEMENT * fit.scale:
+        return None
+    return (
+        "A second estimator disagrees: an exact solve in the same features lies "
+        f"{_text(fit.log, gap)} away. Try the default method."
+    )
+
+
+def fits_disagree(fit: Evaluation) -> str | None:
+    if not fit.solution.uncertainty.size("fits") > tuning.DISAGREEMENT * fit.scale:
+        return None
+    span = " to ".join(_text(fit.log, end(fit.solution.fit_values)) for end in (np.min, np.max))
+    return f"Independent fits disagree, from {span}. Raise `steps` and `n_fits`, or log more."
+
+
+def interval_too_wide(log: CodedLog, half_width: float, widest: float) -> str | None:
+    if half_width <= tuning.WIDE * widest:
+        return None
+    return (
+        f"The estimate is only good to about {_text(log, half_width)}, which is "
+        f"{half_width / widest:.0%} of the range of returns. Go by the interval, or log more "
+        "episodes."
+    )

@@ -1,0 +1,19 @@
+"""The constants behind `reliable`. An error of 5% of the range of returns must not pass."""
+
+# Shares of that range: half an interval, a gap between estimators, and an unsteady half interval.
+WIDE, DISAGREEMENT, SHAKY = 0.035, 0.04, 0.02
+
+# A low effective share does no harm if it leaves ample rows, and so few rows or clusters always do.
+LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
+THIN_SHARE = 0.02  # Simulated rows step in before the share is low enough to be doubted.
+
+# An error is at most the chance of meeting what the log lacks, times the range of returns.
+# Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
+UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
+
+# Fits that agree can share an error, and so can a simulator's members. These allowances, as
+# shares of the range, are about the size of such errors on the benchmark tasks.
+SHARED_BY_FITS, SHARED_BY_MODELS = 0.001, 0.01
+
+NEGLIGIBLE = 1e-6  # A probability this small is a softmax's tail, and no wish of the policy.
+ENDLESS = 1e6  # So many expected steps mean that episodes do not end.

@@ -1,0 +1,1 @@
+"""Tools that know nothing of logs, policies or estimators."""

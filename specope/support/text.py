@@ -1,0 +1,37 @@
+"""Numbers, names and tables as plain text."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+
+def format_estimate(value: float, interval: tuple[float, float]) -> tuple[str, str]:
+    """The value and its interval, with as many digits as the interval's width needs."""
+    size, width = max(map(abs, interval)), interval[1] - interval[0]
+    sharpness = size / width if 0 < 1e-5 * size < width < math.inf else 1
+    digits = min(max(math.ceil(math.log10(sharpness)) + 2, 4), 7)
+    low, middle, high = (f"{number:.{digits}g}" for number in (interval[0], value, interval[1]))
+    return middle, f"[{low}, {high}]"
+
+
+def printable(text: str) -> str:
+    """`text` with control characters spelled out, so that a terminal shows and never obeys it."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def wrap(sentence: str) -> str:
+    return textwrap.fill(printable(sentence), 100, subsequent_indent="  ", break_on_hyphens=False)
+
+
+def aligned(table: Sequence[Sequence[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+
+
+def warning_lines(named: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
+    """Each warning once, with the names of the policies that have it."""
+    warned: dict[str, dict[str, None]] = {}
+    for name, sentences in named:
+        for sentence in sentences:
+            warned.setdefault(sentence, {})[name] = None
+    return [wrap(f"warning ({', '.join(names)}): {text}") for text, names in warned.items()]
