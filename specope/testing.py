@@ -31,6 +31,7 @@ class _Case:
     log: Dataset
     gamma: float
     policies: dict[str, tuple[Callable[[Array], Array], float]]
+    may_decline: bool = False  # Whether an answer that is marked unreliable may be wrong.
 
     @property
     def gap(self) -> float:
@@ -42,7 +43,9 @@ def check_estimator(estimator: Method, *, continuous: bool = False) -> None:
 
     It must find the value of two policies on each, to within three standard errors and 15% of the
     gap between them, and never miss by nearly half that gap. It must also repeat itself under one
-    seed, leave the log as it was, work in a comparison, and give a result that can be saved.
+    seed, leave the log as it was, work in a comparison, and give a result that can be saved. Unless
+    it doubts its answer, it must allow for the return beyond the point where episodes are cut off.
+    Whether `stderr` and `influence` are of the right size is not checked.
 
     Args:
         estimator: Whatever `method=` takes.
@@ -56,7 +59,7 @@ def check_estimator(estimator: Method, *, continuous: bool = False) -> None:
     except ValueError as error:
         raise AssertionError(str(error)) from error
     failures, cause = [], None
-    for case in (_switch(), _fork(), *([_drift()] if continuous else [])):
+    for case in (_switch(8, 0.5), _switch(3, 0.8), _fork(), *([_drift()] if continuous else [])):
         try:
             for failure in _failures(made, case):
                 failures.append(f"{case.name}: {failure}")
@@ -75,6 +78,9 @@ def _failures(estimator: Any, case: _Case) -> Iterator[str]:
     if digest(vars(case.log)) != before:
         yield "it changed the log. Work on copies of its arrays."
     first, second = results.values()
+    if case.may_decline:
+        yield from (m for k, r in results.items() if r.reliable for m in _misses(case, k, r))
+        return
     if abs(first.value - second.value) < case.gap / 10:
         yield (
             f"it seems to ignore the policy: it gave {first.value:.4g} and {second.value:.4g} for "
@@ -126,13 +132,14 @@ def _episodes(states: Array, actions: Array, rewards: Array, ending: str) -> Dat
     return Dataset(now, actions.ravel(), rewards.ravel(), following, **flags)
 
 
-def _switch() -> _Case:
+def _switch(steps: int, gamma: float) -> _Case:
     """The action becomes the next state, which is the next reward. Starts in 0, and never ends."""
-    actions, gamma = np.random.default_rng(0).integers(2, size=(1000, 8)), 0.5
+    actions = np.random.default_rng(0).integers(2, size=(8000 // steps, steps))
     states = np.pad(actions, ((0, 0), (1, 0))).astype(float)
     log = _episodes(states, actions, states[:, :-1], "truncated")
     policies = {f"action 1 at {p:.0%}": (_coin(p), gamma * p / (1 - gamma)) for p in (0.2, 0.8)}
-    return _Case("Switch (episodes are cut off)", log, gamma, policies)
+    name = f"Switch (episodes are cut off after {steps} steps, at gamma {gamma})"
+    return _Case(name, log, gamma, policies, may_decline=gamma**steps > 0.01)
 
 
 def _fork() -> _Case:

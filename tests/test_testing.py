@@ -49,6 +49,12 @@ def scribble(problem):
     return problem
 
 
+class LoggedStepsOnly(Counts):
+    def estimate(self, problem):
+        self.sweeps = int(np.bincount(problem.dataset.episode_id).max())
+        return super().estimate(problem)
+
+
 def test_the_estimator_that_the_faults_are_put_into_passes():
     check_estimator(Faulty())
 
@@ -65,6 +71,7 @@ def test_the_estimator_that_the_faults_are_put_into_passes():
             Faulty(after=lambda value: {"value": value + np.random.default_rng().random() / 50}),
             "one seed",
         ),
+        (LoggedStepsOnly(3), "failed these checks:\n- Switch .episodes are cut off after 3 steps"),
         (Faulty(scribble), "changed the log"),
         (Faulty(lambda problem: 1 / 0), "ZeroDivisionError"),
         (object(), "a `name` and a method"),

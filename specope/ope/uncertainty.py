@@ -31,7 +31,7 @@ class Uncertainty:
         """The episodes' influences explain what they can of `stderr`. The rest is unpaired."""
         if influence is None:
             return cls({}, stderr**2)
-        part = np.array(influence, np.float64)
+        part = np.subtract(influence, np.mean(np.asarray(influence)), dtype=np.float64)
         part *= min(stderr / (float(np.linalg.norm(part)) or 1.0), 1.0)
         return cls({"episodes": part}, max(stderr**2 - float(part @ part), 0.0))
 

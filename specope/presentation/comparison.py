@@ -59,7 +59,8 @@ def draw_comparison(comparison: Comparison, on_page: bool) -> Figure:
     if gaps:
         behind = canvas.add_axes(figure, right - _PANEL, _BOTTOM, _PANEL, height)
         _panel(behind, [_Row.of(place, gap) for place, gap in enumerate(gaps, 1)], len(rows), [0.0])
-        behind.set(title="Gap to the best, with paired 95% interval", yticks=[])
+        kind = "paired " if words.is_paired(comparison) else ""
+        behind.set(title=f"Gap to the best, with {kind}95% interval", yticks=[])
         behind.set_xlabel("value minus the best's")
         behind.axvline(0, color=INK, linewidth=0.9)
 

@@ -43,11 +43,11 @@ _GLOSSARY = (
     "the log that counts for the policy. Visits not covered are those of the policy's states and "
     "actions that the log lacks. Simulated rows come from a model learned from the log."
 )
-_PAIRING = (
+_PAIRED = (
     " Gaps are paired: the noise that two policies share on this log cancels, so a gap can be "
-    "clear where their own intervals overlap. Two policies are tied if the interval of their gap "
-    "holds zero."
+    "clear where their own intervals overlap."
 )
+_TIES = " Two policies are tied if the interval of their gap holds zero."
 
 
 def fragment(obj: PolicyValue | Comparison) -> str:
@@ -61,7 +61,7 @@ def fragment(obj: PolicyValue | Comparison) -> str:
 def report(obj: PolicyValue | Comparison, picture: bytes) -> str:
     """A whole page around an SVG `picture`."""
     if isinstance(obj, Comparison):
-        title, glossary = "Policy comparison", _GLOSSARY + _PAIRING
+        title, glossary = "Policy comparison", _GLOSSARY + _PAIRED * words.is_paired(obj) + _TIES
         described = "Each policy's interval and its gap to the best, as in the table"
         details = [(_name(name), _details(obj.results[name])) for name in obj.ranking]
         table = _table(["policy", *details[0][1]], ([n, *d.values()] for n, d in details))

@@ -2,7 +2,7 @@
 
 import unicodedata
 
-from specope.ope.results import PolicyValue
+from specope.ope.results import Comparison, PolicyValue
 from specope.support.text import printable
 
 BASELINE = "the log itself"
@@ -27,6 +27,11 @@ def origin(result: PolicyValue) -> str:
     return (
         f"{visible(result.method)} at gamma {result.gamma:g} on {about.n_rows:,} rows in {episodes}"
     )
+
+
+def is_paired(comparison: Comparison) -> bool:
+    """Whether the estimator said which noise its results share."""
+    return all(result._uncertainty.parts for result in comparison.results.values())
 
 
 def percent(share: float | None) -> str:

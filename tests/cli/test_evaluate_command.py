@@ -178,10 +178,11 @@ def test_a_users_estimator_by_its_class_or_an_instance(run):
         result = run(f"{line} {spec} --report page.html --save kept").json()
         assert (result["method"], result["value"]) == ("mine", value)
     assert "Did you mean 'mine'" in run(f"{line} own:mines").error()
+    assert "file.py:name" in run(f"{line} own.py").error()
     assert "uses it already" in run(f"{line} own:mine --save own.py").error()
     line = "compare switch.csv --gamma 0.9 --policy agents:never --policy agents:always --json"
     assert run(f"{line} --method own:Mine --checkpoint fits").json()["ranking"][0] == "always"
     assert (
-        "'mine', given never, failed with Zero"
+        "'mine', on the policy 'never', failed with Zero"
         in run(f"{line} --method own:Mine --set scale=0").error()
     )

@@ -44,7 +44,8 @@ def make_estimator(method: Method, settings: Mapping[str, Any]) -> Estimator:
     if not (isinstance(made, Estimator) and isinstance(made.name, str) and made.name):
         raise ValueError(
             f"`method` is {method!r}, but must be one of {METHODS}, or an estimator: an object "
-            "with a `name` and a method `estimate(problem)`."
+            "with a `name` and a method `estimate(problem)`. On the command line only, name it as "
+            "module:name or file.py:name."
         )
     if settings and not takes_settings(method):
         raise ValueError(

@@ -19,7 +19,7 @@ _WHOLE_SHARE = 0.99
 
 @dataclass(frozen=True, kw_only=True)
 class Difference:
-    """One policy's value minus another's. The noise that both share on this log cancels.
+    """One policy's value minus another's. Noise that both are known to share cancels.
 
     Attributes:
         reliable: Whether both values are.

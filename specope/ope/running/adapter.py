@@ -82,8 +82,8 @@ class SingleStage(StagedEstimator):
         return list(map(_with_doubts, found, targets))
 
     def _error(self, problems: Sequence[Problem], what: str) -> EstimatorError:
-        names = ", ".join(printable(problem.name) for problem in problems)
-        return EstimatorError(f"The estimator {self.name!r}, given {names}, {what}.")
+        names = ", ".join(repr(problem.name) for problem in problems)
+        return EstimatorError(f"The estimator {self.name!r}, on the policy {names}, {what}.")
 
 
 def _fault(estimate: Any, dataset: Dataset) -> str | None:
@@ -97,7 +97,7 @@ def _fault(estimate: Any, dataset: Dataset) -> str | None:
         return f"the `stderr` {estimate.stderr!r}. Return a number from 0 up"
     n = dataset.n_episodes
     if estimate.influence is not None and not _is_finite(estimate.influence, (n,)):
-        return f"an `influence` that is not a finite number for each of the {n:,} episodes"
+        return f"an `influence` of another shape than ({n},), one for each episode, or not finite"
     if not _is_finite(estimate.history):
         return "a `history` that is not a list of finite numbers"
     for name in ("doubts", "notes"):

@@ -91,14 +91,16 @@ def test_its_doubts_and_the_librarys_make_it_unreliable(fields, pi, warning):
         (Estimate(value="4", stderr=0.1), "`value` '4'"),
         (Estimate(value=4, stderr=np.inf), "`stderr` inf"),
         (Estimate(value=4, stderr=-1), "`stderr` -1"),
-        (Estimate(value=4, stderr=1, influence=[0.1]), "each of the 20 episodes"),
+        (Estimate(value=4, stderr=1, influence=[0.1]), r"shape than \(20,\)"),
         (Estimate(value=4, stderr=1, history=[np.nan]), "`history`"),
         (Estimate(value=4, stderr=1, doubts="One."), "list of sentences"),
         (Estimate(value=4, stderr=1, q=np.ones(2)), "`q`"),
     ],
 )
 def test_a_fault_names_the_estimator(answer, message):
-    with pytest.raises(EstimatorError, match=f"The estimator 'mine', given pi, .*{message}"):
+    with pytest.raises(
+        EstimatorError, match=f"The estimator 'mine', on the policy 'pi', .*{message}"
+    ):
         evaluate(answer)
 
 
@@ -141,10 +143,11 @@ def test_it_may_train_draw_and_use_threads_and_the_seed_decides():
     ("scale", "gap_stderr"), [(None, 0.5 * 2**0.5), (0.3, 0.4 * 2**0.5), (9, 0)]
 )
 def test_shared_influence_cancels_in_a_difference(scale, gap_stderr):
-    influence = None if scale is None else scale * np.resize([1, -1], 20) / 20**0.5
+    influence = None if scale is None else scale * np.resize([3, 1], 20) / 20**0.5
     method = Returns(Estimate(value=4, stderr=0.5, influence=influence))
     table = compare_policies(toys.switch(20), COINS, 0.9, method=method)
     assert table.results["rare"].stderr == 0.5
+    assert ("paired" in table.plot().axes[1].get_title("left")) == (scale is not None)
     assert table.difference("often", "rare").stderr == pytest.approx(gap_stderr, abs=1e-7)
 
 
@@ -162,7 +165,7 @@ def test_estimate_many_gets_all_the_policies_unless_a_subclass_outdates_it():
         return [result.value for result in table.results.values()]
 
     assert (values(Many(2)), values(Newer(2))) == ([0, 1], [7, 7])
-    with pytest.raises(EstimatorError, match="given rare, often, returned 1 estimates"):
+    with pytest.raises(EstimatorError, match="'rare', 'often', returned 1 estimates"):
         values(Many(1))
 
 

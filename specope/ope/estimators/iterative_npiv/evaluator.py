@@ -70,16 +70,16 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         augspeciv = self.features(context, iterates)
         stopping = Stopping(context, len(group), augspeciv.learns)
         for k in range(context.settings.max_iterations):
-            # 1. Rebuild Y_k = (Q_k - r) / gamma, and the backup, from Q_k.
+            # Rebuild Y_k = (Q_k - r) / gamma, and the backup, from Q_k.
             outcomes = (rebuild_outcomes(it.rows, it.q, it.backup) for it in iterates)
-            # 2. Refit AugSpecIV, with Z = (s, a) as the instrument for X = (s', a').
+            # Refit AugSpecIV, with Z = (s, a) as the instrument for X = (s', a').
             loss = augspeciv.refit_on(outcomes, k)
             if stopping.skips_solve(k):
                 continue
-            # 3. Solve the Bellman moment condition in the new features, for Q_{k+1}.
+            # Solve the Bellman moment condition in the new features, for Q_{k+1}.
             solve(context, augspeciv.trunk, solved := moving)
             _report(context, solved, loss)
-            # 4. Stop for each policy whose estimate has settled.
+            # Stop for each policy whose estimate has settled.
             if not (moving := [it for it in solved if not stopping.stops(it, k, loss)]):
                 break
         # The features have moved on since some policies settled, so their Q is solved for anew.
