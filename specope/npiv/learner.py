@@ -32,6 +32,7 @@ class SpectralLearner(nn.Module):
         delta: float | Tensor = 1.0,
         orthonormality: float = 0.0,
         device: torch.device | str = "cpu",
+        optimiser: type[Adam] = Adam,
     ) -> None:
         super().__init__()
         self.phi, self.psi = phi, psi
@@ -40,7 +41,7 @@ class SpectralLearner(nn.Module):
         self.delta = torch.as_tensor(delta, dtype=torch.float32, device=device)
         self.orthonormality = orthonormality
         self.to(device)
-        self._adam = Adam(self.parameters())
+        self._adam = optimiser(self.parameters())
 
     @property
     def omega(self) -> Tensor:

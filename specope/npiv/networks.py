@@ -75,3 +75,33 @@ class FeatureNetwork(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return self.head(self.hidden(inputs))
+
+
+class ResidualNetwork(nn.Module):
+    """Residual blocks with layer norm, and a linear path past them: [n, p] to [fits, n, d]."""
+
+    def __init__(
+        self,
+        n_in: int,
+        n_out: int,
+        width: int,
+        blocks: int,
+        n_fits: int,
+        generator: torch.Generator,
+    ) -> None:
+        super().__init__()
+
+        def layers(count: int, p: int, q: int, gain: float) -> nn.ModuleList:
+            return nn.ModuleList(StackedLinear(p, q, n_fits, generator, gain) for _ in range(count))
+
+        self.first = StackedLinear(n_in, width, n_fits, generator)
+        self.inner, self.outer = layers(blocks, width, width, 1), layers(blocks, width, width, 0.5)
+        self.head = StackedLinear(width, n_out, n_fits, generator, gain=0.1)
+        self.linear = StackedLinear(n_in, n_out, n_fits, generator, gain=0.1)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        hidden = self.first(inputs)
+        for inner, outer in zip(self.inner, self.outer, strict=True):
+            normed = nn.functional.layer_norm(hidden, hidden.shape[-1:])
+            hidden = hidden + outer(nn.functional.silu(inner(normed)))
+        return self.head(hidden) + self.linear(inputs)

@@ -51,8 +51,8 @@ class Settings:
         update: "implicit", or "explicit" for the update printed in the paper, which diverges.
         table: Whether to solve in indicator features. None does where states are few.
         simulator: Whether to learn a simulator, which weights the logged rows, measures coverage
-            and gives a second opinion.
-        simulated_rows: Whether its rows may fill the gaps where coverage is thin.
+            and gives an estimate of its own.
+        simulated_rows: Whether its rows may fill gaps in the log, and its estimate enter the value.
         share_features: Whether the policies of a comparison learn their features together, in
             groups of up to ten. None does from four up, unless the observations are very large.
         initial_q: Q_0, as a function of (observations, actions) in logged units.

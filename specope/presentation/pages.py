@@ -41,7 +41,7 @@ _GLOSSARY = (
     "A value is the expected discounted return from the log's start states. Its interval holds "
     "the true value 95% of the time if the result is reliable. The effective share is the part of "
     "the log that counts for the policy. Visits not covered are those of the policy's states and "
-    "actions that the log lacks. Simulated rows come from a model learned from the log."
+    "actions that the log lacks. The simulator is a model learned from the log."
 )
 _PAIRED = (
     " Gaps are paired: the noise that two policies share on this log cancels, so a gap can be "

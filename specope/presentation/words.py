@@ -46,5 +46,6 @@ def shares(result: PolicyValue) -> dict[str, float | None]:
     return {
         "effective share of the log": about.effective_share,
         "visits not covered": about.uncovered,
-        "weight on simulated rows": about.simulated_share,
+        # Results stored by earlier releases knew only of simulated rows.
+        "share from the simulator": about.simulator_share or about.simulated_share,
     }

@@ -29,7 +29,6 @@ Arrays = dict[str, Array]
 
 
 def write(path: str | os.PathLike[str], contents: dict[str, Any], arrays: Arrays) -> None:
-    """`contents` may name an earlier `version`, if that is enough to read it."""
     import safetensors.numpy
 
     record = {"crc32": _BLANK, "version": VERSION, **contents}

@@ -63,9 +63,10 @@ _DIAGNOSTICS: dict[str, Reader] = {
     "n_rows": int,
     "n_episodes": int,
     "n_dropped": int,
+    "simulator_share": _optional(float),
+    "novelty": _optional(float),
 }
-# Version 2 lets these, and Q, be null.
-_ALWAYS_IN_1 = ("converged", "effective_share", "simulated_share", "sampling_stderr", "stage2_loss")
+_ABSENT_IN_VERSION_1 = {"simulator_share": None, "novelty": None}
 _UNCERTAINTY: dict[str, Reader] = {"unpaired": float, "freedom": float}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
 
@@ -86,8 +87,7 @@ def save_result(obj: object, path: str | os.PathLike[str]) -> None:
         record, own = _pack(result)
         records.append({"name": name, **record})
         arrays.update(nested(str(number), own))
-    version = {"version": 1} if all(map(_fits_version_1, records)) else {}
-    envelope.write(path, version | contents | {"results": records}, arrays)
+    envelope.write(path, contents | {"results": records}, arrays)
 
 
 def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = None) -> Any:
@@ -116,10 +116,6 @@ def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = Non
         raise
 
 
-def _fits_version_1(record: dict[str, Any]) -> bool:
-    return None not in (record["q"], *(record["diagnostics"][name] for name in _ALWAYS_IN_1))
-
-
 def _record(obj: object, fields: dict[str, Reader]) -> dict[str, Any]:
     return {name: read(getattr(obj, name)) for name, read in fields.items()}
 
@@ -146,7 +142,9 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
     parts = {name: arrays[f"uncertainty/{name}"] for name in noise["parts"]}
     return PolicyValue(
         **_arguments(record, _RESULT),
-        diagnostics=Diagnostics(**_arguments(record["diagnostics"], _DIAGNOSTICS)),
+        diagnostics=Diagnostics(
+            **_arguments(_ABSENT_IN_VERSION_1 | record["diagnostics"], _DIAGNOSTICS)
+        ),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),
     )

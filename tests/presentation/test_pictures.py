@@ -86,7 +86,7 @@ def test_a_doubtful_result_says_so(result):
 )
 def test_extreme_results_are_legible(result, value, stderr, history):
     figure = result(value, stderr, fit_history=history, second_opinion=value).plot()
-    low, high = figure.axes[0].get_ylim()
+    low, high = figure.axes[0].get_ylim() if history else figure.axes[0].get_xlim()
     assert low < value < high
     assert_legible(figure)
 

@@ -1,4 +1,4 @@
-"""Writes the sample of the current format version. Those of a released version never change.
+"""Writes the samples of the current format version. Those of a released version never change.
 
 Usage, from tests/: python -m storage.make_samples
 """
@@ -24,3 +24,5 @@ class Constant:
 if __name__ == "__main__":
     result = evaluate_policy(toys.switch(2), toys.coin(0.5), 0.9, method=Constant())
     result.save(FOLDER / f"own-v{VERSION}.safetensors")
+    result = evaluate_policy(toys.drift(50), toys.constant(0.2), 0.9, hidden=(8, 8), n_features=3)
+    result.save(FOLDER / f"drift-v{VERSION}.safetensors")

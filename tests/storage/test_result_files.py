@@ -46,9 +46,22 @@ def test_version_1_comparisons_still_load():
 
 
 @pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_is_still_what_is_written(name, tmp_path):
+def test_version_1_is_saved_again_whole_as_version_2(name, tmp_path):
     load_result(sample(name)).save(tmp_path / "again")
-    np.testing.assert_equal(envelope.read(tmp_path / "again"), envelope.read(sample(name)))
+    (old, old_arrays), (new, arrays) = map(envelope.read, (sample(name), tmp_path / "again"))
+    for record in old["results"]:
+        record["diagnostics"] |= {"simulator_share": None, "novelty": None}
+    np.testing.assert_equal(
+        (new, arrays), (old | {"version": 2, "crc32": new["crc32"]}, old_arrays)
+    )
+
+
+def test_version_2_says_how_much_rests_on_the_simulator():
+    result = load_result(SAMPLES / "drift-v2.safetensors")
+    assert 0 < result.diagnostics.simulator_share < 1
+    assert 0 < result.diagnostics.novelty < 3
+    assert result.q([[0.0]], [[0.2]]) == pytest.approx(result.value, abs=1e-3)
+    assert result.value == pytest.approx(toys.drift_value(0.2), abs=3 * result.stderr)
 
 
 def test_version_2_holds_a_result_with_no_q_and_few_diagnostics(tmp_path):

@@ -141,14 +141,16 @@ class _System:
 
         # The rows' own residual is free of the matrices' rounding, so one more step takes that out.
         readout = self.basis.joined(self._theta + self._step(self._residual))
-        starts = start_values(readout).mean(0)
-        solution = float(starts.mean())
         if solve:
             alone = self.moments.apart(trunk.n_fits)
-            theta = alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack)
-            each = start_values(self.basis.then(theta))
+            single = self.basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
+            each = start_values(single)
+            noise = self._influence.uncertainty(np.zeros(len(log.start_cluster))).stderr
+            readout = _steadied(readout, single, each.mean(1), noise / learned.spread)
+            starts = start_values(readout).mean(0)
+            solution = float(starts.mean())
         else:
-            readout = learned.readout
+            solution, readout = float(start_values(readout).mean()), learned.readout
             each = start_values(readout)
             starts = each.mean(0)
 
@@ -174,3 +176,16 @@ class _System:
             unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
             simulated_share=self._simulated_share,
         )
+
+
+def _steadied(joined: Readout, single: Readout, values: Array, noise: float) -> Readout:
+    """Far from the log, many features can bring the joined system near to singular. Its `noise`
+    shows that, as a share of Q's spread. Q then moves to that of the fit with the middle value."""
+    share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if math.isfinite(noise) else 1.0
+    order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
+    for place in ((len(values) - 1) // 2, len(values) // 2):
+        middle[order[place]] += share * len(values) / 2
+    return Readout(
+        (1 - share) * joined.weight + middle * single.weight.nan_to_num(),
+        (1 - share) * joined.bias + middle * single.bias.nan_to_num(),
+    )

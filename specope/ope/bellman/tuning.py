@@ -13,6 +13,7 @@ ROWS_FOR_FLOAT32 = 100_000  # Past so many rows float32 is tried first, since it
 SAMPLE_ROWS = 20_000  # Enough to whiten the last solve's basis, and to compare projected errors.
 FINAL_COEFFICIENTS = 1200  # A row's products cost the square of their number.
 LEAST_COMPONENTS = 8  # Of each fit, for a policy of a group, whose basis is narrowed.
+UNSTEADY = 0.04  # Of Q's spread. A joined solve as noisy as this is no better than one fit's.
 INSTRUMENTS = 48  # Enough random waves to see an error, and too few to fit its noise.
 
 WINDOW = 3  # So many estimates must agree, since two can by chance.

@@ -21,7 +21,7 @@ from specope.ope.results import Diagnostics
 from specope.ope.running import StagedEstimator, describe_settings
 from specope.ope.settings import Settings
 from specope.ope.simulator import GUIDE, Coverage, Simulator, can_simulate
-from specope.ope.trust import Evaluation, doubts_of
+from specope.ope.trust import Evaluation, doubts_of, note_on_simulator
 from specope.parallel import Workers, one_thread
 from specope.policies import PolicyError
 from specope.support.digests import digest_of_object
@@ -83,15 +83,14 @@ class BellmanEstimator(StagedEstimator):
         coverage: dict[TargetPolicy, Coverage | None] = dict.fromkeys(targets)
         notes: dict[TargetPolicy, tuple[str, ...]] = dict.fromkeys(targets, ())
         with self._alone(log, seed) as threads:
-            if shared is not None:
+            for target in targets if shared is not None else ():
                 progress.show("running the policy in the simulator")
-                for target, own in shared.run(targets).items():
-                    if not isinstance(own, PolicyError):
-                        coverage[target] = own
-                    elif self.needs_rollouts:
-                        raise own
-                    else:
-                        notes[target] = (_NO_ROLLOUTS.format(own),)
+                try:
+                    coverage[target] = shared.run(target, len(targets))
+                except PolicyError as error:
+                    if self.needs_rollouts:
+                        raise
+                    notes[target] = (_NO_ROLLOUTS.format(error),)
             rng, generator = np.random.default_rng([seed, 2]), torch.Generator().manual_seed(seed)
             context = Context(log, self.settings, rng, generator, progress, workers, threads)
             found = self.evaluate(context, coverage)
@@ -144,7 +143,14 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
     if solution.table.size:
         uncovered = float(solution.unseen.sum()) / solution.horizon
     keys = np.zeros(0, np.uint64) if log.states is None else log.states.keys
-    network = log.state_coder, log.action_coder, learned.trunk, solution.readout
+    # Q moves with the value, so that its mean over the start states is still the value.
+    readout = replace(
+        solution.readout, bias=solution.readout.bias + evaluation.weight * evaluation.gap
+    )
+    network = log.state_coder, log.action_coder, learned.trunk, readout
+    fit_values = solution.fit_values
+    if evaluation.model_based and coverage is not None:
+        fit_values = coverage.rollouts.returns.mean(1)
     return Estimate(
         value=evaluation.value * unit,
         stderr=uncertainty.stderr,
@@ -152,7 +158,7 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
         q=QFunction(*network, unit, log.bounds, keys, solution.table),
         history=tuple((learned.history.mean(1) * unit).tolist()),
         doubts=doubts_of(evaluation),
-        notes=notes,
+        notes=tuple(filter(None, (*notes, note_on_simulator(evaluation)))),
         diagnostics=Diagnostics(
             converged=learned.converged,
             effective_share=solution.influence.effective_share,
@@ -160,9 +166,11 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
             uncovered=uncovered,
             lacking_actions=evaluation.lacking_actions,
             simulated_share=solution.simulated_share,
+            simulator_share=evaluation.simulator_share,
+            novelty=None if coverage is None else coverage.novelty,
             second_opinion=None if second is None else second * unit,
             sampling_stderr=uncertainty.size("sampling"),
-            fit_values=tuple((solution.fit_values * unit).tolist()),
+            fit_values=tuple((fit_values * unit).tolist()),
             fit_history=tuple(map(tuple, (learned.history.T * unit).tolist())),
             deltas=learned.deltas,
             table=bool(solution.table.size),

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from specope.data import Dataset
 from specope.ope.context import Context
 from specope.ope.estimators.base import Coverages
@@ -11,7 +9,6 @@ from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluat
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.simulator import ESTIMATOR, Coverage, can_simulate
 from specope.ope.trust import Evaluation
-from specope.ope.uncertainty import Uncertainty, scatter
 
 
 class ModelBased(IterativeNPIVEvaluator):
@@ -35,16 +32,5 @@ class ModelBased(IterativeNPIVEvaluator):
         return WeightedRows(target) if coverage is None else coverage.simulated_only()
 
     def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
-        return list(map(_from_rollouts, super().evaluate(context, coverage)))
-
-
-def _from_rollouts(evaluation: Evaluation) -> Evaluation:
-    if evaluation.coverage is None:  # With few states, the table is the model.
-        return replace(evaluation, model_based=True)
-    rollouts, looped = evaluation.coverage.rollouts, evaluation.solution
-    members = rollouts.returns.mean(1)
-    # The members are bootstrap replicates, so their spread stands for all the noise.
-    sampling = scatter(members, rollouts.value) * np.sqrt(1 + 1 / (len(members) - 1))
-    noise = Uncertainty({"sampling": sampling}, freedom=len(members) - 1)
-    solution = replace(looped, value=rollouts.value, fit_values=members, uncertainty=noise)
-    return replace(evaluation, solution=solution, model_based=True, loop_value=looped.value)
+        # With few states there are no rollouts: the table is the model.
+        return [replace(own, model_based=True) for own in super().evaluate(context, coverage)]

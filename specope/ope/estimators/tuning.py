@@ -8,6 +8,7 @@ LOOP_ROWS = 20_000  # These only steer the features. The last solve takes every 
 LOOP_COEFFICIENTS = 600  # Each iteration's solve costs the cube of their number.
 LEAST_WIDTH = 3  # The fewest features that BIC may leave a block.
 STARTS = 4000  # So many start states are enough to tell whether the estimate has settled.
+USUAL_WIDTH = 64  # The width for which `learning_rate` is meant.
 GATHERED = 10  # Gathering so many batches at a time saves calls, and fits the cache.
 
 DIVERGED = 1e12  # Values this many times the largest reward never come back.
@@ -20,6 +21,18 @@ MOST_PAIRS = 20_000  # It is regressed on a sample of the pairs, as the loop is 
 
 # Where the weights leave so small a share of the log, a trial on so many times that tests them.
 FEW_EFFECTIVE, TRIAL_ROWS = 0.03, 8
+
+# On control tasks, wider networks or more steps on one sample only made the loop swing further.
+# Many short iterations on new rows, each looking ten steps ahead, steadied it.
+LONG_RUN = {
+    "hidden": (64, 64, 64),
+    "steps": 45,
+    "min_iterations": 70,
+    "max_iterations": 70,
+    "learning_rate": 1e-2,
+}
+LONG_ROWS, LONG_TRACE = 12_000, 0.9
+ROWS_FOR_LONG_RUN = 50_000  # A smaller log has few new rows to give, and stays quick.
 
 BASELINE_ROWS = 200_000  # FQE and DFIV have no last solve, so they train on more than the loop.
 BACKUPS_A_HORIZON, MOST_BACKUPS = 6, 1000  # Six horizons leave exp(-6) of the return.

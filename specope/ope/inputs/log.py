@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,37 @@ class CodedLog:
                 following * (1 - ends)[:, None], ends.new_zeros(n, 0), ends.new_zeros(n, 1, 0)
             ),
         )
+
+    @cached_property
+    def discounts(self) -> Array:
+        """For each row, gamma to the power of the number of its episode's rows before it."""
+        episodes, seen = self.dataset.episode_id, np.zeros(self.dataset.n_episodes, np.int64)
+        discounts = self.per_row(np.float32)
+        for part in chunks(episodes):
+            order = np.argsort(episodes[part], kind="stable")
+            ids = episodes[part][order]
+            steps = seen[ids] + np.arange(len(ids)) - np.searchsorted(ids, ids)
+            discounts[part.start + order], seen[ids] = self.gamma**steps, steps + 1
+        return discounts
+
+    def early_weights(self, index: Array | slice) -> Array:
+        """Half of each row's weight follows its discount, as a value is mostly made early on."""
+        discounts = self.discounts[index].astype(np.float64)
+        # The floor keeps the few first rows of a log of very long episodes from taking half.
+        return 0.5 + 0.5 * discounts / max(self._mean_discount, tuning.LEAST_MEAN_DISCOUNT)
+
+    @cached_property
+    def _mean_discount(self) -> float:
+        return float(self.discounts.mean())
+
+    @cached_property
+    def returns(self) -> Array:
+        """Each episode's discounted return, as far as it was logged."""
+        dataset, returns = self.dataset, np.zeros(self.dataset.n_episodes)
+        for part in chunks(dataset.rewards):
+            paid = self.discounts[part] * dataset.rewards[part] / self.unit
+            returns += np.bincount(dataset.episode_id[part], paid, len(returns))
+        return returns
 
     def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
         """An empty array with an entry for each row. Beside a large log on disk, it is on disk."""

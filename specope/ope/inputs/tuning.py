@@ -15,5 +15,7 @@ LARGEST_CLUSTER, CLUSTER_BLOCK = 1 / 10, 1 / 50
 DRAWS_ON_ROWS, DRAWS_ON_STATES, DRAWS_ON_STARTS = 200_000, 400_000, 20_000
 DRAWS_AMONG_MANY = 4  # Stand in for the exact mean over more than `MOST_BLOCKS` actions.
 
+LEAST_MEAN_DISCOUNT = 0.05  # So no row weighs more than about ten.
+
 ROWS_A_COEFFICIENT = 10  # With fewer, a solve fits noise.
 SHARD, SHARDS_IN_HAND = 65_536, 4  # These bound the memory of a pass over the log.

@@ -29,7 +29,7 @@ class Diagnostics:
         uncovered: The share of the policy's visits that the log lacks.
         lacking_actions: The discrete actions that the policy takes and the log never shows.
         simulated_share: The share of the weight that simulated rows carry.
-        second_opinion: A second estimator's value, if one ran.
+        second_opinion: The loop's value or the simulator's, whichever counts less, if both ran.
         sampling_stderr: The part of `stderr` that more data would shrink.
         fit_values: What each fit says alone.
         fit_history: Each fit's estimate after each iteration.
@@ -39,6 +39,9 @@ class Diagnostics:
             log alone, so that it compares fits with different settings.
         return_bounds: The least and the greatest return that the logged rewards allow.
         n_dropped: The rows left out of the log because they have no known successor.
+        simulator_share: How much of the value rests on the simulator, by its returns or its rows.
+        novelty: How many times as much the simulator's members disagree on the policy's visits as
+            on the log.
     """
 
     converged: bool | None
@@ -58,6 +61,8 @@ class Diagnostics:
     n_rows: int
     n_episodes: int
     n_dropped: int
+    simulator_share: float | None = None
+    novelty: float | None = None
 
 
 class Presentable:

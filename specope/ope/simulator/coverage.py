@@ -81,6 +81,7 @@ class Coverage:
     Attributes:
         visits: The rollouts' rows, with weights that sum to 1.
         uncovered: The share of the visits that lie outside the log.
+        usual_disagreement: That of the members on the log's own rows.
     """
 
     target: TargetPolicy
@@ -90,19 +91,33 @@ class Coverage:
     visit_cells: Array
     outside: Array
     uncovered: float
+    usual_disagreement: float
 
     @classmethod
-    def measure(cls, target: TargetPolicy, cells: Cells, rollouts: Rollouts) -> "Coverage":
+    def measure(
+        cls, target: TargetPolicy, cells: Cells, rollouts: Rollouts, usual: float
+    ) -> "Coverage":
         visits = rollouts.visits
         visits = replace(visits, weights=visits.weights / visits.weights.sum())
         found, distances = cells.locate(visits)
         outside = (distances > cells.radius) | rollouts.escaped
         uncovered = float(to_array(visits.weights) @ outside)
-        return cls(target, rollouts, cells, visits, found, outside, uncovered)
+        return cls(target, rollouts, cells, visits, found, outside, uncovered, usual)
 
     @property
     def has_gaps(self) -> bool:
         return self.uncovered > tuning.GAPS
+
+    @property
+    def novelty(self) -> float:
+        """How many times as much the members disagree on the visits as on the log."""
+        return self.rollouts.disagreement / max(self.usual_disagreement, tuning.LEAST_DISAGREEMENT)
+
+    @property
+    def effective_rows(self) -> float:
+        """How many logged rows count, if they are weighted fully towards the visits."""
+        ratios, counts = self._ratios(np.ones_like(self.outside)), self.cells.counts
+        return float(counts.sum() ** 2 / (counts @ ratios**2))
 
     def _ratios(self, counted: Array) -> Array:
         """For each cell, its share of the `counted` visits over its share of the log."""

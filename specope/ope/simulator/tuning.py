@@ -5,25 +5,41 @@ from typing import NamedTuple
 
 class Budget(NamedTuple):
     members: int
-    steps: int
+    steps: int  # Of the small model.
     visits: int
     bootstrap: bool  # Each member reweights the episodes, so their spread holds sampling noise.
 
 
-GUIDE = Budget(members=2, steps=1000, visits=120_000, bootstrap=False)  # For weights and checks.
-ESTIMATOR = Budget(members=5, steps=2000, visits=400_000, bootstrap=True)  # For the value itself.
+GUIDE = Budget(members=2, steps=1000, visits=120_000, bootstrap=False)  # Beside the loop.
+ESTIMATOR = Budget(members=5, steps=2000, visits=400_000, bootstrap=True)  # In place of it.
 
-MOST_COLUMNS = 256  # A small model cannot step wider observations.
+MOST_COLUMNS = 256  # The models cannot step wider observations.
 TRAINING_ROWS = 200_000  # Training would hardly see more.
+ENDING_HIDDEN = (48, 48)
+ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
+
 AMPLE_ROWS = 20_000  # A smaller log is learned sooner, and more steps would only fit its noise.
 COMPONENTS = 3  # One Gaussian would smear distinct outcomes, such as those of a slipped action.
 BATCH, RATE = 256, 1e-2
-ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
 # Noise that the likelihood allows for free, in units of a step's spread. The model's own small
 # misses go there, and are not drawn as if the task were that random.
 LEAST_NOISE = 0.08
+
+# In the median column, the small model's members disagree by about 0.003 of a step's spread on
+# classic control, and by 0.02 or more where there are contacts.
+WELL_LEARNED = 0.01
+ROWS_FOR_DEEP = 30_000  # A smaller log cannot feed the deep model, and stays quick.
+# At equal time on Walker2d, other widths, depths, rates and gated units were no better.
+DEEP_WIDTH, DEEP_BLOCKS, DEEP_BATCH, DEEP_RATE = 96, 3, 512, 1.5e-2
+DEEP_STEPS, LEAST_STEPS = 4500, 100  # The first is for `TRAINING_ROWS`, and takes about a minute.
+SPARSITY = 20.0  # The price, in rows, of an input to the endings' network: most rules read few.
+ROWS_A_NOISE_CELL = 50  # Enough to hold an outcome of one in ten.
+
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
+BATCHES = 8  # Of each member's rollouts. Their scatter gives the Monte Carlo error.
+PROBES = 4096  # The rows on which disagreement is measured.
+LEAST_DISAGREEMENT = 0.002  # A multiple of less than this is still no guess.
 
 ROWS_A_CELL, MOST_CELLS = 8, 20_000  # Fine enough to follow a policy, yet each count is steady.
 MOST_DIMENSIONS = 8  # A k-d tree is no faster than a scan in many more.

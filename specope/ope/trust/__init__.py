@@ -1,4 +1,11 @@
 """How wide an interval is, and each reason to doubt an estimate."""
 
-from specope.ope.trust.doubts import doubts_of, doubts_of_any_estimate, is_thin
+from specope.ope.trust.doubts import (
+    doubts_of,
+    doubts_of_any_estimate,
+    fits_disagree,
+    is_thin,
+    note_on_simulator,
+)
 from specope.ope.trust.evaluation import Evaluation
+from specope.ope.trust.simulator_error import usual_range

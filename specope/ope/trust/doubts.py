@@ -8,26 +8,33 @@ from specope.data.tree import leaves
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.trust import tuning
 from specope.ope.trust.evaluation import Evaluation, widest_range
+from specope.ope.trust.simulator_error import usual_range
 
 
 def doubts_of(fit: Evaluation) -> tuple[str, ...]:
     """The whole of `reliable` for a built-in estimator, causes before symptoms."""
-    found = (
+    found = [
         action_never_logged(fit.target, fit.lacking_actions, fit.solution.unsupported),
         action_out_of_range(fit.target),
         pairs_never_logged(fit),
         visits_not_covered(fit),
-        rests_on_simulated_rows(fit),
-        too_few_rows(fit) or too_few_episodes(fit),
-        explicit_update(fit) or not_converged(fit),
+        simulator_is_guessing(fit),
         episodes_never_end(fit),
-        value_out_of_range(fit.log, fit.solution.value, fit.scale),
+        training_blew_up(fit),
+        too_few_rows(fit) or too_few_episodes(fit),
+    ]
+    if fit.loop_matters:
+        found += [
+            explicit_update(fit) or not_converged(fit),
+            value_out_of_range(fit.log, fit.solution.value, fit.scale),
+            features_unchecked(fit),
+            exact_solve_disagrees(fit),
+            fits_disagree(fit),
+        ]
+    found += [
         second_opinion_disagrees(fit),
-        features_unchecked(fit),
-        exact_solve_disagrees(fit),
-        fits_disagree(fit),
-        interval_too_wide(fit.log, fit.solution.uncertainty.half_width, fit.widest),
-    )
+        interval_too_wide(fit.log, fit.value, fit.uncertainty.half_width, fit.widest),
+    ]
     return tuple(filter(None, found))
 
 
@@ -38,7 +45,7 @@ def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float
         action_never_logged(target, target.lacking_actions),
         action_out_of_range(target),
         value_out_of_range(target.log, value, scale),
-        interval_too_wide(target.log, half_width, scale),
+        interval_too_wide(target.log, value, half_width, scale),
     )
     return list(filter(None, found))
 
@@ -105,13 +112,13 @@ def visits_not_covered(fit: Evaluation) -> str | None:
     )
 
 
-def rests_on_simulated_rows(fit: Evaluation) -> str | None:
-    if fit.model_based or not (share := fit.solution.simulated_share):
+def simulator_is_guessing(fit: Evaluation) -> str | None:
+    if fit.coverage is None or not fit.coverage.novelty > tuning.NOVEL:
         return None
     return (
-        f"Coverage is thin, so rows from a learned simulator carry {share:.0%} of the weight, and "
-        "the estimate rests on that model's extrapolation. Log a policy nearer to this one, or "
-        "pass `simulated_rows=False` to see what the log alone says."
+        "The policy goes where the learned simulator is guessing: its members disagree "
+        f"{fit.coverage.novelty:.0f} times as much as on the log. A poor policy can look good "
+        "there. Log a policy nearer to this one."
     )
 
 
@@ -119,7 +126,7 @@ def too_few_rows(fit: Evaluation) -> str | None:
     share = fit.solution.influence.effective_share
     rows = share * len(fit.log)
     few = rows < tuning.FEW_ROWS or (share < tuning.LOW_SHARE and rows < tuning.AMPLE_ROWS)
-    if fit.solution.simulated_share or not few:
+    if fit.solution.simulated_share or not (few and fit.loop_matters):
         return None
     return (
         f"Too few rows carry the estimate: about {rows:,.0f} of {len(fit.log):,}, an effective "
@@ -144,6 +151,12 @@ def explicit_update(fit: Evaluation) -> str | None:
         'With `update="explicit"`, the Bellman equation runs backwards and the loop diverges: the '
         f"estimate last moved by {_text(fit.log, fit.solution.learned.swing)}. Leave `update` out."
     )
+
+
+def training_blew_up(fit: Evaluation) -> str | None:
+    if np.isfinite(fit.solution.fit_values).all():
+        return None
+    return "Training blew up, so Q is not a number. Lower `learning_rate`."
 
 
 def not_converged(fit: Evaluation) -> str | None:
@@ -181,7 +194,7 @@ def value_out_of_range(log: CodedLog, value: float, scale: float) -> str | None:
 def second_opinion_disagrees(fit: Evaluation) -> str | None:
     if fit.second_opinion is None or not fit.disagrees:
         return None
-    name = "the loop" if fit.model_based else "a learned simulator"
+    name = "the loop" if fit.weight > 0.5 else "a learned simulator"
     return (
         f"A second estimator disagrees: {name} gives {_text(fit.log, fit.second_opinion)}. Trust "
         "neither further than the gap between them, and check that the observations hold the whole "
@@ -215,11 +228,22 @@ def fits_disagree(fit: Evaluation) -> str | None:
     return f"Independent fits disagree, from {span}. Raise `steps` and `n_fits`, or log more."
 
 
-def interval_too_wide(log: CodedLog, half_width: float, widest: float) -> str | None:
-    if half_width <= tuning.WIDE * widest:
+def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: float) -> str | None:
+    usual = usual_range(log, value) or widest
+    if half_width <= min(tuning.WIDE * widest, tuning.WIDE_IN_PRACTICE * usual):
         return None
     return (
         f"The estimate is only good to about {_text(log, half_width)}, which is "
-        f"{half_width / widest:.0%} of the range of returns. Go by the interval, or log more "
-        "episodes."
+        f"{half_width / min(widest, usual):.0%} of the range of returns. Go by the interval, or "
+        "log more episodes."
+    )
+
+
+def note_on_simulator(fit: Evaluation) -> str | None:
+    """No doubt, since the simulator's error is in the interval."""
+    if fit.model_based or fit.simulator_share < tuning.WORTH_NOTING:
+        return None
+    return (
+        f"{fit.simulator_share:.0%} of the estimate rests on returns or rows from a learned "
+        "simulator. Pass `simulated_rows=False` to see what the logged rows alone say."
     )

@@ -1,7 +1,8 @@
-"""A solution, with all that bears on trusting it, and the interval that follows."""
+"""The loop's solution beside the simulator's rollouts: the value and the interval of the two."""
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.settings import Settings
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
+from specope.ope.trust.simulator_error import SimulatorError
 from specope.ope.uncertainty import Uncertainty
 
 
@@ -18,34 +20,80 @@ class Evaluation:
     """Values are in the log's `unit`.
 
     Attributes:
-        model_based: Whether the estimate is a model's, and the loop only a check of it.
-        loop_value: What the loop then found on the simulator's rows.
+        blends: Whether the rollouts' return may enter the value, as far as its error allows.
+        model_based: Whether it is the value, and the loop only a check of it.
     """
 
     settings: Settings
     target: TargetPolicy
     solution: Solution
     coverage: Coverage | None = None
+    blends: bool = False
     model_based: bool = False
-    loop_value: float | None = None
 
     @property
     def log(self) -> CodedLog:
         return self.target.log
 
     @property
-    def value(self) -> float:
-        """The estimate, within the range that the rewards allow unless it is meant to diverge."""
+    def loop_value(self) -> float:
+        """Within the range that the rewards allow, unless it is meant to diverge."""
         value = float(np.nan_to_num(self.solution.value))
         if self.settings.update == "explicit":
             return value
         return float(np.clip(value, *self.log.bounds))
 
+    @cached_property
+    def simulator(self) -> SimulatorError | None:
+        """None if there are no rollouts, or they were cut off and are not the estimate."""
+        if self.coverage is None or not (self.coverage.rollouts.finished or self.model_based):
+            return None
+        return SimulatorError.of(self.coverage, self._loop.size("sampling"))
+
+    @cached_property
+    def weight(self) -> float:
+        """That of the rollouts' return in the value.
+
+        The two estimates share the log's noise, so their other errors decide. Those are known only
+        roughly, so the weights go with their fourth powers, and the better one wins sooner.
+        """
+        if self.simulator is None or self.model_based or not self.blends:
+            return float(self.simulator is not None and self.model_based)
+        own = math.sqrt(max(self._loop.stderr**2 - self.simulator.sampling**2, 0.0))
+        # Where the loop's rows are simulated, it repeats the simulator's guesses.
+        other = self.simulator.size(guessing=1 - self.solution.simulated_share)
+        return own**4 / (own**4 + other**4) if own else 0.0
+
+    @property
+    def value(self) -> float:
+        return self.loop_value + self.weight * self.gap
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.simulator is None else self.simulator.value - self.loop_value
+
+    @property
+    def simulator_share(self) -> float:
+        """How much of the value rests on the simulator, by its return or by its rows."""
+        return self.weight + (1 - self.weight) * self.solution.simulated_share
+
+    @property
+    def loop_matters(self) -> bool:
+        """Whether the value is so much the loop's that doubts about the loop apply to it."""
+        return self.weight < tuning.OUTWEIGHED
+
+    @property
+    def second_opinion(self) -> float | None:
+        """The estimate that counts for less."""
+        if self.simulator is None:
+            return None
+        return self.loop_value if self.weight > 0.5 else self.simulator.value
+
     @property
     def scale(self) -> float:
         """The range of returns that is met in practice, which is often far less than the widest."""
         low, high = self.log.bounds
-        usual = max(2 * self.solution.learned.spread, abs(self.value))
+        usual = max(2 * self.solution.learned.spread, abs(self.loop_value))
         return min(high - low, usual) if high > low else usual
 
     @property
@@ -55,46 +103,47 @@ class Evaluation:
     @property
     def rounding(self) -> float:
         """What float32 rewards and features cannot resolve."""
-        return 1e-6 * (1 + abs(self.value))
-
-    @property
-    def second_opinion(self) -> float | None:
-        if self.model_based:
-            return self.loop_value
-        rollouts = self.coverage.rollouts if self.coverage else None
-        return rollouts.value if rollouts and rollouts.finished else None
+        return 1e-6 * (1 + abs(self.loop_value))
 
     @property
     def disagrees(self) -> bool:
-        """Whether the second opinion is further off than its own noise explains."""
-        if self.second_opinion is None or self.coverage is None:
+        """Whether the two estimates lie further apart than their own errors explain."""
+        if self.simulator is None:
             return False
-        members = self.coverage.rollouts.returns.mean(1)
-        noise = max(2 * self.coverage.rollouts.stderr, float(members.std()))
-        noise = math.hypot(noise, 2 * self.solution.uncertainty.size("sampling"))
-        return (
-            abs(self.second_opinion - self.value)
-            > tuning.DISAGREEMENT * self.scale + noise + self.rounding
-        )
+        # A baseline's error is mostly its distance from an exact solve, which excuses nothing.
+        sound = self.blends or self.model_based
+        loop = self._loop.stderr if sound else self._loop.size("sampling")
+        noise = 2 * math.hypot(loop, self.simulator.size())
+        return abs(self.gap) > tuning.DISAGREEMENT * self.scale + noise + self.rounding
 
-    @property
-    def uncertainty(self) -> Uncertainty:
-        """The estimate's own, widened by each doubt that has a size."""
-        solution, learned = self.solution, self.solution.learned
-        variance = self.rounding**2 + (min(solution.unsupported, 1) * self.widest / 2) ** 2
-        variance += (self.value - float(np.clip(self.value, *self.log.bounds))) ** 2
+    @cached_property
+    def _loop(self) -> Uncertainty:
+        """The solution's own, widened by each doubt about the loop that has a size."""
+        learned = self.solution.learned
+        variance = (self.loop_value - float(np.clip(self.loop_value, *self.log.bounds))) ** 2
         if learned.width is not None and learned.width > learned.trunk.n_linear + 2:
             variance += (tuning.SHARED_BY_FITS * self.scale) ** 2
-        variance += (tuning.SHARED_BY_MODELS * solution.simulated_share * self.scale) ** 2
         if not learned.converged:
             variance += min(learned.swing, self.widest) ** 2
-        if self.coverage is not None and self.second_opinion is not None:
-            if self.disagrees or solution.simulated_share:
-                variance += ((self.second_opinion - self.value) / 2) ** 2
-            if solution.simulated_share and not self.model_based:
-                variance += float(self.coverage.rollouts.returns.mean(1).var(ddof=1))
-        uncertainty = solution.uncertainty.plus(variance)
+        uncertainty = self.solution.uncertainty.plus(variance)
         return uncertainty if math.isfinite(uncertainty.stderr) else Uncertainty({}, self.widest**2)
+
+    @cached_property
+    def uncertainty(self) -> Uncertainty:
+        w, unsupported = self.weight, min(float(np.nan_to_num(self.solution.unsupported)), 1)
+        variance = self.rounding**2 + (unsupported * self.widest / 2) ** 2
+        if self.simulator is None:
+            return self._loop.plus(variance)
+        # Either estimate may be the right one, with the odds of its weight. Where they disagree,
+        # one of the two errors is misjudged, and the odds are even.
+        variance += (1 / 4 if self.disagrees else w * (1 - w)) * self.gap**2
+        mixed = self._loop.times(1 - w).plus(
+            variance + (self.simulator_share * self.simulator.size()) ** 2
+        )
+        if size := self._loop.size("sampling"):
+            shared = self._loop.parts["sampling"] * (1 - w + w * self.simulator.sampling / size)
+            return mixed.plus(sampling=shared)
+        return mixed
 
     @property
     def lacking_actions(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 # Shares of that range: half an interval, a gap between estimators, and an unsteady half interval.
 WIDE, DISAGREEMENT, SHAKY = 0.035, 0.04, 0.02
+WIDE_IN_PRACTICE = 0.08  # Of the usual range, which can be a small part of what the rewards allow.
 
 # A low effective share does no harm if it leaves ample rows, and so few rows or clusters always do.
 LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
@@ -14,6 +15,12 @@ UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 # Fits that agree can share an error, and so can a simulator's members. These allowances, as
 # shares of the range, are about the size of such errors on the benchmark tasks.
 SHARED_BY_FITS, SHARED_BY_MODELS = 0.001, 0.01
+# A simulator's error, as a share of the usual range, grows with its members' disagreement on the
+# visits, and with how many times their usual disagreement that is. A blind guess has the last.
+BY_DISAGREEMENT, BY_NOVELTY, BLIND = 0.6, 0.012, 0.35
+NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
+WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.
+OUTWEIGHED = 0.75  # With more weight on the rollouts, the loop's faults only widen the interval.
 
 NEGLIGIBLE = 1e-6  # A probability this small is a softmax's tail, and no wish of the policy.
 ENDLESS = 1e6  # So many expected steps mean that episodes do not end.

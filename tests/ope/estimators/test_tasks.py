@@ -6,16 +6,16 @@ import specope
 
 
 @pytest.mark.parametrize(
-    ("name", "regime", "tolerance", "reliable"),
+    ("name", "regime", "tolerance", "simulated"),
     [
-        ("catch", "near", 0.04, True),
-        ("mountain_car", "offline", 1.0, True),
-        ("cartpole", "offline", 5.0, False),
+        ("catch", "near", 0.04, False),
+        ("mountain_car", "offline", 1.0, False),
+        ("cartpole", "offline", 1.5, True),
     ],
 )
-def test_bsuite(name, regime, tolerance, reliable):
+def test_bsuite(name, regime, tolerance, simulated):
     task = specope.datasets.load(name, regime=regime, seed=7)
     result = specope.evaluate_policy(task.dataset, task.policy, task.gamma)
     assert result.value == pytest.approx(task.true_value, abs=tolerance)
-    assert result.reliable == reliable
-    assert (result.diagnostics.simulated_share == 0) == reliable
+    assert result.reliable
+    assert (result.diagnostics.simulated_share > 0) == simulated

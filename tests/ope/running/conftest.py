@@ -8,7 +8,7 @@ import toys
 from specope import Dataset
 from specope.ope.estimators.base import BellmanEstimator
 from specope.ope.inputs import CodedLog
-from specope.ope.simulator.model import TransitionModel
+from specope.ope.simulator.mixture import MixtureModel
 
 
 @pytest.fixture
@@ -45,18 +45,19 @@ def small_shards(monkeypatch):
 def here(monkeypatch):
     """Counts the fits and the simulators that this process trains, and shortens the latter."""
     counts = SimpleNamespace(fits=0, simulators=0)
-    run, fit = BellmanEstimator.estimate_group, TransitionModel.fit
+    run, fit = BellmanEstimator.estimate_group, MixtureModel.fit
 
     def counted_run(*arguments):
         counts.fits += 1
         return run(*arguments)
 
-    def counted_fit(self, rows, influence, steps, rng):
+    def counted_fit(self, *arguments):
         counts.simulators += 1
-        return fit(self, rows, influence, 10, rng)
+        self._steps = 10
+        return fit(self, *arguments)
 
     monkeypatch.setattr(BellmanEstimator, "estimate_group", counted_run)
-    monkeypatch.setattr(TransitionModel, "fit", counted_fit)
+    monkeypatch.setattr(MixtureModel, "fit", counted_fit)
     return counts
 
 

@@ -4,29 +4,18 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from specope.data.chunking import to_array
 from specope.npiv import operator
 from specope.npiv.losses import spectral_loss
 from specope.npiv.selection import SELECTORS, DeltaPath
 from specope.npiv.spectral import AUTO_SELECTOR, DELTA_GRID
-from specope.ope.bellman import LearnedQ, Readout, Trunk, linear, projected_error
+from specope.ope.bellman import LearnedQ, projected_error
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
-from specope.ope.estimators.iterative_npiv.iterates import rebuild_outcomes
+from specope.ope.estimators.iterative_npiv.iterates import q_and_backup, rebuild_outcomes
 from specope.ope.estimators.iterative_npiv.solvers import solve_in_features
-from specope.ope.inputs import Batch, CodedLog, WeightedRows
-
-
-def _q_and_backup(
-    log: CodedLog, trunk: Trunk, readout: Readout, rows: Batch
-) -> tuple[Tensor, Tensor]:
-    """Q(s, a) and r + gamma V(s'), each [M, n]."""
-    now = [readout(trunk(rows.states[p], rows.codes[p]))[..., block] for block, p in rows.runs()]
-    following = linear.state_values(trunk, readout, rows.next)
-    return torch.cat(now, 1), rows.rewards + log.gamma * following
+from specope.ope.inputs import WeightedRows
 
 
 def choose_delta(
@@ -44,7 +33,7 @@ def choose_delta(
     learned = iterate(pilot, [weighted], solve_in_features)[weighted]
     assert learned.learner is not None
     rows = WeightedRows(weighted.target).sample(tuning.LOOP_ROWS, context.rng)
-    q, backup = _q_and_backup(log, learned.trunk, learned.readout, rows)
+    q, backup = q_and_backup(log, learned.trunk, learned.readout, rows)
     y = rebuild_outcomes(rows, q, backup).nan_to_num()[..., 0].double()
     phi = learned.learner.phi((rows.next.states, rows.ends)).nan_to_num()
     psi = learned.learner.psi((rows.states, rows.codes, rows.blocks)).nan_to_num()

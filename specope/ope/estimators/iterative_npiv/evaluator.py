@@ -1,12 +1,14 @@
 """The fitted-Q loop around AugSpecIV."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from specope.data import Dataset, as_dataset
 from specope.ope.bellman import LearnedQ
 from specope.ope.context import Context
+from specope.ope.estimators import tuning
 from specope.ope.estimators.base import BellmanEstimator, Coverages
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
 from specope.ope.estimators.iterative_npiv.features import SpectralFeatures
@@ -16,9 +18,10 @@ from specope.ope.estimators.iterative_npiv.iterates import (
     initial_iterates,
     rebuild_outcomes,
 )
+from specope.ope.estimators.iterative_npiv.long_run import evaluate_at_length, needs_long_run
 from specope.ope.estimators.iterative_npiv.solvers import TableSolver, solve_in_features
 from specope.ope.estimators.iterative_npiv.stopping import Stopping
-from specope.ope.estimators.iterative_npiv.weighting import evaluate_unless_thin
+from specope.ope.estimators.iterative_npiv.weighting import evaluate_with_filling
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import PolicyValue
 from specope.ope.running import evaluate_all
@@ -63,13 +66,15 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return found[0]["pi"]
 
     def iterate(
-        self, context: Context, group: Sequence[WeightedRows], solve: Solver
+        self, context: Context, group: Sequence[WeightedRows], solve: Solver, long: bool = False
     ) -> dict[WeightedRows, LearnedQ]:
         """The loop, for one policy or for a group that shares its features."""
         moving = iterates = initial_iterates(context, group)  # Each policy's Q_0.
-        augspeciv = self.features(context, iterates)
+        augspeciv = self.features(context, iterates, long)
         stopping = Stopping(context, len(group), augspeciv.learns)
         for k in range(context.settings.max_iterations):
+            for it in iterates if long and k else ():
+                it.redraw(augspeciv.trunk, tuning.LONG_ROWS)
             # Rebuild Y_k = (Q_k - r) / gamma, and the backup, from Q_k.
             outcomes = (rebuild_outcomes(it.rows, it.q, it.backup) for it in iterates)
             # Refit AugSpecIV, with Z = (s, a) as the instrument for X = (s', a').
@@ -89,36 +94,31 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return {it.weighted: augspeciv.learned(it) for it in iterates}
 
     def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
-        """Run the loop on each policy's rows, and again with simulated ones if they prove thin."""
+        """Choose each policy's rows and the solver, run the loop, and solve on every row."""
         group = [self.rows(target, own) for target, own in coverage.items()]
-        found = self._evaluate_on(context, group, coverage)
-        if thin := [
-            own.filled() for target, own in coverage.items() if own and target not in found
-        ]:
-            found |= self._evaluate_on(context, thin, coverage)
-        return [found[target] for target in coverage]
+        if isinstance(self.settings.delta, str):
+            delta = choose_delta(context, group[0], self.iterate) if self.features.learns else 0.0
+            context = context.with_settings(delta=delta)
+        if context.log.states is not None:
+            solver = TableSolver(group, context.rng)
+            return [
+                Evaluation(self.settings, rows.target, solver.tables[rows].solution(q))
+                for rows, q in self.iterate(context, group, solver).items()
+            ]
+        loop = partial(self.iterate, context, solve=solve_in_features)
+        found = evaluate_with_filling(context, group, coverage, loop)
+        for target, own in found.items():
+            if self.features.learns and needs_long_run(own):
+                found[target] = evaluate_at_length(context, target, self.iterate)
+        blends = self.settings.simulated_rows and self.features.learns
+        return [replace(found[target], blends=blends) for target in coverage]
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
-        """The rows that a policy's first fit rests on."""
+        """The rows that a policy's fit rests on."""
         if coverage is None:
             return WeightedRows(target)
         fill = self.settings.simulated_rows and coverage.has_gaps
         return coverage.filled() if fill else coverage.reweighted()
-
-    def _evaluate_on(
-        self, context: Context, group: Sequence[WeightedRows], coverage: Coverages
-    ) -> dict[TargetPolicy, Evaluation]:
-        if isinstance(self.settings.delta, str):
-            delta = choose_delta(context, group[0], self.iterate) if self.features.learns else 0.0
-            context = context.with_settings(delta=delta)
-        if context.log.states is None:
-            loop = partial(self.iterate, context, solve=solve_in_features)
-            return evaluate_unless_thin(context, group, coverage, loop)
-        solver = TableSolver(group, context.rng)
-        return {
-            rows.target: Evaluation(self.settings, rows.target, solver.tables[rows].solution(q))
-            for rows, q in self.iterate(context, group, solver).items()
-        }
 
     def read(self, dataset: Dataset, gamma: float) -> CodedLog:
         if self.gamma not in (None, gamma):

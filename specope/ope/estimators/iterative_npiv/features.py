@@ -9,6 +9,7 @@ from torch import Tensor
 
 from specope.npiv.learner import SpectralLearner
 from specope.npiv.losses import orthonormality_penalty, outcome_loss, spectral_loss
+from specope.npiv.optimiser import Adam, Soap
 from specope.ope.bellman import BlockHeads, LearnedQ, NextStateFeatures, new_trunk, value_spread
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
@@ -20,7 +21,7 @@ class SpectralFeatures(SpectralLearner):
 
     learns, gain = True, 1.0
 
-    def __init__(self, context: Context, iterates: Sequence[QIterate]) -> None:
+    def __init__(self, context: Context, iterates: Sequence[QIterate], long: bool) -> None:
         settings, log, generator = context.settings, context.log, context.generator
         trunk = new_trunk(context, iterates[0].rows, self.gain)
         super().__init__(
@@ -32,16 +33,20 @@ class SpectralFeatures(SpectralLearner):
             delta=log.tensor(settings.deltas()).view(-1, 1, 1),
             orthonormality=settings.orthonormality,
             device=log.device,
+            optimiser=Soap if long else Adam,
         )
-        self.trunk, self._context = trunk, context
-        self._samples = [iterate.rows for iterate in iterates]
+        self.trunk, self._context, self._iterates, self._long = trunk, context, iterates, long
 
     def refit_on(self, outcomes: Iterable[Tensor], k: int) -> float:
         """Iteration `k`, on each policy's outcomes [M, n, 2]. Returns the mean loss."""
         settings = self._context.settings
         # The full rate while Q takes shape, then less and less, so that the features settle.
         progress = (k + np.arange(settings.steps) / settings.steps) / settings.min_iterations
-        rates = settings.learning_rate / (1 + (1.5 * progress) ** 4).clip(max=50)
+        # A step moves a unit by the sum over its inputs, so wider layers take smaller ones.
+        full = settings.learning_rate * min(tuning.USUAL_WIDTH / max(settings.hidden), 1)
+        rates = full / (1 + (1.5 * progress) ** 4).clip(max=50)
+        if self._long:
+            rates = full * np.minimum(1.3 * (1 - progress) + 0.01, 1)
         return float(self.refit(self._batches(list(outcomes)), rates).mean())
 
     def loss(self, x: Any, y: Tensor, z: Any) -> Tensor:
@@ -58,13 +63,13 @@ class SpectralFeatures(SpectralLearner):
         return loss
 
     def _batches(self, outcomes: Sequence[Tensor]) -> Iterator[tuple[Any, Tensor, Any]]:
-        context, share = self._context, 1 / len(self._samples)
-        steps = context.settings.steps
-        drawn = [context.batches(rows, steps, context.rng, share) for rows in self._samples]
+        context, samples = self._context, [iterate.rows for iterate in self._iterates]
+        steps, share = context.settings.steps, 1 / len(samples)
+        drawn = [context.batches(rows, steps, context.rng, share) for rows in samples]
         for parts in zip(*(index.split(tuning.GATHERED) for index in drawn), strict=True):
             gathered = [
                 (r.states[i], r.codes[i], r.blocks[i], r.next.states[i], r.ends[i])
-                for r, i in zip(self._samples, parts, strict=True)
+                for r, i in zip(samples, parts, strict=True)
             ]
             columns = (torch.cat(column, 1) for column in zip(*gathered, strict=True))
             ys = torch.stack([y[:, i] for y, i in zip(outcomes, parts, strict=True)], 2).unbind(1)

@@ -11,10 +11,10 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.data.tree import take
-from specope.ope.bellman import Readout, Trunk
+from specope.ope.bellman import Readout, Trunk, linear
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
-from specope.ope.inputs import Batch, WeightedRows
+from specope.ope.inputs import Batch, CodedLog, WeightedRows
 
 
 @dataclass(eq=False)
@@ -47,6 +47,15 @@ class QIterate:
         self.backup = self.rows.rewards + self.weighted.target.log.gamma * following.float()
         self.history.append(values)
 
+    def redraw(self, trunk: Trunk, size: int) -> None:
+        """Take a new sample, with Q_k on it."""
+        log, self.rows = (
+            self.weighted.target.log,
+            self.weighted.sample(size, self.weighted.target.rng),
+        )
+        found = q_and_backup(log, trunk, self.readout.single(), self.rows)
+        self.q, self.backup = (part.clamp(*log.bounds) for part in found)
+
 
 # Moves each iterate to Q_{k+1}, in the trunk's new features.
 Solver = Callable[[Context, Trunk, Sequence[QIterate]], None]
@@ -57,6 +66,15 @@ def initial_iterates(context: Context, group: Sequence[WeightedRows]) -> list[QI
     size = int(1 / math.sqrt(len(group)) * context.log.affordable(tuning.LOOP_ROWS))
     samples = {weighted: weighted.sample(size, weighted.target.rng) for weighted in group}
     return [QIterate(own, rows, *_initial(context, rows)) for own, rows in samples.items()]
+
+
+def q_and_backup(
+    log: CodedLog, trunk: Trunk, readout: Readout, rows: Batch
+) -> tuple[Tensor, Tensor]:
+    """Q(s, a) and r + gamma V(s'), each [M, n]."""
+    now = [readout(trunk(rows.states[p], rows.codes[p]))[..., block] for block, p in rows.runs()]
+    following = linear.state_values(trunk, readout, rows.next)
+    return torch.cat(now, 1), rows.rewards + log.gamma * following
 
 
 def _initial(context: Context, rows: Batch) -> tuple[Tensor, Tensor]:

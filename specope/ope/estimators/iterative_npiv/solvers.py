@@ -16,12 +16,14 @@ from specope.ope.estimators.iterative_npiv.iterates import QIterate
 from specope.ope.inputs import WeightedRows
 
 
-def solve_in_features(context: Context, trunk: Trunk, iterates: Sequence[QIterate]) -> None:
+def solve_in_features(
+    context: Context, trunk: Trunk, iterates: Sequence[QIterate], trace: float | None = None
+) -> None:
     for iterate in iterates:
-        _solve(context, trunk, iterate)
+        _solve(context, trunk, iterate, trace)
 
 
-def _solve(context: Context, trunk: Trunk, iterate: QIterate) -> None:
+def _solve(context: Context, trunk: Trunk, iterate: QIterate, trace: float | None) -> None:
     weighted, rows = iterate.weighted, iterate.rows
     log, ridge = context.log, linear.ridge_for(context, rows)
     basis = linear.whiten(
@@ -45,7 +47,7 @@ def _solve(context: Context, trunk: Trunk, iterate: QIterate) -> None:
         width = max(width, trunk.n_linear + 1, tuning.LEAST_WIDTH)
         moments, basis = moments.first(width), basis.first(width)
         # A trace short of 1 looks a limited way ahead, which keeps a poor basis stable.
-        trace = 1 - min((3 if weighted.weights is None else 1) * slack, 0.04)
+        trace = trace or 1 - min((3 if weighted.weights is None else 1) * slack, 0.04)
         theta = moments.step(moments.regress(ridge), log.gamma, trace, ridge, slack)
         bounds = log.bounds
     width, shares = theta.shape[2], rows.next.shares

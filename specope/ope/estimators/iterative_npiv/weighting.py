@@ -10,14 +10,14 @@ from specope.ope.inputs import TargetPolicy, WeightedRows
 from specope.ope.trust import Evaluation, is_thin
 
 
-def evaluate_unless_thin(
+def evaluate_with_filling(
     context: Context,
     group: Sequence[WeightedRows],
     coverage: Coverages,
     loop: Callable[[Sequence[WeightedRows]], dict[WeightedRows, LearnedQ]],
 ) -> dict[TargetPolicy, Evaluation]:
-    """Run the `loop`, and solve on every row. A policy is left out if its rows prove thin, and
-    simulated ones could fill in."""
+    """Run the `loop`, and solve on every row. Where the logged rows prove thin, solve once more
+    with simulated ones."""
     settings = context.settings
 
     def can_fill(rows: WeightedRows) -> bool:
@@ -47,5 +47,10 @@ def evaluate_unless_thin(
     passed = solved(trials)
     logged = {more: rows for rows, more in filled.items() if rows.target in passed}
     found = solved({logged.get(rows, rows): q for rows, q in fits.items()})
-    # The solve on every row can overrule a trial. The features need no second training.
-    return found | solved({rows: fits[rows] for rows in logged if rows.target not in found})
+    # The features need no second training.
+    thin = {
+        own.filled(): q
+        for rows, q in fits.items()
+        if (own := coverage[rows.target]) and rows.target not in found
+    }
+    return found | solved(thin)

@@ -1,0 +1,53 @@
+"""How far off the mean return in the simulator may be."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from specope.ope.inputs import CodedLog
+from specope.ope.simulator import Coverage
+from specope.ope.trust import tuning
+
+
+@dataclass(frozen=True)
+class SimulatorError:
+    """The rollouts' `value`, and its standard errors.
+
+    Attributes:
+        sampling: From the log's own noise.
+        noise: From the rollouts' chance, the scatter of the members, and what they all share.
+        guess: From the steps on which the members disagree.
+    """
+
+    value: float
+    sampling: float
+    noise: float
+    guess: float
+
+    @classmethod
+    def of(cls, coverage: Coverage, loop_sampling: float) -> Self:
+        log, rollouts = coverage.target.log, coverage.rollouts
+        value = float(np.clip(rollouts.value, *log.bounds))
+        scale = usual_range(log, value)
+        # A model is as noisy as the mean of the logged episodes that count for this policy. The
+        # loop's figure is exact where its features are, and too large where they are poor.
+        episodes = min(coverage.effective_rows / log.horizon, len(log.start_cluster))
+        sampling = min(loop_sampling, rollouts.deviation / math.sqrt(episodes))
+        members = float(rollouts.returns.mean(1).std(ddof=1))
+        noise = math.hypot(rollouts.stderr, members, tuning.SHARED_BY_MODELS * scale)
+        guess = math.hypot(
+            tuning.BY_DISAGREEMENT * rollouts.disagreement,
+            tuning.BY_NOVELTY * max(coverage.novelty - 1, 0),
+        )
+        return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale)
+
+    def size(self, guessing: float = 1.0) -> float:
+        """All but the sampling error, with that share of the guesses."""
+        return math.hypot(self.noise, guessing * self.guess)
+
+
+def usual_range(log: CodedLog, value: float) -> float:
+    """The range among which a user chooses: that of the logged returns, this value and 0."""
+    return float(max(log.returns.max(), value, 0.0) - min(log.returns.min(), value, 0.0))

@@ -1,0 +1,125 @@
+"""The simulator's parts, against answers known on paper."""
+
+import numpy as np
+import pytest
+import torch
+from toys import coin, constant, drift, drift_value, timeouts
+
+from specope import Dataset
+from specope.ope import Problem, Settings
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.simulator import GUIDE, Simulator, tuning
+from specope.ope.simulator.noise import NeighbourNoise
+from specope.ope.simulator.residual import ResidualModel
+from specope.ope.simulator.rollouts import roll_out
+
+
+@pytest.fixture(autouse=True)
+def _no_gradients():
+    with torch.no_grad():
+        yield
+
+
+@pytest.fixture(params=["mixture", "residual"])
+def _either_model(request, monkeypatch):
+    if request.param == "residual":
+        for name, value in {
+            "WELL_LEARNED": 0,
+            "ROWS_FOR_DEEP": 0,
+            "DEEP_WIDTH": 24,
+            "LEAST_STEPS": 600,
+        }.items():
+            monkeypatch.setattr(tuning, name, value)
+
+
+def simulate(dataset, gamma, *policies):
+    log = CodedLog(dataset, gamma, Settings(table=False))
+    targets = [TargetPolicy(log, Problem(dataset, pi, gamma)) for pi in policies]
+    return log.unit, list(map(Simulator(log, 0, GUIDE).run, targets))
+
+
+def test_noise_comes_from_nearby_rows_by_each_members_weights():
+    rng = np.random.default_rng(0)
+    side, slipped = rng.integers(2, size=4000), rng.random(4000) < 0.2
+    keys = torch.tensor(10.0 * side[:, None])
+    misses = torch.tensor(1.0 * side * slipped)[None, :, None].expand(2, -1, -1)
+    noise = NeighbourNoise(keys, misses, np.stack([np.ones(4000), 1 + 3 * slipped]), rng)
+
+    def mean(key, member):
+        chance = (np.arange(4000) + 0.5) / 4000
+        return noise.draw(torch.full((4000, 1), key).double(), np.full(4000, member), chance).mean()
+
+    assert [mean(1.0, 0), mean(9.0, 0), mean(9.0, 1)] == pytest.approx([0, 0.2, 0.5], abs=0.03)
+
+
+@pytest.mark.usefixtures("_either_model")
+def test_a_rare_slip_over_an_edge_is_neither_smeared_nor_lost():
+    """One step in twenty slips to 1, where the next step ends the episode. Each step pays 1."""
+    rng = np.random.default_rng(0)
+    on_edge = rng.random(20_000) < 0.05
+    now = on_edge + rng.normal(0, 0.01, 20_000)
+    following = np.where(on_edge, np.nan, (rng.random(20_000) < 0.05) + rng.normal(0, 0.01, 20_000))
+    log = Dataset(
+        now, [0] * 20_000, np.ones(20_000), following, on_edge, ~on_edge, initial_observations=[0.0]
+    )
+    _, (found,) = simulate(log, 0.95, lambda s: np.zeros(len(s), int))
+    assert found.rollouts.value == pytest.approx((1 + 0.95 * 0.05) / (1 - 0.95**2), rel=0.06)
+
+
+@pytest.mark.usefixtures("_either_model")
+def test_the_members_disagree_where_the_log_has_not_been():
+    log = drift()
+    log["rewards"] = log["rewards"] + np.cos(3 * log["actions"][:, 0])
+    unit, (near, far) = simulate(Dataset(**log), 0.9, constant(0.2), constant(4.0))
+    assert near.rollouts.value * unit == pytest.approx(drift_value(0.2) + 10 * np.cos(0.6), abs=0.3)
+    assert near.novelty < 1.5
+    assert far.novelty > 3
+
+
+@pytest.mark.parametrize("hazard", [0.0, 0.03])
+def test_thinning_the_rollouts_keeps_their_value_and_their_occupancy(hazard):
+    class Exact:
+        n_members = 2
+
+        def step(self, rows, members, rng):
+            return rows[:, :1], np.ones(len(rows)), rng.random(len(rows)) < hazard
+
+        def escapes(self, states):
+            return np.zeros(len(states), bool)
+
+        def disagreement(self, rows):
+            return np.zeros(len(rows))
+
+    states = np.linspace(0, 1, 100)
+    log = Dataset(states, np.arange(100) % 2, np.ones(100), states, truncated=timeouts(100, 1))
+    target = TargetPolicy(CodedLog(log, 0.98, Settings(table=False)), Problem(log, coin(0.5), 0.98))
+    found = roll_out(Exact(), target, 400_000)
+    truth = 1 / (1 - 0.98 * (1 - hazard))
+    assert found.value == pytest.approx(truth, abs=3 * found.stderr + 1e-3)
+    assert found.stderr < 0.02 * truth
+    total = found.visits.weights.sum() / (found.visits.index.unique().numel())
+    assert float(total) == pytest.approx(found.value, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("step", "rows", "deep"),
+    [
+        (lambda s: s / 2 + np.random.default_rng(1).normal(0, 0.05, s.shape), 40_000, False),
+        (lambda s: np.sin(15 * s * s[:, ::-1]), 40_000, True),
+        (lambda s: np.sin(15 * s * s[:, ::-1]), 4_000, False),
+    ],
+)
+def test_the_deep_model_is_for_large_logs_with_more_to_learn(monkeypatch, step, rows, deep):
+    monkeypatch.setattr(tuning, "DEEP_STEPS", 0)
+    now = np.random.default_rng(0).uniform(-1, 1, (rows, 2))
+    log = Dataset(now, [0] * rows, now[:, 0], step(now), truncated=timeouts(rows, 1))
+    simulator = Simulator(CodedLog(log, 0.9, Settings()), 0, GUIDE)
+    assert isinstance(simulator._model, ResidualModel) == deep
+
+
+def test_discounts_follow_interleaved_episodes():
+    ids, states = [7, 3, 7, 7, 3], [0, 10, 1, 2, 11]
+    dataset = Dataset(states, [0] * 5, [1, 2, 4, 8, 8], np.add(states, 1), episode_id=ids)
+    log = CodedLog(dataset, 0.5, Settings())
+    assert list(log.discounts) == [1, 1, 0.5, 0.25, 0.5]
+    assert list(log.returns * log.unit) == [5, 6]

@@ -1,0 +1,60 @@
+"""Evidence decides between the loop and the simulator, and the result says how it went."""
+
+import numpy as np
+import pytest
+import torch
+from toys import constant, drift, drift_value
+
+from specope import evaluate_policy
+from specope.ope.bellman import Readout
+from specope.ope.bellman.final_solve import _steadied
+from specope.ope.simulator.mixture import MixtureModel
+
+# Too small and too briefly trained for a reward that waves.
+POOR_LOOP = {"hidden": (2,), "steps": 1, "n_features": 2}
+TRUTH = drift_value(0.2) + 10 * np.cos(4 * 0.2)
+
+
+@pytest.fixture(scope="module")
+def log():
+    log = drift(episodes=1000)
+    return log | {"rewards": log["rewards"] + np.cos(4 * log["actions"][:, 0])}
+
+
+def test_the_simulator_carries_a_poor_loop(log):
+    result = evaluate_policy(log, constant(0.2), 0.9, **POOR_LOOP)
+    assert result.diagnostics.simulator_share > 0.9
+    assert abs(result.diagnostics.second_opinion - TRUTH) > 1
+    assert result.value == pytest.approx(TRUTH, abs=0.3)
+    assert result.interval[0] < TRUTH < result.interval[1]
+    assert "of the estimate rests on" in result.warnings[-1]
+    assert result.q([[0.0]], [[0.2]]) == pytest.approx(result.value, abs=1e-3)
+
+
+def test_it_carries_nothing_if_the_user_says_so(log):
+    result = evaluate_policy(log, constant(0.2), 0.9, simulated_rows=False, **POOR_LOOP)
+    assert result.diagnostics.simulator_share == 0
+    assert result.diagnostics.second_opinion == pytest.approx(TRUTH, abs=0.3)
+    assert not result.reliable
+
+
+def test_the_loop_carries_a_poor_simulator(log, monkeypatch):
+    def overpaying(self, rows, members, rng, step=MixtureModel.step):
+        following, rewards, ends = step(self, rows, members, rng)
+        return following, rewards + 0.1 * members, ends
+
+    monkeypatch.setattr(MixtureModel, "step", overpaying)
+    result = evaluate_policy(log, constant(0.2), 0.9)
+    assert result.diagnostics.simulator_share < 0.1
+    assert result.diagnostics.second_opinion > TRUTH + 1
+    assert result.value == pytest.approx(TRUTH, abs=0.3)
+
+
+@pytest.mark.parametrize(("noise", "expected"), [(0.0, 100), (0.04, 51), (9.0, 2), (np.inf, 2)])
+def test_a_noisy_joined_solve_gives_way_to_the_middle_fit(noise, expected):
+    values = np.array([50.0, 1.0, 2.0])
+    joined, single = (
+        Readout(torch.zeros(3, 1, 1), torch.tensor(bias).view(3, 1, 1))
+        for bias in (np.full(3, 100.0), values)
+    )
+    assert float(_steadied(joined, single, values, noise).bias.mean()) == pytest.approx(expected)
