@@ -4,6 +4,7 @@ from typing import Annotated
 
 import typer
 
+from specope.cli.backtest import backtest
 from specope.cli.bench import bench
 from specope.cli.command import command
 from specope.cli.compare import compare
@@ -43,5 +44,5 @@ def _specope(
     """
 
 
-for _function in (demo, evaluate, compare, inspect, convert, bench):
+for _function in (demo, evaluate, compare, backtest, inspect, convert, bench):
     app.command()(command(_function))

@@ -4,14 +4,24 @@ The `estimators` are made of those parts, and `running` takes any estimator thro
 """
 
 from specope.ope.api import compare_policies, evaluate_policy, sweep
+from specope.ope.backtesting import backtest
 from specope.ope.estimator import Estimate, Estimator, EstimatorError, Problem
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.estimators.registry import METHODS
-from specope.ope.results import Baseline, Comparison, Diagnostics, Difference, PolicyValue, Sweep
+from specope.ope.results import (
+    Backtest,
+    Baseline,
+    Comparison,
+    Diagnostics,
+    Difference,
+    PolicyValue,
+    Sweep,
+)
 from specope.ope.settings import Iteration, Settings
 
 __all__ = [
     "METHODS",
+    "Backtest",
     "Baseline",
     "Comparison",
     "Diagnostics",
@@ -25,6 +35,7 @@ __all__ = [
     "Problem",
     "Settings",
     "Sweep",
+    "backtest",
     "compare_policies",
     "evaluate_policy",
     "sweep",

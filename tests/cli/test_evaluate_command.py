@@ -186,3 +186,10 @@ def test_a_users_estimator_by_its_class_or_an_instance(run):
         "'mine', on the policy 'never', failed with Zero"
         in run(f"{line} --method own:Mine --set scale=0").error()
     )
+
+
+def test_backtest(run):
+    found = run("backtest switch.csv --gamma 0.9 --method lstd --json").json()
+    assert (found["passed"], found["result"]["method"]) == (True, "lstd")
+    assert found["observed"] == pytest.approx(4.5, abs=0.6)
+    assert "at least 10 episodes" in run("backtest steps.csv --gamma 0.9").error()

@@ -1,5 +1,6 @@
 """What an evaluation, a comparison and a sweep return."""
 
+from specope.ope.results.backtest import Backtest
 from specope.ope.results.comparison import Baseline, Comparison, Difference
 from specope.ope.results.sweep import Sweep
 from specope.ope.results.value import Diagnostics, PolicyValue

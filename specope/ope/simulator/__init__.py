@@ -1,5 +1,6 @@
 """A model learned from the log, the rollouts of a policy in it, and how the log covers them."""
 
+from specope.ope.simulator.cloning import ClonedPolicy
 from specope.ope.simulator.coverage import Coverage
 from specope.ope.simulator.model import can_simulate
 from specope.ope.simulator.simulation import Simulator

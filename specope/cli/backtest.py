@@ -1,0 +1,46 @@
+"""`specope backtest`."""
+
+from typing import Any
+
+from specope.cli.command import Outcome
+from specope.cli.estimation import Gamma, Method, Seed, Settings, estimate, keywords
+from specope.cli.log_options import Data, Progress
+
+
+def backtest(
+    data: Data,
+    *,
+    gamma: Gamma,
+    method: Method = "augspeciv",
+    seed: Seed = 0,
+    settings: Settings = None,
+    progress: Progress = None,
+    loading: dict[str, Any],
+) -> Outcome:
+    """See whether the estimator works on a log.
+
+    Estimates from half of the episodes what the logging policy earns, and compares that with what
+    the other half earned. It needs no policy.
+
+    \b
+    Example:
+      specope backtest steps.csv --gamma 0.99
+    """
+    chosen = keywords(method, seed, progress, settings)
+
+    def run(dataset: Any, policies: dict[str, Any]) -> Any:
+        from specope import backtest
+
+        return backtest(dataset, gamma, **chosen)
+
+    return estimate(
+        run,
+        data,
+        loading,
+        {},
+        method=method,
+        gamma=gamma,
+        report=None,
+        save=None,
+        progress=progress,
+    )
