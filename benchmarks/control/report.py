@@ -106,7 +106,7 @@ def simulator_columns(group: Group) -> Row:
 
     complete = all(result["second_opinion"] is not None for result in _results(group))
     return {
-        "Simulated share": f"{_task_mean(group, shares):.0%}",
+        "Weight on simulated rows": f"{_task_mean(group, shares):.0%}",
         "Second opinion's error": f"{_task_mean(group, second):.3f}" if complete else "",
     }
 
