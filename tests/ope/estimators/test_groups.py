@@ -146,7 +146,9 @@ def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_
 
     def compare(second):
         policies = {"a": leaning(1), "b": second, "c": leaning(-1), "d": coin(0.2)}
-        return compare_policies(log, policies, 0.9, **QUICK | {"simulator": True}).results
+        # With no blend, the second opinion is always the simulator's.
+        settings = QUICK | {"simulator": True, "simulated_rows": False}
+        return compare_policies(log, policies, 0.9, **settings).results
 
     broken, whole = compare(tiring), compare(coin(0.5))
     assert broken["b"].diagnostics.second_opinion is None
