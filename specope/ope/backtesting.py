@@ -55,8 +55,7 @@ def backtest(
     if (share := float(cut_off.mean())) > 0.001:
         policy = Problem(seen, logger, gamma, seed).policy
         returns[cut_off > 0] += cut_off[cut_off > 0] * _state_values(result, policy, states)
-    observed, n = float(returns.mean()), len(returns)
-    noise = Uncertainty({"sampling": (returns - observed) / np.sqrt(n * (n - 1))}, freedom=n - 1)
+    observed, noise = float(returns.mean()), Uncertainty.of_mean(returns)
     allowance = _COPY_ERROR * usual_range(log, observed / log.unit) * log.unit
     tolerance = math.hypot(noise.half_width, result.value - result.interval[0], allowance)
     return Backtest(
@@ -66,7 +65,7 @@ def backtest(
         tolerance=tolerance,
         observed_interval=noise.around(observed),
         cut_off_share=share,
-        n_episodes=n,
+        n_episodes=len(returns),
         result=result,
     )
 

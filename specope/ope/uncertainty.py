@@ -35,6 +35,12 @@ class Uncertainty:
         part *= min(stderr / (float(np.linalg.norm(part)) or 1.0), 1.0)
         return cls({"episodes": part}, max(stderr**2 - float(part @ part), 0.0))
 
+    @classmethod
+    def of_mean(cls, values: Array) -> "Uncertainty":
+        """That of the mean of independent `values`."""
+        n = len(values)
+        return cls({"sampling": (values - values.mean()) / np.sqrt(n * (n - 1))}, freedom=n - 1)
+
     def size(self, name: str) -> float:
         return float(np.linalg.norm(self.parts.get(name, 0.0)))
 

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from specope.data import Dataset
 from specope.data.errors import require
 from specope.ope.results.value import PolicyValue, Presentable, frame_row, plain
@@ -55,7 +53,7 @@ class Baseline:
         if n < 2 or n < min(_WHOLE_SHARE * total, total - 1):
             return None
         mean = float(returns.mean())
-        noise = Uncertainty({"sampling": (returns - mean) / np.sqrt(n * (n - 1))}, freedom=n - 1)
+        noise = Uncertainty.of_mean(returns)
         return cls(value=mean, interval=noise.around(mean), n_episodes=n)
 
 
