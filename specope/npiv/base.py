@@ -3,6 +3,7 @@
 import inspect
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -78,6 +79,11 @@ class IVEstimator:
             z: The instruments, [n] or [n, ...].
             covariates: Observed, exogenous columns [n, c] that h and the instruments both use.
         """
+        return self._fit_with(type(self)._fit, x, y, z, covariates)
+
+    def _fit_with(
+        self, fit: Callable[[Self, Rows], None], x: Any, y: Any, z: Any, covariates: Any
+    ) -> Self:
         self._check_settings()
         given = {"x": x, "y": y, "z": z} | (
             {} if covariates is None else {"covariates": covariates}
@@ -99,13 +105,13 @@ class IVEstimator:
         rows = Rows(
             scaled["x"], scaled["y"], scaled["z"], scaled.get("covariates", np.zeros((n, 0)))
         )
-        model._fit(rows)
+        fit(model, rows)
         model.plausible_ = is_plausible(model._predict(rows.x[:10_000], rows.w[:10_000]), rows.y)
         doubts = model._doubts(rows)
         model.warnings_ = tuple(str(doubt) for doubt in doubts)
         self.__dict__ = model.__dict__
         for doubt in doubts:
-            warnings.warn(doubt, stacklevel=2)
+            warnings.warn(doubt, stacklevel=3)
         return self
 
     def _doubts(self, rows: Rows) -> list[IVWarning]:

@@ -1,17 +1,21 @@
 """Linear two-stage least squares, with standard errors."""
 
 import math
+from functools import partial
 from statistics import NormalDist
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.npiv.base import IVEstimator
+from specope.npiv.base import IVEstimator, IVWarning
 from specope.npiv.inputs import Array, Rows, side_by_side
+from specope.npiv.sampling import Sampling
 
 # Columns are standardised, so these are relative sizes.
 _RANK_TOLERANCE = 1e-10
 _EXOGENOUS = 1e-12
+_FEW_CLUSTERS = 30
 
 
 def _basis(columns: Array) -> Array:
@@ -20,17 +24,24 @@ def _basis(columns: Array) -> Array:
     return left[:, values > _RANK_TOLERANCE * math.sqrt(len(columns))]
 
 
-def _cragg_donald(regressors: Array, instruments: Array) -> float:
-    """The first-stage F of the worst-predicted mix of the endogenous regressors.
+def _first_stage_f(regressors: Array, instruments: Array, sampling: Sampling) -> float:
+    """The F of the worst-predicted mix of the endogenous regressors, after Cragg and Donald.
 
     Both bases hold the intercept and the covariates. Whatever they share counts as exogenous.
     """
-    shares = np.linalg.svd(instruments.T @ regressors, compute_uv=False) ** 2
+    left, values, right = np.linalg.svd(instruments.T @ regressors)
+    shares = values**2
     exogenous = int((shares > 1 - _EXOGENOUS).sum())
     if exogenous == len(shares):
         return math.inf
     n, total = instruments.shape
-    return float(shares[-1] / (1 - shares[-1]) * (n - total) / (total - exogenous))
+    if not sampling.clusters:
+        return float(shares[-1] / (1 - shares[-1]) * (n - total) / (total - exogenous))
+    # Rows of one cluster repeat each other, which the usual F would take for strength.
+    excluded, worst = instruments @ left[:, exogenous:], regressors @ right[-1]
+    misses = worst - instruments @ (instruments.T @ worst)
+    slopes, covariance = excluded.T @ worst, sampling.covariance(excluded * misses[:, None])
+    return float(slopes @ np.linalg.pinv(covariance) @ slopes / (total - exogenous))
 
 
 class TwoStageLeastSquares(IVEstimator):
@@ -45,9 +56,12 @@ class TwoStageLeastSquares(IVEstimator):
         intercept_, intercept_stderr_: The same for the intercept.
         covariance_: That of (intercept, *coef).
         first_stage_f_: The Cragg-Donald statistic: with one regressor, the usual first-stage F.
+            With `clusters`, it allows for them.
+        n_clusters_: The number of clusters in each way of clustering; empty if there are none.
     """
 
     _least_rows = 3
+    n_clusters_: tuple[int, ...] = ()  # A saved model without clusters may lack it.
 
     def __init__(self, *, covariance: str = "robust") -> None:
         self.covariance = covariance
@@ -58,13 +72,32 @@ class TwoStageLeastSquares(IVEstimator):
                 f"`covariance` is {self.covariance!r}, but must be 'robust' or 'unadjusted'."
             )
 
-    def _fit(self, rows: Rows) -> None:
-        n, y = len(rows.y), rows.y[:, 0]
-        ones = np.ones((n, 1))
-        x, instruments = (
-            side_by_side(ones, rows.x, rows.w),
-            _basis(side_by_side(ones, rows.z, rows.w)),
-        )
+    def fit(
+        self,
+        x: Any,
+        y: Any,
+        z: Any,
+        covariates: Any = None,
+        *,
+        clusters: Any = None,
+        sample_weight: Any = None,
+    ) -> Self:
+        """Fit as any `IVEstimator` does, on rows that may be clustered or weighted.
+
+        Args:
+            clusters: A label for each row, or two columns of labels. The standard errors allow for
+                any dependence between rows that share a label.
+            sample_weight: How much each row counts in both stages. Only their ratios matter.
+        """
+        if clusters is not None and self.covariance == "unadjusted":
+            raise ValueError("`covariance` 'unadjusted' would ignore `clusters`. Leave one out.")
+        fit = partial(type(self)._fit_sampled, sampling=Sampling.of(y, clusters, sample_weight))
+        return self._fit_with(fit, x, y, z, covariates)
+
+    def _fit_sampled(self, rows: Rows, sampling: Sampling) -> None:
+        y, ones = sampling.weighted(rows.y)[:, 0], np.ones_like(rows.y)
+        x = sampling.weighted(side_by_side(ones, rows.x, rows.w))
+        n, instruments = len(y), _basis(sampling.weighted(side_by_side(ones, rows.z, rows.w)))
         fitted = instruments @ (instruments.T @ x)
         regressors = _basis(x)
         if instruments.shape[1] >= n:
@@ -82,12 +115,29 @@ class TwoStageLeastSquares(IVEstimator):
             )
         influence = np.linalg.pinv(fitted, rcond=0)
         self._weights = influence @ y
-        squares = (y - x @ self._weights) ** 2
-        spread = (
-            influence * (squares if self.covariance == "robust" else squares.mean())
-        ) @ influence.T
-        self.first_stage_f_ = _cragg_donald(regressors, instruments)
-        self._report(spread)
+        misses = y - x @ self._weights
+        sizes = misses if self.covariance == "robust" else np.sqrt(np.mean(misses**2))
+        self.n_clusters_ = tuple(int(way.max()) + 1 for way in sampling.clusters)
+        self.first_stage_f_ = _first_stage_f(regressors, instruments, sampling)
+        self._report(sampling.covariance((influence * sizes).T))
+
+    def _doubts(self, rows: Rows) -> list[IVWarning]:
+        doubts = super()._doubts(rows)
+        if (fewest := min(self.n_clusters_, default=_FEW_CLUSTERS)) < _FEW_CLUSTERS:
+            doubts.append(
+                IVWarning(
+                    f"With only {fewest} clusters, the standard errors tend to be too small. Use "
+                    f"{_FEW_CLUSTERS} clusters or more."
+                )
+            )
+        if np.isnan([self.intercept_stderr_, *self.stderr_]).any():
+            doubts.append(
+                IVWarning(
+                    "Clustering in two ways gave a negative variance, so a standard error is NaN. "
+                    "Cluster in one way."
+                )
+            )
+        return doubts
 
     def _report(self, covariance: Array) -> None:
         """The coefficients and their covariance, from standardised units to the user's."""
@@ -100,7 +150,8 @@ class TwoStageLeastSquares(IVEstimator):
         )
         coefficients = change @ self._weights
         self.covariance_ = change @ covariance @ change.T
-        errors = np.sqrt(np.diag(self.covariance_))
+        variances = np.diag(self.covariance_)
+        errors = np.sqrt(np.where(variances < 0, np.nan, variances))
         self.intercept_, self.coef_ = float(coefficients[0] + outcome.mean[0]), coefficients[1:]
         self.intercept_stderr_, self.stderr_ = float(errors[0]), errors[1:]
         self.names_ = tuple(
@@ -133,5 +184,8 @@ class TwoStageLeastSquares(IVEstimator):
             f"{name:{width}}  {b:11.5g}  {s:11.5g}"
             for name, (b, s) in zip(names, values, strict=True)
         ]
-        lines.append(f"first-stage F {self.first_stage_f_:.4g}; {self.covariance} standard errors")
+        errors = f"{self.covariance} standard errors"
+        if self.n_clusters_:
+            errors += f" in {' and '.join(map(str, self.n_clusters_))} clusters"
+        lines.append(f"first-stage F {self.first_stage_f_:.4g}; {errors}")
         return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings_)])
