@@ -15,6 +15,8 @@ from specope.policies.batches import PolicyError, map_leaves, n_rows, show
 from specope.policies.kinds import as_function
 from specope.policies.model import ModelPolicy
 from specope.policies.modules import TorchPolicy
+from specope.policies.schema import current
+from specope.policies.sklearn import SklearnPolicy
 
 # Adapters are partial applications, not closures, so that they can be sent to other processes.
 Policy = Callable[[Any], Any]
@@ -36,7 +38,7 @@ def epsilon_greedy(scores: Any, epsilon: float, *, n_actions: int | None = None)
     Args:
         scores: As for `greedy`, or a policy that gives integer actions [n].
         epsilon: In [0, 1]. The uniform action may be the greedy one, but is never one ruled out.
-        n_actions: How many actions there are. Needed only with integer actions.
+        n_actions: How many actions there are. For integer actions only; by default, the log's.
     """
     if not isinstance(epsilon, Real | np.floating) or not 0 <= float(epsilon) <= 1:
         raise PolicyError(f"epsilon must be a number from 0 to 1, not {epsilon!r}.")
@@ -59,7 +61,7 @@ def softmax(scores: Any, temperature: float = 1.0) -> Policy:
             "For the limit at 0, use specope.policies.greedy."
         )
     function = _scorer(scores)
-    if isinstance(function, ModelPolicy):
+    if isinstance(function, ModelPolicy | SklearnPolicy):
         function = function.scores
     return partial(_softmax, function, float(temperature))
 
@@ -108,10 +110,13 @@ def _epsilon_greedy(
     function: Policy, epsilon: float, n_actions: int | None, observations: Any
 ) -> NDArray[np.float64]:
     n = n_rows(observations)
-    values = outputs.as_rows(function(observations), n, "scores")
+    output = function(observations)
+    values = outputs.as_rows(output, n, "scores")
+    if n_actions is None and values.ndim == 1 and values.dtype.kind != "f":
+        n_actions = current().schema.n_actions
     if n_actions is not None and values.size == n:
         outputs.check_finite(values, "scores")
-        best = outputs.check_labels(values.reshape(n), n_actions, "scores")
+        best = outputs.check_labels(output, values.reshape(n), n_actions, "scores")
         return (1 - epsilon) * outputs.one_hot(best, n_actions) + epsilon / n_actions
     scores = _check_scores(values)
     k = scores.shape[1]

@@ -1,6 +1,7 @@
 """The one door through which the library calls a user's policy."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -16,6 +17,7 @@ from specope.policies.model import ModelPolicy
 from specope.policies.probe import BatchProbe
 from specope.policies.random_stream import RandomStream
 from specope.policies.sb3 import is_sb3
+from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
 
 Floats = NDArray[np.float64]
@@ -30,7 +32,6 @@ class BoundPolicy:
     Attributes:
         sampled: Whether the policy gives actions, which may be random draws, rather than
             probabilities. For discrete actions it is known after the first call.
-        notes: Plain sentences on what was assumed about the policy.
     """
 
     def __init__(
@@ -43,8 +44,9 @@ class BoundPolicy:
         seed: int,
         name: str,
         notes: tuple[str, ...] = (),
+        schema: Schema | None = None,
     ) -> None:
-        self.notes = notes
+        self._scope = Scope(schema or Schema(n_actions), remarks=dict.fromkeys(notes, False))
         self.name = name
         self.discrete = discrete
         self.sampled = not discrete
@@ -54,6 +56,19 @@ class BoundPolicy:
         self._action_dim = action_dim
         self._stream = RandomStream(seed)
         self._probe = BatchProbe(self._call, name)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Plain sentences on what was assumed about the policy, in its calls so far."""
+        return tuple(text for text, is_doubt in self._remarks().items() if not is_doubt)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The assumptions that could as well be wrong."""
+        return tuple(text for text, is_doubt in self._remarks().items() if is_doubt)
+
+    def _remarks(self) -> dict[str, bool]:
+        return self._scope.remarks | numbers_taken_as_positions(self._scope, self.name)
 
     def __call__(self, observations: Any) -> Floats:
         """`probabilities` if the actions are discrete, and otherwise `actions`."""
@@ -83,7 +98,7 @@ class BoundPolicy:
 
     def _in_chunks(self, observations: Any, read: Callable[[Any, int], Floats]) -> list[Floats]:
         parts = []
-        with self._stream.active():
+        with self._stream.active(), self._scope.entered():
             for rows in chunks(observations):
                 chunk = map_leaves(itemgetter(rows), observations)
                 try:
@@ -124,7 +139,7 @@ class BoundPolicy:
         outputs.check_finite(values, self.name)
         if values.ndim == 1 or (values.shape == (n, 1) and self._column_holds_actions(values)):
             limit = self._n_actions + _SPARE_ACTIONS
-            labels = outputs.check_labels(values.reshape(n), limit, self.name)
+            labels = outputs.check_labels(output, values.reshape(n), limit, self.name)
             self.sampled = True
             self._width = max(self._width, int(labels.max()) + 1)
             return outputs.one_hot(labels, self._width)
@@ -162,6 +177,7 @@ def bind(
     action_dim: int | None,
     seed: int,
     name: str = "pi",
+    log: Any = None,
 ) -> BoundPolicy:
     """Tie any supported kind of policy to an action space.
 
@@ -169,16 +185,20 @@ def bind(
     stream of the global `random`, NumPy and torch generators, whose state is restored afterwards.
 
     Args:
-        pi: A function, table, torch module, or Stable-Baselines3 or d3rlpy model. One that
-            is already bound starts afresh.
+        pi: A function, table, torch module, or scikit-learn, Stable-Baselines3 or d3rlpy model.
+            One that is already bound starts afresh.
         discrete: Whether actions are labels.
         n_actions: How many labels there are at least, if discrete.
         action_dim: The number of values in an action, if continuous.
         seed: Seeds the policy's random draws.
         name: What error messages call the policy.
+        log: The `Dataset` whose column names and action labels the policy may use.
     """
     bound = isinstance(pi, BoundPolicy)
     function, notes = (pi._function, pi.notes) if bound else (as_function(pi, name), ())
+    schema = Schema.of(log, n_actions if discrete else None)
+    if bound and log is None:
+        schema = replace(pi._scope.schema, n_actions=schema.n_actions)
     _check_kind(function, discrete, name)
     if isinstance(function, ModelPolicy) and function.can_sample and (is_sb3(pi) or is_d3rlpy(pi)):
         notes = (
@@ -193,6 +213,7 @@ def bind(
         seed=seed,
         name=name,
         notes=notes,
+        schema=schema,
     )
 
 

@@ -10,6 +10,7 @@ from specope.policies.batches import PolicyError
 from specope.policies.d3rlpy import from_d3rlpy, is_d3rlpy
 from specope.policies.modules import TorchPolicy
 from specope.policies.sb3 import from_sb3, is_sb3
+from specope.policies.sklearn import from_sklearn, is_sklearn
 from specope.policies.tables import TablePolicy
 
 
@@ -23,6 +24,10 @@ def as_function(pi: Any, name: str) -> Callable[[Any], Any]:
             return from_sb3(owner, deterministic=False)
         if is_d3rlpy(pi):
             return from_d3rlpy(pi)
+        if is_sklearn(pi):
+            return from_sklearn(pi)
+        if is_sklearn(owner) and method in ("predict", "predict_proba"):
+            return from_sklearn(owner, probabilities=method == "predict_proba")
         if isinstance(pi, torch.nn.Module):
             return TorchPolicy(pi)
         if isinstance(owner, torch.nn.Module) and method == "forward":
@@ -37,6 +42,6 @@ def as_function(pi: Any, name: str) -> Callable[[Any], Any]:
     found = f"the class {pi.__name__}" if isinstance(pi, type) else f"a {type(pi).__name__}"
     raise PolicyError(
         f"{name} is {found}, which is not a policy. Pass a function of a batch of observations "
-        "(such as a model's predict method), a table, a torch module, or a Stable-Baselines3 or "
-        "d3rlpy model."
+        "(such as a model's predict method), a table, a torch module, or a scikit-learn, "
+        "Stable-Baselines3 or d3rlpy model."
     )

@@ -1,6 +1,7 @@
 """Reading what a policy returns: one meaning, or an error. Shapes: n rows, k actions, m values."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from numpy.typing import NDArray
 from torch import distributions
 
 from specope.policies.batches import PolicyError, show, to_numpy
+from specope.policies.model import is_instance
+from specope.policies.schema import current
 
 ONE_OBSERVATION = (
     "If it handles one observation at a time, wrap it in specope.policies.per_observation."
@@ -25,6 +28,24 @@ FLOAT_LOG = (
 _SUM_TOLERANCE = 2e-3
 _BFLOAT16_SUM_TOLERANCE = 1e-2
 _NEGATIVE_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Discrete actions [n] that were given by label, so that what they mean is settled."""
+
+    values: NDArray[np.int64]
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> NDArray[Any]:
+        return np.array(self.values, dtype)
+
+
+def is_frame(value: Any) -> bool:
+    return is_instance(value, "pandas", "DataFrame")
+
+
+def is_distribution(value: Any) -> bool:
+    return isinstance(value, distributions.Distribution)
 
 
 def exact_probabilities(output: Any) -> torch.Tensor | None:
@@ -61,6 +82,11 @@ def as_numbers(output: Any, name: str) -> NDArray[Any]:
             f"{name} gives something that is not one array ({error}). "
             "Return rows of numbers, all of the same length."
         ) from error
+    schema = current().schema
+    if values.dtype.kind == "U" and schema.action_labels is not None:
+        return schema.positions(values.ravel(), name).reshape(values.shape)
+    if is_frame(output) and schema.are_text_labels(output.columns):
+        return schema.arrange(list(output.columns), values, name)
     if values.dtype.kind not in "biuf":
         raise PolicyError(
             f"{name} gives values of type {values.dtype}, such as {show(values.flat[:1])}. "
@@ -124,8 +150,8 @@ def sum_tolerance(output: Any) -> float:
     return _BFLOAT16_SUM_TOLERANCE if dtype is torch.bfloat16 else _SUM_TOLERANCE
 
 
-def check_labels(values: NDArray[Any], limit: int, name: str) -> NDArray[np.int64]:
-    """Finite values [n] as actions in 0 .. limit - 1."""
+def check_labels(output: Any, values: NDArray[Any], limit: int, name: str) -> NDArray[np.int64]:
+    """The finite `values` [n] of a policy's `output` as positions in 0 .. limit - 1."""
     if values.dtype.kind == "f" and (fractional := values != np.rint(values)).any():
         row = int(fractional.argmax())
         raise PolicyError(
@@ -134,14 +160,27 @@ def check_labels(values: NDArray[Any], limit: int, name: str) -> NDArray[np.int6
             "for the probability p of action 1, that is np.column_stack([1 - p, p]).",
             row=row,
         )
+    scope = current()
     if (outside := (values < 0) | (values >= limit)).any():
         row = int(outside.argmax())
+        remedy = (
+            "Number the actions from 0, as they were logged."
+            if scope.schema.action_labels is None
+            else "Integers are positions among the log's labels, counted from 0. To answer in "
+            "the labels themselves, wrap the policy in specope.policies.by_name."
+        )
         raise PolicyError(
-            f"{name} takes action {int(values[row])}, which is not "
-            "among the possible actions. Number the actions from 0, as they were logged.",
+            f"{name} takes action {int(values[row])}, which is not among the possible actions. "
+            f"{remedy}",
             row=row,
         )
+    if scope.schema.action_labels is not None and not _is_by_label(output):
+        scope.bare_positions.update(np.unique(values).astype(int).tolist())
     return values.astype(np.int64)
+
+
+def _is_by_label(output: Any) -> bool:
+    return isinstance(output, Positions) or isinstance(to_numpy(output).flat[0], str)
 
 
 def one_hot(labels: NDArray[np.int64], k: int) -> NDArray[np.float64]:

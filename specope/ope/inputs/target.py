@@ -21,7 +21,6 @@ class TargetPolicy:
 
     Attributes:
         rng: For the policy's part of a fit. Each starts alike, so equal policies get equal results.
-        notes: What was assumed about the policy.
         random: Whether the policy gives draws that vary from call to call.
         draws: How many draws stand behind each choice on the log.
         table: The choice in each state, if the log's states are numbered.
@@ -37,7 +36,6 @@ class TargetPolicy:
         self.log, self.problem, self.name, dataset = log, problem, problem.name, log.dataset
         self._rng, self.rng = (np.random.default_rng([problem.seed, key]) for key in (1, 4))
         self._policy = replace(problem).policy  # Bound afresh, so that no earlier call matters.
-        self.notes = self._policy.notes
         self.lacking: dict[int, float] = {}
         self.random = self._is_random()
         self.table: Array | None = None
@@ -60,6 +58,16 @@ class TargetPolicy:
             self.unsupported_at_start = float(np.mean(lost))
         self.at_starts = choice
         self.starts = self.state_actions(initial, choice)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was assumed about the policy."""
+        return self._policy.notes
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The reasons to think that the policy is not what it was taken for."""
+        return self._policy.doubts
 
     @property
     def lacking_actions(self) -> tuple[int, ...]:

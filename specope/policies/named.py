@@ -1,0 +1,134 @@
+"""Policies that are written in the log's own column names and action labels."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from specope.policies import outputs
+from specope.policies.batches import PolicyError, to_numpy
+from specope.policies.schema import Schema, current, listed
+
+
+def by_name(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Makes a policy from a function of a pandas frame. It may be used as a decorator.
+
+    Args:
+        function: Gets the observations' columns under their logged names, with text as text.
+            It returns a logged action label for each row, or a frame of probabilities with a
+            column for each label. Continuous actions are returned as numbers.
+    """
+    if not callable(function) or isinstance(function, type):
+        raise PolicyError(
+            f"by_name takes a function of a frame, not a {type(function).__name__}. "
+            "A scikit-learn model needs no wrapping."
+        )
+    return partial(_call_by_name, function)
+
+
+def _call_by_name(function: Callable[[Any], Any], observations: Any) -> Any:
+    if outputs.is_frame(
+        observations
+    ):  # The user is trying the rule out, or one rule calls another.
+        return function(observations)
+    schema = current().schema
+    frame = to_frame(observations, schema)
+    columns = list(frame.columns)
+    try:
+        answer = function(frame)
+    except (MemoryError, PolicyError):
+        raise
+    except Exception as error:
+        unnamed = "" if has_names(observations, schema) else f" {NO_NAMES}"
+        raise PolicyError(
+            f"the function failed with {type(error).__name__}: {str(error).rstrip('.')}. It gets "
+            f"a frame of many rows, with the columns {listed(columns, 30)}.{unnamed} For a rule "
+            "of one row, use `lambda frame: frame.apply(rule, axis=1)`."
+        ) from error
+    return read_labels(answer, len(frame), schema, "the function")
+
+
+NO_NAMES = "To name the log's columns, load it from a table or give it `observation_names`."
+
+
+def has_names(observations: Any, schema: Schema) -> bool:
+    return schema.observation_names is not None or isinstance(observations, Mapping)
+
+
+def to_frame(observations: Any, schema: Schema) -> Any:
+    """Without logged names, a dict's columns go by its keys, and an array's by their numbers."""
+    try:
+        import pandas as pd
+    except ImportError:
+        raise PolicyError(
+            "a policy that goes by column names needs pandas. Install specope[tables]."
+        ) from None
+    named = to_columns(observations)
+    if not has_names(observations, schema):
+        named = dict(enumerate(named.values()))
+    elif (names := schema.observation_names) is not None:
+        if len(names) != len(named):
+            raise PolicyError(
+                f"the observations have {len(named)} columns, but the log names {len(names)}. "
+                "Pass them in the logged form."
+            )
+        named = dict(zip(names, named.values(), strict=True))
+    for name, labels in schema.categories.items():
+        named[name] = _as_text(named[name], labels, name)
+    return pd.DataFrame(named).infer_objects()
+
+
+def to_columns(batch: Any, path: str = "") -> dict[Any, Any]:
+    """Each column under its path, such as `goal.0`. A dict goes by sorted keys, as in a log."""
+    if isinstance(batch, Mapping):
+        parts = [(key, batch[key]) for key in sorted(batch, key=str)]
+    elif isinstance(batch, tuple):
+        parts = list(enumerate(batch))
+    else:
+        block = to_numpy(batch).reshape(len(batch), -1)
+        if block.shape[1] == 1:
+            return {path: block[:, 0]}
+        return {f"{path}.{number}": column for number, column in enumerate(block.T)}
+    found = (to_columns(part, f"{path}.{key}" if path else str(key)) for key, part in parts)
+    return {name: column for columns in found for name, column in columns.items()}
+
+
+def _as_text(codes: Any, labels: Any, name: str) -> Any:
+    valid = (codes >= 0) & (codes < len(labels)) & (codes == np.rint(codes))
+    if not valid.all():
+        row = int(valid.argmin())
+        raise PolicyError(
+            f"the column {name!r} holds {codes[row]}, which is none of its categories.", row=row
+        )
+    return np.array(labels, object)[codes.astype(np.intp)]
+
+
+def read_labels(answer: Any, n: int, schema: Schema, name: str) -> Any:
+    """An answer in labels as positions, or as columns in their order. Any other is unchanged."""
+    if schema.n_actions is None or outputs.is_distribution(answer):
+        return answer
+    if isinstance(answer, Mapping):
+        labels = list(answer)
+        parts = [outputs.as_numbers(part, name) for part in answer.values()]
+        if not parts or any(part.shape not in ((), (n,)) for part in parts):
+            raise PolicyError(f"{name} must give each label one probability, or one for each row.")
+        columns = np.column_stack([np.broadcast_to(part, n) for part in parts])
+        return schema.arrange(labels, columns, name)
+    if outputs.is_frame(answer):
+        labels = list(answer.columns)
+        if len(labels) > 1 or (labels and _holds_ones(answer, schema)):
+            return schema.arrange(labels, outputs.as_rows(answer.to_numpy(), n, name), name)
+    values = np.array(answer, object) if isinstance(answer, list) else to_numpy(answer)
+    if values.ndim == 0 and answer is not None:
+        values = np.repeat(values, n)
+    if values.shape not in ((n,), (n, 1)):
+        return answer
+    return outputs.Positions(schema.positions(values.reshape(n), name))
+
+
+def _holds_ones(frame: Any, schema: Schema) -> bool:
+    """Whether a frame's one column is the probability of a label, and not a list of actions."""
+    label = frame.columns[0]
+    is_named = isinstance(label, str) or frame.dtypes.iloc[0].kind == "f"
+    return is_named and schema.position(label) is not None and bool((frame[label] == 1).all())
