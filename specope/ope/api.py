@@ -7,9 +7,11 @@ from typing import Any
 
 from specope.data import as_dataset
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
+from specope.ope.horizon import check_horizon
 from specope.ope.results import Baseline, Comparison, PolicyValue, Sweep
 from specope.ope.running import evaluate_all
 from specope.ope.settings import check_gamma, check_seed
+from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers
 
 
@@ -18,6 +20,9 @@ def evaluate_policy(
     pi: Any,
     gamma: float,
     *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
     method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
@@ -31,7 +36,10 @@ def evaluate_policy(
         dataset: A `Dataset`, a dict of its arguments, or whatever `load_dataset` takes.
         pi: A function of a batch of observations, a table, a torch module, or a
             Stable-Baselines3 or d3rlpy model.
-        gamma: The discount, from 0 to 1. 1 needs episodes that terminate.
+        gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
+        horizon: How many steps count. None counts them all.
+        level: That of every interval in the result.
+        overrule: The names of findings of `check_log` that are to be notes, and no doubts.
         method: One of the names in `specope.ope.METHODS`, an `Estimator`, or the class of one.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
@@ -42,11 +50,13 @@ def evaluate_policy(
 
     Raises:
         ValueError: For bad input, before any training. Doubt about the result is not an error:
-            it makes `reliable` false and adds to `warnings`.
+            it makes `reliable` false and adds to `doubts`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
-    workers, log = Workers(n_jobs, backend), as_dataset(dataset)
-    return evaluate_all(log, {"pi": pi}, gamma, [estimator], [seed], progress, workers)[0]["pi"]
+    asked, workers = _asked(horizon, level, overrule), Workers(n_jobs, backend)
+    log = as_dataset(dataset)
+    found = evaluate_all(log, {"pi": pi}, gamma, [estimator], [seed], progress, workers, **asked)
+    return found[0]["pi"]
 
 
 def compare_policies(
@@ -54,6 +64,9 @@ def compare_policies(
     policies: Mapping[str, Any],
     gamma: float,
     *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
     method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
@@ -71,7 +84,7 @@ def compare_policies(
         checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
     """
     run: dict[str, Any] = {"progress": progress, "n_jobs": n_jobs, "backend": backend}
-    run |= {"method": method, "checkpoint": checkpoint}
+    run |= {"method": method, "checkpoint": checkpoint, **_asked(horizon, level, overrule)}
     return sweep(dataset, policies, gamma, seeds=[seed], settings=[settings], **run).comparison()
 
 
@@ -82,6 +95,9 @@ def sweep(
     *,
     seeds: Iterable[int] = (0,),
     settings: Iterable[Mapping[str, Any]] = ({},),
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
     method: Method = "augspeciv",
     progress: bool | None = None,
     n_jobs: int | None = None,
@@ -96,6 +112,7 @@ def sweep(
         **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
+    asked = _asked(horizon, level, overrule)
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
@@ -112,13 +129,17 @@ def sweep(
         estimators.append(make_estimator(chosen, own))
     _check_names(policies)
     log = as_dataset(dataset)
-    found = evaluate_all(log, policies, gamma, estimators, seeds, progress, workers, checkpoint)
+    found = evaluate_all(log, policies, gamma, estimators, seeds, progress, workers, checkpoint, **asked)
     runs = list(zip(itertools.product(range(len(entries)), seeds), found, strict=True))
     results = {(name, seed, i): own[name] for name in policies for (i, seed), own in runs}
-    baseline = Baseline.of(log, gamma)
+    baseline = Baseline.of(log, gamma, asked["level"]) if horizon is None else None
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
     )
+
+
+def _asked(horizon: Any, level: Any, overrule: Any) -> dict[str, Any]:
+    return {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
 
 
 def _listed(values: Any, name: str, example: str) -> list[Any]:

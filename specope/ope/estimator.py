@@ -7,9 +7,10 @@ from typing import Any, Protocol, runtime_checkable
 from numpy.typing import ArrayLike
 
 from specope.data import Dataset, as_dataset
+from specope.ope.horizon import check_horizon
 from specope.ope.results import Diagnostics
 from specope.ope.settings import check_gamma, check_seed
-from specope.ope.uncertainty import Uncertainty
+from specope.ope.uncertainty import LEVEL, Uncertainty, check_level
 from specope.policies import BoundPolicy, bind
 from specope.support.text import printable
 
@@ -22,6 +23,9 @@ class Problem:
         policy: Call it on a batch of observations. It gives probabilities [n, k] if the log's
             actions are discrete, and otherwise one draw [n, m]. Its draws follow `seed`.
         name: The policy's name in a comparison.
+        horizon: How many steps count, or None for all. Only an estimator whose `takes_horizon` is
+            true is ever given one.
+        level: That of the result's intervals.
     """
 
     dataset: Dataset
@@ -29,6 +33,8 @@ class Problem:
     gamma: float
     seed: int = 0
     name: str = "pi"
+    horizon: int | None = None
+    level: float = LEVEL
 
     def __post_init__(self) -> None:
         gamma, seed, log = check_gamma(self.gamma), check_seed(self.seed), as_dataset(self.dataset)
@@ -41,6 +47,7 @@ class Problem:
             name=printable(self.name),
         )
         vars(self).update(dataset=log, policy=policy, gamma=gamma, seed=seed)
+        vars(self).update(horizon=check_horizon(self.horizon), level=check_level(self.level))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -50,9 +57,12 @@ class Estimate:
     Attributes:
         value: The expected discounted return from the start states.
         stderr: Its standard error, from all causes together.
+        interval: At the problem's `level`, where the usual one around `value` will not do.
         q: Maps a batch of observations and actions to Q-values [n].
         influence: Each episode's part of the error, [dataset.n_episodes]. For a mean over n
             episodes that is (term - mean) / n. With it, the gap between two policies is paired.
+        start_values: An estimate from each of `dataset.initial_observations`, whose errors are
+            independent, as the terms of a mean over episodes are. `by_group` needs them.
         history: The estimate after each iteration.
         doubts: A sentence for each reason not to rely on the value. Any makes it unreliable.
         notes: Sentences that the result repeats, which cast no doubt.
@@ -62,8 +72,10 @@ class Estimate:
 
     value: float
     stderr: float
+    interval: tuple[float, float] | None = None
     q: Callable[[Any, Any], ArrayLike] | None = field(default=None, repr=False)
     influence: ArrayLike | None = field(default=None, repr=False)
+    start_values: ArrayLike | None = field(default=None, repr=False)
     history: Sequence[float] = field(default=(), repr=False)
     doubts: Sequence[str] = ()
     notes: Sequence[str] = ()
@@ -76,7 +88,8 @@ class Estimator(Protocol):
     """What `method=` takes. There is nothing to inherit.
 
     An estimator may also offer `estimate_many(problems)`, which returns an `Estimate` for each. A
-    comparison then hands it all its policies at once, with one log, `gamma` and seed.
+    comparison then hands it all its policies at once, with one log, `gamma` and seed. One that
+    honours `problem.horizon` says so with the attribute `takes_horizon = True`.
     """
 
     @property

@@ -1,6 +1,8 @@
 """Standard errors and intervals, in a form that can be subtracted between policies."""
 
-from dataclasses import dataclass, field
+import numbers
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +10,16 @@ from numpy.typing import ArrayLike
 from specope.data.arrays import Array
 
 LEVEL = 0.95
+
+
+def check_level(level: Any) -> float:
+    if getattr(level, "ndim", None) == 0:
+        level = level.item()
+    if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
+        raise ValueError(
+            f"`level` is {level!r}, but must lie between 0 and 1. Pass 0.9 for a 90% interval."
+        )
+    return float(level)
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,11 +32,17 @@ class Uncertainty:
             "sampling" has an entry for each cluster of the log.
         unpaired: Further variance, which is not shared with any other policy.
         freedom: The degrees of freedom of the sampling part.
+        above: The skew on the upper side. If the truth lay h above the estimate, the variance would
+            be larger by h times this, as in Wilson's interval. For a mean of rare events it is
+            what one more event would add to the value, and `below` is 0 or its negative.
+        below: The same on the lower side.
     """
 
     parts: dict[str, Array] = field(default_factory=dict)
     unpaired: float = 0.0
     freedom: float = np.inf
+    above: float = 0.0
+    below: float = 0.0
 
     @classmethod
     def of(cls, stderr: float, influence: ArrayLike | None) -> "Uncertainty":
@@ -33,7 +51,7 @@ class Uncertainty:
             return cls({}, stderr**2)
         part = np.subtract(influence, np.mean(np.asarray(influence)), dtype=np.float64)
         part *= min(stderr / (float(np.linalg.norm(part)) or 1.0), 1.0)
-        return cls({"episodes": part}, max(stderr**2 - float(part @ part), 0.0))
+        return cls({"sampling": part}, max(stderr**2 - float(part @ part), 0.0))
 
     @classmethod
     def of_mean(cls, values: Array) -> "Uncertainty":
@@ -50,29 +68,53 @@ class Uncertainty:
 
     @property
     def half_width(self) -> float:
+        """Of the 95% interval, by which results are judged whatever their `level`."""
+        low, high = self.around(0.0)
+        return (high - low) / 2
+
+    def _symmetric(self, level: float) -> tuple[float, float]:
+        """Half the width with no skew, and the square of the normal quantile."""
         from scipy.special import ndtri, stdtrit
 
-        tail, sampling = (1 + LEVEL) / 2, self.size("sampling")
+        tail, sampling = (1 + level) / 2, self.size("sampling")
         others = np.sqrt(max(self.stderr**2 - sampling**2, 0.0))
-        student = stdtrit(min(self.freedom, 1e6), tail)
-        return float(np.hypot(student * sampling, ndtri(tail) * others))
+        normal = float(ndtri(tail))
+        student = stdtrit(self.freedom, tail) if self.freedom < 1e6 else normal
+        return float(np.hypot(student * sampling, normal * others)), normal**2
 
-    def around(self, value: float) -> tuple[float, float]:
-        """The interval."""
-        return value - self.half_width, value + self.half_width
+    def around(self, value: float, level: float = LEVEL) -> tuple[float, float]:
+        """The interval. Each side's length h solves h^2 = symmetric^2 + z^2 skew h."""
+        half, z2 = self._symmetric(level)
+        down, up = (z2 * s / 2 + float(np.hypot(half, z2 * s / 2)) for s in (self.below, self.above))
+        return value - down, value + up
+
+    def skewed_to(self, down: float, up: float, level: float) -> "Uncertainty":
+        """The same error, with an interval at `level` that reaches so far down and up."""
+        half, z2 = self._symmetric(level)
+        below, above = ((h * h - half * half) / (z2 * (h or 1e-12)) for h in (down, up))
+        return replace(self, above=above, below=below)
 
     def times(self, factor: float) -> "Uncertainty":
         parts = {name: factor * part for name, part in self.parts.items()}
-        return Uncertainty(parts, factor * factor * self.unpaired, self.freedom)
+        above, below = (abs(factor) * s for s in (self.above, self.below)[:: -1 if factor < 0 else 1])
+        return Uncertainty(parts, factor * factor * self.unpaired, self.freedom, above, below)
 
     def plus(self, unpaired: float = 0.0, **parts: Array) -> "Uncertainty":
-        return Uncertainty(self.parts | parts, self.unpaired + unpaired, self.freedom)
+        return replace(self, parts=self.parts | parts, unpaired=self.unpaired + unpaired)
+
+    def __add__(self, other: "Uncertainty") -> "Uncertainty":
+        """That of the sum of two estimates from one log."""
+        parts = {}
+        for name in sorted(self.parts.keys() | other.parts.keys()):
+            pair = [own.parts.get(name, np.zeros(0)) for own in (self, other)]
+            first, second = (np.pad(part, (0, max(map(len, pair)) - len(part))) for part in pair)
+            parts[name] = first + second
+        above, below = max(self.above, other.above), max(self.below, other.below)
+        unpaired, freedom = self.unpaired + other.unpaired, min(self.freedom, other.freedom)
+        return Uncertainty(parts, unpaired, freedom, above, below)
 
     def __sub__(self, other: "Uncertainty") -> "Uncertainty":
-        names = sorted(self.parts.keys() | other.parts.keys())
-        zero = np.zeros(1)
-        parts = {name: self.parts.get(name, zero) - other.parts.get(name, zero) for name in names}
-        return Uncertainty(parts, self.unpaired + other.unpaired, min(self.freedom, other.freedom))
+        return self + other.times(-1.0)
 
 
 def scatter(values: Array, centre: float) -> Array:

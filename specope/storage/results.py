@@ -13,7 +13,7 @@ from torch import nn
 
 from specope.data.errors import DataError
 from specope.ope.bellman import QFunction
-from specope.ope.results import Baseline, Comparison, Diagnostics, PolicyValue
+from specope.ope.results import Baseline, Comparison, Diagnostics, LogFinding, PolicyValue, Provenance
 from specope.ope.uncertainty import Uncertainty
 from specope.storage import envelope
 from specope.storage.envelope import Arrays, nested, within
@@ -44,6 +44,25 @@ _RESULT: dict[str, Reader] = {
     "method": str,
     "gamma": float,
     "history": _many(float),
+    "notes": _many(str),
+    "horizon": _optional(int),
+    "level": float,
+}
+_FINDING: dict[str, Reader] = {"name": str, "message": str, "serious": bool, "overruled": bool}
+_PROVENANCE: dict[str, Reader] = {
+    "fingerprint": str,
+    "date": str,
+    "version": str,
+    "seed": int,
+    "settings": dict,
+}
+# Those versions did not tell notes from doubts, so each warning of an unreliable result is a doubt.
+_ABSENT_BEFORE_VERSION_3 = {
+    "notes": (),
+    "horizon": None,
+    "level": 0.95,
+    "findings": (),
+    "provenance": None,
 }
 _DIAGNOSTICS: dict[str, Reader] = {
     "converged": _optional(bool),
@@ -67,7 +86,8 @@ _DIAGNOSTICS: dict[str, Reader] = {
     "novelty": _optional(float),
 }
 _ABSENT_IN_VERSION_1 = {"simulator_share": None, "novelty": None}
-_UNCERTAINTY: dict[str, Reader] = {"unpaired": float, "freedom": float}
+_UNCERTAINTY: dict[str, Reader] = dict.fromkeys(("unpaired", "freedom", "above", "below"), float)
+_NO_SKEW = {"above": 0.0, "below": 0.0}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
 
 
@@ -133,18 +153,23 @@ def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
         # The order of the parts is kept, because it decides how their sum is rounded.
         "uncertainty": _record(result._uncertainty, _UNCERTAINTY) | {"parts": list(parts)},
         "q": q,
+        "findings": [_record(finding, _FINDING) for finding in result.findings],
+        "provenance": result.provenance and _record(result.provenance, _PROVENANCE),
     }
     return record, nested("q", q_arrays) | nested("uncertainty", parts)
 
 
 def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> PolicyValue:
-    noise = record["uncertainty"]
+    record = _ABSENT_BEFORE_VERSION_3 | record
+    noise, origin = _NO_SKEW | record["uncertainty"], record["provenance"]
     parts = {name: arrays[f"uncertainty/{name}"] for name in noise["parts"]}
     return PolicyValue(
         **_arguments(record, _RESULT),
         diagnostics=Diagnostics(
             **_arguments(_ABSENT_IN_VERSION_1 | record["diagnostics"], _DIAGNOSTICS)
         ),
+        findings=tuple(LogFinding(**_arguments(own, _FINDING)) for own in record["findings"]),
+        provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),
     )

@@ -1,5 +1,6 @@
 """Digests that are the same for equal things in any process."""
 
+import dataclasses
 import hashlib
 import inspect
 import io
@@ -21,6 +22,8 @@ def digest(*values: Any) -> str:
     def add(value: Any) -> None:
         if isinstance(value, torch.Tensor):
             value = value.detach().cpu().numpy()
+        elif dataclasses.is_dataclass(value):
+            value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         if isinstance(value, np.ndarray):
             hasher.update(f"array {value.dtype.str} {value.shape};".encode())
             value = np.atleast_1d(value)

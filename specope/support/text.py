@@ -14,6 +14,10 @@ def format_estimate(value: float, interval: tuple[float, float]) -> tuple[str, s
     return middle, f"[{low}, {high}]"
 
 
+def interval_name(level: float) -> str:
+    return f"{100 * level:.10g}% interval"
+
+
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a terminal shows and never obeys it."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
@@ -28,10 +32,10 @@ def aligned(table: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in table]
 
 
-def warning_lines(named: Iterable[tuple[str, Sequence[str]]]) -> list[str]:
-    """Each warning once, with the names of the policies that have it."""
+def warning_lines(named: Iterable[tuple[str, Sequence[str]]], kind: str = "warning") -> list[str]:
+    """Each sentence once, with the names of the policies that have it."""
     warned: dict[str, dict[str, None]] = {}
     for name, sentences in named:
         for sentence in sentences:
             warned.setdefault(sentence, {})[name] = None
-    return [wrap(f"warning ({', '.join(names)}): {text}") for text, names in warned.items()]
+    return [wrap(f"{kind} ({', '.join(names)}): {text}") for text, names in warned.items()]

@@ -45,15 +45,23 @@ def test_version_1_comparisons_still_load():
     assert table.results["coin"].q([[0], [1]], [1, 0]) == pytest.approx(expected["q"])
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_is_saved_again_whole_as_version_2(name, tmp_path):
-    load_result(sample(name)).save(tmp_path / "again")
-    (old, old_arrays), (new, arrays) = map(envelope.read, (sample(name), tmp_path / "again"))
-    for record in old["results"]:
-        record["diagnostics"] |= {"simulator_share": None, "novelty": None}
-    np.testing.assert_equal(
-        (new, arrays), (old | {"version": 2, "crc32": new["crc32"]}, old_arrays)
-    )
+def assert_holds(new, old):
+    """Whatever is in `old` is in `new` too, at any depth."""
+    if isinstance(old, dict):
+        for key in old:
+            assert_holds(new[key], old[key])
+    elif isinstance(old, list | tuple):
+        for pair in zip(new, old, strict=True):
+            assert_holds(*pair)
+    else:
+        np.testing.assert_equal(new, old)
+
+
+@pytest.mark.parametrize("path", sorted(SAMPLES.glob("*.safetensors")), ids=lambda path: path.stem)
+def test_each_sample_is_saved_again_whole_in_the_current_version(path, tmp_path):
+    load_result(path).save(tmp_path / "again")
+    (old, old_arrays), (new, arrays) = map(envelope.read, (path, tmp_path / "again"))
+    assert_holds((new, arrays), (old | {"version": 3, "crc32": new["crc32"]}, old_arrays))
 
 
 def test_version_2_says_how_much_rests_on_the_simulator():
@@ -64,13 +72,12 @@ def test_version_2_says_how_much_rests_on_the_simulator():
     assert result.value == pytest.approx(toys.drift_value(0.2), abs=3 * result.stderr)
 
 
-def test_version_2_holds_a_result_with_no_q_and_few_diagnostics(tmp_path):
+def test_version_2_holds_a_result_with_no_q_and_few_diagnostics():
     path = SAMPLES / "own-v2.safetensors"
     result = load_result(path)
     assert (result.method, result.value, result.stderr) == ("constant", 4.5, 0.125)
     assert (result.history, result.diagnostics.effective_share) == ((4.0, 4.5), None)
-    result.save(tmp_path / "again")
-    np.testing.assert_equal(envelope.read(tmp_path / "again"), envelope.read(path))
+    assert (result.level, result.horizon, result.provenance) == (0.95, None, None)
     assert envelope.read(path)[0]["version"] == 2
 
 
@@ -104,9 +111,9 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 3)
+        later.setattr(envelope, "VERSION", 4)
         result.save(tmp_path / "result")
-    assert "version 3, and this release reads up to 2; upgrade" in refusal(tmp_path / "result")
+    assert "version 4, and this release reads up to 3; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):

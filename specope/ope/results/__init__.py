@@ -2,5 +2,6 @@
 
 from specope.ope.results.backtest import Backtest
 from specope.ope.results.comparison import Baseline, Comparison, Difference
+from specope.ope.results.provenance import LogFinding, Provenance, fingerprint_of
 from specope.ope.results.sweep import Sweep
-from specope.ope.results.value import Diagnostics, PolicyValue
+from specope.ope.results.value import Diagnostics, PolicyValue, verdict

@@ -1,15 +1,15 @@
 """Several policies on one log: the ranking, and which gaps are real."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from specope.data import Dataset
 from specope.data.errors import require
-from specope.ope.results.value import PolicyValue, Presentable, frame_row, plain
-from specope.ope.uncertainty import Uncertainty
-from specope.support.text import aligned, format_estimate, printable, warning_lines, wrap
+from specope.ope.results.value import PolicyValue, Presentable, frame_row, plain, remarks_by_name
+from specope.ope.uncertainty import LEVEL, Uncertainty
+from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
 
 # Cut-off episodes tend to be the long ones, so leaving out more than a few would bias the mean.
 _WHOLE_SHARE = 0.99
@@ -33,7 +33,7 @@ class Difference:
 
     @property
     def distinct(self) -> bool:
-        """Whether the 95% interval leaves out zero."""
+        """Whether the interval leaves out zero."""
         return self.interval[0] > 0 or self.interval[1] < 0
 
 
@@ -46,7 +46,7 @@ class Baseline:
     n_episodes: int
 
     @classmethod
-    def of(cls, dataset: Dataset, gamma: float) -> "Baseline | None":
+    def of(cls, dataset: Dataset, gamma: float, level: float = LEVEL) -> "Baseline | None":
         """None unless the log's episodes run from their start to a termination."""
         returns = dataset.episode_returns(gamma)
         n, total = len(returns), dataset.n_episodes
@@ -54,7 +54,7 @@ class Baseline:
             return None
         mean = float(returns.mean())
         noise = Uncertainty.of_mean(returns)
-        return cls(value=mean, interval=noise.around(mean), n_episodes=n)
+        return cls(value=mean, interval=noise.around(mean, level), n_episodes=n)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +67,24 @@ class Comparison(Presentable):
     """
 
     results: Mapping[str, PolicyValue]
-    baseline: Baseline | None
+    baseline: Baseline | None = None
+
+    def __post_init__(self) -> None:
+        if not self.results:
+            raise ValueError("`results` is empty. Give a result for each policy, by name.")
+        (first, one), *others = self.results.items()
+        for name, other in others:
+            for what, own, theirs in _terms(one, other):
+                if own != theirs:
+                    raise ValueError(
+                        f"{first!r} and {name!r} cannot be compared: their {what} differ ({own} "
+                        f"and {theirs}). Evaluate them together with `compare_policies`."
+                    )
+
+    @property
+    def level(self) -> float:
+        """That of every interval."""
+        return next(iter(self.results.values())).level
 
     @property
     def ranking(self) -> list[str]:
@@ -90,15 +107,15 @@ class Comparison(Presentable):
         value = first.value - second.value
         return Difference(
             value=value,
-            interval=noise.around(value),
+            interval=noise.around(value, self.level),
             stderr=noise.stderr,
             reliable=first.reliable and second.reliable,
         )
 
     def summary(self) -> str:
         """The ranking as a table, then the ties and the warnings."""
-        best = self.ranking[0]
-        table = [["", "policy", "value", "95% interval", "gap to best", "95% interval", "reliable"]]
+        best, interval = self.ranking[0], interval_name(self.level)
+        table = [["", "policy", "value", interval, "gap to best", interval, "reliable"]]
         for rank, name in enumerate(self.ranking, 1):
             result, gap = self.results[name], self.difference(name, best)
             own = format_estimate(result.value, result.interval)
@@ -111,7 +128,7 @@ class Comparison(Presentable):
         lines = aligned(table)
         if ties := self.ties:
             lines.append(wrap("cannot be told apart: " + "; ".join(map(" and ".join, ties))))
-        lines += warning_lines((name, self.results[name].warnings) for name in self.ranking)
+        lines += remarks_by_name([(name, self.results[name]) for name in self.ranking])
         return "\n".join(lines)
 
     def to_frame(self) -> Any:
@@ -142,3 +159,13 @@ class Comparison(Presentable):
             "ties": [list(pair) for pair in self.ties],
             "baseline": plain(self.baseline),
         }
+
+
+def _terms(a: PolicyValue, b: PolicyValue) -> Iterator[tuple[str, object, object]]:
+    """What two results must share for their gap to mean something."""
+    for name in ("gamma", "horizon", "level"):
+        yield f"`{name}`s", getattr(a, name), getattr(b, name)
+    yield "logs' numbers of rows", a.diagnostics.n_rows, b.diagnostics.n_rows
+    yield "logs' numbers of episodes", a.diagnostics.n_episodes, b.diagnostics.n_episodes
+    if a.provenance and b.provenance:
+        yield "logs' fingerprints", a.provenance.fingerprint, b.provenance.fingerprint

@@ -6,8 +6,8 @@ from typing import Any
 
 from specope.data.errors import require
 from specope.ope.results.comparison import Baseline, Comparison
-from specope.ope.results.value import PolicyValue, frame_row
-from specope.support.text import aligned, format_estimate, printable, warning_lines, wrap
+from specope.ope.results.value import PolicyValue, frame_row, remarks_by_name
+from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,7 +37,8 @@ class Sweep:
 
     def summary(self) -> str:
         """A row for each fit, then the settings and the warnings."""
-        table = [["policy", "seed", "setting", "value", "95% interval", "reliable"]]
+        interval = interval_name(next(iter(self.results.values())).level)
+        table = [["policy", "seed", "setting", "value", interval, "reliable"]]
         for (name, seed, setting), result in self.results.items():
             own = format_estimate(result.value, result.interval)
             verdict = "yes" if result.reliable else "NO"
@@ -46,7 +47,7 @@ class Sweep:
         for number, entry in enumerate(self.settings):
             shown = {k: getattr(v, "name", v) if k == "method" else v for k, v in entry.items()}
             lines.append(wrap(f"setting {number}: {shown or 'as given'}"))
-        lines += warning_lines((key[0], result.warnings) for key, result in self.results.items())
+        lines += remarks_by_name([(key[0], result) for key, result in self.results.items()])
         return "\n".join(lines)
 
     def __str__(self) -> str:

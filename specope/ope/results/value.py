@@ -3,15 +3,16 @@
 import dataclasses
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from specope import outlets
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
-from specope.ope.uncertainty import Uncertainty
-from specope.support.text import format_estimate, printable, wrap
+from specope.ope.results.provenance import LogFinding, Provenance
+from specope.ope.uncertainty import LEVEL, Uncertainty
+from specope.support.text import format_estimate, interval_name, printable, warning_lines, wrap
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -95,10 +96,14 @@ class PolicyValue(Presentable):
     """A policy's expected discounted return from the start states.
 
     Attributes:
-        interval: Holds the true value 95% of the time, if `reliable`.
+        interval: Holds the true value as often as `level` says, if `reliable`.
         stderr: Sampling noise and the spread between fits together.
-        reliable: False if there is any reason to doubt the value. `warnings` then says why.
-        warnings: Plain sentences: the doubts, then what was assumed about the log.
+        reliable: False if there is any reason to doubt the value. `doubts` then says why.
+        warnings: Plain sentences: the `doubts`, then the `notes`.
+        notes: What was assumed or repaired, which casts no doubt.
+        horizon: How many steps count, or None for all.
+        findings: What the check of the log found. Each is also among the `warnings`.
+        provenance: None in a result that was saved before results had one.
         history: The estimate after each iteration of the loop.
     """
 
@@ -109,13 +114,36 @@ class PolicyValue(Presentable):
     warnings: tuple[str, ...]
     method: str
     gamma: float
+    notes: tuple[str, ...] = field(default=(), repr=False)
+    horizon: int | None = None
+    level: float = LEVEL
+    findings: tuple[LogFinding, ...] = field(default=(), repr=False)
+    provenance: Provenance | None = field(default=None, repr=False, compare=False)
     history: tuple[float, ...] = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
     _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
     _uncertainty: Uncertainty = field(repr=False, compare=False)
 
+    def __post_init__(self) -> None:
+        notes = (s for s in self.warnings if self.reliable or s in self.notes)
+        vars(self).update(notes=tuple(notes))
+
     def __float__(self) -> float:
         return self.value
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """A sentence for each reason not to rely on the value, with what to do about it."""
+        return tuple(sentence for sentence in self.warnings if sentence not in self.notes)
+
+    def with_findings(self, findings: Sequence[LogFinding]) -> "PolicyValue":
+        """With these in place of its own. They lead, since they are causes of other doubts."""
+        old = {finding.sentence for finding in self.findings}
+        doubts = [f.sentence for f in findings if f.casts_doubt]
+        doubts += [sentence for sentence in self.doubts if sentence not in old]
+        notes = [f.sentence for f in findings if not f.casts_doubt]
+        notes += [sentence for sentence in self.notes if sentence not in old]
+        return dataclasses.replace(self, findings=tuple(findings), **verdict(doubts, notes))
 
     def q(self, observations: Any, actions: Any) -> Array:
         """Q-values [n] for a batch of observations and actions, in logged structure and units."""
@@ -127,20 +155,38 @@ class PolicyValue(Presentable):
         return to_array(self._q(observations, actions))
 
     def summary(self) -> str:
-        """The value, the interval and any warnings, in a few lines."""
+        """The value, the interval the doubts and the notes, in a few lines."""
         about = self.diagnostics
         value, interval = format_estimate(self.value, self.interval)
-        verdict = "reliable" if self.reliable else "NOT reliable"
-        origin = f"{printable(self.method)} at gamma {self.gamma:g} on {about.n_rows:,} rows"
+        trust = "reliable" if self.reliable else "NOT reliable"
+        steps = "" if self.horizon is None else f" and horizon {self.horizon:,}"
+        origin = f"{printable(self.method)} at gamma {self.gamma:g}{steps} on {about.n_rows:,} rows"
         if about.effective_share is not None:
             origin += f", effective share {about.effective_share:.1%}"
-        warnings = (wrap(f"warning: {sentence}") for sentence in self.warnings)
-        return "\n".join([f"value {value}, 95% interval {interval}, {verdict}", origin, *warnings])
+        headline = f"value {value}, {interval_name(self.level)} {interval}, {trust}"
+        return "\n".join([headline, origin, *remarks(self.doubts, self.notes)])
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but Q, ready for strict JSON: a number that is not finite becomes None."""
         public = (f.name for f in dataclasses.fields(self) if not f.name.startswith("_"))
-        return {name: plain(getattr(self, name)) for name in public}
+        return {name: plain(getattr(self, name)) for name in (*public, "doubts")}
+
+
+def verdict(doubts: Iterable[str], notes: Iterable[str]) -> dict[str, Any]:
+    """The fields of a `PolicyValue` that follow from its doubts and notes."""
+    doubts = tuple(dict.fromkeys(doubts))
+    notes = tuple(sentence for sentence in dict.fromkeys(notes) if sentence not in doubts)
+    return {"reliable": not doubts, "warnings": doubts + notes, "notes": notes}
+
+
+def remarks(doubts: Iterable[str], notes: Iterable[str]) -> list[str]:
+    return [*(wrap(f"warning: {s}") for s in doubts), *(wrap(f"note: {s}") for s in notes)]
+
+
+def remarks_by_name(named: Sequence[tuple[str, PolicyValue]]) -> list[str]:
+    """All the doubts, then all the notes, each once and with the policies that have it."""
+    doubts = warning_lines((name, result.doubts) for name, result in named)
+    return doubts + warning_lines(((name, result.notes) for name, result in named), "note")
 
 
 def frame_row(result: PolicyValue) -> dict[str, Any]:
@@ -152,6 +198,8 @@ def plain(value: Any) -> Any:
     """Dataclasses as dicts, tuples as lists, and None for what is not finite."""
     if dataclasses.is_dataclass(value):
         return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
-    if isinstance(value, tuple):
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, tuple | list):
         return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from specope.data import Dataset
-from specope.data.chunking import to_array
+from specope.data.chunking import n_rows, to_array
 from specope.ope.estimator import Estimate, Estimator, EstimatorError, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import Diagnostics
@@ -45,6 +45,11 @@ class SingleStage(StagedEstimator):
         one, many = _owner(estimator, "estimate"), _owner(estimator, "estimate_many")
         outdated = one and many and one is not many and issubclass(one, many)
         self._takes_many = hasattr(estimator, "estimate_many") and not outdated
+        self.takes_horizon = bool(getattr(estimator, "takes_horizon", False))
+
+    @property
+    def chosen_settings(self) -> object:
+        return getattr(self._estimator, "settings", None)
 
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         return [targets] if self._takes_many else [[target] for target in targets]
@@ -95,6 +100,13 @@ def _fault(estimate: Any, dataset: Dataset) -> str | None:
             return f"the `{name}` {given!r:.60}. Return one finite number"
     if estimate.stderr < 0:
         return f"the `stderr` {estimate.stderr!r}. Return a number from 0 up"
+    if (ends := estimate.interval) is not None and not (
+        _is_finite(ends, (2,)) and ends[0] <= estimate.value <= ends[1]
+    ):
+        return f"the `interval` {ends!r:.60}. Return two finite numbers with the value between them"
+    n = n_rows(dataset.initial_observations)
+    if estimate.start_values is not None and not _is_finite(estimate.start_values, (n,)):
+        return f"`start_values` of another shape than ({n},), one for each start, or not finite"
     n = dataset.n_episodes
     if estimate.influence is not None and not _is_finite(estimate.influence, (n,)):
         return f"an `influence` of another shape than ({n},), one for each episode, or not finite"

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -12,12 +12,13 @@ from specope.data import Dataset
 from specope.data.chunking import slices
 from specope.ope.estimator import Estimate, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.results import PolicyValue
+from specope.ope.results import LogFinding, PolicyValue, Provenance, fingerprint_of, verdict
 from specope.ope.running.adapter import staged
+from specope.ope.running.examination import examine
 from specope.ope.running.keys import group_keys, log_key
 from specope.ope.running.stages import StagedEstimator
 from specope.ope.settings import Iteration
-from specope.ope.uncertainty import Uncertainty
+from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.parallel import Packer, Parcel, Workers
 from specope.support.digests import digest
 from specope.support.progress import Progress
@@ -34,6 +35,7 @@ class _Job:
 
     estimator: StagedEstimator
     targets: list[TargetPolicy]
+    provenance: Provenance | None = None
     keys: list[str] = field(default_factory=list)
     results: list[PolicyValue] = field(default_factory=list)
 
@@ -47,7 +49,7 @@ class _Job:
 
     def run(self, shared: Any, progress: Progress, workers: Workers) -> list[PolicyValue]:
         estimates = self.estimator.estimate_group(self.targets, shared, progress, workers)
-        return list(map(partial(_policy_value, self.estimator.name), self.targets, estimates))
+        return list(map(partial(_policy_value, self), self.targets, estimates))
 
 
 def evaluate_all(
@@ -59,36 +61,46 @@ def evaluate_all(
     progress: bool | None,
     workers: Workers,
     checkpoint: Any = None,
+    *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
 ) -> list[dict[str, PolicyValue]]:
     """The results under each estimator and, within that, each seed. All is checked first."""
 
     def checked(log: CodedLog, seed: int) -> list[TargetPolicy]:
-        problems = (Problem(dataset, pi, gamma, seed, name) for name, pi in policies.items())
+        problems = (
+            Problem(dataset, pi, gamma, seed, name, horizon, level) for name, pi in policies.items()
+        )
         return [TargetPolicy(log, problem) for problem in problems]
 
     with Progress(progress) as bar, isolated(seeds[0]):
-        logs = [(own, own.read(dataset, gamma)) for own in map(staged, estimators)]
+        logs = [(own, own.prepare(dataset, gamma, horizon)) for own in map(staged, estimators)]
         folder = None if checkpoint is None else outlets.open_checkpoints(checkpoint)
-        base = folder and log_key(dataset)
+        findings, fingerprint = examine(dataset, gamma, horizon, overrule), fingerprint_of(dataset)
+        base = folder and digest(log_key(dataset), gamma, horizon, level)
         # The keys come first, since an estimator may change its own attributes as it runs.
         runs = [
-            (e, log, seed, base and digest(base, gamma, e.name, seed, e.fingerprint(log, seed)))
+            (e, log, seed, base and digest(base, e.name, seed, e.fingerprint(log, seed)))
             for (e, log), seed in itertools.product(logs, seeds)
         ]
         size = 1 if workers.serial or len(runs) == 1 else _SEEDS_A_WORKER * workers.count
         # A policy may fail only where the log is read in another way, as in a table.
         for _, log in logs[math.ceil(size / len(seeds)) :]:
             checked(log, seeds[0])
-        queue, results = _Queue(workers, folder, bar, len(runs) * len(policies)), []
+        queue, results = _Queue(workers, folder, bar, findings, len(runs) * len(policies)), []
         for part in slices(len(runs), size):
             wave = []
             for estimator, log, seed, key in runs[part]:
-                wave.append([_Job(estimator, g) for g in estimator.groups(checked(log, seed))])
+                provenance = Provenance.now(fingerprint, seed, estimator.chosen_settings)
+                groups = estimator.groups(checked(log, seed))
+                wave.append([_Job(estimator, group, provenance) for group in groups])
                 if folder and key:
                     for job in wave[-1]:
                         further = map(estimator.further_answers, job.targets)
                         job.keys = group_keys(key, job.targets, further)
-                        job.results = folder.load(job.keys, estimator.settings.encoder)
+                        kept = folder.load(job.keys, estimator.settings.encoder)
+                        job.results = [result.with_findings(findings) for result in kept]
             queue.finish(wave)
             for jobs in wave:
                 own = (result for job in jobs for result in job.results)
@@ -103,6 +115,7 @@ class _Queue:
     workers: Workers
     folder: outlets.Checkpoints | None
     bar: Progress
+    findings: tuple[LogFinding, ...]
     total: int
     done: int = 0
 
@@ -118,7 +131,7 @@ class _Queue:
                 self._here(jobs)
 
     def _keep(self, job: _Job, results: list[PolicyValue]) -> None:
-        job.results = results
+        job.results = results = [result.with_findings(self.findings) for result in results]
         self.done += len(results)
         if self.folder is not None:
             for key, result in zip(job.keys, results, strict=True):
@@ -167,7 +180,8 @@ class _Queue:
 
 
 def _parcel(job: _Job, shared: Any, packer: Packer) -> Parcel:
-    return packer(partial(_work, _Job(job.estimator.calling(None), job.targets), shared))
+    bare = _Job(job.estimator.calling(None), job.targets, job.provenance)
+    return packer(partial(_work, bare, shared))
 
 
 def _check_travels(job: _Job, packer: Packer) -> None:
@@ -192,19 +206,25 @@ def _work(job: _Job, shared: Any) -> tuple[Any, list[PolicyValue], list[Iteratio
     return learned, job.run(shared or learned, bar, Workers()), iterations
 
 
-def _policy_value(method: str, target: TargetPolicy, estimate: Estimate) -> PolicyValue:
+def _policy_value(job: _Job, target: TargetPolicy, estimate: Estimate) -> PolicyValue:
     assert estimate.diagnostics is not None
-    uncertainty = estimate.uncertainty
+    problem, value, uncertainty = target.problem, float(estimate.value), estimate.uncertainty
     if uncertainty is None or uncertainty.stderr != estimate.stderr:
         uncertainty = Uncertainty.of(estimate.stderr, estimate.influence)
+    low, high = uncertainty.around(value, problem.level)
+    if estimate.interval is not None:
+        low, high = map(float, estimate.interval)
+        uncertainty = uncertainty.skewed_to(value - low, high - value, problem.level)
     return PolicyValue(
-        value=float(estimate.value),
-        interval=uncertainty.around(estimate.value),
+        value=value,
+        interval=(low, high),
         stderr=float(estimate.stderr),
-        reliable=not estimate.doubts,
-        warnings=(*estimate.doubts, *target.log.dataset.notes, *target.notes, *estimate.notes),
-        method=method,
-        gamma=target.log.gamma,
+        **verdict(estimate.doubts, (*problem.dataset.notes, *target.notes, *estimate.notes)),
+        method=job.estimator.name,
+        gamma=problem.gamma,
+        horizon=problem.horizon,
+        level=problem.level,
+        provenance=job.provenance,
         history=tuple(map(float, estimate.history)),
         diagnostics=estimate.diagnostics,
         _q=estimate.q,

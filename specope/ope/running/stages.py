@@ -8,6 +8,7 @@ from typing import Any, Self
 
 from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
+from specope.ope.horizon import matching_discount
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
@@ -21,20 +22,37 @@ class StagedEstimator(ABC):
 
     name: str
     settings: Settings
+    takes_horizon = False
+
+    @property
+    def chosen_settings(self) -> object:
+        """The dataclass whose fields a result names as its settings."""
+        return self.settings
 
     def estimate(self, problem: Problem) -> Estimate:
         return StagedEstimator.estimate_many(self, [problem])[0]
 
     def estimate_many(self, problems: Sequence[Problem]) -> list[Estimate]:
-        """An estimate for each policy. Their log, `gamma` and seed must be the same."""
-        if len({(id(problem.dataset), problem.gamma, problem.seed) for problem in problems}) != 1:
-            raise ValueError("`problems` must have one log, `gamma` and seed. Call `estimate`.")
+        """An estimate for each policy. Their log, `gamma`, horizon and seed must be the same."""
+        if len({(id(p.dataset), p.gamma, p.horizon, p.seed) for p in problems}) != 1:
+            raise ValueError(
+                "`problems` must have one log, `gamma` and seed, and one horizon. Call `estimate`."
+            )
         first, progress = problems[0], Progress(False)
         with isolated(first.seed, self.settings.device):
-            log = self.read(first.dataset, first.gamma)
+            log = self.prepare(first.dataset, first.gamma, first.horizon)
             groups = self.groups([TargetPolicy(log, problem) for problem in problems])
             shared = self.pretrain(log, first.seed, progress) if self.pretrains(log) else None
             return [e for g in groups for e in self.estimate_group(g, shared, progress, Workers())]
+
+    def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
+        """`read` the log. With a horizon, features are learned at a discount that matches it."""
+        if horizon is not None and not self.takes_horizon:
+            raise ValueError(
+                f"The estimator {self.name!r} does not say that it can stop at a `horizon`. If it "
+                "honours `problem.horizon`, give it the attribute `takes_horizon = True`."
+            )
+        return self.read(dataset, matching_discount(gamma, horizon))
 
     def read(self, dataset: Dataset, gamma: float) -> CodedLog:
         """Check the settings against the log, and code it. Every seed and policy shares this."""

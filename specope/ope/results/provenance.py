@@ -1,0 +1,81 @@
+"""Where a result came from, and what the check of its log found."""
+
+import dataclasses
+import datetime
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from specope.data import Dataset
+from specope.data.tree import leaves
+from specope.support.digests import digest
+from specope.version import __version__
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogFinding:
+    """One finding of `check_log`, as a result keeps it.
+
+    Attributes:
+        overruled: Whether the user named it in `overrule`, which makes a serious one a note.
+    """
+
+    name: str
+    message: str
+    serious: bool
+    overruled: bool = False
+
+    @property
+    def casts_doubt(self) -> bool:
+        return self.serious and not self.overruled
+
+    @property
+    def sentence(self) -> str:
+        """As it stands among the result's warnings."""
+        return f"Overruled ({self.name}): {self.message}" if self.overruled else self.message
+
+
+@dataclass(frozen=True, kw_only=True)
+class Provenance:
+    """What it takes to make a result again.
+
+    Attributes:
+        fingerprint: Of the log's transitions and start states. It does not depend on the file.
+        date: The day of the evaluation, as in 2025-03-31.
+        version: Of specope.
+        settings: Those that differ from their defaults. An object is known by its class.
+    """
+
+    fingerprint: str
+    date: str
+    version: str
+    seed: int
+    settings: Mapping[str, Any]
+
+    @classmethod
+    def now(cls, fingerprint: str, seed: int, settings: object = None) -> Self:
+        """`settings` is a dataclass, or anything else if there are none to tell of."""
+        fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
+        given = {f.name: (_shown(getattr(settings, f.name)), _shown(f.default)) for f in fields}
+        return cls(
+            fingerprint=fingerprint,
+            date=datetime.datetime.now().astimezone().date().isoformat(),
+            version=__version__,
+            seed=seed,
+            settings={name: own for name, (own, default) in given.items() if own != default},
+        )
+
+
+def fingerprint_of(dataset: Dataset) -> str:
+    trees = dataset.observations, dataset.next_observations, dataset.initial_observations
+    columns = dataset.actions, dataset.rewards, dataset.terminated, dataset.episode_id
+    return digest([leaves(tree) for tree in trees], columns)[:16]
+
+
+def _shown(value: Any) -> Any:
+    """As JSON can hold it."""
+    if isinstance(value, tuple | list):
+        return [_shown(item) for item in value]
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    return value if isinstance(value, str | int | float | None) else f"a {type(value).__name__}"
