@@ -2,9 +2,10 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from specope.checks import review_log
 from specope.data import as_dataset
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
@@ -53,7 +54,10 @@ def evaluate_policy(
             it makes `reliable` false and adds to `doubts`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
-    asked, workers = _asked(horizon, level, overrule), Workers(n_jobs, backend)
+    asked, workers = (
+        _asked(horizon, level, overrule) | {"source": dataset},
+        Workers(n_jobs, backend),
+    )
     log = as_dataset(dataset)
     found = evaluate_all(log, {"pi": pi}, gamma, [estimator], [seed], progress, workers, **asked)
     return found[0]["pi"]
@@ -112,7 +116,7 @@ def sweep(
         **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
-    asked = _asked(horizon, level, overrule)
+    asked = _asked(horizon, level, overrule) | {"source": dataset}
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
@@ -129,9 +133,12 @@ def sweep(
         estimators.append(make_estimator(chosen, own))
     _check_names(policies)
     log = as_dataset(dataset)
-    found = evaluate_all(log, policies, gamma, estimators, seeds, progress, workers, checkpoint, **asked)
+    found = evaluate_all(
+        log, policies, gamma, estimators, seeds, progress, workers, checkpoint, **asked
+    )
     runs = list(zip(itertools.product(range(len(entries)), seeds), found, strict=True))
     results = {(name, seed, i): own[name] for name in policies for (i, seed), own in runs}
+    log = review_log(log, gamma, horizon=asked["horizon"], overrule=asked["overrule"]).dataset
     baseline = Baseline.of(log, gamma, asked["level"]) if horizon is None else None
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
@@ -139,6 +146,7 @@ def sweep(
 
 
 def _asked(horizon: Any, level: Any, overrule: Any) -> dict[str, Any]:
+    overrule = list(overrule) if isinstance(overrule, Iterator) else overrule
     return {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
 
 

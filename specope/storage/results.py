@@ -11,9 +11,10 @@ from typing import Any
 
 from torch import nn
 
+from specope.checks import Finding
 from specope.data.errors import DataError
 from specope.ope.bellman import QFunction
-from specope.ope.results import Baseline, Comparison, Diagnostics, LogFinding, PolicyValue, Provenance
+from specope.ope.results import Baseline, Comparison, Diagnostics, PolicyValue, Provenance
 from specope.ope.uncertainty import Uncertainty
 from specope.storage import envelope
 from specope.storage.envelope import Arrays, nested, within
@@ -48,13 +49,15 @@ _RESULT: dict[str, Reader] = {
     "horizon": _optional(int),
     "level": float,
 }
-_FINDING: dict[str, Reader] = {"name": str, "message": str, "serious": bool, "overruled": bool}
+_FINDING: dict[str, Reader] = {"name": str, "message": str, "serious": bool}
 _PROVENANCE: dict[str, Reader] = {
     "fingerprint": str,
     "date": str,
     "version": str,
     "seed": int,
     "settings": dict,
+    "log": _optional(str),
+    "policy": _optional(str),
 }
 # Those versions did not tell notes from doubts, so each warning of an unreliable result is a doubt.
 _ABSENT_BEFORE_VERSION_3 = {
@@ -168,7 +171,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
         diagnostics=Diagnostics(
             **_arguments(_ABSENT_IN_VERSION_1 | record["diagnostics"], _DIAGNOSTICS)
         ),
-        findings=tuple(LogFinding(**_arguments(own, _FINDING)) for own in record["findings"]),
+        findings=tuple(Finding(**_arguments(own, _FINDING)) for own in record["findings"]),
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),

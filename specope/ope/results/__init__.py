@@ -2,6 +2,6 @@
 
 from specope.ope.results.backtest import Backtest
 from specope.ope.results.comparison import Baseline, Comparison, Difference
-from specope.ope.results.provenance import LogFinding, Provenance, fingerprint_of
+from specope.ope.results.provenance import Provenance, fingerprint_of
 from specope.ope.results.sweep import Sweep
 from specope.ope.results.value import Diagnostics, PolicyValue, verdict

@@ -1,38 +1,16 @@
-"""Where a result came from, and what the check of its log found."""
+"""Where a result came from."""
 
 import dataclasses
 import datetime
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Self
 
 from specope.data import Dataset
 from specope.data.tree import leaves
 from specope.support.digests import digest
 from specope.version import __version__
-
-
-@dataclass(frozen=True, kw_only=True)
-class LogFinding:
-    """One finding of `check_log`, as a result keeps it.
-
-    Attributes:
-        overruled: Whether the user named it in `overrule`, which makes a serious one a note.
-    """
-
-    name: str
-    message: str
-    serious: bool
-    overruled: bool = False
-
-    @property
-    def casts_doubt(self) -> bool:
-        return self.serious and not self.overruled
-
-    @property
-    def sentence(self) -> str:
-        """As it stands among the result's warnings."""
-        return f"Overruled ({self.name}): {self.message}" if self.overruled else self.message
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +22,8 @@ class Provenance:
         date: The day of the evaluation, as in 2025-03-31.
         version: Of specope.
         settings: Those that differ from their defaults. An object is known by its class.
+        log: The name of the log's file, if the call was given one.
+        policy: The policy's name in a comparison or on the command line.
     """
 
     fingerprint: str
@@ -51,10 +31,15 @@ class Provenance:
     version: str
     seed: int
     settings: Mapping[str, Any]
+    log: str | None = None
+    policy: str | None = None
 
     @classmethod
-    def now(cls, fingerprint: str, seed: int, settings: object = None) -> Self:
-        """`settings` is a dataclass, or anything else if there are none to tell of."""
+    def now(
+        cls, fingerprint: str, seed: int, settings: object = None, source: object = None
+    ) -> Self:
+        """`settings` is a dataclass, or anything else if there are none to tell of. `source` is
+        what the user gave as the log."""
         fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
         given = {f.name: (_shown(getattr(settings, f.name)), _shown(f.default)) for f in fields}
         return cls(
@@ -63,6 +48,7 @@ class Provenance:
             version=__version__,
             seed=seed,
             settings={name: own for name, (own, default) in given.items() if own != default},
+            log=Path(source).name if isinstance(source, str | Path) else None,
         )
 
 

@@ -8,9 +8,10 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from specope import outlets
+from specope.checks import Finding
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
-from specope.ope.results.provenance import LogFinding, Provenance
+from specope.ope.results.provenance import Provenance
 from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.support.text import format_estimate, interval_name, printable, warning_lines, wrap
 
@@ -117,7 +118,7 @@ class PolicyValue(Presentable):
     notes: tuple[str, ...] = field(default=(), repr=False)
     horizon: int | None = None
     level: float = LEVEL
-    findings: tuple[LogFinding, ...] = field(default=(), repr=False)
+    findings: tuple[Finding, ...] = field(default=(), repr=False)
     provenance: Provenance | None = field(default=None, repr=False, compare=False)
     history: tuple[float, ...] = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
@@ -136,12 +137,12 @@ class PolicyValue(Presentable):
         """A sentence for each reason not to rely on the value, with what to do about it."""
         return tuple(sentence for sentence in self.warnings if sentence not in self.notes)
 
-    def with_findings(self, findings: Sequence[LogFinding]) -> "PolicyValue":
+    def with_findings(self, findings: Sequence[Finding]) -> "PolicyValue":
         """With these in place of its own. They lead, since they are causes of other doubts."""
-        old = {finding.sentence for finding in self.findings}
-        doubts = [f.sentence for f in findings if f.casts_doubt]
+        old = {finding.message for finding in self.findings}
+        doubts = [f.message for f in findings if f.serious]
         doubts += [sentence for sentence in self.doubts if sentence not in old]
-        notes = [f.sentence for f in findings if not f.casts_doubt]
+        notes = [f.message for f in findings if not f.serious]
         notes += [sentence for sentence in self.notes if sentence not in old]
         return dataclasses.replace(self, findings=tuple(findings), **verdict(doubts, notes))
 

@@ -8,13 +8,13 @@ from functools import partial
 from typing import Any
 
 from specope import outlets
+from specope.checks import Finding, review_log
 from specope.data import Dataset
 from specope.data.chunking import slices
 from specope.ope.estimator import Estimate, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.results import LogFinding, PolicyValue, Provenance, fingerprint_of, verdict
+from specope.ope.results import PolicyValue, Provenance, fingerprint_of, verdict
 from specope.ope.running.adapter import staged
-from specope.ope.running.examination import examine
 from specope.ope.running.keys import group_keys, log_key
 from specope.ope.running.stages import StagedEstimator
 from specope.ope.settings import Iteration
@@ -65,8 +65,15 @@ def evaluate_all(
     horizon: int | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
+    source: object = None,
 ) -> list[dict[str, PolicyValue]]:
-    """The results under each estimator and, within that, each seed. All is checked first."""
+    """The results under each estimator and, within that, each seed. All is checked first.
+
+    Args:
+        source: What the user gave as the log, which may be a path.
+    """
+    fingerprint = fingerprint_of(dataset)
+    dataset, findings = review_log(dataset, gamma, horizon=horizon, overrule=overrule)
 
     def checked(log: CodedLog, seed: int) -> list[TargetPolicy]:
         problems = (
@@ -77,7 +84,6 @@ def evaluate_all(
     with Progress(progress) as bar, isolated(seeds[0]):
         logs = [(own, own.prepare(dataset, gamma, horizon)) for own in map(staged, estimators)]
         folder = None if checkpoint is None else outlets.open_checkpoints(checkpoint)
-        findings, fingerprint = examine(dataset, gamma, horizon, overrule), fingerprint_of(dataset)
         base = folder and digest(log_key(dataset), gamma, horizon, level)
         # The keys come first, since an estimator may change its own attributes as it runs.
         runs = [
@@ -92,7 +98,7 @@ def evaluate_all(
         for part in slices(len(runs), size):
             wave = []
             for estimator, log, seed, key in runs[part]:
-                provenance = Provenance.now(fingerprint, seed, estimator.chosen_settings)
+                provenance = Provenance.now(fingerprint, seed, estimator.chosen_settings, source)
                 groups = estimator.groups(checked(log, seed))
                 wave.append([_Job(estimator, group, provenance) for group in groups])
                 if folder and key:
@@ -115,7 +121,7 @@ class _Queue:
     workers: Workers
     folder: outlets.Checkpoints | None
     bar: Progress
-    findings: tuple[LogFinding, ...]
+    findings: tuple[Finding, ...]
     total: int
     done: int = 0
 
