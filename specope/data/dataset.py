@@ -1,21 +1,23 @@
 """The log that every estimator reads, checked once."""
 
+import copy
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, rowwise
+from specope.data import arrays, frames, names, optional, rowwise
 from specope.data import observations as observation_checks
+from specope.data import unfollowed as unfollowed_rows
 from specope.data.arrays import Array
 from specope.data.atomic import atomic_write
 from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import native, tfds_writer
-from specope.data.record import TransitionRecord
+from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.tree import leaves, named_leaves, take, tree_map
 
 
@@ -23,8 +25,9 @@ class Dataset(TransitionRecord):
     """Logged transitions, a row a step.
 
     Args:
-        observations: An array or tensor with n rows of any shape, or dicts and tuples of them.
-        actions: Integers (discrete) or floats (continuous).
+        observations: An array or tensor with n rows of any shape, or dicts and tuples of them. A
+            data frame gives its column names too, and its text becomes categories.
+        actions: Integers or text (discrete), floats (continuous), or the form of `action_space`.
         rewards: The reward for each row's action.
         next_observations: Where each action led. If left out, that is the next row of the same
             episode, and a last row that did not terminate is dropped.
@@ -32,22 +35,36 @@ class Dataset(TransitionRecord):
         truncated: The rows after which the record stops though the task would go on.
         episode_id: Numbers or text. The rows of different episodes may be interleaved.
         initial_observations: The start states. By default, the first row of each episode.
-        action_space: A gymnasium `Discrete` or `Box`, which overrides the dtype of `actions`.
+        action_space: A gymnasium `Discrete`, `Box`, `MultiDiscrete`, `MultiBinary`, `Dict` or
+            `Tuple`. It overrides the dtype of `actions`.
         is_first: The rows that are start states, for a log in which some episodes have lost
             their beginning or the rows are shuffled.
         notes: Sentences about the log that results should repeat.
+        observation_names: A name for each number of an observation.
+        categories: For some of those names, the labels whose positions the column holds.
+        action_name: What the action is called, such as "dose".
+        action_labels: A label for each discrete action. If they are numbers, `actions` holds the
+            labels themselves. If they are text, it holds either the text or its position.
+        propensities: The logging policy's probability, or density, of each row's action.
+        steps: The number that the log gives each row within its episode.
+        times: When each row was logged, as dates or as numbers. Dates are kept as seconds.
+        unfollowed: The `observations`, `actions`, `rewards`, `episode_id` and perhaps
+            `propensities` of steps that were left out for want of a successor.
 
     The array attributes hold the usable transitions only, in logged order and units. Arrays that
     already have the right dtype are shared with the caller, and never written to.
 
     Attributes:
-        actions: int64 (n,) if `discrete`, else float (n, m).
+        actions: int64 (n,) if `discrete`, else float (n, m). `logged_actions()` gives them back
+            in the form of `action_space`.
         truncated: True on the last usable row of each episode that did not terminate.
         episode_id: int64 (n,), counted from 0 in logged order.
         initial_episode: The `episode_id` of each start state, -1 where that episode has no usable
             row; None if the start states are not those of the episodes.
         n_actions: One more than the largest discrete action; None if continuous.
         n_dropped: The number of rows left out because they have no known successor.
+        unfollowed: Those of them that hold a step, or None. Their `episode_id` is -1 where the
+            episode has no usable row.
     """
 
     def __init__(
@@ -64,14 +81,38 @@ class Dataset(TransitionRecord):
         action_space: Any = None,
         is_first: Any = None,
         notes: Iterable[str] = (),
+        observation_names: Iterable[str] | None = None,
+        categories: Mapping[str, Iterable[Any]] | None = None,
+        action_name: str | None = None,
+        action_labels: Iterable[Any] | None = None,
+        propensities: Any = None,
+        steps: Any = None,
+        times: Any = None,
+        unfollowed: Any = None,
     ) -> None:
         rewards = arrays.column(arrays.to_numbers(rewards, "rewards"), "rewards")
         n = len(rewards)
         if not n:
             raise DataError("The log is empty: `rewards` has no rows. Give at least one step.")
+        if (own := frames.names_of(observations)) is not None:
+            given = (observations, next_observations, initial_observations)
+            categories = frames.find_categories(own, *given) | dict(categories or {})
+            categories = names.to_categories(categories, own)
+            ended = arrays.to_flags(terminated, "terminated", n)
+            observations = frames.to_array(observations, "observations", own, categories)
+            next_observations = frames.to_array(
+                given[1], "next_observations", own, categories, ended
+            )
+            initial_observations = frames.to_array(
+                given[2], "initial_observations", own, categories
+            )
+            observation_names = own if observation_names is None else observation_names
         observations = observation_checks.to_tree(observations, "observations", n)
+        self.observation_names = names.to_names(observation_names, observations)
+        self.categories = names.to_categories(categories, self.observation_names)
         for name, leaf in named_leaves(observations, "observations"):
             arrays.check_finite(leaf, name)
+        self._check_categories(observations, "observations")
         self.notes = (notes,) if isinstance(notes, str) else tuple(map(str, notes))
         has_flags = terminated is not None or truncated is not None
         has_next = next_observations is not None
@@ -93,13 +134,28 @@ class Dataset(TransitionRecord):
         beside = leaves(observations)[0]
         rows = _kept_rows(unused, beside)
 
-        self._set_actions(actions, action_space, unused, rows)
+        checked = action_checks.to_actions(actions, action_space, action_labels, unused)
+        self._set_actions(checked, rows)
+        name = getattr(actions, "name", None) if action_name is None else action_name
+        self.action_name = name if isinstance(name, str) and name != "action" else None
         arrays.check_finite(rewards, "rewards", excused=unused)
+        form = self.action_form
+        is_density = not self.discrete and (form is None or not form.sizes.all())
+        propensities = optional.to_propensities(propensities, unused, is_density=is_density)
+        self.propensities, self.steps, self.times = (
+            None if column is None else arrays.gather(column, rows)
+            for column in (
+                propensities,
+                optional.to_steps(steps, unused),
+                optional.to_times(times, unused),
+            )
+        )
         self.rewards = arrays.cast(arrays.gather(rewards, rows), np.float64)
         self.terminated = terminated[rows]
 
         if has_next:
             following = observation_checks.to_next(next_observations, observations, terminated)
+            self._check_categories(following, "next_observations", terminated)
             observations, following = observation_checks.share_dtypes(observations, following)
             jumps = episodes.jumps(observations, following)
         else:
@@ -111,7 +167,7 @@ class Dataset(TransitionRecord):
 
         starts = np.flatnonzero(episodes.logged(episodes.first) if is_first is None else is_first)
         self.initial_observations = take(observations, starts)
-        self._set_episodes(episodes, unused, rows, starts, jumps)
+        lost_episode = self._set_episodes(episodes, unused, rows, starts, jumps)
         if initial_observations is not None:
             self._set_starts(initial_observations)
         elif not len(starts):
@@ -123,21 +179,42 @@ class Dataset(TransitionRecord):
                 "ends there. If the rows are shuffled or endings are unmarked, the start states "
                 "may be wrong: pass `initial_observations`, or mark the episodes.",
             )
+        self.unfollowed = None
+        if self.n_dropped and not episodes.has_finals:
+            lost = np.flatnonzero(unused)
+            columns = take((observations, checked.values, rewards), lost)
+            chances = None if propensities is None else propensities[lost]
+            unfollowed_rows.add(
+                self, Unfollowed(*columns, lost_episode, chances), ~checked.filler[lost]
+            )
+        if unfollowed is not None:
+            unfollowed_rows.add_given(self, unfollowed, self._episode_numbers(episode_id, rows))
         if not has_flags and (ids is not None or not has_next):
             self.notes += (_NO_FLAGS if ids is not None else _ONE_TRAJECTORY,)
         self.notes = tuple(dict.fromkeys(self.notes))
 
-    def _set_actions(self, value: Any, space: Any, unused: Array, rows: Array | slice) -> None:
-        actions = arrays.check_length(arrays.to_numbers(value, "actions"), "actions", len(unused))
-        arrays.check_finite(actions, "actions", excused=unused)
-        self.action_space = space
-        if action_checks.is_discrete(actions, space):
-            labels = action_checks.to_discrete(actions, space, unused)
-            self.actions = arrays.cast(arrays.gather(labels, rows), np.int64)
-            self.n_actions = action_checks.count_actions(self.actions, space)
+    def _check_categories(self, observations: Any, name: str, excused: Array | None = None) -> None:
+        columns = self.observation_names or ()
+        names.check_categories(observations, name, columns, self.categories, excused)
+
+    def _episode_numbers(self, ids: Any, rows: Array | slice) -> dict[Any, int]:
+        """From each id that was passed to the number of its last episode."""
+        if ids is None:
+            return {number: number for number in range(self.n_episodes)}
+        ends = np.flatnonzero(self.terminated | self.truncated)
+        logged = np.ravel(ids)[ends if isinstance(rows, slice) else rows[ends]]
+        return dict(zip(logged.tolist(), self.episode_id[ends].tolist(), strict=True))
+
+    def _set_actions(self, checked: action_checks.Actions, rows: Array | slice) -> None:
+        self.action_space = space = checked.space
+        self.action_labels = checked.labels
+        self.actions, self.n_actions = arrays.gather(checked.values, rows), None
+        if checked.discrete:
+            self.actions = arrays.cast(self.actions, np.int64)
+            self.n_actions = len(checked.labels or ()) or action_checks.count_actions(
+                self.actions, space
+            )
             return
-        self.actions = arrays.gather(action_checks.to_continuous(actions, space), rows)
-        self.n_actions = None
         if space is None and action_checks.looks_discrete(self.actions) and self.actions.any():
             self.notes += (
                 "The actions are floats, so they were read as continuous, but all are whole "
@@ -146,8 +223,11 @@ class Dataset(TransitionRecord):
 
     def _set_episodes(
         self, episodes: Episodes, unused: Array, rows: Array | slice, starts: Array, jumps: Array
-    ) -> None:
-        """Number the episodes that have a usable row, in the order in which they first appear."""
+    ) -> Array:
+        """Number the episodes that have a usable row, in the order in which they first appear.
+
+        Returns the episode of each `unused` row.
+        """
         found = episodes.numbers(beside=leaves(self.observations)[0])
         heads = np.flatnonzero(episodes.logged(episodes.first) & ~unused)
         number = np.full(int(episodes.first.sum()), -1, np.int64)
@@ -164,9 +244,11 @@ class Dataset(TransitionRecord):
         ends[:-1] |= episodes.arranged(unused)[1:] & ~episodes.first[1:]
         self.truncated = episodes.logged(ends)[rows] & ~self.terminated
         self._finished[self.episode_id[self.truncated]] = False
+        return number[found[unused]]
 
     def _set_starts(self, value: Any) -> None:
         given = observation_checks.to_initial(value, self.observations)
+        self._check_categories(given, "initial_observations")
         own = self.initial_observations
         self.observations, self.next_observations, self.initial_observations = (
             observation_checks.share_dtypes(self.observations, self.next_observations, given)
@@ -178,6 +260,8 @@ class Dataset(TransitionRecord):
         actions = (
             f"{self.n_actions} discrete actions"
             if self.discrete
+            else f"actions in {len(form.names)} parts"
+            if (form := self.action_form) is not None
             else f"continuous actions of size {self.actions.shape[1]}"
         )
         shapes = tree_map(lambda leaf: f"{leaf.dtype}{list(leaf.shape[1:])}", self.observations)
@@ -186,6 +270,53 @@ class Dataset(TransitionRecord):
             f"Dataset({len(self):,} transitions in {self.n_episodes:,} episodes, "
             f"observations {shapes}, {actions}{dropped})"
         )
+
+    def arguments(self) -> dict[str, Any]:
+        """The keywords from which `Dataset` builds these transitions again, to change some."""
+        kept = "observations rewards next_observations terminated truncated episode_id notes"
+        found = {name: getattr(self, name) for name in (*kept.split(), *OPTIONAL_COLUMNS)}
+        return {
+            **found,
+            **self.naming(),
+            "actions": self.logged_actions(),
+            "action_space": self.action_space,
+            "initial_observations": self.initial_observations,
+            "unfollowed": self.logged_unfollowed(),
+        }
+
+    def select_episodes(self, episodes: Any) -> "Dataset":
+        """The log of some episodes, by their `episode_id`, with all that is known of them.
+
+        Start states and unfollowed steps that belong to no episode come along if -1 is listed.
+        """
+        wanted = np.unique(arrays.to_numbers(episodes, "episodes")).astype(np.int64)
+        kept = wanted[wanted >= 0]
+        if not len(kept) or kept[-1] >= self.n_episodes or wanted[0] < -1:
+            raise DataError(f"`episodes` must list some of the numbers 0 to {self.n_episodes - 1}.")
+        chosen, number = np.zeros(self.n_episodes + 1, bool), np.full(self.n_episodes + 1, -1)
+        chosen[wanted], number[kept] = True, np.arange(len(kept))
+        beside = leaves(self.observations)[0]
+        rows = rowwise.flatnonzero(chosen[self.episode_id], beside=beside)
+
+        part = copy.copy(self)
+        columns = "observations actions rewards next_observations terminated truncated episode_id"
+        for name in (*columns.split(), *OPTIONAL_COLUMNS):
+            if (tree := getattr(self, name)) is not None:
+                setattr(part, name, tree_map(lambda leaf: arrays.gather(leaf, rows), tree))
+        part.episode_id = rowwise.take(number, part.episode_id, beside=beside)
+        part._finished = self._finished[kept]
+        if self.initial_episode is not None:
+            starts = np.flatnonzero(chosen[self.initial_episode])
+            if not len(starts):
+                raise DataError("None of these episodes has a start state. Choose others too.")
+            part.initial_observations = take(self.initial_observations, starts)
+            part.initial_episode = number[self.initial_episode[starts]]
+        part.unfollowed, part.n_dropped = None, 0
+        if self.unfollowed is not None:
+            lost = self.unfollowed.rows(chosen[self.unfollowed.episode_id])
+            unfollowed_rows.add(part, lost._replace(episode_id=number[lost.episode_id]))
+            part.n_dropped = len(lost.rewards)
+        return part
 
     def episode_returns(self, gamma: float) -> Array:
         """The discounted return of each episode that runs from a start to a termination."""

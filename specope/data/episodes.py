@@ -19,12 +19,14 @@ class Episodes:
         order: The row at each position, or None if the log is so arranged already.
         first: Whether a position opens an episode.
         last: Whether a position closes one.
+        has_finals: Whether the last row of an episode holds its final observation, and no step.
     """
 
     order: Array | None
     first: Array
     last: Array
     notes: tuple[str, ...]
+    has_finals: bool = False
 
     def arranged(self, values: Array) -> Array:
         """Values by position, from values by row."""
@@ -111,6 +113,7 @@ def find_episodes(
     if is_first is not None:
         boundary[:-1] |= is_first[rows][1:]
     notes: tuple[str, ...] = ()
+    has_finals = False
     if ids is not None:
         ids = ids[rows]
         boundary[:-1] |= ids[1:] != ids[:-1]
@@ -120,7 +123,7 @@ def find_episodes(
             pass
         elif not has_next and (boundary & ~flagged)[early + 1].all():
             # One unflagged row after each ending: it only holds the final observation.
-            flagged[early] = False
+            flagged[early], has_finals = False, True
         elif len(early) > 1 and flagged[early + 1].all() and not flagged.all():
             raise DataError(
                 f"Row {row} ends its episode, but more flagged rows with its `episode_id` follow, "
@@ -133,4 +136,4 @@ def find_episodes(
                 "as a new episode. If they are padding, remove them.",
             )
     last = flagged | boundary
-    return Episodes(order, np.r_[True, last[:-1]], last, notes)
+    return Episodes(order, np.r_[True, last[:-1]], last, notes, has_finals)

@@ -33,7 +33,16 @@ from specope.data.spool import Fields
 from specope.data.tables import read_table
 from specope.data.tree import leaves
 
-_COMMON = ("action_space", "discrete", "initial_observations")
+_COMMON = (
+    "action_space",
+    "discrete",
+    "initial_observations",
+    "propensities",
+    "observation_names",
+    "categories",
+    "action_name",
+    "action_labels",
+)
 
 
 def _read_saved(path: Path) -> Dataset:
@@ -150,11 +159,14 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     if isinstance(found, Dataset):
         if not given(_COMMON):
             return found
-        found = {name: value for name, value in vars(found).items() if name in _REBUILT}
+        found = _fields_of(found)
     return _build(found, **given(_COMMON))
 
 
-_REBUILT = (*inspect.signature(Dataset).parameters, "initial_episode", "n_dropped")
+def _fields_of(dataset: Dataset) -> Fields:
+    counted = 0 if dataset.unfollowed is None else len(dataset.unfollowed.rewards)
+    more = {"initial_episode": dataset.initial_episode, "n_dropped": dataset.n_dropped - counted}
+    return dataset.arguments() | more
 
 
 def _build(fields: Fields, discrete: bool | None = None, **overrides: Any) -> Dataset:
@@ -164,7 +176,9 @@ def _build(fields: Fields, discrete: bool | None = None, **overrides: Any) -> Da
     if discrete is not None:
         fields["action_space"] = None
     fields |= overrides
-    if fields.get("action_space") is None:
+    if discrete is False:
+        fields["action_labels"] = None
+    if fields.get("action_space") is None and fields.get("action_labels") is None:
         fields["actions"] = action_checks.retype(fields["actions"], discrete, may_be_labels)
     dataset = Dataset(**fields)
     dataset.n_dropped += dropped

@@ -1,9 +1,36 @@
 """What a checked log holds, for the formats to write without knowing of `Dataset`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from specope.data import names
 from specope.data.arrays import Array
-from specope.data.tree import Tree
+from specope.data.names import Labels
+from specope.data.spaces import ActionForm, form_of
+from specope.data.tree import Tree, leaves, take
+from specope.support.text import printable
+
+NAMING = ("observation_names", "categories", "action_name", "action_labels")
+OPTIONAL_COLUMNS = ("propensities", "steps", "times")
+
+
+class Unfollowed(NamedTuple):
+    """Steps that did not terminate, and whose next observation is not known.
+
+    A step that terminates needs no successor, so it is never lost in this way. Estimators use
+    these rows to give the surviving steps their true weight again.
+    """
+
+    observations: Tree
+    actions: Any
+    rewards: Array
+    episode_id: Array
+    propensities: Array | None = None
+
+    def rows(self, index: Any) -> "Unfollowed":
+        """Some of the steps."""
+        return Unfollowed(*(None if column is None else take(column, index) for column in self))
 
 
 class TransitionRecord:
@@ -22,6 +49,14 @@ class TransitionRecord:
     n_actions: int | None
     n_dropped: int
     notes: tuple[str, ...]
+    observation_names: tuple[str, ...] | None
+    categories: dict[str, Labels]
+    action_name: str | None
+    action_labels: Labels | None
+    propensities: Array | None
+    steps: Array | None
+    times: Array | None
+    unfollowed: Unfollowed | None
     _finished: Array  # For each episode, whether it runs unbroken to a termination.
 
     @property
@@ -36,3 +71,80 @@ class TransitionRecord:
 
     def __len__(self) -> int:
         return len(self.rewards)
+
+    @property
+    def action_form(self) -> ActionForm | None:
+        """What converts between `actions` and the form of `action_space`, if the two differ."""
+        return form_of(self.action_space)
+
+    def logged_actions(self, actions: Array | None = None) -> Tree:
+        """The log's actions, or others stored like them, as `Dataset` takes them.
+
+        That is the form of `action_space`, or the labels if they are numbers.
+        """
+        actions = self.actions if actions is None else actions
+        if (form := self.action_form) is not None:
+            return form.to_logged(actions)
+        if names.are_numbers(self.action_labels):
+            return np.array(self.action_labels)[actions]
+        return actions
+
+    def logged_unfollowed(self) -> Unfollowed | None:
+        """`unfollowed`, with its actions as `logged_actions` gives them."""
+        lost = self.unfollowed
+        return lost and lost._replace(actions=self.logged_actions(lost.actions))
+
+    def naming(self) -> dict[str, Any]:
+        """The names and labels, as keywords of `Dataset`. They can be written as JSON."""
+        return {key: getattr(self, key) for key in NAMING}
+
+    def describe_action(self, action: Any) -> str:
+        """One stored action in the log's words, such as "dose = high", or else "action 2"."""
+        if (form := self.action_form) is not None and (
+            not form.n_actions or action < form.n_actions
+        ):
+            values = form.columns(np.asarray(action)).tolist()
+            return _listed([f"{n} = {v:g}" for n, v in zip(form.names, values, strict=True)])
+        if not self.discrete:
+            values = np.ravel(action).tolist()
+            return _listed([f"{self.action_part_name(i)} = {v:g}" for i, v in enumerate(values)])
+        labels = self.action_labels or ()
+        if action < len(labels):
+            return printable(f"{self.action_name or 'action'} = {labels[action]}")
+        if self.action_name is None or labels:
+            return f"action {action}"
+        return printable(f"{self.action_name} = {action}")
+
+    def action_part_name(self, column: int) -> str:
+        """What to call one column of actions that are stored as floats."""
+        if (form := self.action_form) is not None:
+            return printable(form.names[column])
+        name = printable(self.action_name or "action")
+        return name if self.actions[:1].size == 1 else f"{name}[{column}]"
+
+    def column_name(self, column: int) -> str:
+        """What to call one number of an observation, counted through its parts in order."""
+        if self.observation_names is None:
+            return printable(names.place_of(self.observations, column))
+        return printable(self.observation_names[column])
+
+    def describe_column(self, column: int, value: float) -> str:
+        """One number of an observation in the log's words, such as "ward = ICU"."""
+        name = self.observation_names[column] if self.observation_names else ""
+        labels = self.categories.get(name)
+        shown = f"{value:g}" if labels is None else printable(str(labels[int(value)]))
+        return f"{self.column_name(column)} = {shown}"
+
+    def describe_observation(self, observation: Tree) -> str:
+        """One observation, with no batch axis, such as "ward = ICU, lactate = 2.5"."""
+        values = np.concatenate([np.ravel(leaf) for leaf in leaves(observation)])
+        shown = [self.describe_column(i, float(v)) for i, v in enumerate(values[:_MOST_SHOWN])]
+        return _listed(shown, len(values))
+
+
+_MOST_SHOWN = 8
+
+
+def _listed(parts: list[str], total: int | None = None) -> str:
+    more = (total or len(parts)) - _MOST_SHOWN
+    return printable(", ".join(parts[:_MOST_SHOWN])) + (f" and {more:,} more" if more > 0 else "")

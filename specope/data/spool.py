@@ -9,6 +9,7 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
+from specope.data.record import OPTIONAL_COLUMNS
 from specope.data.tree import Tree, leaves, named_leaves, take, unflatten
 
 Fields = dict[str, Any]
@@ -102,7 +103,7 @@ class Collector:
 
     def __init__(self) -> None:
         names = "observations next_observations actions rewards terminated truncated"
-        self._columns = {name: TreeSpool(name) for name in names.split()}
+        self._columns = {name: TreeSpool(name) for name in (*names.split(), *OPTIONAL_COLUMNS)}
         self._starts = TreeSpool("observations")
         self._start_episode: list[int] = []
         self._seen = 0
@@ -122,24 +123,26 @@ class Collector:
         *,
         has_final: bool = True,
         is_start: bool = True,
+        propensities: Any = None,
+        steps: Any = None,
+        times: Any = None,
     ) -> None:
         """Add an episode of T steps.
 
         Args:
             observations: T + 1 rows, or T if not `has_final`.
-            actions: T rows.
+            actions: T rows, or a dict or tuple of such parts.
             rewards: T rows.
             terminated: Whether the last step ended the task.
             has_final: Whether the observation after the last step is stored.
             is_start: Whether the first observation is a start state.
+            propensities: T rows, in every episode or in none.
+            steps: Likewise.
+            times: Likewise.
         """
-        if isinstance(actions, dict | tuple):
-            raise DataError(
-                "The actions have several parts. Join them into one array and pass it to `Dataset`."
-            )
         n = len(rewards)
-        for name, leaf in [*named_leaves(observations, "observations"), ("actions", actions)]:
-            needed = n if name == "actions" else n + has_final
+        for name, leaf in named_leaves({"observations": observations, "actions": actions}):
+            needed = n if name.startswith("actions") else n + has_final
             if len(leaf) != needed:
                 raise DataError(
                     f"Episode {self._seen} has {n} rewards but {len(leaf)} rows of "
@@ -162,6 +165,8 @@ class Collector:
             "terminated": last & bool(terminated),
             "truncated": last & (not terminated),
         }
+        given = zip(OPTIONAL_COLUMNS, (propensities, steps, times), strict=True)
+        block |= {name: np.asarray(rows) for name, rows in given if rows is not None}
         if has_final:
             block["next_observations"] = take(observations, slice(1, None))
         for name, rows in block.items():

@@ -1,4 +1,4 @@
-"""What several formats share: action spaces, nested names, images and numbered files."""
+"""What several formats share: extras, nested names, images and numbered files."""
 
 import io
 import math
@@ -12,37 +12,17 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.data.errors import DataError, require
 from specope.data.limits import Budget, check_depth
-from specope.data.record import TransitionRecord
+from specope.data.record import NAMING, TransitionRecord
+from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree
 
-EXTRAS_VERSION = 1
+EXTRAS_VERSION = 2
+UNKNOWN_STARTS = "The start states are not known"
 
 
 def by_number(path: Path) -> list[Any]:
     """A sort key that puts `part-2` before `part-10`."""
     return [int(p) if i % 2 else p for i, p in enumerate(re.split("([0-9]+)", str(path)))]
-
-
-def space_to_json(space: Any) -> dict[str, Any] | None:
-    """A Discrete or Box space, in the words that Minari uses too."""
-    if space is None:
-        return None
-    if hasattr(space, "n"):
-        return {"type": "Discrete", "n": int(space.n), "start": int(getattr(space, "start", 0))}
-    bounds = {"low": space.low.tolist(), "high": space.high.tolist()}
-    return {"type": "Box", "dtype": str(space.dtype), "shape": list(space.shape), **bounds}
-
-
-def space_from_json(spec: Mapping[str, Any] | None) -> Any:
-    """The inverse of `space_to_json`. Other kinds give None, and the actions' dtype decides."""
-    if spec is None or spec["type"] not in ("Discrete", "Box"):
-        return None
-    from gymnasium import spaces
-
-    if spec["type"] == "Discrete":
-        return spaces.Discrete(spec["n"], start=spec.get("start", 0))
-    low, high = (np.array(spec[key], spec["dtype"]) for key in ("low", "high"))
-    return spaces.Box(low, high, dtype=low.dtype.type)
 
 
 def extras(dataset: TransitionRecord) -> dict[str, Any]:
@@ -51,6 +31,7 @@ def extras(dataset: TransitionRecord) -> dict[str, Any]:
         "version": EXTRAS_VERSION,
         "action_space": space_to_json(dataset.action_space),
         "notes": list(dataset.notes),
+        "naming": dataset.naming(),
     }
 
 
@@ -58,7 +39,8 @@ def read_extras(stored: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments of `Dataset` that `extras` stored."""
     check_version(stored["version"], EXTRAS_VERSION)
     notes = tuple(map(str, stored["notes"]))
-    return {"action_space": space_from_json(stored["action_space"]), "notes": notes}
+    naming = {key: stored.get("naming", {}).get(key) for key in NAMING}
+    return {"action_space": space_from_json(stored["action_space"]), "notes": notes, **naming}
 
 
 def check_version(found: Any, known: int) -> None:

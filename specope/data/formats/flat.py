@@ -15,7 +15,7 @@ from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import common
 from specope.data.observations import to_tree
-from specope.data.record import TransitionRecord
+from specope.data.record import NAMING, OPTIONAL_COLUMNS, TransitionRecord
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import take
 
@@ -31,11 +31,15 @@ _NAMES = {
     "done": "dones",
     "episode_id": "episode_ids episode episode_index trajectory_id traj_id",
     "is_first": "episode_starts",
-    "step": "timestep",
+    "steps": "step timestep",
     "initial_observations": "initial_states initial_obs",
     "initial_episode": "",
     "action_space": "",
     "notes": "",
+    "propensities": "propensity pscore action_prob",
+    "times": "",
+    "unfollowed": "",
+    **dict.fromkeys(NAMING, ""),
     EXTRAS: "",
 }
 _FIELD = {name: field for field, names in _NAMES.items() for name in (field, *names.split())}
@@ -57,6 +61,7 @@ def _match(names: Iterable[str]) -> dict[str, str]:
         if found.setdefault(field, root) != root:
             raise DataError(f"Both `{found[field]}` and `{root}` could be the {field}. Keep one.")
     absent = [name for name, field in _FIELD.items() if field not in found and len(name) > 7]
+    absent = [name for name in absent if _FIELD[name] not in (*NAMING, *OPTIONAL_COLUMNS)]
     for root in roots:
         # A misspelt flag that went unread would change the estimate without a word.
         close = not field_of(root) and difflib.get_close_matches(root.lower(), absent, 1, 0.9)
@@ -111,12 +116,14 @@ def read(
         fields["done"] = _last_rows(fields, n)
     if "done" in fields:
         _split_done(fields, n, episodes_end)
-    if "step" in fields and n:
+    for name in ("steps", "times"):
+        if name in fields and not _is_clock(fields[name], n, whole=name == "steps"):
+            del fields[name]
+    if "steps" in fields and n:
         _check_order(fields, n)
     marks = {"truncated", "episode_id", "is_first", "next_observations"}
     if "terminated" in fields and float_labels and not marks & set(fields):
         fields["notes"] = (*fields.get("notes", ()), _NO_TIMEOUTS)
-    fields.pop("step", None)
     for name in names:
         if _FLAG_LIKE.search(name) and "/" not in name and not field_of(name):
             note = (
@@ -167,10 +174,22 @@ def _split_done(fields: Fields, n: int, meaning: str | None) -> None:
         )
 
 
+def _is_clock(value: Any, n: int, *, whole: bool) -> bool:
+    """Other things go by these names too, such as the length of a run."""
+    column = arrays.to_numpy(value, "step")
+    if (
+        column.size != n
+        or column.dtype.kind not in ("iuf" if whole else "iufMm")
+        or not column.ndim
+    ):
+        return False
+    return not whole or arrays.first_fraction(column) is None
+
+
 def _check_order(fields: Fields, n: int) -> None:
     """Rows out of step order would give wrong successors and wrong start states."""
-    step = arrays.to_numpy(fields["step"], "step")
-    if "episode_id" not in fields or step.size != n or step.dtype.kind not in "iuf":
+    step = arrays.to_numpy(fields["steps"], "step")
+    if "episode_id" not in fields:
         return
     never = np.zeros(n, bool)
     episodes = find_episodes(never, never, to_ids(fields["episode_id"], n), None, True)
@@ -209,7 +228,7 @@ def read_trajectories(
     for number, episode in enumerate(episodes):
         names = _match(map(str, episode))
         n = len(arrays.column(arrays.to_numbers(episode[names["rewards"]], "rewards"), "rewards"))
-        kept = [field for field in names if field not in ("episode_id", "step")]
+        kept = [field for field in names if field not in ("episode_id", "steps", "times")]
         block = {field: episode[names[field]] for field in kept}
         if "next_observations" not in block:
             with suppress(DataError):  # It fits only if the final observation is stored too.
@@ -224,10 +243,13 @@ def read_trajectories(
 def to_arrays(dataset: TransitionRecord, **renamed: str) -> dict[str, Array]:
     """The arrays, by path, from which `read` gives the same dataset."""
     names = ["observations", "actions", "rewards", "next_observations", "terminated", "truncated"]
-    names += ["episode_id", "initial_observations", "initial_episode"]
+    names += ["episode_id", "initial_observations", "initial_episode", *OPTIONAL_COLUMNS]
+    found = {name: getattr(dataset, name) for name in names} | {"actions": dataset.logged_actions()}
+    if (lost := dataset.logged_unfollowed()) is not None:
+        found["unfollowed"] = {k: v for k, v in lost._asdict().items() if v is not None}
     extras = json.dumps(common.extras(dataset)).encode()
     result: dict[str, Array] = {EXTRAS: np.frombuffer(extras, np.uint8)}
-    for name in names:
-        if getattr(dataset, name) is not None:
-            result |= common.flatten(getattr(dataset, name), renamed.get(name, name))
+    for name, tree in found.items():
+        if tree is not None:
+            result |= common.flatten(tree, renamed.get(name, name))
     return result

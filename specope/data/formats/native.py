@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, names
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.formats.common import check_version, space_from_json, space_to_json
+from specope.data.formats.common import check_version
 from specope.data.limits import MAX_METADATA_BYTES, check_depth
-from specope.data.record import TransitionRecord
+from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree, leaves
 
-VERSION = 1
+VERSION = 2
 MAGIC = b'{"__metadata__":{"format":"specope.dataset","crc32":"'
 
 _CHECKSUM = slice(8 + len(MAGIC), 16 + len(MAGIC))
@@ -32,6 +33,7 @@ _DTYPES = {"BOOL": np.dtype(bool)} | {
 }
 _ROWS = "observations next_observations actions rewards terminated truncated episode_id"
 _ARRAYS = (*_ROWS.split(), "initial_observations", "initial_episode", "_finished")
+_SINCE_2 = (*OPTIONAL_COLUMNS, "unfollowed")
 
 
 def describe_tree(tree: Tree, name: str, found: dict[str, Array]) -> Any:
@@ -65,19 +67,22 @@ def write(dataset: TransitionRecord, path: Path) -> None:
     """Write the arrays a chunk at a time."""
     found: dict[str, Array] = {}
     contents = {
-        "arrays": {name: describe_tree(getattr(dataset, name), name, found) for name in _ARRAYS},
+        "arrays": {
+            name: describe_tree(getattr(dataset, name), name, found) for name in _ARRAYS + _SINCE_2
+        },
         "action_space": space_to_json(dataset.action_space),
         "n_actions": dataset.n_actions,
         "n_dropped": dataset.n_dropped,
         "notes": dataset.notes,
+        **dataset.naming(),
     }
     metadata = {"format": "specope.dataset", "crc32": "0" * 8, "version": str(VERSION)}
     header: dict[str, Any] = {"__metadata__": metadata | {"contents": json.dumps(contents)}}
     # Widest first, so that every array is aligned without the gaps that safetensors forbids.
-    names = sorted(found, key=lambda name: -found[name].itemsize)
+    order = sorted(found, key=lambda name: -found[name].itemsize)
     codes = {dtype: code for code, dtype in _DTYPES.items()}
     offset = 0
-    for name in names:
+    for name in order:
         array = found[name]
         span = [offset, offset + array.nbytes]
         header[name] = {"dtype": codes[array.dtype], "shape": array.shape, "data_offsets": span}
@@ -88,7 +93,7 @@ def write(dataset: TransitionRecord, path: Path) -> None:
     checksum = zlib.crc32(head)
     with path.open("wb") as file:
         file.write(head)
-        for name in names:
+        for name in order:
             for part in arrays.chunks(found[name]):
                 data = arrays.raw(found[name][part])
                 checksum = zlib.crc32(data, checksum)
@@ -136,7 +141,16 @@ def read(path: Path) -> TransitionRecord:
     dataset.action_space = space_from_json(contents["action_space"])
     dataset.n_actions, dataset.n_dropped = contents["n_actions"], contents["n_dropped"]
     dataset.notes = tuple(map(str, contents["notes"]))
-    columns = [leaf for name in _ROWS.split() for leaf in leaves(getattr(dataset, name))]
-    if {len(column) for column in columns} != {len(dataset)}:
+    for name in _SINCE_2:
+        setattr(dataset, name, rebuild_tree(contents["arrays"].get(name), found))
+    dataset.unfollowed = dataset.unfollowed and Unfollowed(*dataset.unfollowed)
+    dataset.observation_names = names.to_names(
+        contents.get("observation_names"), dataset.observations
+    )
+    dataset.categories = names.to_categories(contents.get("categories"), dataset.observation_names)
+    dataset.action_name, labels = contents.get("action_name"), contents.get("action_labels")
+    dataset.action_labels = labels and names.to_labels(labels, "action_labels")
+    columns = leaves(tuple(getattr(dataset, name) for name in (*_ROWS.split(), *OPTIONAL_COLUMNS)))
+    if {len(column) for column in columns if column is not None} != {len(dataset)}:
         raise DataError("The file is damaged: its arrays differ in length.")
     return dataset
