@@ -111,8 +111,8 @@ def test_version_1_still_reads(name):
 
 def test_a_later_version_asks_for_an_upgrade(tmp_path):
     data = (DATA / "stored-v1/log.specope").read_bytes()
-    (tmp_path / "log").write_bytes(data.replace(b'"version":"1"', b'"version":"2"'))
-    with pytest.raises(DataError, match=r"version 2.*upgrade"):
+    (tmp_path / "log").write_bytes(data.replace(b'"version":"1"', b'"version":"9"'))
+    with pytest.raises(DataError, match=r"version 9.*upgrade"):
         load_dataset(tmp_path / "log")
 
 
