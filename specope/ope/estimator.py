@@ -44,6 +44,7 @@ class Problem:
             n_actions=log.n_actions,
             action_dim=None if log.discrete else log.actions.shape[1],
             seed=seed,
+            log=log,
             name=printable(self.name),
         )
         vars(self).update(dataset=log, policy=policy, gamma=gamma, seed=seed)

@@ -32,7 +32,7 @@ def group_keys(run: str, group: Sequence[TargetPolicy], further: Iterable[object
     keys = []
     for target, more in zip(group, further, strict=True):
         answers = (target.on_rows, target.at_starts, target.unsupported, target.lacking)
-        keys.append(digest(run, answers, target.draws, target.notes, more))
+        keys.append(digest(run, answers, target.draws, target.notes, target.doubts, more))
     return [digest(place, keys) for place in range(len(keys))] if len(keys) > 1 else keys
 
 

@@ -225,7 +225,10 @@ def _policy_value(job: _Job, target: TargetPolicy, estimate: Estimate) -> Policy
         value=value,
         interval=(low, high),
         stderr=float(estimate.stderr),
-        **verdict(estimate.doubts, (*problem.dataset.notes, *target.notes, *estimate.notes)),
+        **verdict(
+            (*target.doubts, *estimate.doubts),
+            (*problem.dataset.notes, *target.notes, *estimate.notes),
+        ),
         method=job.estimator.name,
         gamma=problem.gamma,
         horizon=problem.horizon,
