@@ -1,0 +1,131 @@
+"""Add the step's number, or the last few steps, to the state."""
+
+from typing import Any
+
+import numpy as np
+
+from specope.data import arrays, names, rowwise
+from specope.data.arrays import Array
+from specope.data.episodes import find_episodes
+from specope.data.errors import DataError
+from specope.data.record import TransitionRecord
+from specope.data.rereading import check_count
+from specope.data.rows import end_rows
+from specope.data.tree import Tree, leaves, take, tree_map
+from specope.support.extended import LOGGED_PART, as_logged
+
+OPTIONS = ("add_step", "history")
+
+_MOST_STEPS = 99
+_MOST_ONE_HOT = 16
+# What `known` says of an earlier step. No policy reaches a gap from a start state.
+_LOGGED, _BEFORE_START, _GAP = 1, 0, -1
+
+
+def added_to(log: TransitionRecord) -> tuple[bool, int]:
+    """The `add_step` and the `history` that a log's states have."""
+    keys = () if as_logged(log.observations) is log.observations else log.observations
+    return "step" in keys, sum(key.startswith("past_") for key in keys)
+
+
+def first_steps(log: TransitionRecord, heads: Array) -> Array:
+    """The step of each of `heads`, the first rows of episodes: 0 at a start, -1 if not known."""
+    started = np.ones(len(heads), bool)
+    if log.initial_episode is not None:
+        started = np.isin(log.episode_id[heads], log.initial_episode)
+    if log.steps is None or not started.any():
+        return np.where(started, 0, -1)
+    since = np.maximum(log.steps[heads] - log.steps[heads[started]].min(), -1)
+    return since if log.initial_episode is None else np.where(started, 0, since)
+
+
+def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = None) -> None:
+    """Make each observation of `log` a dict of itself and of what is added. See `Dataset`."""
+    if add_step not in (None, True, False):
+        raise DataError(f"`add_step` is {add_step!r:.60}, but must be true or false.")
+    if history is not None and check_count(history, "history", 0) > _MOST_STEPS:
+        raise DataError(f"`history` is {history}, but may be at most {_MOST_STEPS}.")
+    had_step, had = added_to(log)
+    add_step = had_step if add_step is None else add_step
+    history = had if history is None else history
+    if (add_step, history) == (had_step, had):
+        return
+    _strip(log)
+    if not add_step and not history:
+        return
+
+    episodes = find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
+    if episodes.jumps(log.observations, log.next_observations).mean() > 0.5:
+        raise DataError(
+            "`add_step` and `history` need the rows of each episode in order, but most next "
+            "observations are not those of the following row. Sort the rows, or pass `n_envs`."
+        )
+    order = episodes.arranged(np.arange(len(log)))
+    first = first_steps(log, order[episodes.first])[rowwise.runs(episodes.first)]
+    elapsed, first = episodes.logged(rowwise.elapsed(episodes.first)), episodes.logged(first)
+    position = episodes.logged(np.arange(len(log)))
+    actions = _coded_actions(log)
+
+    def past(back: int) -> Tree:
+        """The step that lies `back` before each row. The episode's first stands in for none."""
+        rows, there = order[position - np.minimum(back, elapsed)], elapsed >= back
+        known = np.where(there, _LOGGED, np.where(first == 0, _BEFORE_START, _GAP))
+        return {
+            "action": actions[rows] * there[:, None],
+            "known": known.astype(np.int8),
+            "observation": tree_map(lambda leaf: arrays.gather(leaf, rows), log.observations),
+        }
+
+    def at_start(observations: Tree, known: int) -> dict[str, Tree]:
+        n = len(leaves(observations)[0])
+        none = {"action": np.zeros((n, actions.shape[1]), actions.dtype)}
+        none |= {"known": np.full(n, known, np.int8), "observation": observations}
+        return state(observations, [none] * history, np.full(n, known))
+
+    def state(observations: Tree, earlier: list[Tree], step: Array) -> dict[str, Tree]:
+        parts = {f"past_{back + 1:02}": part for back, part in enumerate(earlier)}
+        return {LOGGED_PART: observations, **parts, **({"step": step} if add_step else {})}
+
+    earlier = [past(back) for back in range(history + 1)] if history else []
+    step = np.where(first < 0, _GAP, first + elapsed)
+    now = state(log.observations, earlier[1:], step)
+    log.next_observations = state(log.next_observations, earlier[:-1], step + (step >= 0))
+    if (lost := log.unfollowed) is not None:
+        # Such a step comes after the last usable row of its episode, if it has one.
+        after = take(log.next_observations, end_rows(log)[lost.episode_id])
+        alone, is_alone = at_start(lost.observations, _GAP), lost.episode_id < 0
+        merged = tree_map(lambda a, b: np.where(is_alone, a.T, b.T).T, alone, after)
+        log.unfollowed = lost._replace(observations=merged | {LOGGED_PART: lost.observations})
+    log.initial_observations = at_start(log.initial_observations, _BEFORE_START)
+    log.observations = now
+    _name(log, add_step, history, actions.shape[1])
+
+
+def _strip(log: TransitionRecord) -> None:
+    for name in ("observations", "next_observations", "initial_observations"):
+        setattr(log, name, as_logged(getattr(log, name)))
+    if (lost := log.unfollowed) is not None:
+        log.unfollowed = lost._replace(observations=as_logged(lost.observations))
+    if log.observation_names is not None:
+        log.observation_names = own = log.observation_names[: names.width_of(log.observations)]
+        log.categories = {name: labels for name, labels in log.categories.items() if name in own}
+
+
+def _coded_actions(log: TransitionRecord) -> Array:
+    if log.n_actions is None:
+        return log.actions
+    if log.n_actions > _MOST_ONE_HOT:
+        return log.actions[:, None]
+    return np.eye(log.n_actions, dtype=np.int8)[log.actions]
+
+
+def _name(log: TransitionRecord, add_step: bool, history: int, action_width: int) -> None:
+    if (own := log.observation_names) is None:
+        return
+    columns, categories = list(own), dict(log.categories)
+    for back in range(1, history + 1):
+        parts = [*(f"action[{i}]" for i in range(action_width)), "logged?", *own]
+        columns += [f"{name} ({back} back)" for name in parts]
+        categories |= {f"{name} ({back} back)": labels for name, labels in log.categories.items()}
+    log.observation_names = (*columns, *["(step)"] * add_step)
+    log.categories = categories
