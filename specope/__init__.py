@@ -12,6 +12,7 @@ from specope.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from specope import data, datasets, envs, npiv, ope, policies, testing
+    from specope.checks import check_log
     from specope.data import Dataset, load_dataset
     from specope.ope import (
         Comparison,
@@ -31,6 +32,7 @@ __all__ = [
     "IterativeNPIVEvaluator",
     "PolicyValue",
     "backtest",
+    "check_log",
     "compare_policies",
     "data",
     "datasets",
@@ -52,6 +54,7 @@ _HOMES = {
     "IterativeNPIVEvaluator": "ope",
     "PolicyValue": "ope",
     "backtest": "ope",
+    "check_log": "checks",
     "compare_policies": "ope",
     "evaluate_policy": "ope",
     "load_dataset": "data",

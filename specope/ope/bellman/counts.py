@@ -17,7 +17,7 @@ class TransitionCounts:
     """The distinct moves from a pair to a next state or to an ending, with their rewards.
 
     Attributes:
-        counts: Each pair's number of rows.
+        counts: Each pair's number of rows, by their weights for censoring.
         example: A row of each pair that has one.
         mean_reward: For each pair.
         matrix: Sparse [pairs, states]: the share of a pair's rows that go on to each state.
@@ -38,14 +38,15 @@ class TransitionCounts:
         self.example = np.zeros(self._n_pairs, np.int64)
         for index, pair, following, rewards in self.rows():
             move = np.searchsorted(moves, pair * (self._end + 1) + following)
-            self._rows += np.bincount(move, minlength=len(moves))
-            paid += np.bincount(move, rewards, len(moves))
-            squares += np.bincount(move, rewards**2, len(moves))
+            weights = log.censoring_weights(index)
+            self._rows += np.bincount(move, weights, len(moves))
+            paid += np.bincount(move, weights * rewards, len(moves))
+            squares += np.bincount(move, weights * rewards**2, len(moves))
             self.example[pair] = index
         self._reward = paid / self._rows
         self._reward_squares = self._by_pair((squares - paid * self._reward).clip(min=0))
         self.counts = self._by_pair(self._rows)
-        self.mean_reward = self._by_pair(paid) / np.maximum(self.counts, 1)
+        self.mean_reward = self._by_pair(paid) / np.where(self.counts > 0, self.counts, 1)
         live, shares = self._following < self._end, self._rows / self.counts[self._pair]
         self.matrix = sparse.csr_array(
             (shares[live], (self._pair[live], self._following[live])),

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from specope.data.arrays import Array
+from specope.ope.bellman import tuning
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Readout
 from specope.ope.inputs import CodedLog
@@ -22,13 +23,16 @@ class Influence:
         self._sums = np.zeros(log.n_clusters)
         self._squares = np.zeros(log.n_clusters)
         self._total = 0.0
+        self._reward_powers = np.zeros(3)
         self._sample: list[Array] = []
 
     def add(self, index: Array, w: Array, td_errors: Array) -> None:
-        cluster, size = self._log.cluster[index], len(self._sums)
-        self._sums += np.bincount(cluster, w * td_errors, size)
-        self._squares += np.bincount(cluster, w * w, size)
+        cluster, clusters = self._log.cluster[index], len(self._sums)
+        self._sums += np.bincount(cluster, w * td_errors, clusters)
+        self._squares += np.bincount(cluster, w * w, clusters)
         self._total += float(w.sum())
+        rewards, size = self._log.dataset.rewards[index] / self._log.unit, np.abs(w)
+        self._reward_powers += size.sum(), size @ rewards, size @ rewards**2
         self._sample.append(w[index % max(len(self._log) // 100_000, 1) == 0])
 
     @property
@@ -64,7 +68,21 @@ class Influence:
             share = from_starts / (from_starts + from_rows)
             freedom = 1 / (share**2 / max(n - 1, 1) + (1 - share) ** 2 / freedom)
         sums = sums + np.bincount(self._log.start_cluster, starts, len(sums))
-        return Uncertainty({"sampling": sums}, freedom=freedom)
+        return Uncertainty({"sampling": sums}, 0.0, freedom, *self.rare_rewards())
+
+    def rare_rewards(self) -> tuple[float, float]:
+        """The interval's skew, above and below, where the rows show a reward too seldom to tell
+        how often it comes. It is what one more of the log's most extreme rewards would add to the
+        value, as in Wilson's interval, and it fades as the rows show more of them."""
+        (total, first, second), squares = self._reward_powers, self._squares.sum()
+        if not squares > 0:
+            return 0.0, 0.0
+        mean, (low, high) = first / total, self._log.reward_range
+        # A log in which nothing ever paid may be one of rare clicks, which pay 1.
+        jumps = np.array([high - mean, mean - low] if low or high else [1.0, 0.0]).clip(min=1e-12)
+        events = max(second / total - mean**2, 0.0) * total**2 / squares / jumps**2
+        above, below = jumps * squares / total / (1 + (events / tuning.AMPLE_REWARDS) ** 4)
+        return float(above), float(below)
 
 
 @dataclass(frozen=True, eq=False)

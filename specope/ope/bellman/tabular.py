@@ -58,11 +58,13 @@ class TabularQ:
         """
         (means, squares), counts = self.backups(), self._transitions.counts
         rare = (counts > 0) & (counts < tuning.COMMON_PAIR)
-        pool = rare if (counts[rare] - 1).sum() >= 30 else counts > 0
-        self._noise = squares[pool].sum() / max((counts[pool] - 1).sum(), 1)
+        freedom = np.maximum(counts - 1, 0)
+        pool = rare if freedom[rare].sum() >= 30 else counts > 0
+        self._noise = squares[pool].sum() / max(freedom[pool].sum(), 1)
         misses = (means - prior.mean(1))[pool] ** 2
         # The learned Q was fitted to these very rows, so it misses by more than it seems to.
-        self._miss = max(np.mean(misses - self._noise / counts[pool]), self._noise / 4, 1e-12)
+        excess = misses - self._noise / np.maximum(counts[pool], 1)
+        self._miss = max(np.mean(excess), self._noise / 4, 1e-12)
         strength = self._noise / self._miss * (1 - counts / tuning.COMMON_PAIR).clip(min=0)
         self._solve(counts / np.maximum(counts + strength, 1e-12), prior)
 
@@ -99,11 +101,11 @@ class TabularQ:
         # Deviations from a pair's own mean are too small by this factor, and 0 for a single row.
         stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
         # Shrinking takes no noise away here, since the learned Q saw the same rows.
-        w = self._occupancy / np.maximum(counts, 1)
+        w = self._occupancy / np.where(counts > 0, counts, 1)
         influence = Influence(target.log)
         for index, pair, following, rewards in self._transitions.rows():
             deviations = (rewards + ahead[following] - means[pair]) * stretch[pair]
-            influence.add(index, w[pair], deviations)
+            influence.add(index, w[pair] * target.log.censoring_weights(index), deviations)
 
         draws = 0.0
         if target.random:
@@ -113,7 +115,8 @@ class TabularQ:
         uncertainty = influence.uncertainty(v[self._initial]).plus(
             draws,
             fits=scatter(fit_values, fit_values.mean()),
-            hidden=w * np.sqrt(counts * self._hidden_variance(squares)),
+            hidden=self._occupancy
+            * np.sqrt((counts > 0) * self._hidden_variance(squares) / np.maximum(counts, 1)),
             unseen=np.array([unseen.sum() * q[counts > 0].std() / 2]),
             prior=self._occupancy * (1 - self._trust) * np.sqrt(self._miss),
         )

@@ -24,3 +24,5 @@ COMMON_PAIR = 10  # A state and action logged this often stands on its own rows 
 VARIANCE_ROWS = 4  # A state's variance is shrunk to the table's as by so many rows.
 MOST_FOR_DENSE = 2000  # Up to so many states, a dense factorisation is the quickest.
 LARGEST_DISCOUNT = 1 - 1e-10  # At gamma 1, a policy that never ends makes the system singular.
+
+AMPLE_REWARDS = 12.0  # Rows that show a reward so many times tell their own variance.

@@ -16,8 +16,10 @@ from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
 from specope.ope.inputs import tuning
 from specope.ope.inputs.batches import Batch, StateActions
+from specope.ope.inputs.censoring import follow_up
 from specope.ope.inputs.coding import ActionCoder, StateCoder
 from specope.ope.inputs.states import StateIndex, find_states
+from specope.ope.inputs.support import ActionSupport
 from specope.ope.settings import Settings
 
 
@@ -51,12 +53,16 @@ class CodedLog:
         self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
         self.action_coder = ActionCoder.fit(dataset)
         self.unit = float(max(dataset.rewards.max(), -dataset.rewards.min())) or 1.0
+        self.reward_range = tuple(
+            float(end(dataset.rewards)) / self.unit for end in (np.min, np.max)
+        )
         low, high = return_bounds(dataset.rewards, dataset.terminated, gamma)
         self.bounds = (low / self.unit, high / self.unit)
         self.horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
         self.states = _states(dataset, settings)
         self.cluster, self.start_cluster = _clusters(dataset)
         self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
+        self._endings, self._followed = follow_up(dataset, self.state_coder, self.action_coder)
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -74,6 +80,19 @@ class CodedLog:
         return torch.as_tensor(
             np.require(array, requirements=["W", "C"]), dtype=dtype, device=self.device
         )
+
+    def censoring_weights(self, index: Array | slice) -> Array:
+        """1, but less for an ending where survivors were dropped for want of a successor."""
+        rows = np.arange(*index.indices(len(self))) if isinstance(index, slice) else index
+        weights = np.ones(len(rows), np.float32)
+        if len(self._endings):
+            ended = self.dataset.terminated[index]
+            weights[ended] = self._followed[np.searchsorted(self._endings, rows[ended])]
+        return weights
+
+    @cached_property
+    def action_support(self) -> ActionSupport:
+        return ActionSupport(self.dataset, self.state_coder, self.action_coder)
 
     def rows(self, index: Array) -> Batch:
         """The rows `index`, all of weight 1, with no policy's choice in their next states yet."""

@@ -19,3 +19,13 @@ LEAST_MEAN_DISCOUNT = 0.05  # So no row weighs more than about ten.
 
 ROWS_A_COEFFICIENT = 10  # With fewer, a solve fits noise.
 SHARD, SHARDS_IN_HAND = 65_536, 4  # These bound the memory of a pass over the log.
+
+# The chance of follow-up is counted in cells of about so many rows, among a sample of the log.
+FOLLOW_UP_CELL, FOLLOW_UP_CELLS, FOLLOW_UP_ROWS = 50, 1000, 100_000
+LEAST_FOLLOWED = 0.01  # An ending keeps some weight, even where no survivor was followed.
+BLOCKS_APART = 100.0  # In spreads of a column, so that rows of different actions are never alike.
+RAW_COLUMNS = 256  # So many of an image's numbers are enough to tell which images are alike.
+
+# The classifiers of the logger's actions. These take about a fifth of a second.
+SUPPORT_ROWS, SUPPORT_HIDDEN, SUPPORT_STEPS = 40_000, (32, 32), 150
+TELLING_ABSENCE = 7.0  # An action that is expected so often is absent by chance once in a thousand.

@@ -19,7 +19,7 @@ class WeightedRows:
     """Logged rows, and perhaps simulated ones.
 
     Attributes:
-        weights: For each logged row; None for all alike.
+        weights: For each logged row, before its weight for censoring; None for all alike.
         simulated: Their weights are on the same scale.
     """
 
@@ -28,9 +28,8 @@ class WeightedRows:
     simulated: Batch | None = None
 
     def logged_weights(self, part: slice) -> Array:
-        if self.weights is None:
-            return np.ones(part.stop - part.start, np.float32)
-        return self.weights[part]
+        uncensored = self.target.log.censoring_weights(part)
+        return uncensored if self.weights is None else self.weights[part] * uncensored
 
     def _shards(self) -> Iterator[tuple[Array, Array]]:
         """Row numbers with their weights. Simulated rows are numbered after the logged ones."""
@@ -84,7 +83,7 @@ class WeightedRows:
         """Such a sample of a source of logged rows, as one in which the others have no weight."""
         index, drawn = self._drawn(size, rng)
         weights = self.target.log.per_row(np.float32)
-        weights[:], weights[index] = 0, drawn
+        weights[:], weights[index] = 0, drawn / self.target.log.censoring_weights(index)
         return WeightedRows(self.target, weights)
 
     def width(self, rows: Batch, hidden: int, copies: int, budget: int) -> int:

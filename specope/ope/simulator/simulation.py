@@ -24,6 +24,7 @@ class Simulator:
         counts = np.ones((budget.members, count))
         if budget.bootstrap:
             counts = rng.exponential(size=(budget.members, log.n_clusters))[:, log.cluster[index]]
+        counts = counts * log.censoring_weights(index)
         probes = rows[
             log.tensor(rng.choice(count, tuning.PROBES, p=early / early.sum()), torch.int64)
         ]

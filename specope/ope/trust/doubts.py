@@ -1,12 +1,9 @@
 """Each reason to doubt an estimate, as a function that says why and what to do, or gives None."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from specope.data.tree import leaves
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.trust import tuning
+from specope.ope.trust import overlap, tuning
 from specope.ope.trust.evaluation import Evaluation, widest_range
 from specope.ope.trust.simulator_error import usual_range
 
@@ -14,10 +11,11 @@ from specope.ope.trust.simulator_error import usual_range
 def doubts_of(fit: Evaluation) -> tuple[str, ...]:
     """The whole of `reliable` for a built-in estimator, causes before symptoms."""
     found = [
-        action_never_logged(fit.target, fit.lacking_actions, fit.solution.unsupported),
-        action_out_of_range(fit.target),
-        pairs_never_logged(fit),
-        visits_not_covered(fit),
+        overlap.action_never_logged(fit.target, fit.lacking_actions, fit.solution.unsupported),
+        overlap.action_out_of_range(fit.target),
+        overlap.action_not_taken_there(fit.target, fit.coverage),
+        overlap.pairs_never_logged(fit),
+        overlap.visits_not_covered(fit),
         simulator_is_guessing(fit),
         episodes_never_end(fit),
         training_blew_up(fit),
@@ -42,8 +40,9 @@ def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float
     """Those that need no knowledge of the estimator."""
     scale = widest_range(target.log, max(abs(value), 1.0))
     found = (
-        action_never_logged(target, target.lacking_actions),
-        action_out_of_range(target),
+        overlap.action_never_logged(target, target.lacking_actions),
+        overlap.action_out_of_range(target),
+        overlap.action_not_taken_there(target),
         value_out_of_range(target.log, value, scale),
         interval_too_wide(target.log, value, half_width, scale),
     )
@@ -61,55 +60,6 @@ def is_thin(fit: Evaluation) -> bool:
 
 def _text(log: CodedLog, value: float) -> str:
     return f"{value * log.unit:.4g}"
-
-
-def action_never_logged(target: TargetPolicy, lacking: Sequence[int], met: float = 0) -> str | None:
-    if not lacking or max(met, *target.lacking.values()) <= tuning.NEGLIGIBLE:
-        return None
-    named = ", ".join(f"action {action}" for action in lacking[:8])
-    more = f" and {len(lacking) - 8} more" if len(lacking) > 8 else ""
-    return (
-        f"The policy takes {named}{more}, which the log never shows, so logged actions stand "
-        "in. Log those actions, or restrict the policy to the logged ones."
-    )
-
-
-def action_out_of_range(target: TargetPolicy) -> str | None:
-    beyond, scaler = target.beyond_logged_actions(), target.log.action_coder.scaler
-    if beyond.max(initial=0) <= tuning.UNSEEN:
-        return None
-    part = int(beyond.argmax())
-    return (
-        f"In {beyond[part]:.0%} of states, part {part} of the policy's action lies outside "
-        f"the logged range, {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Check that the "
-        "policy returns logged units, clip it as the environment does, or log such actions."
-    )
-
-
-def pairs_never_logged(fit: Evaluation) -> str | None:
-    log, unseen = fit.log, fit.solution.unseen
-    if not (unseen.sum() > tuning.UNSEEN_IN_ALL or np.linalg.norm(unseen) > tuning.UNSEEN):
-        return None
-    assert log.states is not None
-    (first, *others), named = leaves(log.states.observations), {}
-    for pair in np.argsort(-unseen)[: min(3, np.count_nonzero(unseen > 0))]:
-        state, position = divmod(pair, len(log.action_coder.labels))
-        where = "" if others or first[state].size > 4 else f" in state {first[state].tolist()}"
-        named[f"action {log.action_coder.labels[position]}{where}"] = pair
-    return (
-        "The policy reaches states in which the log lacks its action (such as "
-        f"{', '.join(named)}), about {unseen.sum():.2g} times an episode, and Q is guessed there. "
-        "Log more of those states, or evaluate a policy nearer to the logged one."
-    )
-
-
-def visits_not_covered(fit: Evaluation) -> str | None:
-    if fit.coverage is None or not fit.coverage.has_gaps:
-        return None
-    return (
-        f"The log does not cover {fit.coverage.uncovered:.0%} of the states and actions that the "
-        "policy visits in a learned simulator. Log a policy nearer to this one, or longer episodes."
-    )
 
 
 def simulator_is_guessing(fit: Evaluation) -> str | None:

@@ -11,6 +11,7 @@ THIN_SHARE = 0.02  # Simulated rows step in before the share is low enough to be
 # An error is at most the chance of meeting what the log lacks, times the range of returns.
 # Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
+PROBES = 4096  # The states in which the policy's actions are held against the logger's.
 
 # Fits that agree can share an error, and so can a simulator's members. These allowances, as
 # shares of the range, are about the size of such errors on the benchmark tasks.

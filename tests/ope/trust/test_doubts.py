@@ -19,7 +19,7 @@ def test_a_state_in_which_the_log_lacks_the_action():
     kept = ~((log["observations"][:, 0] == 1) & (log["actions"] == 1))
     log = {name: array[kept] for name, array in log.items()}
     result = evaluate_policy(log | {"initial_observations": np.zeros((1, 1))}, coin(1), 0.9)
-    assert "action 1 in state [1.0]" in said(result)
+    assert "action 1 where observation = 1" in said(result)
 
 
 def test_a_continuous_action_outside_the_logged_range():

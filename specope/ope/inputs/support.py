@@ -1,0 +1,68 @@
+"""Where the logger takes each discrete action, if the states are too many to count.
+
+A classifier ranks the states by how likely the logger is to take an action there. A state that
+ranks below every held-out row with that action lies where the action is never taken. A logger that
+explores, however seldom, leaves next to no states there, so this needs no calibrated probability.
+"""
+
+import numpy as np
+import torch
+from torch import nn
+
+from specope.data import Dataset
+from specope.data.arrays import Array
+from specope.data.chunking import chunks, slices, to_array
+from specope.data.tree import Tree, take
+from specope.npiv.networks import FeatureNetwork
+from specope.npiv.optimiser import Adam
+from specope.ope.inputs import tuning
+from specope.ope.inputs.censoring import few_columns
+from specope.ope.inputs.coding import ActionCoder, StateCoder
+from specope.parallel import one_thread
+
+
+class ActionSupport:
+    """Two classifiers, each trained on one half of the rows and held against the other."""
+
+    def __init__(self, dataset: Dataset, states: StateCoder, actions: ActionCoder) -> None:
+        self._states, rng, k = states, np.random.default_rng(0), len(actions.labels)
+        count = min(len(dataset), tuning.SUPPORT_ROWS)
+        index = np.sort(rng.choice(len(dataset), count, replace=False))
+        inputs = torch.cat([self._inputs(dataset, index[part]) for part in slices(count, 1024)])
+        taken = torch.as_tensor(actions.positions(dataset.actions[index]))
+        halves = np.resize(rng.permutation(count), (2, max(count // 2, 1)))
+        self._network = FeatureNetwork(
+            inputs.shape[1],
+            k,
+            hidden=tuning.SUPPORT_HIDDEN,
+            n_fits=2,
+            generator=torch.Generator().manual_seed(0),
+        ).float()
+        adam, steps = Adam(self._network.parameters()), tuning.SUPPORT_STEPS
+        with torch.enable_grad(), one_thread():
+            for step in range(steps):
+                batch = torch.as_tensor(halves[:, rng.integers(halves.shape[1], size=256)])
+                logits = self._network(inputs[batch]).flatten(0, 1)
+                loss = nn.functional.cross_entropy(logits, taken[batch].flatten())
+                adam.step(loss, 0.03 * (1 - step / steps))
+
+        held_out = torch.as_tensor(halves[::-1].copy())
+        scores = self._scores(inputs[held_out])
+        chosen = to_array(taken[held_out])[..., None] == np.arange(k)
+        self._least = np.where(chosen, scores, np.inf).min(1, keepdims=True)
+        # Were the action spread evenly, the states below would have shown it so many times.
+        expected = (scores < self._least).sum(1, keepdims=True) * chosen.mean(1, keepdims=True)
+        self._least[expected < tuning.TELLING_ABSENCE] = -np.inf
+
+    def _inputs(self, dataset: Dataset, index: Array) -> torch.Tensor:
+        return torch.as_tensor(few_columns(self._states, take(dataset.observations, index)))
+
+    @torch.no_grad()
+    def _scores(self, inputs: torch.Tensor) -> Array:
+        return to_array(self._network(inputs).double().log_softmax(-1))
+
+    def lacks(self, observations: Tree) -> Array:
+        """[n, k]: whether the logger never takes each logged action in states like these."""
+        parts = (few_columns(self._states, take(observations, p)) for p in chunks(observations))
+        scores = np.concatenate([self._scores(torch.as_tensor(part)) for part in parts], 1)
+        return (scores < self._least).all(0)

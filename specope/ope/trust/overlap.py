@@ -1,0 +1,128 @@
+"""The reasons to doubt an estimate that come of the policy going where the log has not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.data.chunking import flatten, n_rows, to_array
+from specope.data.tree import Tree, concatenate, leaves, take
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.simulator import Coverage
+from specope.ope.trust import tuning
+from specope.ope.trust.evaluation import Evaluation
+
+
+def action_never_logged(target: TargetPolicy, lacking: Sequence[int], met: float = 0) -> str | None:
+    if not lacking or max(met, *target.lacking.values()) <= tuning.NEGLIGIBLE:
+        return None
+    named = ", ".join(map(target.log.dataset.describe_action, lacking[:8]))
+    more = f" and {len(lacking) - 8} more" if len(lacking) > 8 else ""
+    return (
+        f"The policy takes {named}{more}, which the log never shows, so logged actions stand "
+        "in. Log those actions, or restrict the policy to the logged ones."
+    )
+
+
+def action_out_of_range(target: TargetPolicy) -> str | None:
+    beyond, scaler = target.beyond_logged_actions(), target.log.action_coder.scaler
+    if beyond.max(initial=0) <= tuning.UNSEEN:
+        return None
+    part = int(beyond.argmax())
+    name = target.log.dataset.action_part_name(part)
+    return (
+        f"In {beyond[part]:.0%} of states, the policy's {name} lies outside "
+        f"the logged range, {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Check that the "
+        "policy returns logged units, clip it as the environment does, or log such actions."
+    )
+
+
+def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = None) -> str | None:
+    log = target.log
+    if log.states is not None or len(log.action_coder.labels) < 2 or not log.state_coder.width:
+        return None
+    states, choice, weights = _visited(target, coverage)
+    missing = weights[:, None] * choice * log.action_support.lacks(states)
+    if not missing.sum() > tuning.UNSEEN:
+        return None
+    position = int(missing.sum(0).argmax())
+    action = log.dataset.describe_action(log.action_coder.labels[position])
+    where = _region(log, take(states, np.flatnonzero(missing[:, position])))
+    return (
+        f"In {missing.sum():.0%} of its steps the policy takes an action that the logger never "
+        f"takes in such states: {action} was never logged"
+        f"{where}. Its value there is a guess. Log some random actions there, or let the policy "
+        "follow the logger."
+    )
+
+
+def _visited(target: TargetPolicy, coverage: Coverage | None) -> tuple[Tree, Array, Array]:
+    """States that the policy meets, its choice in them, and weights that sum to 1.
+
+    They come from its rollouts, and failing those from the log.
+    """
+    log, dataset, rng = target.log, target.log.dataset, np.random.default_rng(0)
+    count = log.affordable(tuning.PROBES)
+    if coverage is not None:
+        shares = to_array(coverage.visits.weights).astype(np.float64)
+        drawn = rng.choice(len(shares), count, p=shares / shares.sum())
+        scaled = to_array(coverage.visits.states)[drawn, : len(log.state_coder.kept)]
+        states = log.state_coder.decode(scaled)
+        return states, target.choose(states, 1), np.full(count, 1 / count)
+    starts = rng.permutation(len(target.at_starts))[:count]
+    rows = np.unique(rng.integers(len(log), size=count))
+    rows = rows[~dataset.terminated[rows]]
+    states = concatenate(
+        [
+            take(dataset.initial_observations, starts // target.start_repeats),
+            take(dataset.next_observations, rows),
+        ]
+    )
+    later = np.full(len(rows), (log.horizon - 1) / max(len(rows), 1))
+    weights = np.r_[np.full(len(starts), 1 / len(starts)), later]
+    return (
+        states,
+        np.vstack([target.at_starts[starts], target.on_rows[rows]]),
+        weights / weights.sum(),
+    )
+
+
+def _region(log: CodedLog, states: Tree) -> str:
+    """Words for the column in which these states are most unlike the rest of the log."""
+    coder = log.state_coder
+    if coder.raw.any() or not len(coder.kept):
+        return " there"
+    ends = np.quantile(
+        flatten(leaves(states), n_rows(states)), [0.01, 0.99], axis=0, method="nearest"
+    )
+    column = coder.kept[(np.ptp(ends, axis=0) / coder.scaler.spread)[coder.kept].argmin()]
+    low, high = ends[:, column]
+    if low == high:
+        return f" where {log.dataset.describe_column(column, low)}"
+    return f" where {log.dataset.column_name(column)} is from {low:.3g} to {high:.3g}"
+
+
+def pairs_never_logged(fit: Evaluation) -> str | None:
+    log, unseen = fit.log, fit.solution.unseen
+    if not (unseen.sum() > tuning.UNSEEN_IN_ALL or np.linalg.norm(unseen) > tuning.UNSEEN):
+        return None
+    assert log.states is not None
+    dataset, named = log.dataset, []
+    for pair in np.argsort(-unseen)[: min(3, np.count_nonzero(unseen > 0))]:
+        state, position = divmod(pair, len(log.action_coder.labels))
+        where = dataset.describe_observation(take(log.states.observations, state))
+        named.append(f"{dataset.describe_action(log.action_coder.labels[position])} where {where}")
+    return (
+        "The policy reaches states in which the log lacks its action (such as "
+        f"{'; '.join(named)}), about {unseen.sum():.2g} times an episode, and Q is guessed there. "
+        "Log more of those states, or evaluate a policy nearer to the logged one."
+    )
+
+
+def visits_not_covered(fit: Evaluation) -> str | None:
+    if fit.coverage is None or not fit.coverage.has_gaps:
+        return None
+    return (
+        f"The log does not cover {fit.coverage.uncovered:.0%} of the states and actions that the "
+        "policy visits in a learned simulator. Log a policy nearer to this one, or longer episodes."
+    )

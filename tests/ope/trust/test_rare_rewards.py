@@ -1,0 +1,32 @@
+import numpy as np
+import pytest
+
+from specope import Dataset, evaluate_policy
+
+
+def clicks(count, others):
+    """200 rows of action 1, `count` of them clicked, and 1,800 of action 0."""
+    actions = (np.arange(2000) < 200).astype(int)
+    rewards = np.r_[np.arange(200) < count, np.arange(1800) < others].astype(float)
+    return Dataset(np.zeros((2000, 1)), actions, rewards, terminated=np.ones(2000, bool))
+
+
+def always_1(observations):
+    return np.ones(len(observations), int)
+
+
+@pytest.mark.parametrize("others", [0, 9, 600])
+def test_the_interval_holds_a_rare_rate_in_95_logs_of_100(others):
+    """The count of clicks decides the interval, so its binomial law gives the coverage exactly."""
+    from scipy.stats import binom
+
+    found = [evaluate_policy(clicks(k, others), always_1, 0.9, method="lstd") for k in range(7)]
+    for rate in (0.001, 0.005, 0.01):
+        holds = [low <= rate <= high for low, high in (result.interval for result in found)]
+        assert binom.pmf(range(7), 200, rate) @ holds >= 0.95
+    assert found[0].interval[1] == pytest.approx(3.84 / 203.84, rel=0.1)  # Wilson's.
+
+
+def test_common_rewards_keep_the_usual_interval():
+    result = evaluate_policy(clicks(80, 600), always_1, 0.9, method="lstd")
+    assert result.stderr == pytest.approx(np.sqrt(0.4 * 0.6 / 200), rel=0.02)
