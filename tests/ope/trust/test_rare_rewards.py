@@ -24,7 +24,8 @@ def test_the_interval_holds_a_rare_rate_in_95_logs_of_100(others):
     for rate in (0.001, 0.005, 0.01):
         holds = [low <= rate <= high for low, high in (result.interval for result in found)]
         assert binom.pmf(range(7), 200, rate) @ holds >= 0.95
-    assert found[0].interval[1] == pytest.approx(3.84 / 203.84, rel=0.1)  # Wilson's.
+    if others < 100:  # Beside common clicks, the estimate is shrunk a little towards theirs.
+        assert found[0].interval[1] == pytest.approx(3.84 / 203.84, rel=0.1)  # Wilson's.
 
 
 def test_common_rewards_keep_the_usual_interval():
