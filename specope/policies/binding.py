@@ -9,16 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies import outputs
+from specope.policies import densities, outputs
 from specope.policies.batches import PolicyError, chunks, leaves, map_leaves, n_rows, show
+from specope.policies.compound import combination_probabilities, read_compound
 from specope.policies.d3rlpy import is_d3rlpy
 from specope.policies.kinds import as_function
+from specope.policies.masks import Masked
 from specope.policies.model import ModelPolicy
 from specope.policies.probe import BatchProbe
 from specope.policies.random_stream import RandomStream
 from specope.policies.sb3 import is_sb3
 from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
+from specope.support.extended import as_logged
 
 Floats = NDArray[np.float64]
 
@@ -47,6 +50,7 @@ class BoundPolicy:
         schema: Schema | None = None,
     ) -> None:
         self._scope = Scope(schema or Schema(n_actions), remarks=dict.fromkeys(notes, False))
+        self._form = self._scope.schema.form
         self.name = name
         self.discrete = discrete
         self.sampled = not discrete
@@ -55,7 +59,7 @@ class BoundPolicy:
         self._width = self._n_actions
         self._action_dim = action_dim
         self._stream = RandomStream(seed)
-        self._probe = BatchProbe(self._call, name)
+        self._probe = BatchProbe(self._numbers, name)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -90,19 +94,46 @@ class BoundPolicy:
         return probs
 
     def actions(self, observations: Any) -> Floats:
-        """One draw [n, m] of the continuous actions."""
+        """One draw [n, m] of actions that are not numbered, as `Dataset.actions` holds them."""
         if self.discrete:
             raise PolicyError(f"{self.name} has discrete actions: ask for `probabilities`.")
         parts = self._in_chunks(observations, self._read_continuous)
         return np.concatenate(parts) if parts else np.zeros((0, self._action_dim or 0))
 
-    def _in_chunks(self, observations: Any, read: Callable[[Any, int], Floats]) -> list[Floats]:
+    def log_density(self, observations: Any, actions: Any) -> Floats | None:
+        """The logarithm [n] of the probability or density of `actions`, stored as in the log.
+
+        It is None if the policy only gives draws. Where actions are clipped, each bound has a
+        probability in place of a density.
+        """
+        actions = np.asarray(actions)
+        if self.discrete:
+            chances = self.probabilities(observations)[np.arange(len(actions)), actions]
+            with np.errstate(divide="ignore"):
+                return None if self.sampled else np.log(chances)
+        function = self._function
+        function = function.distribution if isinstance(function, ModelPolicy) else function
+        slices = chunks(observations)
+
+        def read(output: Any, n: int) -> Floats | None:
+            taken = actions[next(slices)].reshape(n, -1).astype(np.float64)
+            if self._form is not None:
+                return read_compound(output, n, self._form, self.name).log_density(taken)
+            self._read_continuous(output, n)
+            return densities.log_density(output, taken)
+
+        parts = self._in_chunks(observations, read, function)
+        return None if any(part is None for part in parts) else np.concatenate([[], *parts])
+
+    def _in_chunks(
+        self, observations: Any, read: Callable[[Any, int], Any], function: Any = None
+    ) -> list[Any]:
         parts = []
         with self._stream.active(), self._scope.entered():
             for rows in chunks(observations):
-                chunk = map_leaves(itemgetter(rows), observations)
+                chunk = map_leaves(itemgetter(rows), as_logged(observations))
                 try:
-                    parts.append(read(self._call(chunk), rows.stop - rows.start))
+                    parts.append(read(self._call(chunk, function), rows.stop - rows.start))
                 except PolicyError as error:
                     if error.row is None:
                         raise
@@ -114,10 +145,11 @@ class BoundPolicy:
                 self._probe.check(chunk)
         return parts
 
-    def _call(self, batch: Any) -> Any:
+    def _call(self, batch: Any, function: Any = None) -> Any:
+        function = self._function if function is None else function
         try:
             # A copy, so that a policy that writes into its input cannot alter the log.
-            return self._function(map_leaves(partial(np.array, order="C"), batch))
+            return function(map_leaves(partial(np.array, order="C"), batch))
         except MemoryError:
             raise
         except PolicyError as error:
@@ -129,12 +161,24 @@ class BoundPolicy:
                 "If it needs tensors, wrap it in specope.policies.TorchPolicy."
             ) from error
 
+    def _numbers(self, batch: Any) -> NDArray[Any]:
+        output, n = self._call(batch), n_rows(batch)
+        if self._form is None:
+            return outputs.as_rows(output, n, self.name)
+        return (self._read_discrete if self.discrete else self._read_continuous)(output, n)
+
     def _read_continuous(self, output: Any, n: int) -> Floats:
+        if self._form is not None:
+            return read_compound(output, n, self._form, self.name).draw()
         actions = outputs.check_continuous(output, n, self._action_dim, self.name)
         self._action_dim = actions.shape[1]
         return actions
 
     def _read_discrete(self, output: Any, n: int) -> Floats:
+        if self._form is not None:
+            probs, exact = combination_probabilities(output, n, self._form, self.name)
+            self.sampled |= not exact
+            return probs
         values = outputs.as_rows(output, n, self.name)
         outputs.check_finite(values, self.name)
         if values.ndim == 1 or (values.shape == (n, 1) and self._column_holds_actions(values)):
@@ -143,14 +187,16 @@ class BoundPolicy:
             self.sampled = True
             self._width = max(self._width, int(labels.max()) + 1)
             return outputs.one_hot(labels, self._width)
-        if values.ndim != 2 or values.shape[1] < self._n_actions:
+        schema = self._scope.schema
+        if values.ndim != 2 or schema.from_start(values).shape[1] < self._n_actions:
             raise PolicyError(
                 f"{self.name} returned shape {values.shape} for {n} observations. Return integer "
-                f"actions of shape {(n,)}, or probabilities of shape {(n, self._n_actions)}, "
-                f"with a column for every action from 0 to {self._n_actions - 1}."
+                f"actions of shape {(n,)}, or probabilities of shape "
+                f"{(n, self._n_actions - schema.first)}, with a column for every action from "
+                f"{schema.first + schema.offset} to {self._n_actions + schema.offset - 1}."
             )
         tolerance = outputs.sum_tolerance(output)
-        probs = outputs.check_probabilities(values, self.name, tolerance)
+        probs = schema.from_start(outputs.check_probabilities(values, self.name, tolerance))
         self._width = max(self._width, probs.shape[1])
         missing = self._width - probs.shape[1]
         return np.pad(probs, ((0, 0), (0, missing))) if missing else probs
@@ -192,15 +238,16 @@ def bind(
         action_dim: The number of values in an action, if continuous.
         seed: Seeds the policy's random draws.
         name: What error messages call the policy.
-        log: The `Dataset` whose column names and action labels the policy may use.
+        log: The `Dataset` whose column names, action labels and action space the policy may use.
     """
     bound = isinstance(pi, BoundPolicy)
     function, notes = (pi._function, pi.notes) if bound else (as_function(pi, name), ())
     schema = Schema.of(log, n_actions if discrete else None)
     if bound and log is None:
         schema = replace(pi._scope.schema, n_actions=schema.n_actions)
-    _check_kind(function, discrete, name)
-    if isinstance(function, ModelPolicy) and function.can_sample and (is_sb3(pi) or is_d3rlpy(pi)):
+    _check_kind(function, schema, discrete, name)
+    given, agent = (pi.given, pi.function) if isinstance(pi, Masked) else (pi, function)
+    if isinstance(agent, ModelPolicy) and agent.can_sample and (is_sb3(given) or is_d3rlpy(given)):
         notes = (
             f"{name} was taken to act deterministically. For the value of its random actions, "
             "wrap it in specope.policies.from_sb3 or from_d3rlpy with deterministic=False.",
@@ -217,9 +264,17 @@ def bind(
     )
 
 
-def _check_kind(function: Callable[[Any], Any], discrete: bool, name: str) -> None:
+def _check_kind(function: Callable[[Any], Any], schema: Schema, discrete: bool, name: str) -> None:
     """Refuses what would give answers of a readable shape but another meaning."""
-    if isinstance(function, ModelPolicy) and function.discrete != discrete:
+    function = function.function if isinstance(function, Masked) else function
+    if isinstance(function, ModelPolicy) and function.sizes is not None:
+        logged = None if schema.form is None else tuple(schema.form.sizes.tolist())
+        if logged != function.sizes and (discrete or logged is not None):
+            raise PolicyError(
+                f"{name} is a model whose action has parts with {function.sizes} values, but the "
+                "log's action does not. Give the log the model's `action_space`."
+            )
+    elif isinstance(function, ModelPolicy) and function.discrete != discrete:
         if function.discrete:
             raise PolicyError(f"{name} is a model with discrete actions. {outputs.FLOAT_LOG}")
         raise PolicyError(

@@ -71,8 +71,15 @@ class TorchPolicy:
         self.module = module
         self._forward = module if forward is None else forward
 
-    def __call__(self, observations: Any) -> Any:
+    @property
+    def forward(self) -> Callable[..., Any]:
+        """The function whose arguments the policy takes."""
+        return self.module.forward if self._forward is self.module else self._forward
+
+    def __call__(self, observations: Any, **further: Any) -> Any:
         dtype, device = _placement(self.module)
-        tensors = map_leaves(lambda leaf: _to_tensor(leaf, dtype, device), observations)
+        tensors, further = map_leaves(
+            lambda leaf: _to_tensor(leaf, dtype, device), (observations, further)
+        )
         with evaluating(self.module):
-            return self._forward(tensors)
+            return self._forward(tensors, **further)

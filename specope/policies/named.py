@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from specope.policies import outputs
-from specope.policies.batches import PolicyError, to_numpy
+from specope.policies.batches import PolicyError, map_leaves, to_numpy
 from specope.policies.schema import Schema, current, listed
 
 
@@ -28,9 +28,8 @@ def by_name(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
 
 
 def _call_by_name(function: Callable[[Any], Any], observations: Any) -> Any:
-    if outputs.is_frame(
-        observations
-    ):  # The user is trying the rule out, or one rule calls another.
+    # The user is trying the rule out, or one rule calls another.
+    if outputs.is_frame(observations):
         return function(observations)
     schema = current().schema
     frame = to_frame(observations, schema)
@@ -106,8 +105,8 @@ def _as_text(codes: Any, labels: Any, name: str) -> Any:
 
 def read_labels(answer: Any, n: int, schema: Schema, name: str) -> Any:
     """An answer in labels as positions, or as columns in their order. Any other is unchanged."""
-    if schema.n_actions is None or outputs.is_distribution(answer):
-        return answer
+    if schema.n_actions is None or schema.form is not None or outputs.is_distribution(answer):
+        return map_leaves(lambda part: np.full(n, part) if np.isscalar(part) else part, answer)
     if isinstance(answer, Mapping):
         labels = list(answer)
         parts = [outputs.as_numbers(part, name) for part in answer.values()]

@@ -161,11 +161,14 @@ def check_labels(output: Any, values: NDArray[Any], limit: int, name: str) -> ND
             row=row,
         )
     scope = current()
-    if (outside := (values < 0) | (values >= limit)).any():
+    schema, by_label = scope.schema, _is_by_label(output)
+    lowest = 0 if by_label else schema.offset
+    limit = lowest + (len(schema.action_labels or ()) if schema.offset else limit)
+    if (outside := (values < lowest) | (values >= limit)).any():
         row = int(outside.argmax())
         remedy = (
-            "Number the actions from 0, as they were logged."
-            if scope.schema.action_labels is None
+            f"Number the actions from {schema.first + schema.offset}, as they were logged."
+            if schema.action_labels is None or schema.offset
             else "Integers are positions among the log's labels, counted from 0. To answer in "
             "the labels themselves, wrap the policy in specope.policies.by_name."
         )
@@ -174,13 +177,23 @@ def check_labels(output: Any, values: NDArray[Any], limit: int, name: str) -> ND
             f"{remedy}",
             row=row,
         )
-    if scope.schema.action_labels is not None and not _is_by_label(output):
+    if schema.action_labels is not None and not schema.offset and not by_label:
         scope.bare_positions.update(np.unique(values).astype(int).tolist())
-    return values.astype(np.int64)
+    return values.astype(np.int64) - lowest
 
 
 def _is_by_label(output: Any) -> bool:
-    return isinstance(output, Positions) or isinstance(to_numpy(output).flat[0], str)
+    if isinstance(output, Positions) or is_distribution(output):
+        return isinstance(output, Positions)
+    return isinstance(to_numpy(output).flat[0], str)
+
+
+def within_masks(scores: NDArray[Any]) -> NDArray[Any]:
+    """Scores [n, k], with minus infinity for the actions that an enclosing `masked` forbids."""
+    allowed = current().allowed
+    if allowed is None or allowed.shape != scores.shape:
+        return scores
+    return np.where(allowed, scores, -np.inf)
 
 
 def one_hot(labels: NDArray[np.int64], k: int) -> NDArray[np.float64]:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specope.policies.batches import PolicyError, leaves, map_leaves, n_rows
-from specope.policies.outputs import ONE_OBSERVATION, as_rows
+from specope.policies.outputs import ONE_OBSERVATION
 
 _ROWS = 32
 # A random policy repeats two different answers this often with probability below 4 ** -12.
@@ -20,7 +20,7 @@ _TOLERANCE = 0.02
 class BatchProbe:
     """Runs each experiment once, on the first batch that suits it."""
 
-    def __init__(self, call: Callable[[Any], Any], name: str) -> None:
+    def __init__(self, call: Callable[[Any], NDArray[Any]], name: str) -> None:
         self._call = call
         self._name = name
         self._length_checked = False
@@ -40,7 +40,7 @@ class BatchProbe:
                 self._mixing_checked = True
 
     def _answer(self, batch: Any, rows: NDArray[np.intp]) -> NDArray[np.float64]:
-        values = as_rows(self._call(map_leaves(itemgetter(rows), batch)), len(rows), self._name)
+        values = self._call(map_leaves(itemgetter(rows), batch))
         return values.reshape(len(rows), -1).astype(np.float64)
 
     def _check_mixing(self, batch: Any, rows: NDArray[np.intp]) -> None:

@@ -1,17 +1,25 @@
 """Stable-Baselines3 agents as policies. The library itself is never imported here."""
 
-from collections.abc import Mapping
+import inspect
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies.batches import PolicyError, to_numpy
-from specope.policies.model import ModelPolicy, is_instance
+from specope.policies.batches import PolicyError, leaves, to_numpy
+from specope.policies.densities import BoundedNormal
+from specope.policies.model import NEEDS_MASKS, ModelPolicy, is_instance
 from specope.policies.modules import evaluating
 from specope.policies.outputs import one_hot
+from specope.policies.sb3_inputs import prepare
+from specope.policies.schema import current
 
 _COMMON = "stable_baselines3.common"
+_BARE_POLICY = (
+    "A Stable-Baselines3 policy without its model has no link to a VecNormalize, so none was "
+    "applied. If it was trained under one, pass the model, or use "
+    "specope.policies.from_sb3(policy, vec_normalize=...). If not, say vec_normalize=False there."
+)
 
 
 def is_sb3(value: Any) -> bool:
@@ -32,7 +40,8 @@ def from_sb3(model: Any, *, deterministic: bool = True, vec_normalize: Any = Non
     or unsquashed to the environment's bounds, and channel-last images are transposed.
 
     Args:
-        model: DQN, PPO, A2C, SAC, TD3 or DDPG, with a `Discrete` or `Box` action space.
+        model: DQN, PPO, A2C, SAC, TD3 or DDPG, or one of sb3-contrib's that has no memory.
+            MaskablePPO needs `masked` around it.
         deterministic: True, the default of that library's own evaluation, takes the likeliest
             or best action. False acts as `model.predict(obs)` does: PPO, A2C and SAC follow
             their distribution, and DQN explores at its `exploration_rate`.
@@ -44,7 +53,7 @@ def from_sb3(model: Any, *, deterministic: bool = True, vec_normalize: Any = Non
             f"model must be a Stable-Baselines3 model or policy, not a {type(model).__name__}. "
             "Load a saved one first, for example with PPO.load(path)."
         )
-    return _SB3Policy(model, deterministic, _find_normalizer(model, vec_normalize))
+    return _SB3Policy(model, deterministic, vec_normalize)
 
 
 def _find_normalizer(model: Any, given: Any) -> Any:
@@ -58,9 +67,7 @@ def _find_normalizer(model: Any, given: Any) -> Any:
             )
         return given
     own = model.get_vec_normalize_env() if _is_algorithm(model) else None
-    # A saved model loses its VecNormalize, but an on-policy one keeps this trace of it.
-    on_policy = is_instance(model, f"{_COMMON}.on_policy_algorithm", "OnPolicyAlgorithm")
-    if own is None and on_policy and getattr(model, "_last_original_obs", None) is not None:
+    if own is None and _lost_normalizer(model):
         raise PolicyError(
             "The model was trained under VecNormalize, whose statistics it no longer has. Use "
             "specope.policies.from_sb3(model, vec_normalize=VecNormalize.load(path, env)), or "
@@ -69,22 +76,45 @@ def _find_normalizer(model: Any, given: Any) -> Any:
     return own
 
 
+def _lost_normalizer(model: Any) -> bool:
+    """A saved model loses its `VecNormalize`, but keeps the last raw observation that it gave."""
+    raw, seen = (getattr(model, name, None) for name in ("_last_original_obs", "_last_obs"))
+    if raw is None or not _is_off_policy(model):
+        return raw is not None
+    # These keep one in any case, but only normalising changes its type, to single precision.
+    pairs = () if seen is None else zip(leaves(raw), leaves(seen), strict=True)
+    return any(before.dtype != after.dtype for before, after in pairs)
+
+
+def _is_off_policy(model: Any) -> bool:
+    return is_instance(model, f"{_COMMON}.off_policy_algorithm", "OffPolicyAlgorithm")
+
+
 class _SB3Policy(ModelPolicy):
-    def __init__(self, model: Any, deterministic: bool, normalizer: Any) -> None:
+    def __init__(self, model: Any, deterministic: bool, vec_normalize: Any) -> None:
         from gymnasium import spaces
 
         self._policy = model.policy if _is_algorithm(model) else model
         self._deterministic = deterministic
         self._epsilon = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
-        self._normalizer = normalizer
+        self._normalizer = _find_normalizer(model, vec_normalize)
+        if vec_normalize is None and not _is_algorithm(model):
+            self.notes = (_BARE_POLICY,)
         space = self._policy.action_space
         self.discrete = isinstance(space, spaces.Discrete)
+        if isinstance(space, spaces.MultiDiscrete):
+            self.sizes = tuple(space.nvec.ravel().tolist())
+        elif isinstance(space, spaces.MultiBinary):
+            self.sizes = (2,) * int(np.prod(space.shape))
         self._has_distribution = hasattr(self._policy, "get_distribution")
-        self.can_sample = self._has_distribution or hasattr(model, "ent_coef")
-        if not (isinstance(space, spaces.Box) or (self.discrete and space.start == 0)):
+        self._squashes = hasattr(getattr(self._policy, "actor", None), "get_action_dist_params")
+        self.can_sample = self._has_distribution or self._squashes
+        self.needs_masks = "action_masks" in inspect.signature(self._policy.predict).parameters
+        if np.any(getattr(space, "start", 0)):
             raise PolicyError(
-                f"The model acts in {space}, but only Box, and Discrete from 0, are supported. "
-                "Log each action as one integer, and pass a function that returns those."
+                f"The model was made for {space}, but Stable-Baselines3 ignores `start` and "
+                "counts its actions from 0. Pass a function that returns what the environment "
+                "is given, or train under a wrapper whose actions start at 0."
             )
         uses_sde = getattr(getattr(self._policy, "actor", self._policy), "use_sde", False)
         if uses_sde and not deterministic:
@@ -94,16 +124,23 @@ class _SB3Policy(ModelPolicy):
             )
         if hasattr(self._policy, "lstm_actor"):
             raise PolicyError(
-                "The model is recurrent, so its actions depend on more than the observation. Log "
-                "its hidden state in the observation, and pass a function of both."
+                "The model is recurrent, so it has a memory: its actions depend on more than the "
+                "observation. Log its hidden state in the observation, and pass a function of both."
             )
 
-    def __call__(self, observations: Any) -> NDArray[Any]:
-        inputs = self._prepare(observations)
+    def __call__(self, observations: Any) -> Any:
+        if self.discrete and self._has_distribution and not self._deterministic:
+            return to_numpy(self._choice(observations).distribution.probs)
+        form = None if self.sizes is None else current().schema.form
+        if form is not None and not self._deterministic:
+            choice = self._choice(observations)
+            return getattr(choice, "distributions", None) or choice.distribution
         with evaluating(self._policy):
-            if self.discrete and self._has_distribution and not self._deterministic:
-                return to_numpy(self._categorical(inputs).probs)
-            actions, _ = self._policy.predict(inputs, deterministic=self._deterministic)
+            actions, _ = self._policy.predict(
+                self._prepare(observations), deterministic=self._deterministic, **self._masks()
+            )
+        if form is not None:
+            return actions.reshape(len(actions), -1) + form.starts
         if not self.discrete:
             return actions
         # Worked out here, because DQN.predict tosses one coin for a whole batch.
@@ -111,41 +148,43 @@ class _SB3Policy(ModelPolicy):
         return (1 - self._epsilon) * one_hot(actions, k) + self._epsilon / k
 
     def scores(self, observations: Any) -> NDArray[Any]:
-        inputs = self._prepare(observations)
+        if self._has_distribution:
+            return to_numpy(self._choice(observations).distribution.logits)
         with evaluating(self._policy):
-            if self._has_distribution:
-                return to_numpy(self._categorical(inputs).logits)
-            return to_numpy(self._policy.q_net(self._policy.obs_to_tensor(inputs)[0]))
+            inputs = self._tensors(observations)
+            if hasattr(self._policy, "quantile_net"):
+                return to_numpy(self._policy.quantile_net(inputs).mean(1))
+            if hasattr(self._policy, "q_net"):
+                return to_numpy(self._policy.q_net(inputs))
+            features = self._policy.extract_features(inputs, self._policy.features_extractor)
+            return to_numpy(self._policy.action_net(features))  # ARS
 
-    def _categorical(self, inputs: Any) -> Any:
-        return self._policy.get_distribution(self._policy.obs_to_tensor(inputs)[0]).distribution
+    def distribution(self, observations: Any) -> Any:
+        if self._deterministic or self.discrete or self.sizes is not None or not self.can_sample:
+            return self(observations)
+        if self._squashes:
+            with evaluating(self._policy):
+                inputs = self._tensors(observations)
+                mean, log_std, _ = self._policy.actor.get_action_dist_params(inputs)
+            std = log_std.exp()
+        else:
+            normal = self._choice(observations).distribution
+            mean, std = normal.loc, normal.scale
+        low, high = self._policy.action_space.low.ravel(), self._policy.action_space.high.ravel()
+        return BoundedNormal(mean, std, low, high, squashed=self._squashes)
+
+    def _choice(self, observations: Any) -> Any:
+        with evaluating(self._policy):
+            return self._policy.get_distribution(self._tensors(observations), **self._masks())
+
+    def _masks(self) -> dict[str, Any]:
+        if self.needs_masks and current().masks is None:
+            raise PolicyError(f"the model {NEEDS_MASKS}")
+        return {"action_masks": current().masks} if self.needs_masks else {}
+
+    def _tensors(self, observations: Any) -> Any:
+        return self._policy.obs_to_tensor(self._prepare(observations))[0]
 
     def _prepare(self, observations: Any) -> Any:
-        if self._normalizer is None:
-            return _conform(observations, self._policy.observation_space)
-        inputs = _conform(observations, self._normalizer.observation_space)
-        return self._normalizer.normalize_obs(inputs)
-
-
-def _conform(batch: Any, space: Any, field: str = "observations") -> Any:
-    """The parts of a batch that a space names, with the axes of length 1 that it expects."""
-    if isinstance(space, Mapping):
-        if not isinstance(batch, Mapping) or any(key not in batch for key in space):
-            raise PolicyError(
-                f"the model needs {field} as a dict with the keys {list(space)}. Log them so."
-            )
-        return {key: _conform(batch[key], space[key], f"{field}[{key!r}]") for key in space}
-    if not isinstance(batch, np.ndarray):
-        raise PolicyError(
-            f"the model needs {field} as one array, not a {type(batch).__name__}. "
-            "Pass a function that joins the parts as they were joined in training."
-        )
-    logged = batch.shape[1:]
-    if [size for size in logged if size != 1] == [size for size in space.shape if size != 1]:
-        return batch.reshape(len(batch), *space.shape)
-    if len(logged) == 3 and (logged[2], *logged[:2]) == space.shape:
-        return batch.transpose(0, 3, 1, 2)
-    raise PolicyError(
-        f"the model needs {field} of shape {space.shape}, but the logged ones have shape {logged}. "
-        "Record the log under the wrappers used in training, such as frame stacking."
-    )
+        current().remarks.update(dict.fromkeys(self.notes, False))
+        return prepare(observations, self._policy.observation_space, self._normalizer)

@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies.batches import PolicyError
+from specope.policies.batches import PolicyError, leaves
+from specope.support.extended import as_logged
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -22,6 +23,9 @@ class Schema:
     Attributes:
         n_actions: The number of positions, or None if the actions are not discrete.
         action_labels: The label at each position. Without labels, an action is its position.
+        first: The lowest position that is an action. `Discrete(3, start=1)` leaves 0 empty.
+        offset: The logged number at position 0, such as -1 for `Discrete(3, start=-1)`.
+        form: `Dataset.action_form`, if an action has several parts.
         categories: For each column of text, its labels. The observation holds their positions.
     """
 
@@ -29,20 +33,36 @@ class Schema:
     action_labels: tuple[Any, ...] | None = None
     observation_names: tuple[str, ...] | None = None
     categories: Mapping[str, Sequence[Any]] = field(default_factory=dict)
+    first: int = 0
+    offset: int = 0
+    form: Any = None
 
     @classmethod
     def of(cls, log: Any, n_actions: int | None) -> "Schema":
         """From a `Dataset`, or from anything that has some of its attributes."""
-        labels, names, categories = (
+        labels, names, categories, space, form = (
             getattr(log, name, None)
-            for name in ("action_labels", "observation_names", "categories")
+            for name in (
+                *("action_labels", "observation_names", "categories"),
+                *("action_space", "action_form"),
+            )
         )
-        return cls(
-            n_actions,
-            None if labels is None else tuple(labels),
-            None if names is None else tuple(names),
-            dict(categories or {}),
-        )
+        if names is not None and hasattr(log, "observations"):  # Not those that `history` added.
+            names = names[: sum(leaf[0].size for leaf in leaves(as_logged(log.observations)))]
+        categories = {k: v for k, v in (categories or {}).items() if k in (names or ())}
+        schema = cls(n_actions, labels, names, categories)
+        if not hasattr(space, "start") or getattr(space, "shape", None) != ():
+            return replace(schema, form=form)
+        start, size = int(space.start), int(space.n)  # type: ignore[union-attr]
+        if form is None:
+            return replace(schema, first=start)
+        return replace(schema, offset=start, action_labels=tuple(range(start, start + size)))
+
+    def from_start(self, columns: NDArray[Any], fill: float = 0) -> NDArray[Any]:
+        """`columns` [n, k] by position, if they leave out the empty ones before `first`."""
+        if self.first and columns.ndim == 2 and self.first + columns.shape[1] == self.n_actions:
+            return np.pad(columns, ((0, 0), (self.first, 0)), constant_values=fill)
+        return columns
 
     @cached_property
     def _by_spelling(self) -> dict[Any, int]:
@@ -78,8 +98,8 @@ class Schema:
             if position is not None and places.setdefault(position, column) != column:
                 raise PolicyError(f"{name} has two columns for the action {label!r}. Keep one.")
         width = max(self.n_actions or 1, max(places, default=0) + 1)
-        if len(places) < width and not np.allclose(columns.sum(1), 1, atol=0.01):
-            lacking = next(position for position in range(width) if position not in places)
+        lacking = next((p for p in range(self.first, width) if p not in places), None)
+        if lacking is not None and not np.allclose(columns.sum(1), 1, atol=0.01):
             raise PolicyError(
                 f"{name} has no column for the action {self.label(lacking)!r}, and its columns "
                 "are not probabilities that sum to 1. Give a column for each action."
@@ -131,13 +151,15 @@ class Scope:
     It reaches them however they are nested, even through a user's own function.
 
     Attributes:
-        masks: The actions that `masked` allows in this batch.
+        masks: What `masked` was told to allow in this batch, as an agent takes it.
+        allowed: The same with a column for each position, if the actions are numbered.
         remarks: Sentences for the result, each with whether it is a doubt.
         bare_positions: The actions that were given as plain integers, and so taken as positions.
     """
 
     schema: Schema = field(default_factory=Schema)
     masks: NDArray[np.bool_] | None = None
+    allowed: NDArray[np.bool_] | None = None
     remarks: dict[str, bool] = field(default_factory=dict)
     bare_positions: set[int] = field(default_factory=set)
 

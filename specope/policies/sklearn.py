@@ -41,6 +41,7 @@ class SklearnPolicy:
     def __init__(self, model: Any, probabilities: bool) -> None:
         self.model, self._probabilities = model, probabilities
         self._name = f"the {type(model).__name__}"
+        self.has_scores = hasattr(model, "predict_proba")
 
     def __call__(self, observations: Any) -> Any:
         scope, n = current(), n_rows(observations)
@@ -48,8 +49,9 @@ class SklearnPolicy:
         answer = self._predict(observations, scope)
         if isinstance(answer, list):  # One array of probabilities for each part of the action.
             return np.column_stack(list(map(_draw, answer, classes or ())))
-        if schema.n_actions is None:
-            return _draw(answer, classes) if self._probabilities else answer
+        if schema.n_actions is None or schema.form is not None:
+            is_one_part = self._probabilities and schema.form is None
+            return _draw(answer, classes) if is_one_part else answer
         if classes is not None and self._fitted_on_positions(list(classes), scope):
             if not self._probabilities:
                 return answer

@@ -132,7 +132,7 @@ def test_a_saved_model_without_normalisation_is_accepted(algorithm, tmp_path):
     [
         (lambda: from_sb3("model.zip"), "Load a saved one"),
         (lambda: from_sb3(make(A2C), vec_normalize="stats.pkl"), "VecNormalize.load"),
-        (lambda: from_sb3(make(A2C, actions=spaces.MultiBinary(2))), "MultiBinary"),
+        (lambda: discrete(make(A2C, actions=spaces.MultiBinary(2))), r"parts with \(2, 2\)"),
         (lambda: from_sb3(make(SAC, actions=FORCE, use_sde=True), deterministic=False), "use_sde"),
         (lambda: continuous(make(A2C), 3), "discrete actions"),
         (lambda: discrete(make(A2C, actions=FORCE)), "continuous actions"),
