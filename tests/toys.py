@@ -3,6 +3,11 @@
 import numpy as np
 
 from specope import Dataset
+from specope.ope.estimators.base import BellmanEstimator
+from specope.ope.estimators.registry import BUILT_IN
+
+# The methods besides the default that fit a Q.
+Q_METHODS = [kind.name for kind in BUILT_IN[1:] if issubclass(kind, BellmanEstimator)]
 
 
 def timeouts(episodes, steps):

@@ -14,7 +14,6 @@ from torch import nn
 
 from specope import Comparison, compare_policies, evaluate_policy, load_result
 from specope.data.tree import named_leaves
-from specope.ope import METHODS
 
 
 def assert_same(a, b):
@@ -56,7 +55,7 @@ def round_trip(obj, folder, **options):
         ("integer", 3, {"table": False}),
         ("vector", 2, {"n_fits": 1, "hidden": (5,)}),
         ("vector", 2, {"update": "explicit"}),
-        *(("vector", 2, {"method": m, "simulator": m == "model"}) for m in METHODS[1:]),
+        *(("vector", 2, {"method": m, "simulator": m == "model"}) for m in toys.Q_METHODS),
     ],
     ids=str,
 )

@@ -7,6 +7,13 @@ from typing import Any
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.dfiv import DeepFeatureIV
 from specope.ope.estimators.fqe import FittedQEvaluation
+from specope.ope.estimators.importance.doubly_robust import DoublyRobust
+from specope.ope.estimators.importance.marginal import MarginalImportanceSampling
+from specope.ope.estimators.importance.ordinary import ImportanceSampling
+from specope.ope.estimators.importance.per_decision import PerDecision
+from specope.ope.estimators.importance.weighted import WeightedImportanceSampling
+from specope.ope.estimators.importance.weighted_doubly_robust import WeightedDoublyRobust
+from specope.ope.estimators.importance.weighted_per_decision import WeightedPerDecision
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.estimators.lstd import LSTD
 from specope.ope.estimators.model import ModelBased
@@ -19,6 +26,13 @@ BUILT_IN: tuple[Any, ...] = (
     FittedQEvaluation,
     LSTD,
     ModelBased,
+    ImportanceSampling,
+    WeightedImportanceSampling,
+    PerDecision,
+    WeightedPerDecision,
+    DoublyRobust,
+    WeightedDoublyRobust,
+    MarginalImportanceSampling,
 )
 METHODS: tuple[str, ...] = tuple(estimator.name for estimator in BUILT_IN)
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from toys import FiniteMDP, coin, constant, drift, drift_value, loop, switch
+from toys import Q_METHODS, FiniteMDP, coin, constant, drift, drift_value, loop, switch
 
 from specope import Dataset, evaluate_policy
-from specope.ope import METHODS
 from specope.ope.inputs.log import return_bounds
 
 
@@ -73,7 +72,7 @@ def test_many_actions_in_continuous_states():
     assert result.value == pytest.approx(2 * 29.5 / 40, abs=0.08)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", Q_METHODS)
 def test_every_method_on_switch(method):
     result = evaluate_policy(switch(), coin(0.3), 0.9, method=method, simulator=method == "model")
     assert result.value == pytest.approx(2.7, abs=0.05)
@@ -81,7 +80,7 @@ def test_every_method_on_switch(method):
     assert result.q(np.array([[1.0]]), [1]) == pytest.approx([1 + 0.9 * 3.7], abs=0.05)
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+@pytest.mark.parametrize("method", Q_METHODS)
 def test_every_method_on_drift(method):
     log = drift(seed=1)
     result = evaluate_policy(log, constant(0.2), 0.9, method=method, simulator=method == "model")

@@ -1,0 +1,108 @@
+"""The doubly robust estimator: Q's value, corrected by its weighted TD errors."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.data.chunking import n_rows, to_array
+from specope.data.tree import Tree, take
+from specope.ope.estimators.importance.episodic import Payoffs
+from specope.ope.estimators.importance.per_decision import PerDecision
+from specope.ope.estimators.importance.trajectories import Trajectories
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.ope.inputs import TargetPolicy
+from specope.ope.settings import Settings
+
+Q = Callable[[Any, Any], Any]
+
+
+class DoublyRobust(PerDecision):
+    """V(s_0), plus each TD error times the product of the ratios up to its step.
+
+    Args:
+        q: A function of a batch of observations and actions, in place of the loop's Q.
+        bandwidth: As for every `ImportanceEstimator`.
+        **settings: Those of the loop that fits Q: the fields of `specope.ope.Settings`.
+    """
+
+    name = "dr"
+
+    def __init__(
+        self, *, q: Q | None = None, bandwidth: float | None = None, **settings: Any
+    ) -> None:
+        super().__init__(bandwidth=bandwidth)
+        if q is not None and not callable(q):
+            raise ValueError(
+                f"`q` is {q!r:.60}, but must be a function of (observations, actions)."
+            )
+        if q is not None and settings:
+            raise ValueError(f"`q` takes the place of the loop. Leave out {', '.join(settings)}.")
+        self.q, self.settings = q, Settings.from_keywords(settings)
+
+    def payoffs(self, targets: Sequence[TargetPolicy], paths: Trajectories) -> Iterator[Payoffs]:
+        if self.q is not None:
+            yield from (_td_errors(target, paths, self.q) for target in targets)
+            return
+        loop = IterativeNPIVEvaluator(**vars(self.settings))
+        fits = loop.estimate_many([target.problem for target in targets])
+        for target, fit in zip(targets, fits, strict=True):
+            assert fit.q is not None
+            assert fit.uncertainty is not None
+            error = fit.uncertainty.times(1 / target.log.unit)
+            yield replace(_td_errors(target, paths, fit.q), error=error)
+
+
+def _td_errors(target: TargetPolicy, paths: Trajectories, q: Q) -> Payoffs:
+    steps, dataset = paths.steps, target.log.dataset
+    needed = paths.with_successor > 0
+    if dataset.discrete:  # Q does not know an action that only an unfollowed step shows.
+        needed &= np.isin(steps.actions[paths.index], target.log.action_coder.labels)
+    goes_on = needed & ~steps.ended[paths.index] & (paths.time + 1 != paths.horizon)
+    taken, ahead, starts = np.zeros((3, len(steps)))
+    for chosen, now, following in _stages(paths, q):
+        for part in steps.batches(np.sort(paths.index[chosen[needed[chosen]]])):
+            taken[part] = _asked(now, steps.observations(part), steps.actions[part])
+        for part in steps.batches(np.sort(paths.index[chosen[goes_on[chosen]]])):
+            ahead[part] = _state_values(target, following, take(dataset.next_observations, part))
+    for part in steps.batches(np.sort(paths.index[paths.first])):
+        starts[part] = _state_values(target, q, steps.observations(part))
+    errors = steps.rewards + (paths.gamma * ahead - taken) / target.log.unit
+    of_starts = paths.start_weights * starts[paths.index[paths.first]] / target.log.unit
+    return Payoffs(paths.with_successor * errors[paths.index], of_starts, q)
+
+
+def _stages(paths: Trajectories, q: Any) -> Iterator[tuple[Array, Q, Q]]:
+    """Steps, with Q at and after them. Under a horizon, the loop's Q depends on the steps left."""
+    if paths.horizon is None or not hasattr(q, "with_steps_left"):
+        yield np.arange(len(paths.index)), q, q
+        return
+    for time in range(paths.length):
+        left = paths.horizon - time
+        chosen = (paths.first + time)[paths.first + time <= paths.last]
+        yield chosen, q.with_steps_left(left), q.with_steps_left(max(left - 1, 1))
+
+
+def _state_values(target: TargetPolicy, q: Q, observations: Tree) -> Array:
+    """The mean of Q over the policy's actions."""
+    choice, n = target.choose(observations, min(target.draws, 16)), n_rows(observations)
+    if not target.log.dataset.discrete:
+        return np.mean([_asked(q, observations, drawn) for drawn in choice.swapaxes(0, 1)], 0)
+    values = np.zeros(n)
+    for action, chances in zip(target.log.action_coder.labels, choice.T, strict=True):
+        if len(rows := np.flatnonzero(chances)):
+            found = _asked(q, take(observations, rows), np.full(len(rows), action))
+            values[rows] += chances[rows] * found
+    return values
+
+
+def _asked(q: Q, observations: Tree, actions: Array) -> Array:
+    values = to_array(q(observations, actions)).astype(np.float64)
+    if values.size != len(actions) or not np.isfinite(values).all():
+        raise ValueError(
+            f"`q` gave values of shape {values.shape} for {len(actions)} rows, or some that are "
+            "not finite. Return one finite number for each row."
+        )
+    return values.ravel()

@@ -1,0 +1,129 @@
+"""What the estimators that weight whole episodes, or their beginnings, share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.ope.estimators.importance import tuning
+from specope.ope.estimators.importance.base import ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.steps import Steps
+from specope.ope.estimators.importance.trajectories import Trajectories
+from specope.ope.estimators.importance.weights import Health, Weights
+from specope.ope.inputs import TargetPolicy
+from specope.ope.trust import usual_range
+from specope.ope.uncertainty import Uncertainty
+from specope.parallel import one_thread
+
+
+@dataclass(frozen=True, eq=False)
+class Payoffs:
+    """What is weighted, in the log's `unit`.
+
+    Attributes:
+        of_steps: Each step's reward, or what stands in for it.
+        of_starts: What each episode adds with no weight.
+        q: The Q that these came from, if any. It then supplies the return beyond a cut-off.
+        error: That of the value according to Q.
+    """
+
+    of_steps: Array
+    of_starts: Array | float = 0.0
+    q: Any = None
+    error: Uncertainty | None = None
+
+
+class EpisodicEstimator(ImportanceEstimator):
+    """A subclass gives `terms`."""
+
+    whole_episodes = False  # Whether each reward is weighted by all of its episode's ratios.
+
+    @abstractmethod
+    def terms(self, weights: Weights, payoffs: Array) -> Array:
+        """One for each episode, whose mean is the estimate and whose scatter is its noise."""
+
+    def payoffs(self, targets: Sequence[TargetPolicy], paths: Trajectories) -> Iterator[Payoffs]:
+        return (Payoffs(paths.steps.rewards[paths.index]) for _ in targets)
+
+    def weighers(
+        self, targets: Sequence[TargetPolicy], steps: Steps, rng: np.random.Generator
+    ) -> Iterator[Weigher]:
+        problem = targets[0].problem
+        with one_thread():
+            paths = Trajectories(steps, problem.gamma, problem.horizon, rng)
+        return (partial(self._weigh, paths, own) for own in self.payoffs(targets, paths))
+
+    def _weigh(self, paths: Trajectories, payoffs: Payoffs, log_ratios: Array) -> Weighed:
+        log, weights = paths.steps.log, Weights(paths, log_ratios)
+        terms = payoffs.of_starts + self.terms(weights, payoffs.of_steps)
+        value, health, on_steps = float(terms.mean()), weights.health, weights.so_far
+        if self.whole_episodes:
+            whole, on_steps = Health.of(weights.whole), weights.whole[paths.episode]
+            effective = min(health.effective, whole.effective)
+            health = replace(max(health, whole, key=lambda own: own.missing), effective=effective)
+
+        own_starts, start_values = log.dataset.initial_episode is not None, None
+        if own_starts:
+            start_values = np.full(len(log.start_cluster), value)
+            start_values[paths.origin] = terms
+        clusters = log.start_cluster[paths.origin] if own_starts else paths.origin
+        noise = (terms - value) / np.sqrt(paths.n * max(paths.n - 1, 1))
+        sampling = np.bincount(clusters, noise, log.n_clusters)
+        unseen = weights.tail / max(1 - weights.tail, 0.05) + paths.unmatched
+        variance = (unseen * usual_range(log, value) / 2) ** 2
+        if payoffs.error is not None:
+            # Q was fitted to these very rows, so its TD errors understate their noise.
+            least = max(payoffs.error.size("sampling"), min(unseen, 1) * payoffs.error.stderr)
+            variance = (
+                max(least**2 - sampling @ sampling, 0)
+                + (paths.unmatched * usual_range(log, value) / 2) ** 2
+            )
+
+        on_steps = on_steps * paths.discounts[paths.time] / paths.n
+        return Weighed(
+            value=value,
+            uncertainty=Uncertainty({"sampling": sampling}, variance, max(health.effective - 1, 2)),
+            health=health,
+            out_of=paths.n,
+            counted="episodes",
+            row_weights=np.bincount(paths.index, on_steps, len(log))[: len(log)],
+            doubts=tuple(filter(None, (cut_too_short(weights, payoffs), other_starts(paths)))),
+            notes=tuple(filter(None, [_note_on_follow_up(paths)])),
+            start_values=start_values,
+            q=payoffs.q,
+        )
+
+
+def cut_too_short(weights: Weights, payoffs: Payoffs) -> str | None:
+    if weights.tail <= tuning.LARGEST_TAIL:
+        return None
+    paths = weights.trajectories
+    fate = "is left out" if payoffs.q is None else "rests on Q alone"
+    return (
+        f"The episodes are cut off after {paths.length:,} steps, too short for `gamma` "
+        f"{paths.gamma:g}: about {weights.tail:.0%} of the return comes later, and {fate}. Pass "
+        f'`horizon={paths.length}` for the value of those steps, or use `method="mis"` or the '
+        "default method."
+    )
+
+
+def other_starts(paths: Trajectories) -> str | None:
+    if paths.unmatched <= tuning.MISSING:
+        return None
+    return (
+        f"No episode begins in {paths.unmatched:.0%} of the `initial_observations`, and this "
+        'method can only weight episodes as they began. Use `method="mis"` or the default method.'
+    )
+
+
+def _note_on_follow_up(paths: Trajectories) -> str | None:
+    if paths.stays.all():
+        return None
+    return (
+        f"{np.count_nonzero(~paths.stays):,} of {paths.n:,} episodes break off early or lose a "
+        "row. From there on, the episodes that were followed further stand in for them."
+    )

@@ -1,0 +1,91 @@
+"""The chance that the logging policy gave each logged action: as logged, or else from a model."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from specope.data.arrays import Array
+from specope.ope.estimators.importance import tuning
+from specope.ope.estimators.importance.cross_fitting import cross_fit, folds_of
+from specope.ope.estimators.importance.densities import ActionColumns
+from specope.ope.estimators.importance.steps import Steps
+from specope.ope.inputs import fingerprints
+
+_LOGGED = "The weights use the logged `propensities`."
+_MODELLED = (
+    "The log has no `propensities`, so they were estimated by a cross-fitted model of the logging "
+    "policy ({}). It takes the logger for one policy that acts on the observation alone."
+)
+
+
+def log_propensities(steps: Steps, rng: np.random.Generator) -> tuple[Array, str]:
+    """The logarithm of each step's probability or density, and a note on where it came from."""
+    if steps.propensities is not None:
+        return np.log(steps.propensities, dtype=np.float64), _LOGGED
+    if steps.log.states is not None:
+        return _by_counts(steps, rng), _MODELLED.format("the counts of actions in each state")
+    model, every = _Mixture(steps, rng), np.arange(len(steps))
+    found = cross_fit(steps, every, steps.states, model.log_likelihood, len(model.start), rng)
+    return found, _MODELLED.format("a small network")
+
+
+def _by_counts(steps: Steps, rng: np.random.Generator) -> Array:
+    """Each state's counts in the other folds, pulled towards the whole log's as far as helps."""
+    folds = folds_of(steps, rng)
+
+    def elsewhere(keys: Array) -> Array:
+        own = keys * tuning.FOLDS + folds
+        return _occurrences(keys) - _occurrences(own)
+
+    prints = np.concatenate([fingerprints(steps.observations(part)) for part in steps.batches()])
+    state = np.unique(prints, return_inverse=True)[1]
+    pairs, visits = elsewhere(state * (steps.actions.max() + 1) + steps.actions), elsewhere(state)
+    usual = _occurrences(steps.actions) / len(steps)
+    tried = (np.log((pairs + rows * usual) / (visits + rows)) for rows in tuning.PRIOR_ROWS)
+    return max(tried, key=lambda found: found.sum())
+
+
+def _occurrences(keys: Array) -> Array:
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[inverse]
+
+
+class _Mixture:
+    """A network's outputs as a distribution of actions.
+
+    Within a component the parts of an action are independent: a softmax for each label, and a
+    Gaussian for each real number. One label needs one component.
+
+    Attributes:
+        start: The parameters at outputs of 0. They describe the log's actions, whatever the state.
+    """
+
+    def __init__(self, steps: Steps, rng: np.random.Generator) -> None:
+        dataset, self._actions = steps.log.dataset, steps.actions.reshape(len(steps), -1)
+        self._columns = None if dataset.discrete else ActionColumns(dataset, self._actions)
+        real = np.zeros(1, bool) if self._columns is None else self._columns.real
+        self._labels = [np.unique(c, return_inverse=True)[1] for c in self._actions[:, ~real].T]
+        self._count = 1 if dataset.discrete else tuning.COMPONENTS
+        # The first component is so wide that it is uniform. The others start apart.
+        means = rng.normal(0, 0.5, (self._count, real.sum()))
+        widths = np.zeros_like(means)
+        widths[0] = 3
+        odds = [np.log(np.bincount(c)) + np.zeros((self._count, 1)) for c in self._labels]
+        for own in odds if len(odds) > 1 else ():
+            own += rng.normal(0, 0.03, own.shape)
+        parts = [np.zeros((self._count, 1)), means, widths, *odds]
+        self._sizes = [part.shape[1] for part in parts]
+        self.start = torch.as_tensor(np.hstack(parts).ravel(), dtype=torch.float32)
+
+    def log_likelihood(self, outputs: Tensor, index: Array) -> Tensor:
+        outputs = (outputs + self.start).unflatten(-1, (self._count, -1))
+        shares, means, widths, *odds = outputs.split(self._sizes, -1)
+        total = shares[..., 0].log_softmax(-1)
+        for own, labels in zip(odds, self._labels, strict=True):
+            taken = torch.as_tensor(labels[index])[..., None, None].expand(*own.shape[:-1], 1)
+            total = total + own.log_softmax(-1).gather(-1, taken)[..., 0]
+        if self._columns is not None:
+            scaled = self._columns.scaled(self._actions[index])[..., None, :]
+            widths = tuning.NARROWEST + widths.clamp(max=4).exp()
+            total = total + self._columns.log_normal(scaled, means, widths)
+        return total.logsumexp(-1)
