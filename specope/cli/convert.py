@@ -42,8 +42,11 @@ def convert(
     Example:
       specope convert steps.csv steps.parquet
     """
+    from specope.data.detection import parts
+
     source = Path(data).expanduser()
-    if is_same(output, source) or output.resolve() in source.resolve().parents:
+    is_folder = output.resolve() in source.resolve().parents
+    if is_folder or any(is_same(output, Path(part)) for part in [source, *(parts(data) or ())]):
         raise ValueError(f"Writing {output} would destroy the log itself. Choose another name.")
     if output.exists() and not force:
         raise ValueError(f"{output} exists already. Choose another name, or add --force.")

@@ -11,11 +11,16 @@ from specope.cli import log_options
 _LOADER = frozenset(inspect.signature(log_options.options).parameters) - {"option"}
 _OWN = frozenset({"gamma", "method", "seed", "regime", "noise", "size", "format"})
 _OWN |= {"n_jobs", "backend", "checkpoint"}
-_SWITCHES = {"discrete": "--continuous", "use_last_step": "no --use-last-step"}
+# The opposite of each flag that takes no value.
+_SWITCHES = {
+    name: f"no --{name.replace('_', '-')}" for name in ("use_last_step", "add_step", "one_step")
+}
+_SWITCHES |= {"discrete": "--continuous", "day_first": "--month-first"}
+_SWITCHES |= {"episodes_span_files": "--separate-files"}
 # These also name the fields of a log, as in "`rewards` has NaN in row 17".
 _FIELDS = frozenset(
     {"observations", "next_observations", "actions", "rewards", "terminated", "truncated"}
-    | {"episode_id", "step", "is_first"}
+    | {"episode_id", "step", "is_first", "propensities"}
 )
 _VALUE = r"""("[^"]*"|'[^']*'|\([^()]*\)|[^\s`,;()]*[^\s`,;().]|\.\.\.)"""
 _PATTERN = re.compile(rf"`(\w+)={_VALUE}`|(?<![\w`(=-])(\w+)={_VALUE}|`(\w+)`")

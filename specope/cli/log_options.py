@@ -17,8 +17,8 @@ Data = Annotated[
     typer.Argument(
         metavar="DATA",
         show_default=False,
-        help="The log: a CSV, Parquet, HDF5 or npz file, a saved dataset, an RLDS, RL Unplugged or "
-        "Minari folder, or a local Minari id.",
+        help="The log: a file such as CSV, Excel, JSON Lines, Parquet, HDF5 or npz; a folder; a "
+        "pattern in quotes, such as 'day_*.csv'; or a local Minari id.",
     ),
 ]
 Progress = Annotated[
@@ -31,11 +31,15 @@ Progress = Annotated[
 ]
 
 _COLUMNS = "observations next_observations actions rewards terminated truncated episode_id step"
-_COLUMN_OPTIONS = (*_COLUMNS.split(), "stream", "is_first")
+_COLUMN_OPTIONS = (*_COLUMNS.split(), "stream", "is_first", "propensities")
 
 
 def _flag(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def _switch(flags: str, text: str) -> Any:
+    return typer.Option(flags, help=text, show_default=False)
 
 
 def options(
@@ -48,6 +52,25 @@ def options(
     ] = None,
     time_limit: Annotated[
         int | None, _flag("N", "The time limit of a log that does not mark its time-outs.")
+    ] = None,
+    mask: Annotated[
+        str | None, _flag("COLUMN", "True on real steps and false on padding; or an .npy file.")
+    ] = None,
+    lengths: Annotated[
+        str | None, _flag("N", "The length of every episode, or an .npy file of their lengths.")
+    ] = None,
+    n_envs: Annotated[
+        int | None, _flag("N", "How many environments take turns, row by row.")
+    ] = None,
+    reward_shift: Annotated[
+        int | None, _flag("N", "How many rows after its action a reward is logged.")
+    ] = None,
+    add_step: Annotated[
+        bool | None, _switch("--add-step", "Add the step's number to the state.")
+    ] = None,
+    history: Annotated[int | None, _flag("N", "Add the last N steps to the state.")] = None,
+    propensities: Annotated[
+        str | None, _flag("COLUMN", "The chance of each logged action; or an .npy file.")
     ] = None,
     split: Annotated[str | None, _flag("NAME", "RLDS: the split to read.")] = None,
     alignment: Annotated[
@@ -64,7 +87,8 @@ def options(
         Path | None, _flag("FILE", "An .npy file of start states, in place of the log's own.")
     ] = None,
     action_space: Annotated[
-        int | None, _flag("N", "The actions are discrete, numbered 0 to N-1.")
+        str | None,
+        _flag("N", "The actions are numbered 0 to N-1. For several columns, as in 3,2,2."),
     ] = None,
     discrete: Annotated[
         bool | None,
@@ -97,6 +121,27 @@ def options(
     step_size: Annotated[
         str | None, _flag("SIZE", "Tables: what one step adds to the step column, or any.")
     ] = None,
+    day_first: Annotated[
+        bool | None,
+        _switch("--day-first/--month-first", "Tables: how to read a date such as 03/02/2024."),
+    ] = None,
+    missing: Annotated[
+        str | None, _flag("HOW", "Tables: carry fills a gap with the last known value.")
+    ] = None,
+    categories: Annotated[
+        str | None, _flag("COLUMNS", "Tables: observations whose numbers or codes are labels.")
+    ] = None,
+    one_step: Annotated[
+        bool | None, _switch("--one-step", "Tables: each row is a whole episode, as for a bandit.")
+    ] = None,
+    episodes_span_files: Annotated[
+        bool | None,
+        _switch(
+            "--episodes-span-files/--separate-files",
+            "Tables: whether an id means the same episode in every file.",
+        ),
+    ] = None,
+    sheet: Annotated[str | None, _flag("NAME", "Workbooks: the sheet to read.")] = None,
     action_labels: Annotated[
         str | None, _flag("NAMES", "Tables: the names of actions 0, 1 ..., as in left,right.")
     ] = None,
@@ -115,8 +160,14 @@ def options(
             given[name] = False
     if delimiter in ("tab", r"\t"):
         given["delimiter"] = "\t"
-    if observations is not None and "," in observations:
-        given["observations"] = [name.strip() for name in observations.split(",") if name.strip()]
+    for name, value in (("observations", observations), ("actions", actions)):
+        if value is not None and "," in value:
+            given[name] = [part.strip() for part in value.split(",") if part.strip()]
+    if lengths is not None:
+        given["lengths"] = parse_value(lengths)
+    for name, value in (("mask", mask), ("lengths", lengths), ("propensities", propensities)):
+        if value is not None and value.endswith(".npy"):
+            given[name] = _read_array(Path(value).expanduser())
     if step_size is not None:
         given["step_size"] = parse_value(step_size)
     if observation_shape is not None:
@@ -126,12 +177,19 @@ def options(
     if initial_observations is not None:
         given["initial_observations"] = _read_array(initial_observations)
     if action_space is not None:
-        if action_space < 1:
-            raise ValueError(f"--action-space is {action_space}, but must be at least 1.")
-        from gymnasium.spaces import Discrete
-
-        given["action_space"] = Discrete(action_space)
+        given["action_space"] = _to_space(action_space)
     return given | parse_pairs(option, "--option")
+
+
+def _to_space(text: str) -> Any:
+    if not re.fullmatch(r"[1-9]\d{0,8}(, ?[1-9]\d{0,8})*", text):
+        raise ValueError(
+            f"--action-space is {text}, but must be at least 1, or such numbers with commas."
+        )
+    from gymnasium.spaces import Discrete, MultiDiscrete
+
+    sizes = [int(size) for size in text.split(",")]
+    return Discrete(sizes[0]) if len(sizes) == 1 else MultiDiscrete(sizes)
 
 
 def _read_array(path: Path) -> Any:

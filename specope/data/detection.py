@@ -1,8 +1,10 @@
 """Tell which format a path or an object holds."""
 
+import glob
 import os
 import re
 import zlib
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
@@ -12,15 +14,20 @@ from specope.data.errors import DataError, MissingFileError
 from specope.data.formats import flat, hdf5, minari, native, rl_unplugged, tfds, timesteps
 from specope.data.formats.common import by_number
 from specope.data.observations import columns_of
+from specope.data.record import TransitionRecord
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab")
 _COLUMNAR = (".parquet", ".pq", ".parq", ".arrow", ".feather")
+_JSON_LINES = (".jsonl", ".ndjson")
+_WORKBOOKS = (".xlsx", ".xlsm", ".xls", ".xlsb", ".ods")
+_TABLES = (*_TEXT, *_COLUMNAR, *_JSON_LINES, ".json", *_WORKBOOKS)
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _BINARY = (".npz", ".h5", ".hdf5", ".hdf", ".specope", ".safetensors")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
-_FORMATS = "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, npz, CSV, Parquet or a saved Dataset"
+_FORMATS = "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, npz, a table or a saved Dataset"
+_HIDDEN = (".", "_", "~$")
 _PICKLE = re.compile(rb"\x80([\x04\x05]\x95|[\x02\x03][c(\]}])")
-_SEARCH_DEPTH = 3
+_SEARCH_DEPTH = 4
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
@@ -38,13 +45,72 @@ def locate(source: str | os.PathLike[str]) -> Path:
     return found
 
 
+def parts(source: Any) -> list[Any] | None:
+    """The logs that a folder of like files, a pattern or a list stands for; None for one log."""
+    if isinstance(source, list | tuple):
+        if not source or not all(map(_is_log, source)):
+            return None
+        found = [part for item in source for part in parts(item) or [item]]
+        paths = [os.path.realpath(part) for part in found if isinstance(part, str | os.PathLike)]
+        for path, count in Counter(paths).most_common(1):
+            if count > 1:
+                raise DataError(f"{path} is listed twice. Its episodes would count twice.")
+        return found
+    if not isinstance(source, str | os.PathLike):
+        return None
+    name = os.path.expanduser(source)
+    if os.path.isdir(name):
+        files = _search(Path(name), _SEARCH_DEPTH)
+        # The same log is often kept in two formats side by side.
+        are_alike = len(set(map(_suffix, files))) == 1 and all(map(Path.is_file, files))
+        is_partition = any("=" in str(file.relative_to(name).parent) for file in files)
+        return files if are_alike and (len(files) > 1 or is_partition) else None
+    if os.path.exists(name) or not glob.has_magic(name):
+        return None
+    # Brackets in a folder's name are more often meant as they are.
+    matched = glob.glob(name, recursive=True) or glob.glob(name.replace("[", "[[]"), recursive=True)
+    files = [Path(match) for match in matched if not Path(match).name.startswith(_HIDDEN)]
+    if "**" in name:
+        files = [file for file in files if file.is_file()]
+    if not files:
+        raise MissingFileError(f"No file matches {source!s:.300}. Check the pattern.")
+    return parts(sorted(files, key=lambda file: [by_number(Path(part)) for part in file.parts]))
+
+
+def _is_log(item: Any) -> bool:
+    return isinstance(item, str | os.PathLike | TransitionRecord) or _is_table(item)
+
+
+def _is_table(source: Any) -> bool:
+    return _has(source, "iloc", "columns") or _has(source, "__arrow_c_stream__")
+
+
+def are_tables(logs: list[Any]) -> bool:
+    """Whether all of some `parts` are tables, whose rows are joined before episodes are found."""
+
+    def is_table(log: Any) -> bool:
+        if not isinstance(log, str | os.PathLike):
+            return _is_table(log)
+        try:
+            path = locate(log)
+            is_empty = path.is_file() and not path.stat().st_size
+            return _suffix(path) in _TABLES if is_empty else path_kind(path)[0] == "table"
+        except (DataError, OSError, zlib.error):
+            return False  # Loading it alone says what is wrong.
+
+    return all(map(is_table, logs))
+
+
 def path_kind(path: Path) -> tuple[str, Path]:
     """The format at a path, and the file or directory to give its reader."""
     if path.is_dir():
         found = _search(path, _SEARCH_DEPTH)
         if len(found) > 1:
             names = [str(log.relative_to(path)) for log in found[:10]]
-            raise DataError(f"The directory holds several logs; give the path of one of {names}.")
+            raise DataError(
+                f"The directory holds several logs; give the path of one of {names}, or a pattern "
+                'such as "*.csv" for those that are parts of one.'
+            )
         if not found:
             raise DataError(f"The directory holds no log in a known format ({_FORMATS}).")
         return _directory_kind(found[0]) or path_kind(found[0])
@@ -70,16 +136,21 @@ def _directory_kind(path: Path) -> tuple[str, Path] | None:
 
 
 def _search(path: Path, depth: int) -> list[Path]:
-    """The logs in and below a directory. It stops once there are plainly several."""
+    """The logs in and below a directory. A .json file beside others is taken for their metadata."""
+    found = _walk(path, depth)
+    return [log for log in found if _suffix(log) != ".json"] or found
+
+
+def _walk(path: Path, depth: int) -> list[Path]:
     if _directory_kind(path):
         return [path]
     found: list[Path] = []
     for entry in sorted(path.iterdir(), key=by_number):
-        if entry.name.startswith((".", "_")) or len(found) > 10:
+        if entry.name.startswith(_HIDDEN):
             continue
         if entry.is_dir():
-            found += _search(entry, depth - 1) if depth else []
-        elif _suffix(entry) in (".csv", ".tsv", *_COLUMNAR, *_BINARY):
+            found += _walk(entry, depth - 1) if depth else []
+        elif _suffix(entry) in {*_TABLES, *_BINARY} - {".txt", ".tab"}:
             found.append(entry)
     return found
 
@@ -102,9 +173,9 @@ def _file_kind(path: Path) -> str:
             if "episode_0" in archive.root:
                 raise DataError("It is part of a Minari dataset; give that dataset's directory.")
             return "d3rlpy" if "num_episodes" in archive.root else "D4RL"
-    if head.startswith(b"PK") and head[2:3] < b" " and suffix not in (*_TEXT, *_PICKLES, ".xlsx"):
+    if head.startswith(b"PK") and head[2:3] < b" " and suffix not in (*_TABLES, *_PICKLES):
         return "npz"
-    if head.startswith((b"PAR1", b"ARROW1")) or suffix in (*_TEXT, *_COLUMNAR, ".xlsx", ".xls"):
+    if head.startswith((b"PAR1", b"ARROW1")) or suffix in _TABLES:
         return "table"
     if suffix in _PICKLES or (_PICKLE.match(head) and not rl_unplugged.SHARD.fullmatch(path.name)):
         raise DataError(
@@ -135,7 +206,7 @@ def object_kind(source: Any) -> tuple[str, Any]:
 
     Objects are known by their attributes, so that none of their packages has to be imported.
     """
-    if _has(source, "iloc", "columns") or _has(source, "__arrow_c_stream__"):
+    if _is_table(source):
         return "table", source
     if _has(source, "iterate_episodes"):
         return "Minari episodes", source

@@ -1,6 +1,8 @@
 """Limits that stop a damaged or hostile file quickly. All lie well above real use."""
 
 import json
+import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +20,17 @@ def check_depth(depth: int, name: str) -> None:
     """Refuse structures nested far past real use, which includes those that hold themselves."""
     if depth > MAX_DEPTH:
         raise DataError(f"`{name:.60}` is nested deeper than the limit of {MAX_DEPTH} levels.")
+
+
+def memory_size() -> int:
+    """How many bytes of memory the process may use at most."""
+    if sys.platform == "win32":
+        return sys.maxsize
+    import resource
+
+    caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([installed, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
 
 class Budget:

@@ -45,11 +45,7 @@ def lone_done(table):
         (lambda t: t.assign(step=t.step * 4), "--step-size any", 108),
         (lambda t: t.assign(step=0), "--step none", 108),
         (lambda t: t.assign(action=t.action - 1), "--continuous", 108),
-        (
-            lambda t: t.assign(action=np.where(t.action, "up", "no op")),
-            "--action-labels 'no op,up'",
-            108,
-        ),
+        (lambda t: t.assign(action=2 * t.action - 1), "--action-labels -1,1", 108),
         (lambda t: t.assign(episode_id=t.episode_id % 2), "--stream episode_id", 108),
         (lambda t: t.assign(state_0=1.0), "--observations 'state_*'", 108),
         (lambda t: t.assign(next_obs_0=1.0), "--next-observations none", 108),

@@ -53,3 +53,11 @@ def assert_same(found, wanted):
     np.testing.assert_array_equal(found.episode_returns(0.9), wanted.episode_returns(0.9))
     for name in ("n_actions", "n_dropped", "action_space", "notes"):
         assert getattr(found, name) == getattr(wanted, name), name
+
+
+def assert_all_same(found, wanted):
+    """They also agree in their names, their optional columns and their unfollowed steps."""
+    assert_same(found, wanted)
+    assert found.naming() == wanted.naming()
+    for name in ("propensities", "steps", "times", "unfollowed"):
+        np.testing.assert_equal(getattr(found, name), getattr(wanted, name), name)

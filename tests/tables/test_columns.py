@@ -115,12 +115,10 @@ def test_options_name_the_columns():
 
 
 def test_unused_columns_are_noted_and_never_read():
-    table = frame().assign(action_prob=0.5, state="Ohio", info=[object()] * 110, obs_time="noon")
+    table = frame().assign(state="Ohio", info=[object()] * 110, obs_time="noon")
     dataset = read_table(table)
     assert_sample(dataset)
-    assert dataset.notes == (
-        "These columns were not used: 'action_prob', 'state', 'info', 'obs_time'.",
-    )
+    assert dataset.notes == ("These columns were not used: 'state', 'info', 'obs_time'.",)
 
 
 @pytest.mark.parametrize(
@@ -193,12 +191,7 @@ def test_whole_floats_are_labels_unless_told_otherwise():
 @pytest.mark.parametrize(
     ("actions", "message", "settled", "wanted"),
     [
-        (
-            {"action": ["up", "down", "up"]},
-            "action_labels",
-            {"action_labels": "up,down"},
-            [0, 1, 0],
-        ),
+        ({"action": ["up", "2", "up"]}, "action_labels", {"action_labels": "up,2"}, [0, 1, 0]),
         ({"action": [-1, 1, 0]}, "action_labels", {"action_labels": [-1, 0, 1]}, [0, 2, 1]),
         ({"action": [-1, 1, 0]}, "discrete=False", {"discrete": False}, [[-1], [1], [0]]),
         ({"a0": [1.0, 0, 0], "a1": [0.0, 1, 1]}, "one-hot", {"discrete": True}, [0, 1, 1]),

@@ -45,7 +45,7 @@ def test_a_cut_off_file_is_refused(folder, name, share):
 
 def test_own_text_cut_at_a_line_end_is_refused(folder):
     lines = (folder / "own.csv").read_bytes().splitlines(keepends=True)
-    with pytest.raises(DataError, match="15 of the 108 rows"):
+    with pytest.raises(DataError, match="15 of the 110 rows"):
         read_bytes(folder, "own.csv", b"".join(lines[:16]))
 
 

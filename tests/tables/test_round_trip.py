@@ -10,7 +10,7 @@ import pytest
 from gymnasium import spaces
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tables.sample import CSV, PARQUET, assert_same, assert_sample
+from tables.sample import CSV, PARQUET, assert_all_same, assert_same, assert_sample
 
 from specope.data import DataError, Dataset, arrays
 from specope.data.tables import read_table, typed, write_table, writer
@@ -55,7 +55,12 @@ def draw_dataset(structure, seed):
         (rng.integers(2, 4, n), spaces.Discrete(4, start=2)),
         (rng.integers(0, 3, (n, 1)).astype(float), None),
         (rng.uniform(-1, 1, (n, 2)).astype("f"), spaces.Box(-np.inf, 1, (2,))),
-    ][rng.integers(4)]
+        (rng.integers(-1, 2, n), spaces.Discrete(3, start=-1)),
+        (rng.integers(0, 2, (n, 3)), spaces.MultiDiscrete([2, 3, 2])),
+        (rng.integers(0, 2, (n, 9)), spaces.MultiBinary(9)),
+        ({"on": rng.integers(0, 2, n), "dose": rng.random(n)}, None),
+        (rng.choice(["nan, really", "up", "=1"], n), None),
+    ][rng.integers(9)]
     terminated = (rng.random(n) < 0.2) | (np.arange(n) == n - 1)
     extra = [
         {},
@@ -63,6 +68,8 @@ def draw_dataset(structure, seed):
         {"initial_observations": draw_tree(structure, 3, rng)},
         {"is_first": np.arange(n) % 5 == 1, "notes": ['A "note", with\ntwo lines.']},
     ][rng.integers(4)]
+    optional = {"propensities": 1 - rng.random(n), "times": rng.random(n), "steps": np.arange(n)}
+    extra |= {name: column for name, column in optional.items() if rng.random() < 0.4}
     following = take(observations, slice(1, None)) if rng.random() < 0.5 else None
     columns = (actions, rng.normal(size=n), following, terminated, rng.random(n) < 0.3)
     return Dataset(take(observations, slice(n)), *columns, action_space=space, **extra)
@@ -75,7 +82,7 @@ def test_round_trip_is_lossless(tmp_path_factory, name, structure, seed):
     path = tmp_path_factory.getbasetemp() / name
     dataset = draw_dataset(structure, seed)
     write_table(dataset, path)
-    assert_same(read_table(path), dataset)
+    assert_all_same(read_table(path), dataset)
 
 
 @pytest.mark.parametrize("name", ["log.csv", "log.tsv.gz", "log.parquet"])
@@ -93,7 +100,7 @@ def test_written_tables_can_be_edited_in_pandas(tmp_path, read):
     assert list(table)[:7] == ["episode_id", "step", "obs_0", "obs_1", "obs_2", "obs_3", "action"]
     part = read_table(table[table.episode_id < 2])
     np.testing.assert_array_equal(part.observations, dataset.observations[:39], strict=True)
-    assert part.n_dropped == 0
+    assert part.n_dropped == len(part.unfollowed.rewards) == 1
     assert read_table(table.drop(columns=["obs_3", "next_obs_3"])).observations.shape == (108, 3)
 
 
@@ -110,7 +117,7 @@ def test_version_1_stays_readable(name):
 
 @pytest.mark.parametrize(
     ("old", "new", "message"),
-    [('""version"": 1', '""version"": 2', "upgrade specope"), ("uint8", "object", "damaged")],
+    [('""version"": 1', '""version"": 99', "upgrade specope"), ("uint8", "object", "damaged")],
 )
 def test_a_later_or_damaged_layout_is_refused(read_text, old, new, message):
     with pytest.raises(DataError, match=message):

@@ -209,7 +209,10 @@ def test_text_options_override_detection(read_text):
     ("content", "message"),
     [
         (zipped(a=TEXT, b=TEXT), "2 files"),
-        (zipped(**{"[Content_Types].xml": "", "xl/workbook.xml": ""}), "Save the sheet as CSV"),
+        (
+            zipped(**{"[Content_Types].xml": "", "xl/workbook.xml": ""}),
+            "workbook is cut off or damaged",
+        ),
         (b"", "empty"),
         (HEADER, "no rows"),
         (lines(*ROWS), "no column for the observations"),

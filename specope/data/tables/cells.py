@@ -3,22 +3,25 @@
 import json
 import math
 import re
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from specope.data import rowwise
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array, by_row
 from specope.data.errors import DataError
 from specope.data.tables import spelling
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.spelling import among, is_number, is_text, mask, matches, trimmed
+from specope.data.tables.spelling import among, is_number, is_text, look_up, mask, matches, trimmed
 
 MAX_RANK = 8
+
+
+class _NotANumberError(DataError):
+    """A cell of text spells no number."""
 
 
 class Cells:
@@ -34,36 +37,84 @@ class Cells:
         self.sheet = sheet
         self._numeric = numeric
         self._decimal = decimal
+        self._marks: dict[int, str | None] = {}
+        self._whole = self
 
-    @cached_property
-    def _usual_mark(self) -> str | None:
-        """The decimal mark of the table: None if in doubt, "" if a point is merely the default."""
-        texts = (self.sheet.columns[column] for column in self._numeric)
-        marks = {spelling.decimal_mark(trimmed(text)) for text in texts if is_text(text)} - {None}
+    def part(self, rows: slice) -> "Cells":
+        """A run of rows, read with the decimal marks that the whole table shows."""
+        part = Cells(self.sheet.part(rows), self._numeric, self._decimal)
+        part._whole = self._whole
+        return part
+
+    def piecewise(
+        self, columns: Sequence[int], read: Callable[["Cells", slice], tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The values and missing rows that `read` finds. Large ones go to a temporary file."""
+        n = len(self.sheet)
+        size = sum(self.sheet.columns[column].nbytes for column in columns)
+        if size <= arrays.SPILL_BYTES or self._whole is not self:
+            return read(self, slice(0, n))
+        result, missing = None, np.zeros(n, bool)
+        step = max(1, arrays.CHUNK_BYTES * n // size)
+        for rows in (slice(start, start + step) for start in range(0, n, step)):
+            values, missing[rows] = read(self.part(rows), rows)
+            if missing[rows].all():
+                if result is not None:
+                    result[rows] = 0
+                continue
+            if result is None:
+                result = arrays.allocate((n, *values.shape[1:]), values.dtype)
+                result[: rows.start] = 0
+            if values.shape[1:] != result.shape[1:]:
+                raise DataError(
+                    f"{self.sheet.cell(columns[0], rows.start)}, where the rows change in shape. "
+                    "Give every row one shape."
+                )
+            if not np.can_cast(values.dtype, result.dtype):
+                wider = arrays.allocate(result.shape, np.result_type(values, result))
+                wider[: rows.start] = result[: rows.start]
+                result = wider
+            result[rows] = values
+        return np.zeros(n) if result is None else result, missing
+
+    def _own_mark(self, column: int) -> str | None:
+        if column not in self._marks:
+            cells = self.sheet.columns[column]
+            self._marks[column] = spelling.decimal_mark(cells) if is_text(cells) else None
+        return self._marks[column]
+
+    def _mark(self, column: int) -> str | None:
+        """The decimal mark: None if in doubt, and "" if a point is merely the default."""
+        if mark := self._decimal or self._own_mark(column):
+            return mark
+        marks = set(map(self._own_mark, self._numeric)) - {None}
         if len(marks) == 1:
             return marks.pop()
         return None if marks or self.sheet.delimiter == ";" else ""
 
-    def numbers(self, column: int) -> tuple[Array, Array]:
+    def numbers(self, column: int, hint: str = "") -> tuple[Array, Array]:
         """Values of shape (n, ...), and the rows that have none (where the values are filler)."""
         cells = self.sheet.columns[column]
-        if is_text(cells):
-            values, missing = self._from_text(trimmed(self.sheet.whole(column)), column)
-        elif is_number(cells) and rowwise.is_long(cells) and cells.null_count < len(cells):
+        if is_number(cells) and rowwise.is_long(cells) and cells.null_count < len(cells):
             values = rowwise.apply(lambda part: np.asarray(part.fill_null(0)), cells)
             missing = mask(cells.is_null())
-        else:
+        elif not is_text(cells):
             values, missing = self._from_typed(self.sheet.whole(column), column)
+        else:
+            try:
+                values, missing = self.piecewise([column], lambda part, _: part._from_text(column))
+            except _NotANumberError as error:
+                raise DataError(
+                    f"{error} {hint.format(self.sheet.names[column])}".strip()
+                ) from None
         if values.dtype.kind == "f":
             missing = missing | by_row(~np.isfinite(values))
         return values, missing
 
     def flags(self, column: int, excused: Array) -> Array:
         """True and false in any usual spelling. The `excused` rows may be empty."""
-        if is_text(self.sheet.columns[column]):
-            coded = pc.dictionary_encode(trimmed(self.sheet.whole(column)))
-            spelt = np.array([spelling.flag(text) for text in coded.dictionary.to_pylist()])
-            values = spelt[coded.indices.to_numpy()]
+        if is_text(cells := self.sheet.columns[column]):
+            values = look_up(cells, lambda texts: [*map(spelling.flag, trimmed(texts).to_pylist())])
             missing = np.isnan(values)
         else:
             values, missing = self.scalars(column)
@@ -88,29 +139,12 @@ class Cells:
             raise DataError(f"{self.sheet.cell(column, missing.argmin())}, but needs one number.")
         return values.reshape(-1), missing
 
-    def times(self, column: int) -> tuple[Array, Array]:
-        """Like `scalars`, but dates and times are accepted too, and counted in seconds."""
-        if is_number(self.sheet.columns[column]):
-            return self.scalars(column)
-        cells = self.sheet.whole(column)
-        if is_text(cells) and matches(trimmed(cells[:1]), r"^\d{4}-\d\d-\d\d").all():
-            for zone in (None, "UTC"):
-                if (parsed := _try_cast(trimmed(cells), pa.timestamp("ns", zone))) is not None:
-                    cells = parsed
-        if pa.types.is_date(cells.type):
-            cells = cells.cast(pa.timestamp("s"))
-        if not (pa.types.is_timestamp(cells.type) or pa.types.is_duration(cells.type)):
-            return self.scalars(column)
-        moments = cells.to_numpy(zero_copy_only=False)
-        missing = np.isnat(moments)
-        return (moments - moments[missing.argmin()]) / np.timedelta64(1, "s"), missing
-
-    def require(self, column: int, missing: Array) -> None:
+    def require(self, column: int, missing: Array, hint: str = "") -> None:
         """Refuse the first of the rows that lack a value."""
         if missing.any():
             raise DataError(
                 f"{self.sheet.cell(column, missing.argmax())}, but needs a finite value. "
-                + self._remedy(column, missing)
+                f"{self._remedy(column, missing)} {hint}".strip()
             )
 
     def _remedy(self, column: int, bad: Array) -> str:
@@ -150,11 +184,12 @@ class Cells:
                 f"of another length than in {self.sheet.place(rows[0])}. Give every row one shape."
             )
 
-    def _from_text(self, text: Any, column: int) -> tuple[Array, Array]:
+    def _from_text(self, column: int) -> tuple[Array, Array]:
+        text = trimmed(self.sheet.whole(column))
         values = _parse(text)
         if values is not None and values.dtype.kind != "f":
             return values, np.zeros(len(text), bool)
-        mark = self._decimal or spelling.decimal_mark(text) or self._usual_mark
+        mark = self._whole._mark(column)
         if values is not None and mark in (".", ""):
             return values, np.zeros(len(text), bool)
         missing = among(text, spelling.MISSING)
@@ -218,7 +253,7 @@ class Cells:
         if bad.any():
             wrong = np.zeros(len(self.sheet), bool)
             wrong[rows[np.flatnonzero(bad) // per_row]] = True
-            raise DataError(
+            raise _NotANumberError(
                 f"{self.sheet.cell(column, wrong.argmax())}, which is not a number. "
                 + self._remedy(column, wrong)
             )

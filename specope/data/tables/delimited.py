@@ -5,7 +5,6 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,8 +16,8 @@ from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables import names
 from specope.data.tables.options import TableOptions
-from specope.data.tables.sheet import Sheet
-from specope.data.tables.text import MAX_LINE_BYTES, read_text
+from specope.data.tables.sheet import Origin, Sheet
+from specope.data.tables.text import MAX_LINE_BYTES
 
 MAX_PREAMBLE_LINES = 200
 MAX_COLUMNS = 1 << 18
@@ -34,13 +33,21 @@ class _Header:
     delimiter: str
     line: int
     end: int  # The offset of the line below.
+    known: int  # How many of the names have a known meaning.
 
 
-def read_delimited(path: Path, options: TableOptions) -> Sheet:
-    """The cells of a CSV file as trimmed text."""
-    notes: list[str] = []
-    data = read_text(path, options.encoding, notes)
-    header = _find_header(data, options)
+class NoRowsError(DataError):
+    """A table has a header and nothing else."""
+
+    def __init__(
+        self, text: str = "The table is empty: it has no rows. Give a row a step."
+    ) -> None:
+        super().__init__(text)
+
+
+def read_delimited(data: bytes, options: TableOptions, delimiter: str | None) -> Sheet:
+    """The cells of UTF-8 text, trimmed. With no `delimiter`, it is detected."""
+    header = _find_header(data, options, delimiter)
     body = data[header.end :]
     del data
     open_ended = bool(body[body.rfind(b"\n") + 1 :].strip())
@@ -53,9 +60,14 @@ def read_delimited(path: Path, options: TableOptions) -> Sheet:
             re.escape(mark) + b' +"(?!"[^' + re.escape(mark) + b"\n])", lambda _: mark + b'"', body
         )
     sheet = _split(body, header)
-    sheet.notes, sheet.open_ended = notes, open_ended
+    sheet.open_ended = open_ended
     _drop_other_rows(sheet)
     return sheet
+
+
+def count_known_names(data: bytes, options: TableOptions, delimiter: str) -> int:
+    """How many names in the header have a usual meaning, or one that the options give them."""
+    return _find_header(data, options, delimiter).known
 
 
 def _lines(data: bytes) -> Iterator[tuple[str, int]]:
@@ -80,15 +92,15 @@ def _named_in(value: Any) -> list[str]:
     return value.split(",") if isinstance(value, str) else []
 
 
-def _find_header(data: bytes, options: TableOptions) -> _Header:
+def _find_header(data: bytes, options: TableOptions, chosen: str | None) -> _Header:
     """The line, and the delimiter, that give the most columns with a known meaning."""
     fields = (options.observations, options.actions, options.rewards, options.episode_id)
     given = {names.key(name) for name in _named_in(fields)}
-    delimiters = (options.delimiter,) if options.delimiter else _DELIMITERS
+    delimiters = (chosen,) if chosen else _DELIMITERS
     best, best_score = None, (0, 0, 0)
     for number, (line, end) in enumerate(islice(_lines(data), MAX_PREAMBLE_LINES), start=1):
         if number == 1 and (hint := re.fullmatch(r'"?sep=([ -~\t])"?[,;\t ]*', line, re.I)):
-            delimiters = (options.delimiter or hint[1],)
+            delimiters = (chosen or hint[1],)
             continue
         if best_score[0] >= 3 and re.match(r'[\s",;|(\[-]*\d+(\.\d+)?"?\s*[,;\t|]\W*\d', line):
             break
@@ -104,7 +116,7 @@ def _find_header(data: bytes, options: TableOptions) -> _Header:
             meant |= {role for cell in texts if (role := names.role(cell))}
             score = (len(meant), delimiter != " ", len(texts) if delimiter != " " else 0)
             if any(cells) and (best is None or score > best_score):
-                best, best_score = _Header(cells, delimiter, number, end), score
+                best, best_score = _Header(cells, delimiter, number, end, len(meant)), score
     if best is None:
         raise DataError("The file is empty. A table needs a header and a row for each step.")
     return best
@@ -112,7 +124,7 @@ def _find_header(data: bytes, options: TableOptions) -> _Header:
 
 def _split(body: bytes, header: _Header) -> Sheet:
     if not body.strip():
-        raise DataError("The table is empty: it has a header but no rows. Give a row a step.")
+        raise NoRowsError
     delimiter, titles = header.delimiter, list(header.names)
     # Either the header or the rows may end in spare separators.
     sample = [_cells(line, delimiter) for line, _ in islice(_lines(body), 20)]
@@ -158,7 +170,8 @@ def _split(body: bytes, header: _Header) -> Sheet:
     columns = [column.combine_chunks() for column in table.columns]
     if b'"' in body and body.count(b"\n") != len(rows):
         lines = _count_inner_lines(columns, lines, delimiter)
-    return Sheet(titles, [pc.utf8_trim_whitespace(c) for c in columns], lines, delimiter)
+    cells = [pc.utf8_trim_whitespace(column) for column in columns]
+    return Sheet(titles, cells, [Origin(lines=lines)], delimiter)
 
 
 def _wrong_width(row: Any, header: _Header, body: bytes) -> str:
@@ -194,7 +207,7 @@ def _count_inner_lines(columns: list[Any], lines: Array, delimiter: str) -> Arra
 def _drop_other_rows(sheet: Sheet) -> None:
     """Remove empty rows, remarks, repeated headers, a row of units and a row of totals."""
     filled: Any = sum(pc.binary_length(c).to_numpy() > 0 for c in sheet.columns)
-    keep = filled > 0
+    keep, lines = filled > 0, sheet.origins[0].lines
 
     def cells(row: Any) -> list[str]:
         return [column[int(row)].as_py() for column in sheet.columns]
@@ -206,23 +219,24 @@ def _drop_other_rows(sheet: Sheet) -> None:
         keep[row.as_py()] &= [c.lstrip("#\ufeff ") for c in cells(row.as_py())] != sheet.names
     rows = np.flatnonzero(keep)
     if len(rows) > 1:
-        if not any(re.match(r"\W*\d[\d\W]*(e\W?\d+)?$", c, re.I) for c in cells(rows[0])):
+        if not _has_number(cells(rows[0])) and _has_number(cells(rows[1])):
             keep[rows[0]] = False
-            sheet.notes.append(f"{_line(sheet, rows[0])} holds no number and was taken for units.")
+            sheet.notes.append(f"Line {lines[rows[0]]} holds no number and was taken for units.")
         last = cells(rows[-1])
         column, label = next((i, cell) for i, cell in enumerate(last) if cell)
         if _TOTAL.fullmatch(label) and cells(rows[-2])[column] != label:
             keep[rows[-1]] = False
-            sheet.notes.append(f"{_line(sheet, rows[-1])} ({label!r}) was left out as a summary.")
+            sheet.notes.append(f"Line {lines[rows[-1]]} ({label!r}) was left out as a summary.")
     if not keep.any():
-        raise DataError("The table is empty: it has a header but no rows. Give a row a step.")
+        raise NoRowsError
     sheet.open_ended &= len(keep) > 1 and bool(keep[-2])
     kept = int(keep.sum())
     mask = None if keep[:kept].all() else pa.array(keep)
     sheet.columns = [c[:kept] if mask is None else c.filter(mask) for c in sheet.columns]
-    sheet.lines = None if sheet.lines is None else sheet.lines[keep]
+    lines = lines[keep]
+    is_run = lines[-1] - lines[0] == kept - 1
+    sheet.origins = [Origin(lines=range(lines[0], lines[-1] + 1) if is_run else lines)]
 
 
-def _line(sheet: Sheet, row: Any) -> str:
-    assert sheet.lines is not None
-    return f"Line {sheet.lines[row]}"
+def _has_number(cells: list[str]) -> bool:
+    return any(re.match(r"\W*\d[\d\W]*(e\W?\d+)?$", cell, re.IGNORECASE) for cell in cells)

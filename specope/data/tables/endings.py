@@ -26,6 +26,8 @@ class Flags:
 
 def read_flags(cells: Cells, roles: Roles, options: TableOptions, bare: Array) -> Flags:
     """The flags of each row, with `done` resolved into one kind of ending or the other."""
+    if options.one_step:
+        return Flags(np.ones(len(bare), bool), np.ones(len(bare), bool))
     terminated, truncated, done = (
         np.zeros(len(bare), bool) if column is None else cells.flags(column, bare)
         for column in (roles.terminated, roles.truncated, roles.done)
@@ -101,7 +103,7 @@ def find_terminations(
 
 
 def _note_no_endings(sheet: Sheet, roles: Roles, options: TableOptions, order: Arrangement) -> None:
-    if roles.flags or options.terminated is False:
+    if roles.flags or options.terminated is False or options.one_step:
         return
     if order.first.sum() > 1:
         sheet.notes.append(
@@ -111,13 +113,14 @@ def _note_no_endings(sheet: Sheet, roles: Roles, options: TableOptions, order: A
     else:
         sheet.notes.append(
             "No column marks episodes, so the table was read as one unbroken trajectory. If it "
-            "holds several, name their column with `episode_id=...` or `terminated=...`."
+            "holds several, name their column with `episode_id=...` or `terminated=...`. If "
+            "each row is an episode, as in a bandit's log, pass `one_step=True`."
         )
 
 
 def _check_last_line(sheet: Sheet, roles: Roles, order: Arrangement, ended: Array) -> None:
     """Look for signs that a text file was cut off."""
-    if sheet.lines is None:
+    if sheet.delimiter is None:
         return
     final, column = len(sheet) - 1, len(sheet.columns) - 1
     unfinished = order.rows[order.last & ~ended]
@@ -131,7 +134,7 @@ def _check_last_line(sheet: Sheet, roles: Roles, order: Arrangement, ended: Arra
             is_cut = stops_midway
         if is_cut:
             raise DataError(
-                f"The file stops in the middle of line {sheet.lines[final]} or of an episode, so "
+                f"The file stops in the middle of {sheet.place(final)} or of an episode, so "
                 "it seems cut off. Export it again or, if it is whole, add a line end to that line."
             )
     if stops_midway:

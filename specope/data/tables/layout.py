@@ -10,17 +10,24 @@ from urllib.parse import quote
 import numpy as np
 import pyarrow.compute as pc
 
+from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
-from specope.data.formats.common import check_version, space_from_json, space_to_json
+from specope.data.formats.common import check_version
 from specope.data.limits import check_depth
+from specope.data.names import to_labels
+from specope.data.record import NAMING
+from specope.data.spaces import space_from_json, space_to_json
+from specope.data.tables.cells import Cells
 from specope.data.tables.groups import Group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree
 
 LAYOUT_NAME = "specope_layout"
-VERSION = 1
+VERSION = 2
+# The columns that hold a log's own `steps`, where they are not a count of its rows, and `times`.
+STEPS, TIMES = "logged_step", "logged_time"
 
 
 def column_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -34,19 +41,23 @@ def part_name(name: str, key: Any) -> str:
     return f"{name}/{quote(str(key), safe='')}"
 
 
-def describe(dataset: Dataset, rows: int) -> str:
-    """The record for a table of `rows` rows that holds `dataset`."""
+def describe(dataset: Dataset, actions: Array, rows: int) -> str:
+    """The record for a table of `rows` rows that holds `dataset`, with actions like `actions`."""
+    listed = 0 if dataset.unfollowed is None else len(dataset.unfollowed.rewards)
     return json.dumps(
         {
             "version": VERSION,
             "rows": rows,
             "observations": _describe_tree(dataset.observations),
-            "actions": _describe_tree(dataset.actions),
+            "actions": _describe_tree(actions),
             "action_space": space_to_json(dataset.action_space),
             "n_actions": dataset.n_actions,
-            "n_dropped": dataset.n_dropped,
+            "n_dropped": dataset.n_dropped - listed,
             "interleaved": bool((np.diff(dataset.episode_id) < 0).any()),
             "notes": dataset.notes,
+            "naming": dataset.naming(),
+            "has_own_starts": dataset.initial_episode is not None,
+            "has_steps": dataset.steps is not None,
         }
     )
 
@@ -71,35 +82,66 @@ class Layout:
     n_dropped: int
     interleaved: bool
     notes: tuple[str, ...]
+    naming: dict[str, Any]
+    has_own_starts: bool
+    has_steps: bool
+    own: Sheet  # The columns `STEPS` and `TIMES`, if the table has them.
 
-    def complete(self, options: TableOptions) -> TableOptions:
+    def complete(self, sheet: Sheet, options: TableOptions) -> TableOptions:
         """The options, with what the record knows where they are silent."""
+        if options.propensities is None and "propensities" in sheet.names:
+            options = replace(options, propensities="propensities")
         if options.discrete is not None or options.action_space is not None:
             return options
         return replace(options, discrete=self.n_actions is not None, action_space=self.action_space)
+
+    def keywords(self, found: dict[str, Any], rows: Array, options: TableOptions) -> dict[str, Any]:
+        """The keywords of `Dataset` for `rows`, where the record knows better than the columns."""
+        found = found | {"steps": found["steps"] if self.has_steps else None}
+        cells = Cells(self.own, (), ".")
+        for column, name in enumerate(self.own.names):
+            found["steps" if name == STEPS else "times"] = cells.scalars(column)[0][rows]
+        if options.observation_names is None:
+            found |= {key: self.naming[key] for key in ("observation_names", "categories")}
+        return found | {"action_name": options.action_name or self.naming["action_name"]}
 
     def restore(self, dataset: Dataset, rows: int) -> None:
         """Give back what was known of the log before it was written."""
         dataset.notes = tuple(dict.fromkeys(self.notes + dataset.notes))
         if dataset.action_space is None and dataset.n_actions and self.n_actions:
             dataset.n_actions = max(dataset.n_actions, self.n_actions)
+        labels = self.naming["action_labels"]
+        if labels and dataset.action_labels is None and dataset.n_actions == len(labels):
+            dataset.action_labels = labels
         if rows == self.rows:
             dataset.n_dropped += self.n_dropped
 
 
+def is_whole_log(sheet: Sheet) -> bool:
+    """Whether `write_table` wrote the sheet, as against a piece of such a table or any other."""
+    try:
+        return bool(json.loads(_record_in(sheet))["rows"] == len(sheet))
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return False
+
+
+def _record_in(sheet: Sheet) -> Any:
+    if LAYOUT_NAME not in sheet.names:
+        return sheet.layout
+    cells = sheet.columns[sheet.names.index(LAYOUT_NAME)]
+    return next(filter(None, pc.unique(cells).to_pylist()), None)
+
+
 def take_layout(sheet: Sheet, options: TableOptions) -> Layout | None:
     """Remove the record from the sheet. None if there is none, or it no longer fits the columns."""
-    text = sheet.layout
-    if LAYOUT_NAME in sheet.names:
-        column = sheet.names.index(LAYOUT_NAME)
-        text = next(filter(None, pc.unique(sheet.columns.pop(column)).to_pylist()), None)
-        del sheet.names[column]
+    text = _record_in(sheet)
+    sheet.remove([LAYOUT_NAME])
     if text is None:
         return None
     try:
         record = json.loads(text)
         check_version(record["version"], VERSION)
-        if sheet.lines is not None and len(sheet) < record["rows"]:
+        if sheet.from_text and len(sheet) < record["rows"]:
             raise DataError(
                 f"The file has {len(sheet):,} of the {record['rows']:,} rows that were written, so "
                 "it is cut off. Export it again, or, if you removed rows on purpose, remove the "
@@ -108,7 +150,14 @@ def take_layout(sheet: Sheet, options: TableOptions) -> Layout | None:
         return _parse(record, sheet, options)
     except DataError:
         raise
-    except (ValueError, TypeError, KeyError, AssertionError, RecursionError) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        AssertionError,
+        RecursionError,
+    ) as error:
         raise DataError(
             f"The table's {LAYOUT_NAME!r} record is damaged ({error!r:.80}). Write the table "
             "again, or remove the record."
@@ -120,6 +169,7 @@ class _ColumnsChangedError(Exception):
 
 
 def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layout | None:
+    own = sheet.remove([STEPS, TIMES])
     places = {name: column for column, name in enumerate(sheet.names)}
     fields = {"observations": "obs", "next_observations": "next_obs", "actions": "action"}
     if any(getattr(options, role) is not None for role in fields):
@@ -131,6 +181,9 @@ def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layou
         }
     except _ColumnsChangedError:
         return None
+    naming = {key: record.get("naming", {}).get(key) for key in NAMING}
+    if naming["action_labels"] is not None:
+        naming["action_labels"] = to_labels(naming["action_labels"], "action_labels")
     return Layout(
         groups,
         int(record["rows"]),
@@ -139,6 +192,10 @@ def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layou
         int(record["n_dropped"]),
         bool(record["interleaved"]),
         tuple(map(str, record["notes"])),
+        naming,
+        bool(record.get("has_own_starts")),
+        bool(record.get("has_steps")),
+        own,
     )
 
 

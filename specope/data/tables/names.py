@@ -9,28 +9,40 @@ def _ranks(*ranks: str) -> tuple[frozenset[str], ...]:
     return tuple(frozenset(rank.split()) for rank in ranks)
 
 
+_SUBJECTS = (
+    "stayid icustayid",
+    "admissionid hadmid encounterid",
+    "patientid patient subjectid subject participantid",
+    "userid customerid",
+)
+_DATES = "date visitdate eventdate charttime eventtime visittime"
+_LOG_PROPENSITIES = "actionlogp actionlogprob samplelogprob"
 # Names are compared without case or punctuation. An earlier rank wins over a later one, and two
 # columns of one rank are ambiguous.
 SINGLE = {
-    "rewards": _ranks("reward rewards", "rew rews rwd rewardt stepreward", "r rt"),
+    "rewards": _ranks("reward rewards", "rew rews rwd rewardt stepreward", "r rt", "nextreward"),
     "terminated": _ranks(
         "terminated terminal terminals termination terminations isterminal isterminated",
-        "terminate terminates term",
+        "terminateds terminate terminates term",
+        "nextterminated",
     ),
     "truncated": _ranks(
         "truncated truncation truncations istruncated timelimittruncated",
         "timeout timeouts istimeout timedout truncate truncateds trunc",
+        "nexttruncated",
     ),
     "done": _ranks(
         "done dones isdone episodedone",
         "islast episodeend episodeends endofepisode episodeterminals",
+        "nextdone",
     ),
     "is_first": _ranks("isfirst episodestart episodestarts"),
     "episode_id": _ranks(
         "episodeid episodeids episodeindex episodeidx trajectoryid trajid epid epsid",
         "episode episodes episodenumber episodenum episodeno ep trajectory traj trajectoryindex "
-        "trajectoryidx trajidx",
+        "trajectoryidx trajidx trajids collectortrajids",
         "rolloutid rollout sessionid session trialid trial gameid",
+        *_SUBJECTS,
     ),
     "stream": _ranks("envid envidx envindex", "env"),
     "step": _ranks(
@@ -41,15 +53,24 @@ SINGLE = {
         "steps timesteps frameindex",
         "time",
         "timestamp datetime",
+        _DATES,
     ),
+    "propensities": _ranks("propensities actionprob", _LOG_PROPENSITIES),
 }
 STEMS = {
     "observations": _ranks(
-        "obs observation observations state states", "ob o s", "feature features"
+        "obs observation observations state states",
+        "ob o s",
+        "feature features",
+        "context contexts",
     ),
     "actions": _ranks("action actions", "act acts", "a"),
 }
-CLOCKS = frozenset({"time", "timestamp", "datetime"})
+# One of these may well have several episodes.
+SUBJECTS = frozenset(" ".join(_SUBJECTS).split())
+DATES = frozenset(_DATES.split())
+CLOCKS = DATES | {"time", "timestamp", "datetime"}
+LOG_PROPENSITIES = frozenset(_LOG_PROPENSITIES.split())
 # Columns that tell of endings, but in a way that the reader will not guess at.
 ENDING_WORDS = frozenset(
     {"done", "dones", "terminal", "terminated", "end", "ended", "finished", "last", "final"}
@@ -61,6 +82,7 @@ ABOUT_ACTIONS = (
     ABOUT_WORDS
     | {"p", "prob", "probs", "probability", "probabilities", "propensity", "logp", "logprob"}
     | {"logit", "logits", "mask", "value", "values", "mean", "std", "time", "count", "cost"}
+    | {"dist", "log"}
 )
 
 _NEXT = frozenset({"next", "new", "prime", "tp"})

@@ -8,17 +8,20 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.tables import names
+from specope.data.tables import dates, names, parts
 from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.spelling import is_number, is_text, mask, trimmed
+from specope.data.tables.spelling import is_number, is_text, look_up, mask, trimmed
+
+
+class ReusedIdError(DataError):
+    """One id covers what looks like several episodes."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,8 @@ class Arrangement:
         linked: Whether the next position holds the very next step.
         start: Whether a position holds a start state.
         elapsed: How many steps its episode took before a position.
+        is_counted: Whether a column of steps or of even times shows that.
+        times: The time at each position, if the rows are ordered by a clock.
     """
 
     rows: Array
@@ -38,6 +43,8 @@ class Arrangement:
     linked: Array
     start: Array
     elapsed: Array
+    is_counted: bool
+    times: Array | None
 
     @property
     def last(self) -> Array:
@@ -50,8 +57,16 @@ def arrange(
 ) -> Arrangement:
     """Order the rows. `ended` marks those with a flag, `bare` those with only an observation."""
     sheet, n = cells.sheet, len(cells.sheet)
-    steps = _read_steps(cells, roles, options)
-    keys = _rank(cells, [*roles.episode_id, *roles.stream], steps)
+    steps, is_clock = _read_steps(cells, roles, options)
+    keys = parts.keep_apart(
+        sheet,
+        _rank(cells, [*roles.episode_id, *roles.stream], steps),
+        has_ids=bool(roles.episode_id),
+        steps=steps,
+        is_clock=is_clock,
+        ended=ended,
+        span=options.episodes_span_files,
+    )
     rows = rowwise.order(keys, steps if roles.episode_id else None)
     first = np.r_[True, _compare(np.not_equal, keys, rows)]
     if steps is not None:
@@ -73,18 +88,20 @@ def arrange(
     after_end[2:] |= ended[:-2] & closing[1:-1]
     if not roles.episode_id:
         first = first | after_end | (False if marked is None else marked)
-        if steps is not None and not _is_clock(sheet, roles):
+        if steps is not None and not is_clock:
             first[1:] |= (steps[1:] <= steps[:-1]) & (steps[1:] == steps.min())
 
     linked, start = np.r_[~first[1:], False], first.copy()
-    elapsed = rowwise.elapsed(first)
+    elapsed, size = rowwise.elapsed(first), None
+    if is_clock and steps is not None and (steps[1:] == steps[:-1])[linked[:-1]].all():
+        steps = None  # The date of each episode, and not of its steps.
     if steps is not None:
-        _refuse_repeats(sheet, roles, rows, steps, linked)
+        _refuse_repeats(sheet, roles, rows, steps, linked, is_clock)
         changes = rowwise.apply(np.subtract, steps[1:], steps[:-1])
         within = rowwise.take(changes, rowwise.flatnonzero(linked[:-1]))
-        size = _step_size(sheet, roles, options, within, rows, linked)
+        size = _step_size(sheet, roles, options, within, rows, linked, is_clock)
         if size is not None:
-            _unlink_gaps(sheet, rows, linked, changes > 1.5 * size)
+            _unlink_gaps(sheet, rows, linked, changes > 1.5 * size, is_clock)
             is_thinned = (~linked).sum() - first.sum() > 0.1 * n
             late = _late_starts(sheet, steps, first, is_thinned) if marked is None else None
             if late is None:
@@ -98,7 +115,9 @@ def arrange(
     if marked is not None:
         linked[:-1] &= ~marked[1:]
         start = marked
-    return Arrangement(rows, first, linked, start, elapsed)
+    is_timed = (is_clock or size is None) and options.step_size != "any"
+    times = steps if is_timed else None
+    return Arrangement(rows, first, linked, start, elapsed, size is not None, times)
 
 
 def _compare(test: np.ufunc, values: Array, rows: Array) -> Array:
@@ -106,25 +125,33 @@ def _compare(test: np.ufunc, values: Array, rows: Array) -> Array:
     return rowwise.apply(lambda now, then: test(values[now], values[then]), rows[1:], rows[:-1])
 
 
-def _is_clock(sheet: Sheet, roles: Roles) -> bool:
-    return roles.step is not None and names.key(sheet.names[roles.step]) in names.CLOCKS
-
-
-def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> Array | None:
+def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> tuple[Array | None, bool]:
+    """The step or time of each row, and whether it is a time."""
     if roles.step is None:
-        return None
+        return None, False
+    sheet, name = cells.sheet, cells.sheet.names[roles.step]
+    if dates.holds_dates(sheet.columns[roles.step]):
+        steps = dates.read_dates(sheet, roles.step, options.day_first)
+        if roles.time_of_day is not None and not (steps % 86_400).any():
+            steps += dates.read_times_of_day(sheet, roles.time_of_day)
+        return steps, True
+    is_clock = names.key(name) in names.CLOCKS or "date" in names.words(name)
     try:
-        steps, missing = cells.times(roles.step)
+        steps, missing = cells.scalars(roles.step)
         cells.require(roles.step, missing)
     except DataError:
-        if options.step is not None or not _is_clock(cells.sheet, roles):
+        if options.step is not None or not is_clock:
             raise
-        cells.sheet.notes.append(
-            f"Column {cells.sheet.names[roles.step]!r} does not hold a number or an ISO date in "
-            "every row, so it was not used and the rows were taken in the table's order."
+        sheet.notes.append(
+            f"Column {name!r} does not hold a number or a date in every row, so it was not used "
+            "and the rows were taken in the table's order."
         )
-        return None
-    return arrays.cast(steps, np.float64 if steps.dtype.kind == "f" else np.int64)
+        return None, False
+    if "date" in names.key(name) and is_clock:
+        steps = dates.from_numbers(steps)
+        if roles.time_of_day is not None:
+            steps = steps + dates.read_times_of_day(sheet, roles.time_of_day)
+    return arrays.cast(steps, np.float64 if steps.dtype.kind == "f" else np.int64), is_clock
 
 
 def _rank(cells: Cells, columns: list[int], steps: Array | None) -> Array:
@@ -142,23 +169,22 @@ def _rank_pairs(major: Array, minor: Array) -> Array:
 
 def _rank_ids(cells: Cells, column: int, steps: Array | None) -> Array:
     ids = cells.sheet.columns[column]
-    if is_number(ids):
-        cells.require(column, mask(ids.is_null(nan_is_null=True)))
-        return rowwise.ranks(cells.scalars(column)[0])
-    if str(ids.type) not in ("string", "large_string"):
+    if is_number(ids) or pa.types.is_nested(ids.type):
+        numbers, missing = cells.scalars(column)
+        cells.require(column, missing)
+        return rowwise.ranks(numbers)
+    if not is_text(ids):
         ids = cells.sheet.whole(column)
         ids = getattr(ids, "storage", ids)
-        ids = trimmed(ids) if is_text(ids) else ids
-    if pa.types.is_nested(ids.type):
-        raise DataError(f"{cells.sheet.cell(column, 0)}, but an id is one number or one text.")
-    if not is_text(ids):
         cells.require(column, mask(ids.is_null(nan_is_null=True)))
         return np.unique(ids.to_numpy(zero_copy_only=False), return_inverse=True)[1]
-    distinct = pc.unique(ids)
-    spelt = [re.sub(r"^(-?\d+)[.,]0*$", r"\1", text) for text in trimmed(distinct).to_pylist()]
-    number = {text: code for code, text in enumerate(dict.fromkeys(spelt))}
-    code_of = np.array([number[text] for text in spelt])
-    codes = rowwise.apply(lambda part: code_of[np.asarray(pc.index_in(part, distinct))], ids)
+    number: dict[str, int] = {}
+
+    def code(distinct: Any) -> list[int]:
+        spelt = (re.sub(r"^(-?\d+)[.,]0*$", r"\1", text) for text in trimmed(distinct).to_pylist())
+        return [number.setdefault(text, len(number)) for text in spelt]
+
+    codes = look_up(ids, code)
     blank = np.array([text in ("", "nan", "NaN", "#N/A") for text in number])
     cells.require(column, blank[codes])
 
@@ -187,19 +213,21 @@ def _by_value(text: str) -> tuple[float, str]:
     return float(text), text
 
 
-def _refuse_repeats(sheet: Sheet, roles: Roles, rows: Array, steps: Array, linked: Array) -> None:
+def _refuse_repeats(
+    sheet: Sheet, roles: Roles, rows: Array, steps: Array, linked: Array, is_clock: bool
+) -> None:
     assert roles.step is not None
     name = sheet.names[roles.step]
     bad = linked[:-1] & (steps[1:] <= steps[:-1])
     if not bad.any():
         return
     onward = (steps[1:] >= steps[:-1]) & (rows[1:] > rows[:-1])
-    if _is_clock(sheet, roles) and onward[linked[:-1]].all():
+    if is_clock and onward[linked[:-1]].all():
         sheet.notes.append(f"Rows with the same {name!r} were taken in the table's order.")
         return
     at = int(bad.argmax())
     step = sheet.columns[roles.step][int(rows[at + 1])].as_py()
-    ignore = f"If {name!r} does not count steps, pass `step=False`."
+    ignore = f"If {name!r} does not count steps, pass `step=False`." + _files_hint(sheet)
     if not roles.episode_id:
         raise DataError(
             f"Column {name!r} repeats or goes back to {step} in {sheet.place(rows[at + 1])}, "
@@ -208,7 +236,7 @@ def _refuse_repeats(sheet: Sheet, roles: Roles, rows: Array, steps: Array, linke
         )
     ids = sheet.names[roles.episode_id[0]]
     episode = sheet.columns[roles.episode_id[0]][int(rows[at])].as_py()
-    raise DataError(
+    raise ReusedIdError(
         f"Episode {episode!r:.40} has {name} {step} twice: in {sheet.place(rows[at])} and "
         f"{sheet.place(rows[at + 1])}. Remove the duplicate. If ids are reused, name all the "
         f'columns that identify an episode, as in `episode_id="run,{ids}"`, or pass '
@@ -217,7 +245,13 @@ def _refuse_repeats(sheet: Sheet, roles: Roles, rows: Array, steps: Array, linke
 
 
 def _step_size(
-    sheet: Sheet, roles: Roles, options: TableOptions, changes: Array, rows: Array, linked: Array
+    sheet: Sheet,
+    roles: Roles,
+    options: TableOptions,
+    changes: Array,
+    rows: Array,
+    linked: Array,
+    is_clock: bool,
 ) -> float | None:
     """By how much the step column grows in one step; None if it only orders the rows."""
     assert roles.step is not None
@@ -233,7 +267,7 @@ def _step_size(
         return float(options.step_size)
     whole = arrays.first_fraction(changes) is None
     is_counter = any(word in names.key(name) for word in ("step", "index"))
-    if not len(changes) or (whole and (changes == 1).any() and not _is_clock(sheet, roles)):
+    if not len(changes) or (whole and (changes == 1).any() and not is_clock):
         return 1
     if whole and is_counter:
         raise DataError(
@@ -250,7 +284,7 @@ def _step_size(
     if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= 0.5:
         return usual
     reorders = (rows[1:] < rows[:-1])[linked[:-1]].any()
-    if reorders and options.step is None and not _is_clock(sheet, roles):
+    if reorders and options.step is None and not is_clock:
         raise DataError(
             f"Column {name!r} is uneven and out of order, so it may not be a time. Pass "
             f'`step="{name}"` to sort by it, or `step=False` to keep the order of the table.'
@@ -262,13 +296,15 @@ def _step_size(
     return None
 
 
-def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array) -> None:
+def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array, is_clock: bool) -> None:
     gaps = np.flatnonzero(linked[:-1] & jumps)
     linked[gaps] = False
     if len(gaps):
         sheet.notes.append(
             f"Steps are missing at {len(gaps):,} place(s), first after {sheet.place(rows[gaps[0]])}"
             ". No transition was made across a gap, and the row after one is not a start state."
+            + ' If each row is a step, however long it took, pass `step_size="any"`.'
+            * is_clock
         )
 
 
@@ -296,9 +332,14 @@ def _late_starts(sheet: Sheet, steps: Array, first: Array, is_thinned: bool) -> 
 def _refuse_overruns(sheet: Sheet, roles: Roles, rows: Array, overrun: Array) -> None:
     if overrun.any():
         at, ids = int(overrun.argmax()), sheet.names[roles.episode_id[0]]
-        raise DataError(
+        raise ReusedIdError(
             f"A flag ends the episode in {sheet.place(rows[at - 1])}, but {sheet.place(rows[at])} "
             f"goes on with the same {ids!r}. Flag the last step only, remove any padding, and add "
             f"a 'step' column if the rows are out of order. If one id covers several episodes, "
-            f'pass `stream="{ids}"`.'
+            f'pass `stream="{ids}"`.{_files_hint(sheet)}'
         )
+
+
+def _files_hint(sheet: Sheet) -> str:
+    hint = " If each file begins afresh, pass `episodes_span_files=False`."
+    return hint if len(sheet.origins) > 1 else ""

@@ -1,77 +1,107 @@
 """From a sheet of cells to a `Dataset`."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
-from specope.data import arrays, rowwise
+from specope.data import arrays, frames, rowwise
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
-from specope.data.observations import conform, share_dtypes
-from specope.data.tables import endings
+from specope.data.observations import share_dtypes
+from specope.data.tables import dialects, endings, names, padding
+from specope.data.tables.actions import read_actions
 from specope.data.tables.cells import Cells
+from specope.data.tables.delimited import NoRowsError
 from specope.data.tables.groups import columns_of
 from specope.data.tables.layout import take_layout
+from specope.data.tables.observations import Observed, read_observations
 from specope.data.tables.options import TableOptions
-from specope.data.tables.ordering import Arrangement, arrange
+from specope.data.tables.ordering import Arrangement, ReusedIdError, arrange
 from specope.data.tables.roles import Roles, find_roles
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.values import read_actions, read_group
-from specope.data.tree import Tree, named_leaves, tree_map, unflatten
+from specope.data.tree import Tree, tree_map
 
 
 def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     """Give the columns their meanings, order the rows and pair each with its successor."""
     if not len(sheet):
-        raise DataError("The table is empty: it has no rows. Give a row a step.")
+        raise NoRowsError
     layout = take_layout(sheet, options)
-    if layout is not None:
-        options = layout.complete(options)
+    options = (dialects.interpret if layout is None else layout.complete)(sheet, options)
+    real = padding.take_mask(sheet, options)
     roles = find_roles(sheet, options, {} if layout is None else layout.groups)
+    options = padding.unpad(sheet, roles, options, real)
     numeric = [*columns_of(roles.observations), *roles.actions.columns, roles.rewards]
     cells = Cells(sheet, numeric + ([] if roles.step is None else [roles.step]), options.decimal)
 
-    observations, _ = _read_tree(cells, roles.observations, np.zeros(len(sheet), bool))
     rewards, unpaid = cells.scalars(roles.rewards)
     # A bare row holds only an observation.
-    actions, bare = read_actions(cells, roles.actions, options, unpaid | (rewards == 0))
-    bare |= endings.final_observation_rows(cells, roles, options, rewards)
+    may_be_bare = (unpaid | (rewards == 0)) & (not options.one_step)
+    acted = read_actions(cells, roles.actions, options, may_be_bare)
+    bare = acted.lacking | endings.final_observation_rows(cells, roles, options, rewards)
     cells.require(roles.rewards, unpaid & ~bare)
 
     flags = endings.read_flags(cells, roles, options, bare)
-    order = arrange(cells, roles, options, flags.ended, bare)
+    order = _arrange(cells, roles, options, flags.ended, bare)
     _check_bare_rows(cells, roles, order, bare, flags)
     terminated = endings.find_terminations(sheet, roles, options, flags, order, bare)
-    following, successor, known = _successors(cells, roles, observations, order, terminated)
+    observed = read_observations(cells, roles, options, order, terminated)
+    observations = observed.current
+    following, successor, known = _successors(observed, order)
 
     usable = (known | terminated) & ~bare[order.rows]
     if not usable.any():
         raise DataError(
             "No row has a known successor: each is the last of its episode, or comes before a gap "
-            "in the steps, and none is terminated. Add columns next_obs_0, next_obs_1 ..."
+            "in the steps, and none is terminated. If each row is a whole episode, pass "
+            "`one_step=True`. Otherwise add columns next_obs_0, next_obs_1 ..."
         )
-    at = rowwise.flatnonzero(usable)
-    if layout is not None and layout.interleaved:
-        at = at[np.argsort(order.rows[at])]
+    at, lost = rowwise.flatnonzero(usable), np.flatnonzero(~usable & ~bare[order.rows])
+    if layout is not None:
+        at = at[np.argsort(order.rows[at])] if layout.interleaved else at
+        lost = lost[np.argsort(order.rows[lost])]
     # A run is a stretch of an episode with no step missing.
     opens = np.r_[True, ~(order.linked & usable)[:-1]]
+    runs = rowwise.runs(opens)
     rows, starts = rowwise.take(order.rows, at), np.flatnonzero(order.start)
     initial = options.initial_observations
+    if frames.is_frame(initial) and observed.names is not None:
+        columns = tuple(observed.names)
+        initial = frames.to_array(initial, "initial_observations", columns, observed.categories)
     if initial is None and not len(starts):
         raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
     if initial is None and not usable[starts].any():
         initial = _pick(observations, order.rows[starts])
+    chances = _read_propensities(cells, roles, options, rows)
+    keywords: dict[str, Any] = {
+        "observation_names": observed.names,
+        "categories": observed.categories,
+        "action_name": options.action_name or _action_name(sheet, roles),
+        "action_labels": acted.labels,
+        "propensities": None if chances is None else rowwise.take(chances, rows),
+        "steps": rowwise.take(order.elapsed, at) if order.is_counted else None,
+        "times": None if order.times is None else rowwise.take(order.times, at),
+    }
+    if layout is not None:
+        keywords = layout.keywords(keywords, rows, options)
+    steps = (observations, acted.values, rewards)
+    if len(lost):
+        left = None if chances is None else chances[order.rows[lost]]
+        left = left if left is not None and (left > 0).all() else None
+        keywords["unfollowed"] = (*_pick(steps, order.rows[lost]), runs[lost], left)
     dataset = Dataset(
-        _pick(observations, rows),
-        _pick(actions, rows),
-        _pick(rewards, rows),
+        *_pick(steps, rows),
         _pick(following, rowwise.take(successor, at)),
         terminated[at],
-        episode_id=rowwise.take(rowwise.runs(opens), at),
+        episode_id=rowwise.take(runs, at),
         # Left out where it says nothing new, so that `Dataset` looks for shuffled rows.
         is_first=None if layout is None and (opens == order.start)[at].all() else order.start[at],
         initial_observations=initial,
-        action_space=options.action_space,
+        action_space=acted.space,
         notes=sheet.notes,
+        **keywords,
     )
     if initial is None and not usable[starts].all():
         # An episode with no usable step still has a start state.
@@ -80,18 +110,67 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         dataset.initial_episode = episode[starts]
         own = _pick(observations, order.rows[starts])
         dataset.initial_observations = share_dtypes(dataset.observations, own)[1]
-    dataset.n_dropped = int((~usable & ~bare[order.rows]).sum())
     if layout is not None:
+        is_untied = dataset.initial_episode is None and options.initial_observations is None
+        if layout.has_own_starts and is_untied:
+            dataset.initial_episode = np.full(len(starts), -1)
         layout.restore(dataset, len(sheet))
-    if options.action_labels is not None and options.action_space is None:
-        dataset.n_actions = len(options.labels)
     return dataset
 
 
-def _read_tree(cells: Cells, groups: Tree, excused: Array) -> tuple[Tree, Array]:
-    parts = [read_group(cells, group, excused) for _, group in named_leaves(groups)]
-    values, lacking = zip(*parts, strict=True)
-    return unflatten(groups, values), np.any(lacking, axis=0)
+def _arrange(
+    cells: Cells, roles: Roles, options: TableOptions, ended: Array, bare: Array
+) -> Arrangement:
+    """The order of the rows. A patient or a user is one episode, unless the flags show more."""
+    sheet, notes = cells.sheet, len(cells.sheet.notes)
+    try:
+        return arrange(cells, roles, options, ended, bare)
+    except ReusedIdError:
+        name = sheet.names[roles.episode_id[0]]
+        if options.episode_id or names.key(name) not in names.SUBJECTS or not roles.flags:
+            raise
+    sheet.notes[notes:] = [f"One {name!r} has several episodes, which were parted by the flags."]
+    streams = replace(roles, episode_id=[], stream=roles.episode_id + roles.stream)
+    return arrange(cells, streams, options, ended, bare)
+
+
+def _action_name(sheet: Sheet, roles: Roles) -> str | None:
+    """What the table calls the action, unless that is only another word for "action"."""
+    name = ", ".join(sheet.names[column] for column in roles.actions.columns)
+    return name if len(roles.actions.columns) == 1 and names.role(name) is None else None
+
+
+def _read_propensities(
+    cells: Cells, roles: Roles, options: TableOptions, rows: Array
+) -> Array | None:
+    """The chance of each row's action, which `rows` need. A column found by name may be unfit."""
+    sheet, column = cells.sheet, roles.propensities
+    if column is None:
+        if options.propensities is None or options.propensities is False:
+            return None
+        given = arrays.to_numbers(options.propensities, "propensities")
+        return arrays.check_length(arrays.column(given, "propensities"), "propensities", len(sheet))
+    name, used = sheet.names[column], np.zeros(len(sheet), bool)
+    used[rows] = True
+    try:
+        values, missing = cells.scalars(column)
+        cells.require(column, missing & used)
+        if names.key(name) in names.LOG_PROPENSITIES:
+            values = rowwise.apply(lambda part: np.exp(np.minimum(part, 80), dtype=float), values)
+        if (bad := used & (values <= 0)).any():
+            raise DataError(
+                f"{sheet.cell(column, bad.argmax())}, but the chance of an action that was taken "
+                "is above 0. Correct it, or pass `propensities=False`."
+            )
+    except DataError:
+        if options.propensities is not None:
+            raise
+        sheet.notes.append(f"Column {name!r} was not used: it does not hold a chance in each row.")
+        return None
+    # RLlib fills the column with ones where its exploration has no probabilities.
+    if options.propensities is None and (values[used] == 1).all():
+        return None
+    return rowwise.apply(lambda part, gaps: np.where(gaps, np.nan, part), values, missing)
 
 
 def _check_bare_rows(
@@ -111,20 +190,13 @@ def _check_bare_rows(
         )
 
 
-def _successors(
-    cells: Cells, roles: Roles, observations: Tree, order: Arrangement, terminated: Array
-) -> tuple[Tree, Array, Array]:
+def _successors(observed: Observed, order: Arrangement) -> tuple[Tree, Array, Array]:
     """Where the next observations are: the arrays and, by position, the row and if it is known."""
-    if roles.next_observations is not None:
-        excused = np.empty(len(order.rows), bool)
-        excused[order.rows] = terminated | ~order.linked
-        stored, lacking = _read_tree(cells, roles.next_observations, excused)
-        if not lacking.all():
-            stored = conform(stored, observations, "next_observations")
-            return stored, order.rows, ~lacking[order.rows]
+    if observed.following is not None:
+        return observed.following, order.rows, ~observed.lacking[order.rows]
     positions = rowwise.arange(len(order.rows))
     positions += order.linked
-    return observations, rowwise.take(order.rows, positions), order.linked
+    return observed.current, rowwise.take(order.rows, positions), order.linked
 
 
 def _pick(tree: Tree, rows: Array) -> Tree:

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specope.data.errors import DataError
-from specope.data.tables import names
+from specope.data.tables import dates, names
 from specope.data.tables.groups import Group, columns_of, named_group, next_group, usual_group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree
 
-_SINGLE = ("rewards", "terminated", "truncated", "is_first", "step")
+_SINGLE = ("rewards", "terminated", "truncated", "is_first", "step", "propensities")
 _KEYS = ("episode_id", "stream")
 _ARRAYS = ("observations", "actions", "next_observations")
 
@@ -31,6 +31,8 @@ class Roles:
     done: int | None = None
     is_first: int | None = None
     step: int | None = None
+    time_of_day: int | None = None
+    propensities: int | None = None
     episode_id: list[int] = field(default_factory=list)
     stream: list[int] = field(default_factory=list)
 
@@ -43,12 +45,17 @@ class Roles:
 def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -> Roles:
     """Take the columns that the table records or the options name, and find the rest by name."""
     found = dict(recorded)
+    if options.propensities is not None:
+        found["propensities"] = None
     for role in (*_ARRAYS, *_SINGLE, *_KEYS):
         value = getattr(options, role)
-        if value is not None:
+        if value is not None and (role != "propensities" or isinstance(value, str | bool)):
             found[role] = None if value is False else named_group(sheet, role, value)
             if role in _SINGLE and len(columns := columns_of(found[role])) > 1:
                 raise DataError(f"`{role}` must name one column, not {sheet.listing(columns)}.")
+
+    if options.one_step:
+        found |= _no_episodes(options)
 
     def free() -> list[int]:
         taken = {column for tree in found.values() for column in columns_of(tree)}
@@ -61,6 +68,7 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
             shared = columns_of(found.get("observations")) if role == "step" else []
             candidates = free() + [column for column in shared if "step" in keys[column]]
             found[role] = _usual_column(sheet, role, {c: keys[c] for c in candidates})
+    found |= _clock(sheet, found, options, {c: keys[c] for c in free()})
     for role in ("actions", "observations"):
         if role not in found:
             found[role] = usual_group(sheet, role, free())
@@ -69,19 +77,55 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
         found["next_observations"] = next_group(sheet, found["observations"], free())
 
     if not isinstance(found["actions"], Group):
-        found["actions"] = Group(tuple(sorted(columns_of(found["actions"]))), (-1,))
-        sheet.notes.append(
-            f"The actions are {sheet.listing(found['actions'].columns)}, in that order."
-        )
+        columns = sorted(columns_of(found["actions"]))
+        found["actions"] = Group(tuple(columns), (-1,))
+        if options.action_space is None:
+            sheet.notes.append(f"The actions are {sheet.listing(columns)}, in that order.")
     unused = [column for column in free() if not _is_filler(sheet, column)]
-    found |= {role: found[role] and columns_of(found[role])[0] for role in (*_SINGLE, "done")}
+    single = (*_SINGLE, "done", "time_of_day")
+    found |= {role: found[role] and columns_of(found[role])[0] for role in single}
     found |= {role: columns_of(found[role]) for role in _KEYS}
     roles = Roles(**found)
-    if all(v is None for v in (roles.terminated, roles.done, options.terminated)):
+    if (
+        all(v is None for v in (roles.terminated, roles.done, options.terminated))
+        and not options.one_step
+    ):
         _refuse_hidden_endings(sheet, unused, options)
     if unused:
         sheet.notes.append(f"These columns were not used: {sheet.listing(unused)}.")
     return roles
+
+
+def _no_episodes(options: TableOptions) -> dict[str, None]:
+    """The roles that no column has where each row is a whole episode."""
+    for name in ("terminated", "truncated", "next_observations", "episodes_end", "time_limit"):
+        if getattr(options, name) not in (None, False):
+            raise DataError(f"With `one_step=True` every row ends its task. Leave out `{name}`.")
+    roles = ("next_observations", "terminated", "truncated", "done", "is_first", "step", *_KEYS)
+    return dict.fromkeys(roles)
+
+
+def _clock(
+    sheet: Sheet, found: dict[str, Tree], options: TableOptions, free: dict[int, str]
+) -> dict[str, Tree]:
+    """The step column and any time of day, where a date and a time have a column each."""
+    step, date, time = found["step"], None, None
+    if step is not None:
+        (column,) = columns_of(step)
+        if dates.holds_times_of_day(sheet.columns[column]):
+            date = _usual_column(sheet, "step", {c: k for c, k in free.items() if k in names.DATES})
+            time = date and step
+        elif dates.holds_dates(sheet.columns[column]) or "date" in names.key(sheet.names[column]):
+            times = [c for c, key in free.items() if key == "time"]
+            time = next(
+                (Group((c,)) for c in times if dates.holds_times_of_day(sheet.columns[c])), None
+            )
+        # Beside flags and no ids, a date is as likely that of the run as that of the step.
+        has_flags = any(found[role] for role in ("terminated", "truncated", "done"))
+        is_guess = options.step is None and names.key(sheet.names[column]) in names.DATES
+        if is_guess and has_flags and not found["episode_id"]:
+            return {"step": None, "time_of_day": None}
+    return {"step": date or step, "time_of_day": time}
 
 
 def _usual_column(sheet: Sheet, role: str, keys: dict[int, str]) -> Group | None:
@@ -105,6 +149,8 @@ def _check_complete(sheet: Sheet, found: dict[str, Tree], free: list[int]) -> No
     if not lacking:
         return
     examples = {"observations": '"x,y"', "actions": '"move"', "rewards": '"gain"'}
+    if lacking == ["observations"] and 0 < len(free) <= 12:
+        examples["observations"] = '"' + ",".join(sheet.names[c][:60] for c in free) + '"'
     left = f"The columns left are {sheet.listing(free)}. " if free else ""
     raise DataError(
         f"The table has no column for the {' or the '.join(lacking)} (usually "

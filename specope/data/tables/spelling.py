@@ -1,15 +1,17 @@
 """How numbers and flags are spelt in text. The functions work on whole pyarrow columns."""
 
+import itertools
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 
 MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none")
@@ -23,7 +25,7 @@ _FALSE = ("false", "f", "no", "n", "off", "falsch", "nein", "faux", "non", "fals
 
 def is_text(column: Any) -> bool:
     """Whether a column holds strings."""
-    return str(column.type) in ("string", "large_string", "string_view")
+    return str(column.type) in ("string", "large_string")
 
 
 def is_number(column: Any) -> bool:
@@ -51,6 +53,15 @@ def matches(text: Any, pattern: str) -> Array:
     return mask(pc.match_substring_regex(text, pattern))
 
 
+def look_up(column: Any, read: Callable[[Any], Any]) -> Array:
+    """A number for each row, where `read` gives one for each of the column's distinct values."""
+    distinct = pc.unique(column)
+    found = np.asarray(read(distinct))
+    if len(distinct) == 1:
+        return rowwise.apply(lambda part: found[np.zeros(len(part), int)], column)
+    return rowwise.apply(lambda part: found[np.asarray(pc.index_in(part, distinct), int)], column)
+
+
 def flag(text: str) -> float:
     """1 or 0; NaN for an empty cell; any other number for what is not a flag."""
     word = re.sub(WRAPPER, r"\1", text).strip("[] ").casefold().removeprefix("np.").rstrip("_")
@@ -69,8 +80,9 @@ def _grouped(marks: str) -> str:
 
 def decimal_mark(text: Any) -> str | None:
     """The mark of the numbers that can be read in one way only, as 1,234 cannot."""
-    for part in (text[:100], text[100:]):
-        part = pc.utf8_ltrim(part, "+-\u2212")
+    starts = [0, *range(100, len(text), 1 << 18), len(text)]
+    for start, stop in itertools.pairwise(starts):
+        part = pc.utf8_ltrim(trimmed(text[start:stop]), "+-\u2212")
         for mark in ",.":
             marked = matches(part, rf"^[\d., \x{{a0}}\x{{202f}}]*[{mark}]\d+([eE][-+]?\d+)?$")
             if marked.any() and (marked & ~matches(part, _grouped(mark) + "$")).any():
@@ -123,8 +135,8 @@ def restore_float32(values: Array) -> Array:
     if len({x for x in sample.tolist() if float(f"{x:.7g}") != x}) < 4:
         return values  # Short decimals, which may as well have been typed.
     with np.errstate(over="ignore"):
-        for part in (sample, flat):
+        for part in (sample, *(flat[rows] for rows in arrays.chunks(flat))):
             shortest = pa.array(part.astype(np.float32)).cast(pa.large_string())
             if not np.array_equal(shortest.cast(pa.float64()).to_numpy(), part):
                 return values
-    return values.astype(np.float32)
+    return arrays.cast(values, np.float32)

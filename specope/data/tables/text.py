@@ -12,10 +12,15 @@ from typing import Any
 import pyarrow as pa
 
 from specope.data.errors import DataError, require
-from specope.data.limits import Budget
+from specope.data.limits import Budget, memory_size
 
 MAX_LINE_BYTES = 1 << 24
 MAX_TEXT_BYTES = 1 << 32
+
+_COPIES = 4  # Reading text takes about this many times its size in memory.
+_SAMPLE_BYTES = 1 << 26
+_DAMAGE: tuple[type[Exception], ...] = (EOFError, OSError, RuntimeError, ValueError)
+_DAMAGE += (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -25,7 +30,6 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
-_SPREADSHEET = "This is a spreadsheet workbook. Save the sheet as CSV and load that."
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> bytes:
@@ -42,39 +46,32 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     return data.removesuffix(b"\x1a")
 
 
-def _open(path: Path) -> Any:
-    with path.open("rb") as file:
-        magic = file.read(6)
+def _open(raw: Any) -> Any:
+    magic = raw.read(6)
+    raw.seek(0)
     if magic.startswith(b"\x1f\x8b"):
-        return gzip.open(path)
+        return gzip.open(raw)
     if magic.startswith(b"BZh") and magic[3:4].isdigit():
-        return bz2.open(path)
+        return bz2.open(raw)
     if magic.startswith(b"\xfd7zXZ"):
-        return lzma.open(path)
+        return lzma.open(raw)
     if magic.startswith(b"\x28\xb5\x2f\xfd"):
-        return pa.input_stream(path, compression="zstd")
-    if magic.startswith(b"PK\x03\x04"):
-        return _only_member(path)
-    if magic.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError(_SPREADSHEET)
-    return path.open("rb")
-
-
-def _only_member(path: Path) -> Any:
-    with zipfile.ZipFile(path) as archive:
+        return pa.input_stream(raw, compression="zstd")
+    if not magic.startswith(b"PK\x03\x04"):
+        return raw
+    with zipfile.ZipFile(raw) as archive:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
-        if {"[Content_Types].xml", "mimetype"} & set(names):
-            raise DataError(_SPREADSHEET)
         if len(names) != 1:
-            raise DataError(f"The archive holds {len(names)} files. Unpack it and load one table.")
+            raise DataError(f"The archive holds {len(names)} files. Unpack it and load the folder.")
         return archive.open(names[0])
 
 
 def _unpack(path: Path) -> bytes:
     blocks, total, since_line_end = [], 0, 0
-    budget = Budget(path)
+    budget, stored = Budget(path), path.stat().st_size
+    limit = min(MAX_TEXT_BYTES, memory_size() // _COPIES)
     try:
-        with _open(path) as file:
+        with path.open("rb") as raw, _open(raw) as file:
             while block := file.read(1 << 20):
                 blocks.append(block)
                 total += len(block)
@@ -82,17 +79,24 @@ def _unpack(path: Path) -> bytes:
                 since_line_end = 0 if has_end else since_line_end + len(block)
                 if since_line_end > MAX_LINE_BYTES:
                     raise DataError(
-                        f"A line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB, so this "
-                        "is hardly a table. Store rows of that size as Parquet."
+                        f"A line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. Give each "
+                        "row a line of its own, and store rows of that size as Parquet."
                     )
                 budget.spend(len(block), path.name)
-                if total > MAX_TEXT_BYTES:
+                # The rest is taken to unpack as the beginning did, which spares unpacking it.
+                expected = total * stored // max(1, raw.tell()) if total > _SAMPLE_BYTES else total
+                if expected > limit:
                     raise DataError(
-                        f"The text is longer than the limit of {MAX_TEXT_BYTES >> 30} GiB. Store "
-                        "a log of that size as Parquet."
+                        f"The text comes to about {expected >> 20:,} MiB, which is past the limit "
+                        f"of {limit >> 20:,} MiB ({MAX_TEXT_BYTES >> 30} GiB, or a quarter of the "
+                        "memory). Split it into several files, or store it as Parquet."
                     )
-    except (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as e:
-        raise DataError(f"The file is cut off or damaged ({e}). Copy or export it again.") from e
+    except DataError:
+        raise
+    except _DAMAGE as error:
+        raise DataError(
+            f"The file is cut off or damaged ({error}). Copy or export it again."
+        ) from error
     return b"".join(blocks)
 
 

@@ -4,10 +4,10 @@ import errno
 import mmap
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +85,7 @@ def _arrow_bands(file: Any) -> tuple[Any, Iterator[_Band]]:
 
 
 def _gather(schema: Any, bands: Iterator[_Band], budget: Budget) -> Any:
-    """The bands side by side. Those that do not fit in memory are mapped from a temporary file."""
+    """The bands side by side."""
 
     def checked(batches: Iterator[Any], band: Any) -> Iterator[Any]:
         for batch in batches:
@@ -93,32 +93,81 @@ def _gather(schema: Any, bands: Iterator[_Band], budget: Budget) -> Any:
             budget.spend(batch.nbytes, "the table")
             yield pa.RecordBatch.from_arrays(batch.columns, schema=band)
 
-    tables, offsets, room = [], [], 2 * arrays.SPILL_BYTES
-    with ExitStack() as stack:
-        file = None
+    with closing(Shelf()) as shelf:
         for stored, batches in bands:
             band = _decoded(stored)
-            held, rest = [], checked(batches, band)
-            for batch in rest:
-                held.append(batch)
-                if (room := room - batch.nbytes) < 0:
-                    break
-            if room >= 0:
-                tables.append(pa.Table.from_batches(held, band))
-                continue
-            file = file or stack.enter_context(tempfile.TemporaryFile())
-            offsets.append(file.tell())
-            with pa.ipc.new_stream(file, band) as writer:
-                while held:
-                    writer.write_batch(held.pop(0))
-                for batch in rest:
-                    writer.write_batch(batch)
-        if file is not None:
-            file.flush()
-            mapped = pa.py_buffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-            tables += [pa.ipc.open_stream(mapped[offset:]).read_all() for offset in offsets]
-    columns = [column for table in tables for column in table.columns]
+            shelf.add(band, checked(batches, band))
+        columns = [column for table in shelf.tables() for column in table.columns]
     return pa.Table.from_arrays(columns, schema=_decoded(schema))
+
+
+class Shelf:
+    """Holds tables. Those that do not fit in memory are mapped from a temporary file."""
+
+    def __init__(self) -> None:
+        self._tables: list[Any] = []
+        self._offsets: list[int] = []
+        self._room = 2 * arrays.SPILL_BYTES
+        self._file: IO[bytes] | None = None
+
+    def add(self, schema: Any, batches: Iterator[Any]) -> None:
+        """Take a table, a batch at a time."""
+        held = []
+        for batch in batches:
+            held.append(batch)
+            self._room -= batch.get_total_buffer_size()
+            if self._room < 0:
+                break
+        if self._room >= 0:
+            self._tables.append(pa.Table.from_batches(held, schema))
+            return
+        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (see `close`)
+        self._offsets.append(self._file.tell())
+        with pa.ipc.new_stream(self._file, schema) as writer:
+            while held:
+                writer.write_batch(held.pop(0))
+            for batch in batches:
+                writer.write_batch(batch)
+
+    def tables(self) -> list[Any]:
+        """All the tables, in the order in which they came. They outlive `close`."""
+        if self._file is None:
+            return self._tables
+        self._file.flush()
+        mapped = pa.py_buffer(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+        return self._tables + [pa.ipc.open_stream(mapped[at:]).read_all() for at in self._offsets]
+
+    def close(self) -> None:
+        """Let go of the temporary file."""
+        if self._file is not None:
+            self._file.close()
+
+
+def stack(pieces: list[Any], name: str, files: Sequence[str] = ()) -> Any:
+    """The pieces of one column, end to end, in a type that holds them all."""
+    kinds = list(dict.fromkeys(piece.type for piece in pieces if piece.null_count < len(piece)))
+    kind = kinds[0] if kinds else pieces[0].type
+    if len(kinds) > 1:
+        schemas = [pa.schema({name: other}) for other in kinds]
+        try:
+            kind = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
+        except (pa.ArrowInvalid, pa.ArrowTypeError):
+            kind = pa.large_string()  # Mixed cells are read as a CSV file's are.
+    chunks = []
+    for number, piece in enumerate(pieces):
+        try:
+            if piece.type != kind:
+                is_empty = piece.null_count == len(piece)
+                piece = pa.nulls(len(piece), kind) if is_empty else piece.cast(kind)
+        except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+            if files:
+                raise DataError(
+                    f"Column {name!r} holds {piece.type!s:.60} in {files[number]}, unlike in other "
+                    "files. Give it one type in all."
+                ) from None
+            return pa.chunked_array([_as_text(piece.to_pylist()) for piece in pieces])
+        chunks += getattr(piece, "chunks", [piece])
+    return pa.chunked_array(chunks, kind)
 
 
 def _decoded(schema: Any) -> Any:
@@ -159,6 +208,8 @@ def _flatten(name: str, column: Any, depth: int) -> Iterator[tuple[str, Any]]:
     check_depth(depth, name)
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
+    if str(column.type) == "string_view":
+        column = column.cast(pa.large_string())
     if pa.types.is_struct(column.type):
         for field, part in zip(column.type, column.flatten(), strict=True):
             yield from _flatten(f"{name}/{field.name}", part, depth + 1)
@@ -167,12 +218,21 @@ def _flatten(name: str, column: Any, depth: int) -> Iterator[tuple[str, Any]]:
 
 
 def _plain(name: str, values: Any) -> list[tuple[str, Any]]:
+    return list(_flatten(name, to_column(values), 0))
+
+
+def to_column(values: Any) -> Any:
+    """Python values as a pyarrow array."""
     try:
-        column = pa.array(values, from_pandas=True)
+        return pa.array(values, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         # Mixed cells are read as a CSV file's are, which also finds the one that is wrong.
-        column = pa.array([None if _is_missing(cell) else str(cell) for cell in values])
-    return list(_flatten(name, column, 0))
+        return _as_text(values)
+
+
+def _as_text(values: Any) -> Any:
+    cells = [None if _is_missing(cell) else str(cell).encode(errors="replace") for cell in values]
+    return pa.array(cells, pa.large_string())
 
 
 def _is_missing(cell: Any) -> bool:

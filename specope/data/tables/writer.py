@@ -16,8 +16,9 @@ from pyarrow import csv as arrow_csv
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
+from specope.data.rows import end_rows
 from specope.data.tables.delimited import MAX_COLUMNS
-from specope.data.tables.layout import LAYOUT_NAME, column_names, describe, part_name
+from specope.data.tables.layout import LAYOUT_NAME, STEPS, TIMES, column_names, describe, part_name
 from specope.data.tree import Tree, leaves, take, tree_map
 
 BATCH_BYTES = 1 << 25
@@ -55,10 +56,42 @@ def write_delimited(dataset: Dataset, path: Path, delimiter: str, compression: s
 def _tabulate(dataset: Dataset, widest: int) -> tuple[str, Iterator[Any]]:
     """The layout record, and the table in pieces.
 
-    A start state that no transition begins with gets a row of its own, with no action or reward.
+    After the transitions come the steps with no next observation, and then a row with no action
+    or reward for each start state that no transition begins with.
     """
     if any(not leaf[0].size for leaf in leaves(dataset.observations)):
         raise DataError("A part of the observations is empty, which a table cannot hold.")
+    kinds = _rows(dataset)
+    first = take(kinds[0], slice(1))
+    first["action"] = _side_by_side(dataset, first["action"])
+    size = max(1, BATCH_BYTES // (8 * sum(leaf.size for leaf in leaves(first))))
+
+    def piece(rows: dict[str, Tree]) -> Any:
+        n, columns = len(rows["step"]), {}
+        if "action" in rows:
+            rows["action"] = _side_by_side(dataset, rows["action"])
+        for name, like in first.items():
+            tree = rows[name] if name in rows else take(like, np.zeros(n, int))
+            tree = tree_map(lambda leaf, other: leaf.astype(other.dtype, copy=False), tree, like)
+            columns |= _columns(name, tree, widest, np.full(n, name not in rows))
+        return pa.table(columns)
+
+    pieces = (
+        piece(take(rows, slice(start, start + size)))
+        for rows in kinds
+        for start in range(0, len(rows["step"]), size)
+    )
+    return describe(dataset, first["action"], sum(len(rows["step"]) for rows in kinds)), pieces
+
+
+def _side_by_side(dataset: Dataset, actions: Array) -> Array:
+    """Actions with a column for each of their parts."""
+    form = dataset.action_form
+    return actions if form is None else form.columns(actions).astype(actions.dtype)
+
+
+def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
+    """The columns of each kind of row."""
     owner = dataset.initial_episode
     if owner is None:
         owner = np.full(len(leaves(dataset.initial_observations)[0]), -1)
@@ -66,43 +99,46 @@ def _tabulate(dataset: Dataset, widest: int) -> tuple[str, Iterator[Any]]:
     # Number the episodes so that sorting by id puts every start state back in its place.
     after = np.maximum.accumulate(owner)[lone]
     ids = dataset.episode_id + np.searchsorted(after, dataset.episode_id)
-    lone_ids = after + 1 + np.arange(len(lone))
     steps = _count_steps(dataset.episode_id)
-    is_first = (steps == 0) & np.isin(dataset.episode_id, owner)
-    marks_starts = len(lone) > 0 or is_first.sum() < dataset.n_episodes
+    full = {
+        "episode_id": ids,
+        "step": steps,
+        "obs": dataset.observations,
+        "action": dataset.actions,
+        "reward": dataset.rewards,
+        "next_obs": dataset.next_observations,
+        "terminated": dataset.terminated,
+        "truncated": dataset.truncated,
+        "is_first": (steps == 0) & np.isin(dataset.episode_id, owner),
+        "propensities": dataset.propensities,
+        STEPS: None if np.array_equal(steps, dataset.steps) else dataset.steps,
+        TIMES: dataset.times,
+    }
+    kinds = [full]
+    if (lost := dataset.unfollowed) is not None:
+        # Such a step closes its episode. One that cannot is an episode of its own, with no start.
+        last = end_rows(dataset)[lost.episode_id]
+        closes = np.zeros(len(last), bool)
+        closes[np.unique(lost.episode_id, return_index=True)[1]] = True
+        closes &= (lost.episode_id >= 0) & dataset.truncated[last]
+        full["truncated"] = dataset.truncated.copy()
+        full["truncated"][last[closes]] = False
+        fresh = dataset.n_episodes + len(lone) + np.arange(len(last))
+        head = _ending(np.where(closes, ids[last], fresh), (steps[last] + 1) * closes, False)
+        own = {"obs": lost.observations, "action": lost.actions, "reward": lost.rewards}
+        kinds.append(head | own | {"propensities": lost.propensities})
+    if len(lone):
+        head = _ending(after + 1 + np.arange(len(lone)), np.zeros(len(lone), np.int64), True)
+        kinds.append(head | {"obs": take(dataset.initial_observations, lone)})
+    if all((rows["is_first"] == (rows["step"] == 0)).all() for rows in kinds):
+        full["is_first"] = None
+    return [{name: tree for name, tree in rows.items() if tree is not None} for rows in kinds]
 
-    def piece(head: tuple[Array, Array, Array], observations: Tree, rest: Any) -> Any:
-        """Rows with their id, step and start flag; with no `rest`, rows that are only a start."""
-        n = len(head[0])
-        blank = np.full(n, rest is None)
-        if rest is None:
-            rest = tree_map(lambda leaf: np.zeros((n, *leaf.shape[1:]), leaf.dtype), fields)
-        columns = {"episode_id": pa.array(head[0]), "step": pa.array(head[1])}
-        columns |= _columns("obs", observations, widest, np.zeros(n, bool))
-        for name, tree in zip(("action", "reward", "next_obs"), rest[:3], strict=True):
-            columns |= _columns(name, tree, widest, blank)
-        columns |= {"terminated": pa.array(rest[3]), "truncated": pa.array(rest[4] | blank)}
-        return pa.table(columns | ({"is_first": pa.array(head[2])} if marks_starts else {}))
 
-    fields = (
-        dataset.actions,
-        dataset.rewards,
-        dataset.next_observations,
-        dataset.terminated,
-        dataset.truncated,
-    )
-    size = max(1, BATCH_BYTES // (16 * sum(leaf[0].size for leaf in leaves(fields))))
-
-    def pieces() -> Iterator[Any]:
-        for start in range(0, len(dataset), size):
-            rows = slice(start, start + size)
-            yield piece(*take(((ids, steps, is_first), dataset.observations, fields), rows))
-        for start in range(0, len(lone), size):
-            part = lone_ids[start : start + size]
-            states = take(dataset.initial_observations, lone[start : start + size])
-            yield piece((part, np.zeros_like(part), np.ones(len(part), bool)), states, None)
-
-    return describe(dataset, len(dataset) + len(lone)), pieces()
+def _ending(ids: Array, steps: Array, is_first: bool) -> dict[str, Tree]:
+    """The ids, steps and flags of rows after which the record of their episode stops."""
+    flags = {"terminated": False, "truncated": True, "is_first": is_first}
+    return {"episode_id": ids, "step": steps} | {k: np.full(len(ids), v) for k, v in flags.items()}
 
 
 def _count_steps(episode_id: Array) -> Array:
