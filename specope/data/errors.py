@@ -24,6 +24,7 @@ _PACKAGES = {
     "pandas": ("pandas", "tables"),
     "PIL": ("pillow", "images"),
     "pyarrow": ("pyarrow", "tables"),
+    "python_calamine": ("python-calamine", "tables"),
 }
 
 
