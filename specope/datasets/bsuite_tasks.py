@@ -15,7 +15,7 @@ from specope.envs.twins import BSUITE, ActionNoise
 
 _WEIGHTS = Path(__file__).with_name("weights")
 _GAMMA = 0.99
-_NEAR_EPSILON = 0.3
+NEAR_EPSILON = 0.3
 # Rows in a log, standard error of a true value, and range of returns.
 _TASKS = {
     "cartpole": (700_000, 0.05, (0.0, 1 / (1 - _GAMMA))),
@@ -57,7 +57,7 @@ class BsuiteSource:
         roles = self._roles["logger"] if regime == "offline" else self._roles["targets"][target]
         policies = [self._policy(*role) for role in roles]
         if regime == "near":
-            policies = [replace(policies[0], epsilon=_NEAR_EPSILON)]
+            policies = [replace(policies[0], epsilon=NEAR_EPSILON)]
         return log_episodes(self._twin, policies, size, rng)
 
     def value(self, policy: Policy, rng: Generator) -> tuple[float, float]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.data.chunking import flatten, n_rows, to_array
+from specope.data.chunking import flatten, n_rows, slices, to_array
 from specope.data.tree import Tree, concatenate, leaves, take
 from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.inputs.censoring import few_columns
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
 from specope.ope.trust.evaluation import Evaluation
@@ -44,7 +45,7 @@ def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = Non
     states, choice, weights = _visited(target, coverage)
     missing = weights[:, None] * choice * log.action_support.lacks(states)
     if not missing.sum() > tuning.UNSEEN:
-        return None
+        return _ruled_out_by_propensities(target, states, weights)
     position = int(missing.sum(0).argmax())
     action = log.dataset.describe_action(log.action_coder.labels[position])
     where = _region(log, take(states, np.flatnonzero(missing[:, position])))
@@ -54,6 +55,48 @@ def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = Non
         f"{where}. Its value there is a guess. Log some random actions there, or let the policy "
         "follow the logger."
     )
+
+
+def _ruled_out_by_propensities(target: TargetPolicy, states: Tree, weights: Array) -> str | None:
+    """The policy's chance of a logged action over the logger's averages 1, less what the policy
+    puts on actions that the logger rules out. That holds however the gaps lie among the states."""
+    log, dataset = target.log, target.log.dataset
+    if dataset.propensities is None:
+        return None
+    rows, shares = _nearest_rows(log, states, weights)
+    choice = target.choose(take(dataset.observations, rows), target.draws)
+    logged = dataset.propensities[rows]
+    short = (
+        1 - choice[np.arange(len(rows)), log.action_coder.positions(dataset.actions[rows])] / logged
+    )
+    sure = logged > 1 - tuning.NEGLIGIBLE
+    found, shares = float(shares[sure] @ short[sure]), shares * ~sure
+    # Where the logger had a choice, chance may have kept back a few rows of its rarest action.
+    likely = max(float(shares @ short), 0.0)
+    variance = shares**2 @ short**2 + likely * (shares @ shares) / logged.min() / (
+        shares.sum() or 1
+    )
+    found += likely if likely > 3 * variance**0.5 else 0.0
+    if not found > tuning.UNSEEN:
+        return None
+    return (
+        f"By the logged `propensities`, in {found:.0%} of its steps the policy takes an action "
+        "that the logger never takes in such states. Its value there is a guess. Log some random "
+        "actions there, let the policy follow the logger, or check the `propensities`."
+    )
+
+
+def _nearest_rows(log: CodedLog, states: Tree, weights: Array) -> tuple[Array, Array]:
+    """The logged rows whose states stand in for these, and the weight that each takes over."""
+    count = min(log.affordable(2 * tuning.PROBES), len(log))
+    rows = np.sort(np.random.default_rng(0).choice(len(log), count, replace=False))
+    logged = few_columns(log.state_coder, take(log.dataset.observations, rows)).astype(np.float64)
+    # Rows with equal states share alike, since the logger may have acted differently in each.
+    logged, kind, alike = np.unique(logged, axis=0, return_inverse=True, return_counts=True)
+    given, halves = few_columns(log.state_coder, states), np.square(logged).sum(1) / 2
+    nearest = [(given[part] @ logged.T - halves).argmax(1) for part in slices(len(given), 512)]
+    shares = (np.bincount(np.concatenate(nearest), weights, len(logged)) / alike)[kind.ravel()]
+    return rows[shares > 0], shares[shares > 0]
 
 
 def _visited(target: TargetPolicy, coverage: Coverage | None) -> tuple[Tree, Array, Array]:

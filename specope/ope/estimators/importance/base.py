@@ -104,9 +104,10 @@ class ImportanceEstimator(StagedEstimator):
         self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
     ) -> list[Estimate]:
         progress.show("weighting the logged steps")
-        steps, rng = Steps(targets[0].log), np.random.default_rng([targets[0].problem.seed, 5])
+        steps, seed = Steps(targets[0].log), targets[0].problem.seed
         with one_thread():
-            logged, source = log_propensities(steps, rng)
+            logged, source = log_propensities(steps, np.random.default_rng([seed, 5]))
+        rng = np.random.default_rng([seed, 6])
         estimates = []
         for target, weigh in zip(targets, self.weighers(targets, steps, rng), strict=True):
             found = _at_best_bandwidth(
