@@ -89,6 +89,10 @@ class TransitionRecord:
             return np.array(self.action_labels)[actions]
         return actions
 
+    def in_action_space(self, actions: Array) -> Tree:
+        """Stored actions as a Q function takes them: in the form of `action_space`."""
+        return actions if (form := self.action_form) is None else form.to_logged(actions)
+
     def logged_unfollowed(self) -> Unfollowed | None:
         """`unfollowed`, with its actions as `logged_actions` gives them."""
         lost = self.unfollowed

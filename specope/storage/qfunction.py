@@ -1,5 +1,6 @@
 """A fitted Q as JSON and named arrays."""
 
+import json
 from collections import namedtuple
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,6 +11,7 @@ from torch import nn
 
 from specope.data.chunking import to_array
 from specope.data.formats.native import describe_tree, rebuild_tree
+from specope.data.spaces import form_of, space_from_json, space_to_json
 from specope.data.tree import Tree
 from specope.ope.bellman import QFunction, Readout
 from specope.ope.inputs import ActionCoder, Scaler, StateCoder
@@ -18,6 +20,8 @@ from specope.storage.trunk import pack_trunk, unpack_trunk
 
 _SCALER = ("centre", "spread", "low", "high")
 _STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
+# Before version 3, a file has none of these.
+_PROFILES, _PARTS = ("profiled", "profiles"), ("indicated", "levels")
 _READOUT = ("weight", "bias")
 
 
@@ -40,7 +44,8 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         "table/values": q.table,
         "actions/labels": actions.labels,
         **_gather("actions", actions.scaler, _SCALER),
-        **_gather("states", states, _STATES),
+        **_gather("actions", actions, _PARTS),
+        **_gather("states", states, _STATES + _PROFILES),
         **_gather("states", states.scaler, _SCALER),
         **_gather("readout", q.readout, _READOUT),
         **nested("trunk", weights),
@@ -51,6 +56,11 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         "own_encoder": q.trunk is None or q.trunk.encoder.custom is not None,
         "observations": describe_tree(states.template, "observations", arrays),
         "tuple_fields": list(_tuple_fields(states.template)),
+        "observation_names": states.names,
+        "categories": states.categories,
+        "action_labels": actions.words,
+        # As text, since the envelope would turn the infinite bounds of a Box into words.
+        "action_space": json.dumps(space_to_json(actions.form and actions.form.space)),
     }
     return record, arrays
 
@@ -59,10 +69,16 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
     states = StateCoder(
         template=_named(rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])),
         scaler=Scaler(**_pick("states", arrays, _SCALER)),
-        **_pick("states", arrays, _STATES),
+        names=_tuple(record.get("observation_names")),
+        categories={name: tuple(labels) for name, labels in record.get("categories", {}).items()},
+        **_pick("states", arrays, _STATES + _PROFILES * ("states/profiled" in arrays)),
     )
     actions = ActionCoder(
-        labels=arrays["actions/labels"], scaler=Scaler(**_pick("actions", arrays, _SCALER))
+        labels=arrays["actions/labels"],
+        scaler=Scaler(**_pick("actions", arrays, _SCALER)),
+        form=form_of(space_from_json(json.loads(record.get("action_space", "null")))),
+        words=_tuple(record.get("action_labels")),
+        **_pick("actions", arrays, _PARTS * ("actions/levels" in arrays)),
     )
     low, high = map(float, record["bounds"])
     readout = {name: torch.tensor(a) for name, a in _pick("readout", arrays, _READOUT).items()}
@@ -82,6 +98,10 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         return _WaitingQ(trunk=None, weights=weights, **fields)
     trunk = unpack_trunk(weights, states, actions, encoder, width=readout["weight"].shape[1])
     return QFunction(trunk=trunk, **fields)
+
+
+def _tuple(items: list[Any] | None) -> tuple[Any, ...] | None:
+    return None if items is None else tuple(items)
 
 
 def _gather(folder: str, obj: object, names: tuple[str, ...]) -> Arrays:

@@ -83,6 +83,7 @@ def read(
     episodes_end: str | None = None,
     time_limit: int | None = None,
     float_labels: bool = True,
+    propensities: str | None = None,
 ) -> Fields:
     """Load the known fields among the paths `names`, and no others.
 
@@ -92,6 +93,7 @@ def read(
         episodes_end: "terminated" or "truncated": what an ending is where no flag tells which.
         time_limit: The time limit of a log that does not mark its time-outs.
         float_labels: Whether a column of whole floats is discrete actions.
+        propensities: The path of the propensities. One with `log_p` in it holds their logarithms.
     """
     if episodes_end not in (None, "terminated", "truncated"):
         raise DataError(f'`episodes_end` is {episodes_end!r}, not "terminated" or "truncated".')
@@ -103,6 +105,14 @@ def read(
     fields = {
         field: value for field, value in fields.items() if value is not None or field in _REQUIRED
     }
+    if propensities is not None:
+        if propensities not in names:
+            raise DataError(
+                f"`propensities` is {propensities!r:.60}, but the log has {names[:30]}."
+            )
+        chances = arrays.to_numbers(load(propensities), propensities)
+        is_log = re.search("log_?p", propensities, re.IGNORECASE)
+        fields["propensities"] = np.exp(chances, dtype=np.float64) if is_log else chances
     if isinstance(fields.get("notes"), str):
         fields["notes"] = (fields["notes"],)
     if EXTRAS in fields:
@@ -204,7 +214,11 @@ def _check_order(fields: Fields, n: int) -> None:
 
 
 def read_mapping(
-    source: Mapping[Any, Any], *, episodes_end: str | None = None, time_limit: int | None = None
+    source: Mapping[Any, Any],
+    *,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+    propensities: str | None = None,
 ) -> Fields:
     """A dict of the arguments of `Dataset`, or of the same arrays under their other names."""
     stored = {str(key): key for key in source}
@@ -213,6 +227,7 @@ def read_mapping(
         lambda name: source[stored[name]],
         episodes_end=episodes_end,
         time_limit=time_limit,
+        propensities=propensities,
         float_labels=any(_FIELD.get(name, name) != name for name in stored),
     )
 
@@ -222,11 +237,15 @@ def read_trajectories(
     *,
     episodes_end: str | None = None,
     time_limit: int | None = None,
+    propensities: str | None = None,
 ) -> Fields:
     """A sequence with one such dict for each episode, of T steps and T or T + 1 observations."""
     spool = TreeSpool("episode")
     for number, episode in enumerate(episodes):
         names = _match(map(str, episode))
+        if propensities is not None and propensities in episode:
+            names.pop("propensities", None)
+            names[propensities] = propensities
         n = len(arrays.column(arrays.to_numbers(episode[names["rewards"]], "rewards"), "rewards"))
         kept = [field for field in names if field not in ("episode_id", "steps", "times")]
         block = {field: episode[names[field]] for field in kept}
@@ -237,7 +256,9 @@ def read_trajectories(
                 block["next_observations"] = take(states, slice(1, None))
         block = {field: to_tree(value, field, n) for field, value in block.items()}
         spool.append(block | {"episode_id": np.full(n, number)})
-    return read_mapping(spool.finish(), episodes_end=episodes_end, time_limit=time_limit)
+    return read_mapping(
+        spool.finish(), episodes_end=episodes_end, time_limit=time_limit, propensities=propensities
+    )
 
 
 def to_arrays(dataset: TransitionRecord, **renamed: str) -> dict[str, Array]:

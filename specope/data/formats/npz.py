@@ -36,7 +36,13 @@ def _read_member(file: IO[bytes], name: str, budget: Budget) -> Array:
     return array.T if is_fortran else array
 
 
-def read(path: Path, *, episodes_end: str | None = None, time_limit: int | None = None) -> Fields:
+def read(
+    path: Path,
+    *,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+    propensities: str | None = None,
+) -> Fields:
     """Read the known arrays of an archive, compressed or not."""
     budget = Budget(path)
     with zipfile.ZipFile(path) as archive:
@@ -56,7 +62,13 @@ def read(path: Path, *, episodes_end: str | None = None, time_limit: int | None 
             with archive.open(members[name]) as file:
                 return _read_member(file, name, budget)
 
-        return flat.read(members, load, episodes_end=episodes_end, time_limit=time_limit)
+        return flat.read(
+            members,
+            load,
+            episodes_end=episodes_end,
+            time_limit=time_limit,
+            propensities=propensities,
+        )
 
 
 def write(dataset: TransitionRecord, path: Path) -> None:

@@ -12,6 +12,7 @@ from torch import nn
 from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, slices, to_array
+from specope.data.names import column_of
 from specope.data.tree import Tree, take
 from specope.npiv.networks import FeatureNetwork
 from specope.npiv.optimiser import Adam
@@ -26,6 +27,9 @@ class ActionSupport:
 
     def __init__(self, dataset: Dataset, states: StateCoder, actions: ActionCoder) -> None:
         self._states, rng, k = states, np.random.default_rng(0), len(actions.labels)
+        self._logged = {
+            column: _logged_pairs(dataset, column, actions) for column in set(states.profiled)
+        }
         count = min(len(dataset), tuning.SUPPORT_ROWS)
         index = np.sort(rng.choice(len(dataset), count, replace=False))
         inputs = torch.cat([self._inputs(dataset, index[part]) for part in slices(count, 1024)])
@@ -65,4 +69,24 @@ class ActionSupport:
         """[n, k]: whether the logger never takes each logged action in states like these."""
         parts = (few_columns(self._states, take(observations, p)) for p in chunks(observations))
         scores = np.concatenate([self._scores(torch.as_tensor(part)) for part in parts], 1)
-        return (scores < self._least).all(0)
+        lacking = (scores < self._least).all(0)
+        for column in self._logged:
+            lacking |= self.lacks_for_label(observations, column)
+        return lacking
+
+    def lacks_for_label(self, observations: Tree, column: int) -> Array:
+        """The same by one of many labels, which are known to matter and too rare to classify."""
+        return ~self._logged[column][column_of(observations, column).astype(np.int64)]
+
+
+def _logged_pairs(dataset: Dataset, column: int, actions: ActionCoder) -> Array:
+    """[labels, k]: whether the log has the action with the label."""
+    assert dataset.observation_names is not None
+    count = len(dataset.categories[dataset.observation_names[column]])
+    logged, labels = (
+        np.zeros((count, len(actions.labels)), bool),
+        column_of(dataset.observations, column),
+    )
+    for part in chunks(labels):
+        logged[labels[part].astype(np.int64), actions.positions(dataset.actions[part])] = True
+    return logged

@@ -4,6 +4,16 @@ LARGEST_SCALED = 20.0  # Standardised values are cut off here, lest one wild row
 SMALLEST_IMAGE_SIDE = 8  # A smaller grid is read as columns.
 MOST_BLOCKS = 32  # With more discrete actions, a set of weights for each would dwarf the solve.
 
+# Up to the first, each value of a column of labels gets an indicator. Of more labels, those get one
+# that have the second's share of the rows, and all get a profile.
+MOST_LEVELS, COMMON_LABEL, MOST_INDICATORS = 32, 1 / 128, 1024
+PROFILE_WIDTH = 16  # The numbers that describe one of many labels.
+PROFILE_ROWS, PROFILE_CELLS = 400_000, 4_000_000  # These bound the memory.
+TELLING_EFFECT = 4.0  # Standard errors by which episodes must agree on an effect, among many.
+# With more combinations of labels, or a greater share of rows with one of their own, a simulated
+# row with a new combination is no sign of a mistake.
+MOST_COMBINATIONS, NEW_COMBINATIONS = 5000, 0.01
+
 MOST_STATES = 20_000  # Up to here, a table's sparse solve is quick.
 MOST_NEW = 0.1  # The chance of meeting a new state, estimated by the rows whose state occurs once.
 TINY_GRID = 64  # So few points on a grid of whole numbers are labels, however rare.

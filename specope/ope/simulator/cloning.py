@@ -31,7 +31,7 @@ class ClonedPolicy:
         if self._actions.discrete:
             wanted, n_out = log.tensor(self._actions.positions(actions), torch.int64), len(labels)
         else:
-            wanted, n_out = log.tensor(self._actions.codes(actions)), actions.shape[1]
+            wanted, n_out = log.tensor(self._actions.scaler(actions)), actions.shape[1]
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
         self._network = deep_network(states.shape[1], n_out, 1, generator)
         self._network.float().to(log.device)
@@ -68,4 +68,5 @@ class ClonedPolicy:
         noise = self._noise.draw(torch.cat([states, given], 1), np.zeros(n, np.int64), chance)
         scaler = self._actions.scaler
         actions = (to_array(given) + noise) * scaler.spread + scaler.centre
-        return actions.clip(scaler.low, scaler.high)
+        actions, form = actions.clip(scaler.low, scaler.high), self._actions.form
+        return actions if form is None else form.columns(actions)

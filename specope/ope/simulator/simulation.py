@@ -6,6 +6,7 @@ import torch
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.simulator import tuning
 from specope.ope.simulator.coverage import Cells, Coverage
+from specope.ope.simulator.labels import LabelledModel, LabelModel
 from specope.ope.simulator.mixture import MixtureModel
 from specope.ope.simulator.model import TransitionModel
 from specope.ope.simulator.residual import ResidualModel
@@ -25,6 +26,8 @@ class Simulator:
         if budget.bootstrap:
             counts = rng.exponential(size=(budget.members, log.n_clusters))[:, log.cluster[index]]
         counts = counts * log.censoring_weights(index)
+        labels = LabelModel(log, rows, counts, rng) if log.state_coder.labelled.any() else None
+        rows = rows if labels is None else labels.hinted(rows)
         probes = rows[
             log.tensor(rng.choice(count, tuning.PROBES, p=early / early.sum()), torch.int64)
         ]
@@ -37,6 +40,7 @@ class Simulator:
             self._model = ResidualModel(log, rows, budget.members, generator)
             self._model.fit(rows, counts, early, rng)
         self._usual = float(self._model.disagreement(probes).mean())
+        self._stepper = self._model if labels is None else LabelledModel(log, self._model, labels)
         self._cells = Cells(log, rng)
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(budget.visits, budget.visits // 4 + len(log)))
@@ -45,5 +49,5 @@ class Simulator:
         """Each of a group of `policies` gets fewer visits than it would alone."""
         visits = target.log.affordable(int(self._visits * policies**0.75)) // policies
         return Coverage.measure(
-            target, self._cells, roll_out(self._model, target, visits), self._usual
+            target, self._cells, roll_out(self._stepper, target, visits), self._usual
         )
