@@ -1,11 +1,12 @@
-"""Pictures and pages for a result or a comparison."""
+"""Pictures and pages for a result, a comparison, or an answer that rests on one."""
 
 import os
 from typing import TYPE_CHECKING
 
 from specope.data.atomic import atomic_write
-from specope.ope.results import Comparison, PolicyValue
-from specope.presentation import pages
+from specope.ope.results import Comparison
+from specope.presentation import notebook, report
+from specope.presentation.dossier import Dossier
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -14,41 +15,41 @@ __all__ = ["notebook_html", "plot", "write_report"]
 
 
 def plot(obj: object) -> "Figure":
-    """A result's convergence and coverage, or a comparison's intervals side by side.
+    """A result's convergence and coverage, a comparison's intervals, or an answer's curves.
 
     The figure shows in a notebook and has `savefig`. pyplot does not know of it.
     """
-    return _figure(_checked(obj), on_page=False)
+    return _figure(obj, on_page=False)
 
 
-def write_report(obj: object, path: str | os.PathLike[str]) -> None:
+def write_report(obj: object, path: str | os.PathLike[str], *evidence: object) -> None:
     """Write one HTML page that needs no other file and no network."""
     from specope.presentation.canvas import svg
 
-    shown = _checked(obj)
-    page = pages.report(shown, svg(_figure(shown, on_page=True)))
+    report.check_name(path)
+    page = report.page(Dossier.of(obj, *evidence), lambda own: svg(_figure(own, on_page=True)))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
 
 def notebook_html(obj: object) -> str:
-    """The numbers and the warnings, as a piece of HTML that takes on the notebook's colours."""
-    return pages.fragment(_checked(obj))
+    """The numbers, doubts and notes, as a piece of HTML that takes on the notebook's colours."""
+    return notebook.fragment(obj)
 
 
-def _checked(obj: object) -> PolicyValue | Comparison:
-    if not isinstance(obj, PolicyValue | Comparison):
-        raise ValueError(f"Only a result or a comparison can be shown, not a {type(obj).__name__}.")
-    return obj
-
-
-def _figure(obj: PolicyValue | Comparison, *, on_page: bool) -> "Figure":
+def _figure(obj: object, *, on_page: bool) -> "Figure":
     """On a page, the picture has no heading of its own, and the browser finds its fonts."""
     from specope.presentation.canvas import house_style
     from specope.presentation.comparison import draw_comparison
     from specope.presentation.result import draw_result
+    from specope.presentation.risk import draw_distribution, draw_sensitivity
 
+    dossier = Dossier.of(obj)
     with house_style():
-        if isinstance(obj, Comparison):
-            return draw_comparison(obj, on_page)
-        return draw_result(obj, on_page)
+        if dossier.distributions:
+            return draw_distribution(dossier.distributions[""], on_page)
+        if dossier.sensitivity is not None:
+            return draw_sensitivity(dossier.sensitivity, on_page)
+        if isinstance(dossier.subject, Comparison):
+            return draw_comparison(dossier.subject, on_page)
+        return draw_result(dossier.subject, on_page)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from specope.ope.results import Comparison
 from specope.presentation import canvas, names, words
 from specope.presentation.canvas import FONT_SIZE, GREY, INK, ORANGE
+from specope.support.text import interval_name
 
 _NAME_ROOM = 2.3
 _RANKS, _PANEL, _GUTTER, _NOTES = 0.5, 3.1, 0.45, 1.25
@@ -49,9 +50,10 @@ def draw_comparison(comparison: Comparison, on_page: bool) -> Figure:
     if not on_page:
         canvas.write(figure, 0.2, top + 0.12, words.origin(results[0]), color=GREY)
 
+    interval = interval_name(comparison.level)
     values = canvas.add_axes(figure, left, _BOTTOM, _PANEL if gaps else right - left, height)
     _panel(values, rows, len(rows), [])
-    values.set(title="Value, with 95% interval", xlabel="expected discounted return")
+    values.set(title=f"Value, with {interval}", xlabel="expected discounted return")
     values.set_yticks(range(len(rows)), labels, ha="left", family=families, parse_math=False)
     values.tick_params(axis="y", length=0, pad=72 * margin)
     if baseline is not None:
@@ -60,7 +62,7 @@ def draw_comparison(comparison: Comparison, on_page: bool) -> Figure:
         behind = canvas.add_axes(figure, right - _PANEL, _BOTTOM, _PANEL, height)
         _panel(behind, [_Row.of(place, gap) for place, gap in enumerate(gaps, 1)], len(rows), [0.0])
         kind = "paired " if words.is_paired(comparison) else ""
-        behind.set(title=f"Gap to the best, with {kind}95% interval", yticks=[])
+        behind.set(title=f"Gap to the best, with {kind}{interval}", yticks=[])
         behind.set_xlabel("value minus the best's")
         behind.axvline(0, color=INK, linewidth=0.9)
 

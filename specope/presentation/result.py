@@ -6,23 +6,32 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from specope.ope.results import PolicyValue
-from specope.presentation import canvas, words
-from specope.presentation.canvas import BLUE, FAINT, GREY, INK, ORANGE
-from specope.support.text import format_estimate
+from specope.presentation import canvas, names, words
+from specope.presentation.canvas import BLUE, FAINT, FONT_SIZE, GREY, INK, ORANGE
+from specope.support.text import format_estimate, interval_name
+
+_MOST_LACKING = 6
 
 
 def draw_result(result: PolicyValue, on_page: bool) -> Figure:
     """A panel for which the estimator gave nothing is left out."""
     about = result.diagnostics
     bottom = 3.6 if about.concentration else 0.6
-    top = bottom + 2.5
+    lacking = "; ".join(words.lacking_actions(result)[:_MOST_LACKING])
+    lacking = lacking and f"Never logged, though the policy takes it: {lacking}"
+    top = bottom + (2.9 if lacking else 2.5)
     figure = canvas.Picture(figsize=(9.6, top if on_page else top + 0.65))
     if not on_page:
         value, interval = format_estimate(result.value, result.interval)
-        headline = f"Value {value}, 95% interval {interval}, {words.verdict(result)}"
+        headline = (
+            f"Value {value}, {interval_name(result.level)} {interval}, {words.verdict(result)}"
+        )
         colour = INK if result.reliable else ORANGE
         canvas.write(figure, 0.2, top + 0.38, headline, size=12, weight="bold", color=colour)
         canvas.write(figure, 0.2, top + 0.12, words.origin(result), color=GREY)
+    if lacking:
+        (label,), families = names.labels([lacking], 8.8 * 72 / FONT_SIZE, any_script=on_page)
+        canvas.write(figure, 0.2, top - 0.2, label, color=ORANGE, family=families)
     if about.fit_history:
         _convergence(canvas.add_axes(figure, 1.3, bottom, 3.4, 2.1), result)
     left = 6.1 if about.fit_history else 1.3
@@ -57,7 +66,9 @@ def _convergence(axes: Axes, result: PolicyValue) -> None:
         )
     colour, (low, high) = marks["color"], np.clip(result.interval, *view)
     axes.axhline(result.value, color=colour, linestyle=marks["linestyle"], lw=1, label="value")
-    axes.axhspan(low, high, color=colour, alpha=0.15, linewidth=0, label="95% interval")
+    axes.axhspan(
+        low, high, color=colour, alpha=0.15, linewidth=0, label=interval_name(result.level)
+    )
     axes.legend(loc="best")
 
 
@@ -70,7 +81,7 @@ def _final(axes: Axes, result: PolicyValue) -> None:
     points = [value for values, _, _ in others.values() for value in values]
     view = canvas.limits([result.value, *result.interval, *points])
     axes.set(xlim=view, ylim=(len(others) + 0.6, -0.6), xlabel="expected discounted return")
-    axes.set_title("Final value, with 95% interval")
+    axes.set_title(f"Final value, with {interval_name(result.level)}")
     axes.set_yticks(range(1 + len(others)), ["value", *others])
     axes.tick_params(axis="y", length=0, pad=8)
     axes.spines["left"].set_visible(False)

@@ -24,9 +24,18 @@ def verdict(result: PolicyValue) -> str:
 def origin(result: PolicyValue) -> str:
     about = result.diagnostics
     episodes = f"{about.n_episodes:,} episode{'' if about.n_episodes == 1 else 's'}"
-    return (
-        f"{visible(result.method)} at gamma {result.gamma:g} on {about.n_rows:,} rows in {episodes}"
+    terms = f"gamma {result.gamma:g}" + (
+        f" and horizon {result.horizon:,}" if result.horizon else ""
     )
+    return f"{visible(result.method)} at {terms} on {about.n_rows:,} rows in {episodes}"
+
+
+def lacking_actions(result: PolicyValue) -> list[str]:
+    """In the log's words, where the result knows them."""
+    known = getattr(result.provenance, "actions", ())
+    return [
+        known[a] if a < len(known) else f"action {a}" for a in result.diagnostics.lacking_actions
+    ]
 
 
 def is_paired(comparison: Comparison) -> bool:

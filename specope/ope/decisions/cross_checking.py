@@ -1,0 +1,141 @@
+"""An evaluation beside the backtest of its estimator and the answers of other estimators."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from specope.ope.api import compare_policies
+from specope.ope.backtesting import backtest
+from specope.ope.decisions.answer import Answer
+from specope.ope.decisions.evaluated import Evaluated
+from specope.ope.estimator import Estimator
+from specope.ope.estimators.registry import Method, make_estimator
+from specope.ope.results import Backtest, Comparison, PolicyValue, verdict
+from specope.ope.results.value import plain, remarks
+from specope.ope.settings import Settings
+from specope.support.text import aligned, format_estimate, interval_name, printable
+
+# They fail in different ways: by their features, by their weights, and only if both are wrong.
+OTHERS = ("augspeciv", "fqe", "wpdis", "wdr")
+_OF_THE_CALL = ("horizon", "level", "overrule", "seed", "progress", "n_jobs", "backend")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CrossCheck(Answer):
+    """A result and the evidence for it. It is in doubt if the backtest failed, or if another
+    reliable estimate's interval lies apart from its own.
+
+    Attributes:
+        result: That of the chosen estimator.
+        backtest: Of that estimator, or None if the log allows none.
+        others: For each other estimator's name, its results by policy.
+        skipped: Why the "backtest", or an estimator, could not run.
+    """
+
+    backtest: Backtest | None = field(repr=False)
+    others: Mapping[str, Comparison] = field(repr=False)
+    skipped: Mapping[str, str]
+
+    def summary(self) -> str:
+        own = self.result.results if isinstance(self.result, Comparison) else {"pi": self.result}
+        table = [["policy", "estimator", "value", interval_name(self.result.level), "reliable"]]
+        for name, result in own.items():
+            for found in (result, *(other.results[name] for other in self.others.values())):
+                shown = format_estimate(found.value, found.interval)
+                who = printable(name) if found is result else "", printable(found.method)
+                table.append([*who, *shown, "yes" if found.reliable else "NO"])
+        tested = [] if self.backtest is None else self.backtest.summary().splitlines()[:1]
+        return "\n".join(
+            [*aligned(table), *tested, self.verdict, *remarks(self.doubts, self.notes)]
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Ready for strict JSON."""
+        return plain({"skipped": self.skipped, **self._trust()}) | {
+            "result": self.result.to_dict(),
+            "backtest": self.backtest and self.backtest.to_dict(),
+            "others": {name: other.to_dict() for name, other in self.others.items()},
+        }
+
+
+def cross_check(
+    dataset: Any, pi: Any, gamma: float, *, methods: Iterable[Method] = OTHERS, **options: Any
+) -> CrossCheck:
+    """Evaluate `pi`, backtest the estimator and ask other estimators, as for a full report.
+
+    It takes the arguments of `evaluate_policy`, and costs about one evaluation for each estimator.
+
+    Args:
+        pi: A policy, or a dict of named policies as for `compare_policies`.
+        methods: The other estimators. One that cannot take this log is skipped, with its reason.
+    """
+    methods = [methods] if isinstance(methods, str) else list(methods)
+    for method in methods:
+        make_estimator(method, {})
+    return checked(Evaluated.of(dataset, pi, gamma, options), methods)
+
+
+def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
+    """The cross-check of an evaluation that has already run."""
+    log, first, options = found.dataset, found.first, found.options
+    call = {key: options[key] for key in _OF_THE_CALL if key in options}
+    policies = found.policies
+    if not isinstance(found.result, Comparison):
+        policies = {"pi": next(iter(policies.values()))}
+    tested, others, skipped = None, {}, {}
+    try:
+        own = {k: v for k, v in options.items() if k not in ("n_jobs", "backend", "checkpoint")}
+        tested = backtest(log, first.gamma, **own)
+    except ValueError as error:
+        skipped["backtest"] = str(error)
+    for estimator in (_like(method, options) for method in methods):
+        if estimator.name != first.method:
+            try:
+                others[estimator.name] = compare_policies(
+                    log, policies, first.gamma, method=estimator, **call
+                )
+            except ValueError as error:
+                skipped[estimator.name] = str(error)
+
+    results = dict(zip(policies, found.results.values(), strict=True))
+    doubts = [sentence for result in results.values() for sentence in result.doubts]
+    doubts += objections(results, tested, [other.results for other in others.values()])
+    notes = [sentence for result in results.values() for sentence in result.notes]
+    notes += [f"Not run: {name}. {reason}" for name, reason in skipped.items()]
+    trust = verdict(doubts, notes)
+    return CrossCheck(result=found.result, backtest=tested, others=others, skipped=skipped, **trust)
+
+
+def objections(
+    results: Mapping[str, PolicyValue],
+    tested: Backtest | None,
+    others: Iterable[Mapping[str, PolicyValue]],
+) -> list[str]:
+    """The doubts that a backtest and other estimators' results, by policy, cast on `results`."""
+    doubts = []
+    if tested is not None and not tested.passed:
+        doubts.append(
+            f"The backtest failed: for the policy that made the log, the estimator predicted "
+            f"{tested.predicted:.4g}, and other episodes earned {tested.observed:.4g}. Either the "
+            "estimator errs on this log, or that policy is hard to copy."
+        )
+    for name, other in (pair for found in others for pair in found.items()):
+        own = results[name]
+        apart = max(other.interval[0] - own.interval[1], own.interval[0] - other.interval[1])
+        # Where nothing is random, two intervals have no width and differ by rounding.
+        if other.reliable and apart > 1e-3 * max(abs(own.value), abs(other.value)):
+            whose = f' for "{name}"' if len(results) > 1 else ""
+            doubts.append(
+                f"The estimator {other.method} finds {other.value:.4g}{whose}, and {own.method} "
+                f"finds {own.value:.4g}. Their intervals do not meet, so one of them is wrong."
+            )
+    return doubts
+
+
+def _like(method: Method, options: Mapping[str, Any]) -> Estimator:
+    """With the chosen estimator's settings if it takes them, since an `encoder` may be needed."""
+    names = {own.name for own in fields(Settings)} - {"callback"}
+    try:
+        return make_estimator(method, {key: options[key] for key in names & options.keys()})
+    except ValueError:
+        return make_estimator(method, {})

@@ -1,0 +1,141 @@
+"""Sorts what a report is given, and refuses what does not belong together."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from specope.ope.decisions import (
+    Answer,
+    CrossCheck,
+    ReturnDistribution,
+    Sensitivity,
+    SensitivityComparison,
+    objections,
+)
+from specope.ope.results import Backtest, Comparison, PolicyValue, Sweep
+
+
+@dataclass(eq=False)
+class Dossier:
+    """A result or a comparison, and the evidence around it. A lone policy has the name "".
+
+    Attributes:
+        others: The results of each other estimator or setting, by policy.
+        skipped: Why the "backtest", or an estimator, could not run.
+        groups: Each is a title and what `by_group` gave.
+    """
+
+    subject: PolicyValue | Comparison
+    backtest: Backtest | None = None
+    others: list[Mapping[str, PolicyValue]] = field(default_factory=list)
+    skipped: dict[str, str] = field(default_factory=dict)
+    distributions: dict[str, ReturnDistribution] = field(default_factory=dict)
+    sensitivity: Sensitivity | SensitivityComparison | None = None
+    groups: list[tuple[str, Mapping[Any, Any]]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, shown: object, *evidence: object) -> "Dossier":
+        if isinstance(shown, Answer):
+            shown, evidence = shown.result, (shown, *evidence)
+        if not isinstance(shown, PolicyValue | Comparison):
+            raise ValueError(
+                f"Only a result or a comparison can be shown, not a {type(shown).__name__}."
+            )
+        dossier = cls(shown)
+        for item in evidence:
+            dossier._add(item)
+        return dossier
+
+    @property
+    def results(self) -> dict[str, PolicyValue]:
+        """Best first."""
+        if isinstance(self.subject, PolicyValue):
+            return {"": self.subject}
+        return {name: self.subject.results[name] for name in self.subject.ranking}
+
+    @property
+    def best(self) -> PolicyValue:
+        return next(iter(self.results.values()))
+
+    @property
+    def objections(self) -> list[str]:
+        """The doubts that the backtest and the other estimators add."""
+        return objections(self.results, self.backtest, self.others)
+
+    def _add(self, item: object, name: str | None = None) -> None:
+        if isinstance(item, Answer):
+            self._add_answer(item, name)
+        elif isinstance(item, Backtest):
+            self._match(item.result, ("gamma", "method"))
+            self.backtest = item
+        elif isinstance(item, PolicyValue | Comparison):
+            found = self._by_policy(item)
+            if any(_outcome(own) != _outcome(self.results[n]) for n, own in found.items()):
+                self.others.append(found)
+        elif isinstance(item, Sweep):
+            for setting in range(len(item.settings)):
+                self._add(item.comparison(setting=setting))
+        elif isinstance(item, Mapping) and item and all(map(_is_group, item.values())):
+            self.groups.append((name or "", item))
+        elif isinstance(item, Mapping) and name is None:
+            for key, own in item.items():
+                self._add(own, str(key))
+        else:
+            raise ValueError(
+                f"A report cannot show a {type(item).__name__}. Give it what `cross_check`, "
+                "`backtest`, `sweep`, `by_group`, `return_distribution` or `sensitivity` returns, "
+                "or the results of another estimator."
+            )
+
+    def _add_answer(self, answer: Answer, name: str | None) -> None:
+        if isinstance(answer, ReturnDistribution):
+            self._match(answer.result)
+            if len(self.results) > 1 and name not in self.results:
+                raise ValueError(
+                    "Say whose distribution this is, as in {name: distribution}, with a name from "
+                    f"{list(self.results)}."
+                )
+            self.distributions[name or "" if len(self.results) > 1 else ""] = answer
+        elif isinstance(answer, Sensitivity | SensitivityComparison):
+            self._by_policy(answer.result)
+            self.sensitivity = answer
+        elif isinstance(answer, CrossCheck):
+            for item in filter(None, (answer.result, answer.backtest, *answer.others.values())):
+                self._add(item)
+            self.skipped |= answer.skipped
+
+    def _by_policy(self, other: PolicyValue | Comparison) -> dict[str, PolicyValue]:
+        own, found = self.results, {"": other} if isinstance(other, PolicyValue) else other.results
+        if len(own) == len(found) == 1:
+            found = dict(zip(own, found.values(), strict=True))
+        if own.keys() != found.keys():
+            raise ValueError(
+                "The evidence is about other policies than the report. Give each call the same "
+                "policies under the same names."
+            )
+        for result in found.values():
+            self._match(result)
+        return {name: found[name] for name in own}
+
+    def _match(self, other: PolicyValue, terms: tuple[str, ...] | None = None) -> None:
+        """A backtest is of half the log, so it is held to some `terms` only."""
+        names = terms or ("gamma", "horizon", "level")
+        pairs = {f"`{name}`": (getattr(other, name), getattr(self.best, name)) for name in names}
+        if terms is None and other.provenance and self.best.provenance:
+            pairs["the log"] = other.provenance.fingerprint, self.best.provenance.fingerprint
+        for what, (theirs, own) in pairs.items():
+            if theirs != own:
+                raise ValueError(
+                    f"The evidence has {what} {theirs}, but the report has {own}. Give each call "
+                    "the same log and arguments."
+                )
+
+
+def _outcome(result: PolicyValue) -> tuple[object, ...]:
+    return result.method, result.value, result.interval
+
+
+def _is_group(item: object) -> bool:
+    return (
+        hasattr(item, "value") and hasattr(item, "interval") and not isinstance(item, PolicyValue)
+    )
