@@ -11,6 +11,7 @@ from specope.data.chunking import n_rows
 from specope.data.tree import Tree, take
 from specope.ope.inputs import Batch, StateActions, TargetPolicy, draw_positions
 from specope.ope.simulator import tuning
+from specope.ope.simulator.labels import LabelledModel
 from specope.ope.simulator.model import TransitionModel
 
 
@@ -44,7 +45,7 @@ class Rollouts:
         return float(np.sqrt(self.returns.var(1, ddof=1).mean() / self.returns.size))
 
 
-def roll_out(model: TransitionModel, target: TargetPolicy, size: int) -> Rollouts:
+def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size: int) -> Rollouts:
     """Take enough rollouts for about `size` visits.
 
     Late steps count for little, so half of the discount thins the rollouts out. Those that remain

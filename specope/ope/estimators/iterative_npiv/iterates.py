@@ -85,7 +85,10 @@ def _initial(context: Context, rows: Batch) -> tuple[Tensor, Tensor]:
         logged = rows.index >= 0
         index = to_array(rows.index[logged])
         given = to_array(
-            initial_q(take(log.dataset.observations, index), log.dataset.actions[index])
+            initial_q(
+                take(log.dataset.observations, index),
+                log.dataset.in_action_space(log.dataset.actions[index]),
+            )
         )
         if given.size != len(index) or not np.isfinite(given).all():
             raise ValueError(
