@@ -174,17 +174,126 @@ def test_a_perfect_player_of_bsuite_catch():
         (Counter(), 1, {"seed": -1}, "`seed`"),
         (Counter(), 2, {}, "action 2"),
         (Counter(), [0.99, 0, 0.01], {}, "action 2"),
-        (Counter(action_space=spaces.MultiDiscrete([2, 2])), [0, 1], {}, "number its actions"),
+        (Counter(action_space=spaces.MultiDiscrete([2, 2])), [0, 2], {}, r"action\[1\] = 2"),
+        (Counter(action_space=spaces.Text(3)), 1, {}, "must be made of"),
+        (Counter(), 1, {"propensities": True}, "not known"),
         (Counter(action_space=spaces.Box(0, 5, (1,), int)), 0.5, {}, "Round"),
         (Counter(flags=(True,)), 1, {}, "returned 4 values"),
         (DmCounter(middle=0.9), 1, {}, "discount 0.9"),
         (DmCounter(middle=0.0), 1, {}, "discount 0.0 on a middle"),
         (DmCounter(last=0.5), 1, {}, "discount 0.5"),
-        (DmCounter(spec={"a": specs.DiscreteArray(2)}), 1, {}, "action spec"),
-        (gym.vector.SyncVectorEnv([lambda: gym.make("CartPole-v1")]), 1, {}, "single one"),
+        (DmCounter(spec={"a": specs.Array((), int)}), 1, {}, "action spec"),
         ("CartPole-v1", 1, {}, "gymnasium.make"),
     ],
 )
 def test_refusals(env, action, limits, message):
     with pytest.raises(ValueError, match=message):
         record(env, always(action), **{"steps": 5, **limits})
+
+
+class Timer(gym.Env):
+    """Counts steps. Action 1 terminates, and the fourth step truncates."""
+
+    observation_space = spaces.Dict(t=spaces.Discrete(9), coin=spaces.Box(0, 1, (1,)))
+    action_space = spaces.Discrete(2)
+
+    def observe(self):
+        return {"t": self.t, "coin": self.np_random.random(1, np.float32)}
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.t = 0
+        return self.observe(), {}
+
+    def step(self, action):
+        self.t += 1
+        return self.observe(), float(self.t), action == 1, self.t == 4, {}
+
+
+def stop_on_heads(observations):
+    assert (observations["t"] < 4).all()
+    return (observations["coin"][:, 0] < 0.3).astype(int)
+
+
+def vector(kind, copies=3):
+    makers = [Timer] * copies
+    if kind == "sb3":
+        return pytest.importorskip("stable_baselines3.common.vec_env").DummyVecEnv(makers)
+    if not hasattr(gym.vector, "AutoresetMode"):
+        pytest.skip("This gymnasium has only one autoreset mode.")
+    return gym.vector.SyncVectorEnv(makers, autoreset_mode=kind)
+
+
+@pytest.mark.parametrize("kind", ["NextStep", "SameStep", "Disabled", "sb3"])
+@pytest.mark.parametrize(
+    "limits",
+    [{"episodes": 2}, {"episodes": 40}, {"steps": 101}, {"steps": 50, "max_episode_steps": 2}],
+)
+def test_vector_environments_log_no_reset_as_a_step(kind, limits):
+    log = record(vector(kind), stop_on_heads, **limits)
+    assert (len(log), log.n_episodes)["episodes" in limits] == next(iter(limits.values()))
+    t, ends = log.observations["t"], log.terminated | log.truncated
+    np.testing.assert_array_equal(t == 0, np.r_[True, ends[:-1]])
+    np.testing.assert_array_equal(log.next_observations["t"], t + 1)
+    np.testing.assert_array_equal(log.rewards, t + 1)
+    np.testing.assert_array_equal(log.actions, stop_on_heads(log.observations))
+    np.testing.assert_array_equal(log.terminated, log.actions == 1)
+    longest = limits.get("max_episode_steps", 4)
+    assert t.max() < longest
+    assert (t[log.truncated] < longest - 1).sum() <= (3 if "steps" in limits else 0)
+    assert not log.notes
+
+
+@pytest.mark.parametrize("kind", ["NextStep", "SameStep", "Disabled", "sb3"])
+def test_a_vector_of_one_gives_the_log_of_a_single_environment(kind):
+    one, single = (
+        record(env, stop_on_heads, steps=30, seed=3) for env in (vector(kind, 1), Timer())
+    )
+    np.testing.assert_array_equal(one.next_observations["coin"], single.next_observations["coin"])
+    np.testing.assert_array_equal(one.truncated, single.truncated)
+
+
+def test_short_episodes_are_not_favoured():
+    log = record(vector("SameStep", 200), stop_on_heads, episodes=200)
+    assert len(log) / 200 == pytest.approx((1 - 0.7**4) / 0.3, abs=0.3)
+
+
+def test_a_natively_vectorised_environment():
+    log = record(gym.make_vec("CartPole-v1", 4), always(1), episodes=12)
+    assert log.terminated.sum() == 12
+    assert (log.rewards == 1).all()
+    assert np.abs(log.initial_observations).max() <= 0.05
+
+
+def test_a_normalised_vector_environment_is_refused():
+    from stable_baselines3.common.vec_env import VecNormalize
+
+    with pytest.raises(ValueError, match=r"env\.venv"):
+        record(VecNormalize(vector("sb3"), norm_obs_keys=["coin"]), stop_on_heads, steps=5)
+
+
+def test_actions_of_several_parts_in_a_vector_environment():
+    class Paid(Timer):
+        action_space = spaces.Dict(a=spaces.MultiBinary(2), b=spaces.Box(0, 1, (1,)))
+
+        def step(self, action):
+            assert self.action_space.contains(action)
+            observation, _, *rest = super().step(0)
+            return observation, action["a"][1] + action["b"][0], *rest
+
+    def pi(o):
+        return {"a": np.tile([0, 1], (len(o["t"]), 1)), "b": o["coin"]}
+
+    log = record(gym.vector.SyncVectorEnv([Paid] * 2), pi, steps=20)
+    np.testing.assert_array_equal(log.logged_actions()["b"], log.observations["coin"])
+    np.testing.assert_allclose(log.rewards, 1 + log.observations["coin"][:, 0])
+
+
+def test_an_array_of_integers_in_dm_env():
+    log = record(DmCounter(spec=specs.BoundedArray((2,), int, -1, 1)), always([-1, 1]), steps=2)
+    assert log.logged_actions().tolist() == [[-1, 1]] * 2
+
+
+def test_propensities():
+    log = record(Counter(), always([0.25, 0.75]), steps=20, propensities=True)
+    np.testing.assert_allclose(log.propensities, 0.25 + 0.5 * log.actions)

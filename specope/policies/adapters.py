@@ -201,13 +201,14 @@ def _softmax(function: Policy, temperature: float, observations: Any) -> NDArray
 
 def _row_by_row(function: Callable[[Any], Any], observations: Any) -> Any:
     answers: list[Any] = []
-    has_parts = current().schema.form is not None
+    has_parts, is_label = current().schema.form is not None, True
     for row in range(n_rows(observations)):
         try:
             output = function(map_leaves(itemgetter(row), observations))
         except Exception as error:
             message = f"the function failed with {type(error).__name__}: {error}."
             raise PolicyError(message, row=row) from error
+        is_label &= isinstance(output, str)
         # Copied, since the function may fill the same buffer each time.
         if has_parts:
             answers.append(
@@ -222,4 +223,6 @@ def _row_by_row(function: Callable[[Any], Any], observations: Any) -> Any:
                 "Return the same form for every observation.",
                 row=row,
             )
-    return stack_parts(answers) if has_parts else np.stack(answers)
+    if has_parts:
+        return stack_parts(answers)
+    return outputs.Positions(np.stack(answers)) if is_label else np.stack(answers)

@@ -44,10 +44,10 @@ def n_rows(batch: Any) -> int:
     return len(leaves(batch)[0])
 
 
-def chunks(batch: Any) -> Iterator[slice]:
+def chunks(batch: Any, most: int | None = None) -> Iterator[slice]:
     """Slices that cover the batch, each small enough to pass through a network."""
     row_bytes = sum(np.asarray(leaf[:1]).nbytes for leaf in leaves(batch))
-    size = min(_CHUNK_ROWS, max(1, _CHUNK_BYTES // max(1, row_bytes)))
+    size = min(most or _CHUNK_ROWS, max(1, _CHUNK_BYTES // max(1, row_bytes)))
     n = n_rows(batch)
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
 

@@ -35,6 +35,7 @@ class BoundPolicy:
     Attributes:
         sampled: Whether the policy gives actions, which may be random draws, rather than
             probabilities. For discrete actions it is known after the first call.
+        rows_per_call: The most observations that the policy is given at once, if that is limited.
     """
 
     def __init__(
@@ -48,9 +49,11 @@ class BoundPolicy:
         name: str,
         notes: tuple[str, ...] = (),
         schema: Schema | None = None,
+        rows_per_call: int | None = None,
     ) -> None:
         self._scope = Scope(schema or Schema(n_actions), remarks=dict.fromkeys(notes, False))
         self._form = self._scope.schema.form
+        self.rows_per_call = rows_per_call
         self.name = name
         self.discrete = discrete
         self.sampled = not discrete
@@ -89,7 +92,7 @@ class BoundPolicy:
         if len(parts) == 1:
             return parts[0]
         probs = np.zeros((n_rows(observations), self._width))
-        for rows, part in zip(chunks(observations), parts, strict=True):
+        for rows, part in zip(chunks(observations, self.rows_per_call), parts, strict=True):
             probs[rows, : part.shape[1]] = part
         return probs
 
@@ -113,7 +116,7 @@ class BoundPolicy:
                 return None if self.sampled else np.log(chances)
         function = self._function
         function = function.distribution if isinstance(function, ModelPolicy) else function
-        slices = chunks(observations)
+        slices = chunks(observations, self.rows_per_call)
 
         def read(output: Any, n: int) -> Floats | None:
             taken = actions[next(slices)].reshape(n, -1).astype(np.float64)
@@ -130,7 +133,7 @@ class BoundPolicy:
     ) -> list[Any]:
         parts = []
         with self._stream.active(), self._scope.entered():
-            for rows in chunks(observations):
+            for rows in chunks(observations, self.rows_per_call):
                 chunk = map_leaves(itemgetter(rows), as_logged(observations))
                 try:
                     parts.append(read(self._call(chunk, function), rows.stop - rows.start))
@@ -252,6 +255,8 @@ def bind(
             f"{name} was taken to act deterministically. For the value of its random actions, "
             "wrap it in specope.policies.from_sb3 or from_d3rlpy with deterministic=False.",
         )
+    if isinstance(agent, ModelPolicy) and not bound:
+        notes += agent.notes
     return BoundPolicy(
         function,
         discrete=discrete,
@@ -261,6 +266,7 @@ def bind(
         name=name,
         notes=notes,
         schema=schema,
+        rows_per_call=pi.rows_per_call if bound else None,
     )
 
 

@@ -5,12 +5,16 @@ from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from specope.policies.batches import PolicyError, leaves, n_rows
+from specope.policies.batches import PolicyError, leaves, n_rows, to_numpy
 from specope.policies.model import ModelPolicy, is_instance
 from specope.policies.modules import evaluating
 from specope.policies.outputs import one_hot
+
+# These draw candidate actions in every `predict`, and choose among them.
+_RANDOM_PREDICT = ("BCQ", "BEAR", "CRR")
 
 
 def is_d3rlpy(value: Any) -> bool:
@@ -51,6 +55,15 @@ class _D3rlpyPolicy(ModelPolicy):
         self.discrete = model.get_action_type().name == "DISCRETE"
         self.can_sample = model.impl is not None and hasattr(model.impl.modules, "policy")
         self._always_same = deterministic and model.impl is not None
+        if any(map(self._is, _RANDOM_PREDICT)) and deterministic:
+            self.can_sample = False
+            self.notes = (
+                f"The `predict` of a d3rlpy {type(model).__name__} is itself random, since it "
+                "chooses among drawn candidates. This is the value of those random actions.",
+            )
+
+    def _is(self, algorithm: str) -> bool:
+        return is_instance(self._model, "d3rlpy.algos", algorithm)
 
     def __call__(self, observations: Any) -> NDArray[Any]:
         with self._evaluating():
@@ -62,15 +75,31 @@ class _D3rlpyPolicy(ModelPolicy):
     def scores(self, observations: Any) -> NDArray[Any]:
         inputs, n = self._prepare(observations), n_rows(observations)
         with self._evaluating():
-            try:
-                actions = range(self._model.action_size)
-                columns = [self._model.predict_value(inputs, np.full(n, a)) for a in actions]
-            except NotImplementedError:
+            if self._is("DiscreteSAC"):
+                return self._logits("policy", inputs)
+            if self._is("DiscreteBC"):
+                return self._logits("imitator", inputs)
+            if self._model.impl is None:
                 raise PolicyError(
                     f"the d3rlpy {type(self._model).__name__} has no Q-values. "
                     "To add noise to its actions, use specope.policies.epsilon_greedy."
-                ) from None
-        return np.column_stack(columns)
+                )
+            actions = range(self._model.action_size)
+            columns = [self._model.predict_value(inputs, np.full(n, a)) for a in actions]
+            values = np.column_stack(columns)
+            if self._is("DiscreteBCQ"):
+                logits = self._logits("imitator", inputs)
+                ratios = np.exp(logits - logits.max(axis=1, keepdims=True))
+                # The likeliest action is always allowed.
+                values[(ratios <= self._model.config.action_flexibility) & (ratios < 1)] = -np.inf
+        return values
+
+    def _logits(self, network: str, inputs: Any) -> NDArray[Any]:
+        impl, scaler = self._model.impl, self._model.observation_scaler
+        parts = inputs if isinstance(inputs, list) else [inputs]
+        tensors = [torch.tensor(part, dtype=torch.float32, device=impl.device) for part in parts]
+        x = tensors if isinstance(inputs, list) else tensors[0]
+        return to_numpy(getattr(impl.modules, network)(scaler.transform(x) if scaler else x).logits)
 
     def _evaluating(self) -> AbstractContextManager[None]:
         impl = self._model.impl

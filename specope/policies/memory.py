@@ -37,34 +37,37 @@ class MemoryProbe:
     Args:
         policy: Gives an array [n, ...] for a batch.
         observations: A batch of logged observations, of which a few are used.
+
+    Attributes:
+        varies: Whether any answer changed.
+        shares_draws: Whether the policy has no memory, but makes one random draw for a whole batch.
     """
 
     def __init__(self, policy: Callable[[Any], Floats], observations: Any) -> None:
         self._policy, self._rng = policy, np.random.default_rng(0)
         rows = np.sort(self._rng.choice(n_rows(observations), _OBSERVATIONS))
         self._observations = map_leaves(itemgetter(rows), observations)
-        self._fixed: Floats | None = None
-        self._cause = self._search()
+        answers, places = self._ask(_CALLS)
+        self.varies = _varies(answers)
+        self._fixed = None if self.varies else answers[0, :, 0]
+        self._cause = self._search(answers, places) if self.varies else None
+        self.shares_draws = self.varies and self._cause is None and self._copies_agree(answers)
 
-    def doubt(self, name: str) -> str | None:
+    def doubts(self, name: str) -> tuple[str, ...]:
         """Asked after a fit, this also sees whether answers that were fixed have since moved."""
         if self._cause is None and self._fixed is not None:
             now = np.median(self._ask(5)[0], axis=(0, 2))
             self._cause = _CALLS_BEFORE if _differ(now, self._fixed) else None
         if self._cause is None:
-            return None
+            return ()
         return (
             f"{name} has a memory: its answer for an observation depends {self._cause}. States are "
             "not shown to it in the order of an episode, so this is not its value. Put what it "
             "remembers (a counter, its last action, a hidden state) into the observation. If it "
-            "is only meant to be random, seed its generator once, outside the function."
+            "is only meant to be random, seed its generator once, outside the function.",
         )
 
-    def _search(self) -> str | None:
-        answers, places = self._ask(_CALLS)
-        if not _varies(answers):
-            self._fixed = answers[0, :, 0]
-            return None
+    def _search(self, answers: Floats, places: NDArray[np.intp]) -> str | None:
         suspects, confirmed, quiet = self._patterns(answers, places), 1, 0
         while suspects.any() and confirmed < _CONFIRMATIONS and quiet < _QUIET_ROUNDS:
             answers, places = self._ask(_CALLS)
@@ -73,6 +76,13 @@ class MemoryProbe:
             else:
                 quiet += 1
         return _CAUSES[suspects.argmax()] if suspects.any() else None
+
+    def _copies_agree(self, answers: Floats) -> bool:
+        """Whether copies in one call move together far more than copies in unrelated calls do."""
+        numbers = answers @ self._rng.normal(size=answers.shape[-1])
+        one, other = np.moveaxis(numbers - numbers.mean(0), -1, 0)
+        shuffled = self._rng.permuted(np.tile(other, (_SHUFFLES, 1, 1)), axis=1)
+        return bool((one * other).sum() > 2 * np.abs((one * shuffled).sum((1, 2))).max())
 
     def _ask(self, calls: int) -> tuple[Floats, NDArray[np.intp]]:
         """The answers [calls, observations, 2, size], and the place of each in its batch."""

@@ -15,10 +15,10 @@ from specope.policies.sb3_inputs import prepare
 from specope.policies.schema import current
 
 _COMMON = "stable_baselines3.common"
-_BARE_POLICY = (
-    "A Stable-Baselines3 policy without its model has no link to a VecNormalize, so none was "
-    "applied. If it was trained under one, pass the model, or use "
-    "specope.policies.from_sb3(policy, vec_normalize=...). If not, say vec_normalize=False there."
+_NO_NORMALIZER = (
+    "A Stable-Baselines3 {} has no link to a VecNormalize, so none was applied. If it was trained "
+    "under one, {}use specope.policies.from_sb3 with vec_normalize=. If not, say "
+    "vec_normalize=False there."
 )
 
 
@@ -99,7 +99,9 @@ class _SB3Policy(ModelPolicy):
         self._epsilon = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
         self._normalizer = _find_normalizer(model, vec_normalize)
         if vec_normalize is None and not _is_algorithm(model):
-            self.notes = (_BARE_POLICY,)
+            self.notes = (_NO_NORMALIZER.format("policy without its model", "pass the model, or "),)
+        elif vec_normalize is None and _is_off_policy(model) and model.get_env() is None:
+            self.notes = (_NO_NORMALIZER.format("model that was loaded alone", ""),)
         space = self._policy.action_space
         self.discrete = isinstance(space, spaces.Discrete)
         if isinstance(space, spaces.MultiDiscrete):

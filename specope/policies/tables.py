@@ -2,13 +2,16 @@
 
 import copy
 from collections.abc import Mapping
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from specope.policies.batches import PolicyError, leaves, n_rows, show, to_numpy
+from specope.policies.compound import stack_parts
 from specope.policies.outputs import as_numbers
+from specope.policies.schema import Schema, current
 
 _OTHERWISE = "Pass a function of the observations instead."
 
@@ -22,32 +25,29 @@ class TablePolicy:
 
     Args:
         table: An array whose first axis is the integer state, with one more such axis for each
-            further part of a tuple observation. Or a mapping from states (numbers, or flat
-            tuples of them) to actions, rows of probabilities or `{action: probability}`.
-            The table is copied.
+            further part of a tuple observation. Or a mapping from states (numbers, the labels of a
+            column of text, or flat tuples of them) to actions, rows of probabilities or
+            `{action: probability}`. The table is copied.
     """
 
     def __init__(self, table: Any) -> None:
+        self._header = list(getattr(table, "columns", ()))
         if hasattr(table, "iloc"):
             table = _by_label(table)
         self.table: Any
         if isinstance(table, Mapping):
             self.table = copy.deepcopy(table if isinstance(table, dict) else dict(table))
-            actions = [a for row in table.values() if isinstance(row, Mapping) for a in row]
-            if wrong := [a for a in actions if not isinstance(a, int | np.integer) or a < 0]:
-                raise PolicyError(
-                    f"The table names the action {wrong[0]!r}. Number the actions from 0."
-                )
-            self._width = max(actions, default=0) + 1
+            named = (row for row in table.values() if isinstance(row, Mapping))
+            self._actions = list(dict.fromkeys(action for row in named for action in row))
         else:
-            self.table = as_numbers(list(table) if isinstance(table, tuple) else table, "The table")
-            self.table = self.table.copy()
+            table = list(table) if isinstance(table, tuple) else table
+            self.table = np.array(table if _is_text(table) else as_numbers(table, "The table"))
             if self.table.ndim == 0 or self.table.size == 0:
                 raise PolicyError(
                     f"The table has shape {self.table.shape}. Give it a row for each state."
                 )
 
-    def __call__(self, observations: Any) -> NDArray[Any]:
+    def __call__(self, observations: Any) -> Any:
         n = n_rows(observations)
         parts = [to_numpy(leaf).reshape(n, -1) for leaf in leaves(observations)]
         if isinstance(observations, Mapping) and len(parts) > 1:
@@ -56,8 +56,13 @@ class TablePolicy:
             )
         if isinstance(self.table, Mapping):
             columns = [column for part in parts for column in part.T.tolist()]
+            schema = current().schema
+            columns = self._in_labels(columns, schema)
             keys = columns[0] if len(columns) == 1 else zip(*columns, strict=True)
-            return as_numbers([self._entry(key) for key in keys], "The table")
+            answer = _answer([self._entry(key) for key in keys], self._actions)
+            if schema.are_text_labels(self._header):
+                return schema.arrange(self._header, answer, "the table")
+            return answer
         # Several columns could as well be a one-hot code, so they are not read as indices.
         if len(parts) > self.table.ndim or any(part.shape[1] != 1 for part in parts):
             raise PolicyError(
@@ -68,16 +73,45 @@ class TablePolicy:
         sizes = self.table.shape
         return self.table[tuple(_index(p[:, 0], s) for p, s in zip(parts, sizes, strict=False))]
 
+    def _in_labels(self, columns: list[Any], schema: Schema) -> list[Any]:
+        """The columns of categories as text, where the table's keys have text."""
+        key = next(iter(self.table), ())
+        parts = key if isinstance(key, tuple) else (key,)
+        for place, (name, part) in enumerate(
+            zip(schema.observation_names or (), parts, strict=False)
+        ):
+            if isinstance(part, str) and name in schema.categories:
+                columns[place] = [schema.categories[name][int(code)] for code in columns[place]]
+        return columns
+
     def _entry(self, state: Any) -> Any:
         try:
-            entry = self.table[state]
+            return self.table[state]
         except KeyError:
             raise PolicyError(
                 f"the table has no entry for state {state!r}. Add one for every logged state."
             ) from None
-        if isinstance(entry, Mapping):
-            return [float(entry.get(action, 0)) for action in range(self._width)]
-        return entry
+
+
+def _is_text(table: Any) -> bool:
+    is_sequence = isinstance(table, list) or (isinstance(table, np.ndarray) and table.ndim == 1)
+    return is_sequence and all(isinstance(entry, str) for entry in table)
+
+
+def _answer(entries: list[Any], actions: list[Any]) -> Any:
+    """`actions` are all the keys of entries that are mappings."""
+    scope = current()
+    if scope.schema.form is not None:
+        return stack_parts(entries)
+    if not actions:
+        return np.array(entries) if _is_text(entries) else as_numbers(entries, "The table")
+    by_label = scope.schema.offset or any(not isinstance(a, Integral) or a < 0 for a in actions)
+    if not by_label:
+        scope.bare_positions.update(actions if scope.schema.action_labels else ())
+        actions = list(range(max(max(actions) + 1, scope.schema.n_actions or 0)))
+    rows = [[e.get(a, 0.0) for a in actions] if isinstance(e, Mapping) else e for e in entries]
+    columns = as_numbers(rows, "The table")
+    return scope.schema.arrange(actions, columns, "the table") if by_label else columns
 
 
 def _by_label(table: Any) -> dict[Any, Any]:

@@ -70,7 +70,7 @@ def test_only_visited_rows_need_be_probabilities():
         (TABLE, np.eye(2), "one integer state"),
         (TABLE, {"a": STATES, "b": STATES}, "no set order"),
         ({0: 1}, STATES, "no entry for state 2"),
-        ({0: {"left": 1}}, STATES, "action 'left'"),
+        ({0: {"left": 1}}, np.array([0]), "'left', but this log's actions have no labels"),
         ([0.0, 1.0], STATES, "could be one action a state"),
         ([], STATES, "a row for each state"),
         (pd.Series([0, 1], [0, 0]), STATES, "repeats"),

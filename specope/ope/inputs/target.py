@@ -11,6 +11,14 @@ from specope.ope.estimator import Problem
 from specope.ope.inputs import tuning
 from specope.ope.inputs.batches import Batch, StateActions
 from specope.ope.inputs.log import CodedLog
+from specope.policies.memory import MemoryProbe
+from specope.support.text import printable
+
+_SHARED_DRAW = (
+    "The policy makes one random draw for a whole batch, so it was called on one observation at a "
+    "time, which is slow. Draw once for each row, or return probabilities."
+)
+_ROWS_FOR_A_CALL = 20  # Calls on single rows are dear, so there are fewer draws by this factor.
 
 
 class TargetPolicy:
@@ -35,9 +43,13 @@ class TargetPolicy:
     def __init__(self, log: CodedLog, problem: Problem) -> None:
         self.log, self.problem, self.name, dataset = log, problem, problem.name, log.dataset
         self._rng, self.rng = (np.random.default_rng([problem.seed, key]) for key in (1, 4))
-        self._policy = replace(problem).policy  # Bound afresh, so that no earlier call matters.
         self.lacking: dict[int, float] = {}
-        self.random = self._is_random()
+        probe = take(dataset.observations, np.linspace(0, len(log) - 1, 512).astype(int))
+        self._memory = MemoryProbe(replace(problem).policy, probe)
+        problem.policy.rows_per_call = 1 if self._memory.shares_draws else None
+        self._policy = replace(problem).policy  # Bound afresh, so that no earlier call matters.
+        self.random = not np.array_equal(self._policy(probe), self._policy(probe))
+        self.random |= self._memory.varies
         self.table: Array | None = None
         initial = dataset.initial_observations
         self.start_repeats, self.unsupported_at_start = 1, 0.0
@@ -62,12 +74,12 @@ class TargetPolicy:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was assumed about the policy."""
-        return self._policy.notes
+        return self._policy.notes + (_SHARED_DRAW,) * self._memory.shares_draws
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """The reasons to think that the policy is not what it was taken for."""
-        return self._policy.doubts
+        return self._policy.doubts + self._memory.doubts(printable(self.name))
 
     @property
     def lacking_actions(self) -> tuple[int, ...]:
@@ -75,20 +87,15 @@ class TargetPolicy:
 
     def beyond_logged_actions(self) -> Array:
         """For each part of a continuous action, the share of draws outside the logged range."""
-        scaler, ended = self.log.action_coder.scaler, self.log.dataset.terminated
+        ended = self.log.dataset.terminated
         if self.log.dataset.discrete:
             return np.zeros(0)
         step = max(len(ended) // 100_000, 1)
         draws = np.concatenate([self.at_starts[:, 0], self.on_rows[::step][~ended[::step], 0]])
-        leeway = 0.05 * (scaler.high - scaler.low) + 1e-6 * scaler.spread
-        return np.mean((draws < scaler.low - leeway) | (draws > scaler.high + leeway), axis=0)
-
-    def _is_random(self) -> bool:
-        log = self.log
-        probe = take(log.dataset.observations, np.linspace(0, len(log) - 1, 512).astype(int))
-        return not np.array_equal(self._policy(probe), self._policy(probe))
+        return self.log.action_coder.outside(draws).mean(0)
 
     def _count_draws(self, wanted: int, least: int, most: int) -> int:
+        wanted //= _ROWS_FOR_A_CALL if self._memory.shares_draws else 1
         return int(np.clip(wanted, least, max(most, least))) if self.random else 1
 
     def _on_states(self, observations: Tree) -> tuple[Array, Array]:
