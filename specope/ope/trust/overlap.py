@@ -31,9 +31,12 @@ def action_out_of_range(target: TargetPolicy) -> str | None:
         return None
     part = int(beyond.argmax())
     name = target.log.dataset.action_part_name(part)
+    values = (
+        "values, the range of which is" if part in target.log.action_coder.indicated else "range,"
+    )
     return (
         f"In {beyond[part]:.0%} of states, the policy's {name} lies outside "
-        f"the logged range, {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Check that the "
+        f"the logged {values} {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Check that the "
         "policy returns logged units, clip it as the environment does, or log such actions."
     )
 
@@ -48,7 +51,7 @@ def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = Non
         return _ruled_out_by_propensities(target, states, weights)
     position = int(missing.sum(0).argmax())
     action = log.dataset.describe_action(log.action_coder.labels[position])
-    where = _region(log, take(states, np.flatnonzero(missing[:, position])))
+    where = _region(log, take(states, np.flatnonzero(missing[:, position])), position)
     return (
         f"In {missing.sum():.0%} of its steps the policy takes an action that the logger never "
         f"takes in such states: {action} was never logged"
@@ -130,11 +133,14 @@ def _visited(target: TargetPolicy, coverage: Coverage | None) -> tuple[Tree, Arr
     )
 
 
-def _region(log: CodedLog, states: Tree) -> str:
+def _region(log: CodedLog, states: Tree, position: int) -> str:
     """Words for the column in which these states are most unlike the rest of the log."""
     coder = log.state_coder
     if coder.raw.any() or not len(coder.kept):
         return " there"
+    for column in np.unique(coder.profiled):
+        if log.action_support.lacks_for_label(states, column)[:, position].mean() > 0.5:
+            return f" for some values of {log.dataset.column_name(column)}"
     ends = np.quantile(
         flatten(leaves(states), n_rows(states)), [0.01, 0.99], axis=0, method="nearest"
     )
@@ -142,6 +148,8 @@ def _region(log: CodedLog, states: Tree) -> str:
     low, high = ends[:, column]
     if low == high:
         return f" where {log.dataset.describe_column(column, low)}"
+    if coder.labelled[coder.kept == column].all():
+        return f" for some values of {log.dataset.column_name(column)}"
     return f" where {log.dataset.column_name(column)} is from {low:.3g} to {high:.3g}"
 
 

@@ -180,16 +180,17 @@ def _estimate(target: TargetPolicy, found: Weighed) -> Estimate:
 def _with_unseen_weight(found: Weighed, log: CodedLog, rare: tuple[float, float]) -> Uncertainty:
     """Allow for heavy weights that this log happens to lack, which its scatter cannot show.
 
-    One more episode as heavy as the others, and any weight that is missing, could bring any return
-    that the rewards allow. Heavy terms on one side lengthen that side too.
+    One more episode as heavy as the others could bring any return that the rewards allow, and heavy
+    terms on one side lengthen that side too. Weight that is missing, or too much, counts both ways.
     """
-    share = min(1 / max(found.health.effective, 1) + found.health.missing, 1)
+    share = 1 / max(found.health.effective, 1)
     usual, terms = usual_range(log, found.value), found.uncertainty.parts["sampling"]
     low, high = (end if math.isfinite(end) else math.copysign(usual, end) for end in log.bounds)
     skew, widest = float((terms**3).sum() / (terms @ terms or 1.0)), max(high - low, 1.0) / 4
     above = max(share * (high - found.value) / 4, min(max(rare[0], skew), widest))
     below = max(share * (found.value - low) / 4, min(max(rare[1], -skew), widest))
-    return replace(found.uncertainty.plus((share**2 * usual / 2) ** 2), above=above, below=below)
+    blind = max(share**2, found.health.missing) * usual
+    return replace(found.uncertainty.plus((blind / 2) ** 2), above=above, below=below)
 
 
 def weights_collapse(found: Weighed) -> str | None:

@@ -14,11 +14,6 @@ from specope.ope.estimators.importance import tuning
 from specope.ope.estimators.importance.steps import Steps
 
 
-def folds_of(steps: Steps, rng: np.random.Generator) -> Array:
-    """Each step's fold. A cluster stays together."""
-    return rng.permutation(int(steps.cluster.max()) + 1)[steps.cluster] % tuning.FOLDS
-
-
 def cross_fit(
     steps: Steps,
     index: Array,
@@ -35,7 +30,8 @@ def cross_fit(
         inputs: From sorted steps [n] to the networks' inputs [n, p].
         log_likelihood: From outputs [M, n, n_outputs] and their steps [M, n] to [M, n].
     """
-    folds, count = folds_of(steps, rng), steps.log.affordable(tuning.TRAINING_ROWS)
+    folds = rng.permutation(int(steps.cluster.max()) + 1)[steps.cluster] % tuning.FOLDS
+    count = steps.log.affordable(tuning.TRAINING_ROWS)
     sample = np.sort(rng.choice(index, min(count, len(index)), replace=False))
     x = torch.as_tensor(np.concatenate([inputs(part) for part in steps.batches(sample)]))
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))

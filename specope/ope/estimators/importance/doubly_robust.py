@@ -64,7 +64,7 @@ def _td_errors(target: TargetPolicy, paths: Trajectories, q: Q) -> Payoffs:
     taken, ahead, starts = np.zeros((3, len(steps)))
     for chosen, now, following in _stages(paths, q):
         for part in steps.batches(np.sort(paths.index[chosen[needed[chosen]]])):
-            taken[part] = _asked(now, steps.observations(part), steps.actions[part])
+            taken[part] = _asked(target, now, steps.observations(part), steps.actions[part])
         for part in steps.batches(np.sort(paths.index[chosen[goes_on[chosen]]])):
             ahead[part] = _state_values(target, following, take(dataset.next_observations, part))
     for part in steps.batches(np.sort(paths.index[paths.first])):
@@ -89,17 +89,20 @@ def _state_values(target: TargetPolicy, q: Q, observations: Tree) -> Array:
     """The mean of Q over the policy's actions."""
     choice, n = target.choose(observations, min(target.draws, 16)), n_rows(observations)
     if not target.log.dataset.discrete:
-        return np.mean([_asked(q, observations, drawn) for drawn in choice.swapaxes(0, 1)], 0)
+        return np.mean(
+            [_asked(target, q, observations, drawn) for drawn in choice.swapaxes(0, 1)], 0
+        )
     values = np.zeros(n)
     for action, chances in zip(target.log.action_coder.labels, choice.T, strict=True):
         if len(rows := np.flatnonzero(chances)):
-            found = _asked(q, take(observations, rows), np.full(len(rows), action))
+            found = _asked(target, q, take(observations, rows), np.full(len(rows), action))
             values[rows] += chances[rows] * found
     return values
 
 
-def _asked(q: Q, observations: Tree, actions: Array) -> Array:
-    values = to_array(q(observations, actions)).astype(np.float64)
+def _asked(target: TargetPolicy, q: Q, observations: Tree, actions: Array) -> Array:
+    given = q(observations, target.log.dataset.in_action_space(actions))
+    values = to_array(given).astype(np.float64)
     if values.size != len(actions) or not np.isfinite(values).all():
         raise ValueError(
             f"`q` gave values of shape {values.shape} for {len(actions)} rows, or some that are "

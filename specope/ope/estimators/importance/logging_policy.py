@@ -6,7 +6,7 @@ from torch import Tensor
 
 from specope.data.arrays import Array
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.cross_fitting import cross_fit, folds_of
+from specope.ope.estimators.importance.cross_fitting import cross_fit
 from specope.ope.estimators.importance.densities import ActionColumns
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.inputs import fingerprints
@@ -23,26 +23,31 @@ def log_propensities(steps: Steps, rng: np.random.Generator) -> tuple[Array, str
     if steps.propensities is not None:
         return np.log(steps.propensities, dtype=np.float64), _LOGGED
     if steps.log.states is not None:
-        return _by_counts(steps, rng), _MODELLED.format("the counts of actions in each state")
+        return _by_counts(steps), _MODELLED.format("the counts of actions in each state")
     model, every = _Mixture(steps, rng), np.arange(len(steps))
     found = cross_fit(steps, every, steps.states, model.log_likelihood, len(model.start), rng)
     return found, _MODELLED.format("a small network")
 
 
-def _by_counts(steps: Steps, rng: np.random.Generator) -> Array:
-    """Each state's counts in the other folds, pulled towards the whole log's as far as helps."""
-    folds = folds_of(steps, rng)
+def _by_counts(steps: Steps) -> Array:
+    """Each state's counts in the other episodes, pulled towards the whole log's as far as helps.
+
+    The step itself then counts too. A weight needs 1 / p, and with x of n other visits it is
+    (n + 1) / (x + 1) that estimates this with next to no bias, where n / x is far too large.
+    """
 
     def elsewhere(keys: Array) -> Array:
-        own = keys * tuning.FOLDS + folds
-        return _occurrences(keys) - _occurrences(own)
+        return _occurrences(keys) - _occurrences(keys * (steps.cluster.max() + 1) + steps.cluster)
 
     prints = np.concatenate([fingerprints(steps.observations(part)) for part in steps.batches()])
-    state = np.unique(prints, return_inverse=True)[1]
-    pairs, visits = elsewhere(state * (steps.actions.max() + 1) + steps.actions), elsewhere(state)
-    usual = _occurrences(steps.actions) / len(steps)
-    tried = (np.log((pairs + rows * usual) / (visits + rows)) for rows in tuning.PRIOR_ROWS)
-    return max(tried, key=lambda found: found.sum())
+    state, action = (np.unique(own, return_inverse=True)[1] for own in (prints, steps.actions))
+    pairs, visits = elsewhere(state * (action.max() + 1) + action), elsewhere(state)
+    usual = _occurrences(action) / len(steps)
+
+    def pulled(rows: float, itself: int = 0) -> Array:
+        return np.log((pairs + itself + rows * usual) / (visits + itself + rows))
+
+    return pulled(max(tuning.PRIOR_ROWS, key=lambda rows: pulled(rows).sum()), 1)
 
 
 def _occurrences(keys: Array) -> Array:

@@ -33,7 +33,7 @@ class Health:
     @property
     def missing(self) -> float:
         """How much further the mean is from 1 than chance explains."""
-        return float(np.clip(abs(self.mean - 1) - tuning.NOISE * self.stderr, 0, 1))
+        return float(np.clip((self.mean - 1) ** 2 - (tuning.NOISE * self.stderr) ** 2, 0, 1) ** 0.5)
 
 
 def bounded_exp(logs: Array) -> Array:
