@@ -10,7 +10,7 @@ from specope.cli import log_options
 
 _LOADER = frozenset(inspect.signature(log_options.options).parameters) - {"option"}
 _OWN = frozenset({"gamma", "method", "seed", "regime", "noise", "size", "format"})
-_OWN |= {"n_jobs", "backend", "checkpoint"}
+_OWN |= {"n_jobs", "backend", "checkpoint", "horizon", "level", "overrule"}
 # The opposite of each flag that takes no value.
 _SWITCHES = {
     name: f"no --{name.replace('_', '-')}" for name in ("use_last_step", "add_step", "one_step")

@@ -1,5 +1,6 @@
 """The DATA argument, and the flags that say how to read it."""
 
+import json
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -57,7 +58,7 @@ def options(
         str | None, _flag("COLUMN", "True on real steps and false on padding; or an .npy file.")
     ] = None,
     lengths: Annotated[
-        str | None, _flag("N", "The length of every episode, or an .npy file of their lengths.")
+        str | None, _flag("N", "Episodes' lengths: one for all, a list, a column or an .npy file.")
     ] = None,
     n_envs: Annotated[
         int | None, _flag("N", "How many environments take turns, row by row.")
@@ -84,7 +85,7 @@ def options(
         str | None, _flag("SHAPE", "RL Unplugged: an observation's shape, as in 10,5.")
     ] = None,
     initial_observations: Annotated[
-        Path | None, _flag("FILE", "An .npy file of start states, in place of the log's own.")
+        str | None, _flag("FILE", "The start states: an .npy or .csv file, or a list as in [0,3].")
     ] = None,
     action_space: Annotated[
         str | None,
@@ -164,7 +165,8 @@ def options(
         if value is not None and "," in value:
             given[name] = [part.strip() for part in value.split(",") if part.strip()]
     if lengths is not None:
-        given["lengths"] = parse_value(lengths)
+        is_list = re.fullmatch(r"[0-9]+(,[0-9]+)+", lengths)
+        given["lengths"] = [*map(int, lengths.split(","))] if is_list else parse_value(lengths)
     for name, value in (("mask", mask), ("lengths", lengths), ("propensities", propensities)):
         if value is not None and value.endswith(".npy"):
             given[name] = _read_array(Path(value).expanduser())
@@ -175,7 +177,7 @@ def options(
             raise ValueError(f"--observation-shape is {observation_shape!r}. Write it as in 10,5.")
         given["observation_shape"] = tuple(map(int, re.findall(r"\d+", observation_shape)))
     if initial_observations is not None:
-        given["initial_observations"] = _read_array(initial_observations)
+        given["initial_observations"] = _read_states(initial_observations)
     if action_space is not None:
         given["action_space"] = _to_space(action_space)
     return given | parse_pairs(option, "--option")
@@ -190,6 +192,22 @@ def _to_space(text: str) -> Any:
 
     sizes = [int(size) for size in text.split(",")]
     return Discrete(sizes[0]) if len(sizes) == 1 else MultiDiscrete(sizes)
+
+
+def _read_states(text: str) -> Any:
+    if text.startswith("["):
+        try:
+            return json.loads(text)
+        except (ValueError, RecursionError):
+            raise ValueError(f"--initial-observations is {text!r:.60}, not a JSON list.") from None
+    if not text.lower().endswith(".csv"):
+        return _read_array(Path(text).expanduser())
+    from specope.data.errors import require
+
+    frame = require("pandas", "Reading start states from CSV").read_csv(text)
+    if any(re.fullmatch(r"[-+.0-9e]*[0-9]", name) for name in frame.columns):
+        raise ValueError(f"{text} needs a first line with the names of the columns.")
+    return frame
 
 
 def _read_array(path: Path) -> Any:

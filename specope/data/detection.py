@@ -63,7 +63,7 @@ def parts(source: Any) -> list[Any] | None:
         files = _search(Path(name), _SEARCH_DEPTH)
         # The same log is often kept in two formats side by side.
         are_alike = len(set(map(_suffix, files))) == 1 and all(map(Path.is_file, files))
-        is_partition = any("=" in str(file.relative_to(name).parent) for file in files)
+        is_partition = len(files) == 1 and "=" in str(files[0].relative_to(name).parent)
         return files if are_alike and (len(files) > 1 or is_partition) else None
     if os.path.exists(name) or not glob.has_magic(name):
         return None
@@ -88,13 +88,19 @@ def _is_table(source: Any) -> bool:
 def are_tables(logs: list[Any]) -> bool:
     """Whether all of some `parts` are tables, whose rows are joined before episodes are found."""
 
+    seen: set[str] = set()  # One file stands for all that end like it, since a look is costly.
+
     def is_table(log: Any) -> bool:
         if not isinstance(log, str | os.PathLike):
             return _is_table(log)
+        if (suffix := _suffix(Path(log))) in seen:
+            return True
         try:
             path = locate(log)
-            is_empty = path.is_file() and not path.stat().st_size
-            return _suffix(path) in _TABLES if is_empty else path_kind(path)[0] == "table"
+            if path.is_file() and not path.stat().st_size:
+                return suffix in _TABLES
+            seen.update({suffix} & set(_TABLES))
+            return path_kind(path)[0] == "table"
         except (DataError, OSError, zlib.error):
             return False  # Loading it alone says what is wrong.
 

@@ -61,3 +61,21 @@ def assert_all_same(found, wanted):
     assert found.naming() == wanted.naming()
     for name in ("propensities", "steps", "times", "unfollowed"):
         np.testing.assert_equal(getattr(found, name), getattr(wanted, name), name)
+
+
+CLINIC = {"observations": ["ward", "lactate"], "actions": "drug"}
+
+
+def clinic():
+    """Two patients, of whom the second is still in care. `CLINIC` names the columns."""
+    return pd.DataFrame(
+        {
+            "patient_id": ["P-1"] * 3 + ["P-2"] * 3,
+            "date": [f"{day}/02/2024" for day in (11, 12, 13, 20, 21, 22)],
+            "ward": ["ICU", "ICU", "general", "general", "ICU", "ICU"],
+            "lactate": [4, None, 1.5, None, 2.5, 3],
+            "drug": ["fluids", "none", "none", "none", "fluids", "fluids"],
+            "reward": [0, 0, 1, 0, 0, 0],
+            "terminated": [False, False, True, False, False, False],
+        }
+    )

@@ -38,6 +38,15 @@ def read_actions(cells: Cells, group: Group, options: TableOptions, excused: Arr
     in_words = [categories.holds_labels(sheet.columns[column]) for column in group.columns]
     if options.action_labels is not None or (all(in_words) and options.discrete is not False):
         return _from_labels(cells, group, options, excused, in_words=all(in_words))
+    worded = [c for c, is_word in zip(group.columns, in_words, strict=True) if is_word]
+    for column in worded if len(group.columns) > 1 else ():
+        labels = categories.find_labels(sheet, [column], "spell them further apart")
+        positions = categories.encode(sheet, column, labels, "action_labels")
+        sheet.columns[column] = pa.array(positions, mask=positions < 0)
+        sheet.notes.append(
+            f"A policy gives {sheet.names[column]!r} as a number, counted from 0 in this order: "
+            f"{listing(labels)}."
+        )
     if (form := form_of(space)) is not None and group.dtype is None:
         group = _match_parts(sheet, group, form)
     actions, lacking = read_group(
@@ -53,6 +62,8 @@ def read_actions(cells: Cells, group: Group, options: TableOptions, excused: Arr
     discrete = options.discrete
     if discrete is None and space is not None:
         discrete = kind_of(space) == "Discrete"
+    if worded and space is None:
+        return _from_parts(sheet, group, Acted(flat, lacking, None), discrete, worded)
     if discrete is False:
         is_float = actions.dtype.kind == "f"
         return Acted(actions if is_float else arrays.cast(actions, float), lacking, space)
@@ -94,16 +105,47 @@ def _from_several(sheet: Sheet, group: Group, found: Acted, options: TableOption
         return Acted(positions, found.lacking, found.space or spaces.Discrete(flat.shape[1]))
     if not (options.discrete or one_hot or flat.dtype.kind != "f"):
         return None
-    is_whole = arrays.first_fraction(flat) is None and max(-int(flat.min()), flat.max()) < 1 << 31
-    if (options.discrete or options.one_hot) and found.space is None and is_whole:
-        low = flat.min(axis=0, initial=0).astype(np.int64)
-        sizes = flat.max(axis=0, initial=1).astype(np.int64) - low + 1
-        return replace(found, space=spaces.MultiDiscrete(sizes, start=low))
-    raise DataError(
+    if (options.discrete or options.one_hot) and found.space is None:
+        return _from_parts(sheet, group, found, True, [])
+    raise _unclear(sheet, group)
+
+
+def _unclear(sheet: Sheet, group: Group) -> DataError:
+    return DataError(
         f"The actions ({sheet.listing(group.columns)}) are several numbers a step. If they are "
-        "amounts, pass `discrete=False`. If they are one-hot, or each is a choice of its own, pass "
-        "`discrete=True`. Otherwise give their gymnasium space as `action_space`."
+        "amounts, pass `discrete=False`. If they are one-hot, or those that are whole numbers are "
+        "each a choice, pass `discrete=True`. Otherwise give their space as `action_space`."
     )
+
+
+def _from_parts(
+    sheet: Sheet, group: Group, found: Acted, discrete: bool | None, worded: list[int]
+) -> Acted:
+    """Words are choices, and with `discrete` whole numbers are too. Other parts are amounts."""
+    from gymnasium import spaces
+
+    flat = found.values
+    low, high = flat.min(axis=0, initial=0).astype(float), flat.max(axis=0, initial=1).astype(float)
+    whole = np.array([arrays.first_fraction(part) is None for part in flat.T])
+    whole &= high - low < MAX_ACTIONS
+    keys = [sheet.names[column] for column in group.columns]
+    is_named = len(set(keys)) == len(keys) == flat.shape[1]
+    is_vector = not is_named or all((part := names.split(key)) and part.index for key in keys)
+    if is_vector and whole.all() and discrete:
+        sizes, start = (high - low + 1).astype(np.int64), low.astype(np.int64)
+        return replace(found, space=spaces.MultiDiscrete(sizes, start=start))
+    if not is_named or not whole.any():
+        raise _unclear(sheet, group)
+    is_word = np.isin(group.columns, worded)
+    if discrete is None and (whole & ~is_word).any():
+        raise _unclear(sheet, group)
+    parts: list[Any] = [
+        spaces.Discrete(int(most - least) + 1, start=int(least))
+        if is_choice
+        else spaces.Box(-np.inf, np.inf, (), np.float64)
+        for least, most, is_choice in zip(low, high, whole if discrete else is_word, strict=True)
+    ]
+    return replace(found, space=spaces.Dict(list(zip(keys, parts, strict=True))))
 
 
 def _is_one_hot(rows: Array) -> Array:
@@ -156,7 +198,7 @@ def _from_labels(
         return replace(read_actions(cells, group, plain, excused), labels=labels)
     positions = categories.encode(sheet, column, labels, "action_labels")
     lacking = positions < 0
-    cells.require(column, lacking & ~excused)
+    cells.require(column, lacking & ~excused, 'If nothing was done, write a word such as "none".')
     values = rowwise.take(np.array(labels), positions) if are_numbers(labels) else positions
     return Acted(values, lacking, options.action_space, labels)
 

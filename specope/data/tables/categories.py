@@ -14,10 +14,7 @@ from specope.data.errors import DataError
 from specope.data.names import Labels
 from specope.data.tables import dates, spelling
 from specope.data.tables.sheet import Sheet, listing
-from specope.data.tables.spelling import is_text, look_up, matches, trimmed
-
-# "NA" and "none" are left out, since they name a region or a treatment as often as a gap.
-GAPS = frozenset(spelling.MISSING) - {"na", "none"}
+from specope.data.tables.spelling import GAPS, is_text, look_up, matches, trimmed
 
 # Flags, vectors in brackets or without, and what Python prints for other numbers.
 _VALUE = (
@@ -37,13 +34,30 @@ def holds_labels(cells: Any) -> bool:
         return False
     for sample in (cells[:100], cells):
         text = trimmed(pc.unique(sample))
-        text = text.filter(pa.array(~spelling.among(text, sorted(GAPS))))
+        text = text.filter(pa.array(~spelling.among(text, GAPS)))
         if matches(text, f"{_NUMBER}|{_VALUE}").any():
             return False
     measured = matches(text, _MEASUREMENT)
     if measured.sum() > len(text) / 2 and (len(text) > 20 or matches(text, r"\d[.,]\d").any()):
         return False
     return len(text) > 0 and not dates.holds_dates(text)
+
+
+def signs_for_gaps(sheet: Sheet, numeric: Sequence[int]) -> list[str]:
+    """How the gaps in columns of numbers are written. "NA" is a label unless it is among them."""
+    found: set[str] = set()
+    for cells in filter(is_text, (sheet.columns[column] for column in numeric)):
+        for chunk in getattr(cells, "chunks", [cells]):
+            text = chunk.filter(pc.less(pc.binary_length(chunk), 8))
+            text = trimmed(pc.unique(text))
+            found.update(text.filter(pa.array(spelling.among(text, spelling.MISSING))).to_pylist())
+    return sorted({sign.lower() for sign in found} - {*GAPS, "none"})
+
+
+def blank(sheet: Sheet, column: int, rows: Array) -> None:
+    """Empty some cells of a column of text."""
+    if rows.any():
+        sheet.columns[column] = pc.if_else(pa.array(rows), None, sheet.columns[column])
 
 
 def tidy(cell: Any) -> str:

@@ -36,9 +36,21 @@ def holds_dates(cells: Any) -> bool:
     """Whether a column has the type of dates or durations, or most of its text reads as dates."""
     if not is_text(cells):
         return pa.types.is_temporal(cells.type) and not pa.types.is_time(cells.type)
-    text = trimmed(cells[:1000])
+    text = _plain(cells[:1000])
     filled = ~spelling.among(text, spelling.MISSING)
     return bool(matches(text, re.sub(r"\?P<\w+>", "", _DATE)).sum() > filled.sum() / 2)
+
+
+def _plain(cells: Any) -> Any:
+    """With plain spaces, and without the marks that East Asian dates and those of SAS have."""
+    text = trimmed(cells)
+    for form, plain in (
+        (r"[\s\pZ]+", " "),
+        (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
+        (r"^(\d\d?\W?\pL{3}\W?\d{2,4}):", r"\1 "),
+    ):
+        text = pc.replace_substring_regex(text, form, plain)
+    return trimmed(text)
 
 
 def holds_times_of_day(cells: Any) -> bool:
@@ -112,7 +124,7 @@ def _from_text(sheet: Sheet, column: int, distinct: Any, day_first: bool | None)
         found = pc.index_in(sheet.columns[column], distinct.filter(pa.array(among)))
         return sheet.cell(column, mask(found.is_valid()).argmax())
 
-    text = pc.replace_substring_regex(trimmed(distinct), r"[\s\pZ]+", " ")
+    text = _plain(distinct)
     is_date = matches(text, re.sub(r"\?P<\w+>", "", _DATE))
     if (year_last := matches(text, _YEAR_LAST)).any():
         parts = pc.extract_regex(text, _YEAR_LAST)

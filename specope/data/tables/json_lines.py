@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import accumulate, islice
 from typing import Any
@@ -83,7 +83,13 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
         assert between is not None
         return between.end()
 
-    decode = json.JSONDecoder().raw_decode
+    def to_object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        if len(found := dict(pairs)) < len(pairs):
+            key = Counter(key for key, _ in pairs).most_common(1)[0][0]
+            raise DataError(f"Line {line} has the key {key!r:.60} twice. Remove one.")
+        return found
+
+    decode = json.JSONDecoder(object_pairs_hook=to_object).raw_decode
     at, line, counted = skip(0), 1, 0
     in_array = text.startswith("[", at)
     at = skip(at + in_array)
@@ -94,6 +100,8 @@ def _rows(text: str) -> Iterator[tuple[int, dict[str, Any]]]:
             continue
         try:
             record, end = decode(text, at) if text[at] == "{" else (None, at)
+        except DataError:
+            raise
         except RecursionError:
             raise _too_deep(line) from None
         except ValueError as error:

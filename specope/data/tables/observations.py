@@ -20,6 +20,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.ordering import Arrangement
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
+from specope.data.tables.spelling import among, trimmed
 from specope.data.tables.values import read_group
 from specope.data.tree import Tree, leaves, tree_map, unflatten
 
@@ -117,11 +118,13 @@ def _encode_categories(
         given = dict.fromkeys(columns_of(named_group(sheet, "categories", options.categories)))
     if strays := [column for column in given if column not in columns]:
         raise DataError(f"`categories` names {sheet.listing(strays)}, which is no observation.")
+    wanted = [c for c in columns if c in given or categories.holds_labels(sheet.columns[c])]
+    signs = wanted and categories.signs_for_gaps(sheet, [c for c in columns if c not in wanted])
     labelled = {}
-    for column in dict.fromkeys(columns):
-        if column not in given and not categories.holds_labels(sheet.columns[column]):
-            continue
+    for column in dict.fromkeys(wanted):
         pair = [column, *([twins[column]] if column in twins else [])]
+        for each in pair if signs and not given.get(column) else ():
+            categories.blank(sheet, each, among(trimmed(sheet.columns[each]), signs))
         remedy = None if column in given else f'pass `categories="{sheet.names[column]}"`'
         labelled[column] = given.get(column) or categories.find_labels(sheet, pair, remedy)
         for each in pair:

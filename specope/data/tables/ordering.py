@@ -17,7 +17,7 @@ from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
-from specope.data.tables.spelling import is_number, is_text, look_up, mask, trimmed
+from specope.data.tables.spelling import is_number, is_text, look_up, mask, matches, trimmed
 
 
 class ReusedIdError(DataError):
@@ -110,6 +110,8 @@ def arrange(
                 origin = np.broadcast_to(steps[first & ~late].max(), n)
                 start &= ~late
             elapsed = rowwise.apply(lambda now, then: np.rint((now - then) / size), steps, origin)
+    if roles.episode_id and roles.step is None and options.step is None:
+        _refuse_unsorted(sheet, roles, options, rows, linked)
     if roles.episode_id:
         _refuse_overruns(sheet, roles, rows, after_end & ~first)
     if marked is not None:
@@ -140,6 +142,12 @@ def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> tuple[Arra
         steps, missing = cells.scalars(roles.step)
         cells.require(roles.step, missing)
     except DataError:
+        column = sheet.columns[roles.step]
+        if is_clock and is_text(column) and matches(column[:1], r"\D(19|20)\d\d\b").all():
+            raise DataError(
+                f"{sheet.cell(roles.step, 0)}, which is a date in an unknown spelling. Write dates "
+                "as in 2024-02-03, or pass `step=False` to take the rows in the table's order."
+            ) from None
         if options.step is not None or not is_clock:
             raise
         sheet.notes.append(
@@ -327,6 +335,25 @@ def _late_starts(sheet: Sheet, steps: Array, first: Array, is_thinned: bool) -> 
             "begin, so their first rows were not taken for start states."
         )
     return first & (steps != origin)
+
+
+def _refuse_unsorted(
+    sheet: Sheet, roles: Roles, options: TableOptions, rows: Array, linked: Array
+) -> None:
+    """Dates under a name that is not a usual one may show that the rows are out of order."""
+    for column in roles.unused:
+        if not dates.holds_dates(sheet.columns[column]):
+            continue
+        try:
+            times = dates.read_dates(sheet, column, options.day_first)
+        except DataError:
+            continue
+        if (back := linked[:-1] & _compare(np.less, times, rows)).any():
+            raise DataError(
+                f"{sheet.cell(column, rows[back.argmax() + 1])}, which is earlier than in the "
+                f'episode\'s row before. Pass `step="{sheet.names[column]}"` to sort by it, or '
+                "`step=False` to keep the order of the table."
+            )
 
 
 def _refuse_overruns(sheet: Sheet, roles: Roles, rows: Array, overrun: Array) -> None:

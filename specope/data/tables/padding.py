@@ -41,7 +41,9 @@ def unpad(sheet: Sheet, roles: Roles, options: TableOptions, real: Array | None)
     is_marked = roles.episode_id or roles.stream or roles.flags or options.n_envs
     if not is_marked and roles.step is None and roles.is_first is None and real is None:
         lengths = options.time_limit if lengths is None else lengths
-    if lengths is not None:
+    if isinstance(lengths, str):
+        real = _within(sheet, roles, options, lengths)
+    elif lengths is not None:
         ids, real = from_lengths(lengths, n)
         roles.stream.append(sheet.add("lengths", pa.array(ids)))
     if options.n_envs:
@@ -57,12 +59,32 @@ def unpad(sheet: Sheet, roles: Roles, options: TableOptions, real: Array | None)
     return options
 
 
-def _mark_breaks(sheet: Sheet, roles: Roles, real: Array) -> None:
-    """No transition may cross masked rows. Within an id they are a gap, and otherwise an end."""
+def _keys(sheet: Sheet, roles: Roles) -> Array:
+    """A number for each id. Unlike in real rows, an empty cell is an id too."""
     keys = np.zeros(len(sheet), np.int64)
     for column in (*roles.episode_id, *roles.stream):
         codes = look_up(pc.cast(sheet.columns[column], pa.string()), lambda ids: range(len(ids)))
         keys = rowwise.ranks(keys * (codes.max() + 1) + codes)
+    return keys
+
+
+def _within(sheet: Sheet, roles: Roles, options: TableOptions, name: str) -> Array:
+    """The first rows of each episode, as many as the column `name` says in the very first."""
+    if not roles.episode_id:
+        raise DataError("A column of `lengths` needs episode ids. Name them with `episode_id=...`.")
+    column, keys = columns_of(named_group(sheet, "lengths", name))[0], _keys(sheet, roles)
+    cells, order = Cells(sheet, (), options.decimal), rowwise.order(keys)
+    lengths, missing = cells.scalars(column)
+    opens, real = np.r_[True, np.diff(keys[order]) != 0], np.zeros(len(sheet), bool)
+    real[order[opens]] = True
+    cells.require(column, real & (missing | (lengths < 1)))
+    real[order] = rowwise.elapsed(opens) < lengths[order[opens]][rowwise.runs(opens)]
+    return real
+
+
+def _mark_breaks(sheet: Sheet, roles: Roles, real: Array) -> None:
+    """No transition may cross masked rows. Within an id they are a gap, and otherwise an end."""
+    keys = _keys(sheet, roles)
     order, found = rowwise.order(keys), np.empty(len(sheet), np.int64)
     if roles.episode_id:
         kept = real[order]

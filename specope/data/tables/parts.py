@@ -80,6 +80,10 @@ def keep_apart(
     """
     if len(sheet.origins) == 1 or span:
         return keys
+    if span is None and steps is not None and not is_clock:
+        goes_on = (keys[1:] == keys[:-1]) & (steps[1:] > steps[:-1])
+        if not has_ids or (goes_on | (keys[1:] > keys[:-1])).all():
+            return keys
     # A piece is all the rows that one file has of one id.
     files = sheet.files()
     found = [_pieces(number, rows, keys, steps, ended) for number, rows in enumerate(files)]
@@ -93,8 +97,6 @@ def keep_apart(
     # For each piece whose id was used before, whether it opens another episode.
     afresh = np.ones(len(later), bool)
     if span is None and steps is not None and not is_clock:
-        if not has_ids:
-            return keys
         opens = (steps[head] == steps.min())[order]
         if opens[~again].mean() >= 0.5 or opens.sum() > len(files):
             before = np.cumsum(opens) - opens

@@ -10,8 +10,8 @@ from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.observations import share_dtypes
-from specope.data.tables import dialects, endings, names, padding
-from specope.data.tables.actions import read_actions
+from specope.data.tables import categories, dialects, endings, names, padding
+from specope.data.tables.actions import Acted, read_actions
 from specope.data.tables.cells import Cells
 from specope.data.tables.delimited import NoRowsError
 from specope.data.tables.groups import columns_of
@@ -21,6 +21,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.ordering import Arrangement, ReusedIdError, arrange
 from specope.data.tables.roles import Roles, find_roles
 from specope.data.tables.sheet import Sheet
+from specope.data.tables.spelling import MISSING, among, is_text, trimmed
 from specope.data.tree import Tree, tree_map
 
 
@@ -39,6 +40,9 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     rewards, unpaid = cells.scalars(roles.rewards)
     # A bare row holds only an observation.
     may_be_bare = (unpaid | (rewards == 0)) & (not options.one_step)
+    for column in roles.actions.columns if unpaid.any() else ():
+        if is_text(words := sheet.columns[column]):
+            categories.blank(sheet, column, unpaid & among(trimmed(words), MISSING))
     acted = read_actions(cells, roles.actions, options, may_be_bare)
     bare = acted.lacking | endings.final_observation_rows(cells, roles, options, rewards)
     cells.require(roles.rewards, unpaid & ~bare)
@@ -74,7 +78,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
     if initial is None and not usable[starts].any():
         initial = _pick(observations, order.rows[starts])
-    chances = _read_propensities(cells, roles, options, rows)
+    chances = _read_propensities(cells, roles, options, rows, acted)
     keywords: dict[str, Any] = {
         "observation_names": observed.names,
         "categories": observed.categories,
@@ -141,7 +145,7 @@ def _action_name(sheet: Sheet, roles: Roles) -> str | None:
 
 
 def _read_propensities(
-    cells: Cells, roles: Roles, options: TableOptions, rows: Array
+    cells: Cells, roles: Roles, options: TableOptions, rows: Array, acted: Acted
 ) -> Array | None:
     """The chance of each row's action, which `rows` need. A column found by name may be unfit."""
     sheet, column = cells.sheet, roles.propensities
@@ -157,10 +161,12 @@ def _read_propensities(
         cells.require(column, missing & used)
         if names.key(name) in names.LOG_PROPENSITIES:
             values = rowwise.apply(lambda part: np.exp(np.minimum(part, 80), dtype=float), values)
-        if (bad := used & (values <= 0)).any():
+        is_choice = acted.values.dtype.kind != "f" or acted.labels is not None
+        if (bad := used & ((values <= 0) | (is_choice & (values > 1 + 1e-6)))).any():
             raise DataError(
                 f"{sheet.cell(column, bad.argmax())}, but the chance of an action that was taken "
-                "is above 0. Correct it, or pass `propensities=False`."
+                f"is above 0{' and at most 1' * is_choice}. Correct it, or pass "
+                "`propensities=False`."
             )
     except DataError:
         if options.propensities is not None:

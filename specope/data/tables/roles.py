@@ -35,6 +35,7 @@ class Roles:
     propensities: int | None = None
     episode_id: list[int] = field(default_factory=list)
     stream: list[int] = field(default_factory=list)
+    unused: list[int] = field(default_factory=list)
 
     @property
     def flags(self) -> list[int]:
@@ -82,10 +83,12 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
         if options.action_space is None:
             sheet.notes.append(f"The actions are {sheet.listing(columns)}, in that order.")
     unused = [column for column in free() if not _is_filler(sheet, column)]
+    if isinstance(options.lengths, str):
+        unused = [column for column in unused if sheet.names[column] != options.lengths]
     single = (*_SINGLE, "done", "time_of_day")
     found |= {role: found[role] and columns_of(found[role])[0] for role in single}
     found |= {role: columns_of(found[role]) for role in _KEYS}
-    roles = Roles(**found)
+    roles = Roles(**found, unused=unused)
     if (
         all(v is None for v in (roles.terminated, roles.done, options.terminated))
         and not options.one_step

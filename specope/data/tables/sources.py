@@ -11,6 +11,7 @@ import pyarrow as pa
 
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
+from specope.data.joining import join_datasets
 from specope.data.tables import parts
 from specope.data.tables.delimited import NoRowsError, read_delimited
 from specope.data.tables.json_lines import is_json, read_json_lines
@@ -39,13 +40,16 @@ def read_one(source: Any, options: TableOptions) -> Dataset:
 
 def read_all(sources: list[Any], options: TableOptions) -> Dataset:
     """The log in several files or frames, each read in turn and then let go of."""
-    paths = [path.absolute() for path in map(_path, sources) if path is not None]
-    root = Path(os.path.commonpath([path.parent for path in paths] or ["."]))
+    paths = [_path(source) for source in sources]
+    folders = {os.path.dirname(os.path.abspath(path)) for path in paths if path is not None}
+    root = os.path.commonpath([*folders]) if folders else None
+    titles = [
+        f"table {number}" if path is None else os.path.relpath(path, root)
+        for number, path in enumerate(paths)
+    ]
 
     def sheets() -> Iterator[tuple[str, Sheet]]:
-        for number, source in enumerate(sources):
-            path = _path(source)
-            name = f"table {number}" if path is None else str(path.absolute().relative_to(root))
+        for source, path, name in zip(sources, paths, titles, strict=True):
             with _blaming(path or name):
                 try:
                     is_empty = path is not None and path.is_file() and not path.stat().st_size
@@ -64,12 +68,10 @@ def read_all(sources: list[Any], options: TableOptions) -> Dataset:
     try:
         sheet = parts.join(sheets())
     except _WholeLogError:
-        from specope.data.joining import join_datasets
-
-        return join_datasets([read_one(source, options) for source in sources])
+        return join_datasets([read_one(source, options) for source in sources], titles)
     if empty:
         sheet.notes.append(f"These have no rows: {listing(empty)}.")
-    with _blaming(root if paths else None):
+    with _blaming(root):
         return to_dataset(sheet, options)
 
 

@@ -14,7 +14,9 @@ import pyarrow.compute as pc
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 
-MISSING = ("", "nan", "na", "n/a", "#n/a", "<na>", "null", "none")
+# The signs for a gap that mean nothing else, and all of them.
+GAPS = ("", "nan", "nat", "n/a", "#n/a", "<na>", "null", "\\n")
+MISSING = (*GAPS, "na", "none", "missing", "?", ".", "-", "--", "\u2013", "\u2014")
 NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity|nan)$"
 # What Python prints around a value, as in np.float32(0.5) or array([1, 2], dtype=int8).
 WRAPPER = r"(?:np\.\w+|array|tensor)\(([^()]*?)(?:,\s*(?:dtype|device)=[^()]*)?\)"

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import zipfile
@@ -57,6 +58,7 @@ def read_workbook(path: Path, options: TableOptions) -> Sheet:
         raise DataError(f"`sheet` is {options.sheet!r}, but the sheets are {listing(titles)}.")
     title = _choose(pages, options)
     sheet = read_delimited(pages.pop(title), options, delimiter=",")
+    sheet.delimiter = None  # Unlike text, a workbook cannot be cut off unnoticed.
     if len(titles) > 1 and options.sheet is None:
         sheet.notes.append(f"Only the sheet {title!r} was read.")
     return sheet
@@ -78,7 +80,7 @@ def _convert(path: Path, options: TableOptions) -> tuple[list[str], dict[str, by
         found: dict[str, Any] = json.loads(head)
         return found["titles"], dict(zip(found["read"], texts, strict=True))
     said = done.stderr.decode(errors="replace").strip()
-    if any(sign in said for sign in ("memory allocation", "MemoryError", "capacity overflow")):
+    if re.search("memory allocation|MemoryError|capacity overflow|limit exceeded", said):
         raise DataError(
             f"The workbook is past the limit of {workbook_process.MAX_CELLS:,} cells (empty ones "
             f"count), {workbook_process.MAX_TEXT >> 20} MiB of text or {memory >> 20:,} MiB of "

@@ -1,7 +1,7 @@
 """The program that turns the sheets of a workbook into CSV.
 
 calamine sets memory aside for every cell between a sheet's corners, and aborts if it gets none. A
-file of 2 kB can ask for 500 GB, so it runs in a process of its own, which has a cap on its memory
+file of 2 kB can ask for gigabytes, so it runs in a process of its own, which has a cap on memory
 and imports nothing of specope. It writes a JSON header, and a zero byte before each sheet's text.
 """
 
