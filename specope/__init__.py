@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from specope.checks import check_log
     from specope.data import Dataset, load_dataset
     from specope.ope import (
+        LOGGED,
         Comparison,
         IterativeNPIVEvaluator,
         PolicyValue,
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from specope.storage import load_result
 
 __all__ = [
+    "LOGGED",
     "Comparison",
     "Dataset",
     "IterativeNPIVEvaluator",
@@ -49,6 +51,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "LOGGED": "ope",
     "Comparison": "ope",
     "Dataset": "data",
     "IterativeNPIVEvaluator": "ope",

@@ -5,7 +5,7 @@ The `estimators` are made of those parts, and `running` takes any estimator thro
 
 from specope.ope.api import compare_policies, evaluate_policy, sweep
 from specope.ope.backtesting import backtest
-from specope.ope.estimator import Estimate, Estimator, EstimatorError, Problem
+from specope.ope.estimator import LOGGED, Estimate, Estimator, EstimatorError, Problem
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.estimators.registry import METHODS
 from specope.ope.results import (
@@ -14,12 +14,14 @@ from specope.ope.results import (
     Comparison,
     Diagnostics,
     Difference,
+    Groups,
     PolicyValue,
     Sweep,
 )
 from specope.ope.settings import Iteration, Settings
 
 __all__ = [
+    "LOGGED",
     "METHODS",
     "Backtest",
     "Baseline",
@@ -29,6 +31,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "EstimatorError",
+    "Groups",
     "Iteration",
     "IterativeNPIVEvaluator",
     "PolicyValue",

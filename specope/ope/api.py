@@ -36,7 +36,7 @@ def evaluate_policy(
     Args:
         dataset: A `Dataset`, a dict of its arguments, or whatever `load_dataset` takes.
         pi: A function of a batch of observations, a table, a torch module, or a
-            Stable-Baselines3 or d3rlpy model.
+            Stable-Baselines3 or d3rlpy model. `specope.LOGGED` stands for whatever made the log.
         gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
         horizon: How many steps count. None counts them all.
         level: That of every interval in the result.
@@ -81,6 +81,7 @@ def compare_policies(
 ) -> Comparison:
     """Rank the named `policies` on one log. The other arguments are those of `evaluate_policy`.
 
+    With `specope.LOGGED` among them, its `difference` from another is the gain from switching.
     Four or more policies learn their features together, unless `share_features` is False.
 
     Args:
@@ -133,13 +134,22 @@ def sweep(
         estimators.append(make_estimator(chosen, own))
     _check_names(policies)
     log = as_dataset(dataset)
+    review = review_log(log, gamma, horizon=asked["horizon"], overrule=asked["overrule"])
     found = evaluate_all(
-        log, policies, gamma, estimators, seeds, progress, workers, checkpoint, **asked
+        log,
+        policies,
+        gamma,
+        estimators,
+        seeds,
+        progress,
+        workers,
+        checkpoint,
+        review=review,
+        **asked,
     )
     runs = list(zip(itertools.product(range(len(entries)), seeds), found, strict=True))
     results = {(name, seed, i): own[name] for name in policies for (i, seed), own in runs}
-    log = review_log(log, gamma, horizon=asked["horizon"], overrule=asked["overrule"]).dataset
-    baseline = Baseline.of(log, gamma, asked["level"]) if horizon is None else None
+    baseline = Baseline.of(review.dataset, gamma, asked["level"]) if horizon is None else None
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
     )

@@ -2,17 +2,30 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, Protocol, runtime_checkable
 
 from numpy.typing import ArrayLike
 
 from specope.data import Dataset, as_dataset
 from specope.ope.horizon import check_horizon
-from specope.ope.results import Diagnostics
+from specope.ope.results import Diagnostics, StartValues
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, Uncertainty, check_level
 from specope.policies import BoundPolicy, bind
 from specope.support.text import printable
+
+
+class Logged(Enum):
+    """`LOGGED` stands in place of a policy, for whatever made the log."""
+
+    LOGGED = "LOGGED"
+
+    def __repr__(self) -> str:
+        return "specope.LOGGED"
+
+
+LOGGED = Logged.LOGGED
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +50,11 @@ class Problem:
     level: float = LEVEL
 
     def __post_init__(self) -> None:
+        if isinstance(self.policy, Logged):
+            raise ValueError(
+                "`LOGGED` cannot be called as a policy can. Pass it to `evaluate_policy` or "
+                "`compare_policies`, which read its value from the log."
+            )
         gamma, seed, log = check_gamma(self.gamma), check_seed(self.seed), as_dataset(self.dataset)
         policy = bind(
             self.policy,
@@ -69,6 +87,7 @@ class Estimate:
         notes: Sentences that the result repeats, which cast no doubt.
         diagnostics: What the built-in estimators measure. Others may leave it out.
         uncertainty: Their error, cause by cause. It stands in for `influence`.
+        starts: Their value of each start state, with its error. It stands in for `start_values`.
     """
 
     value: float
@@ -82,6 +101,7 @@ class Estimate:
     notes: Sequence[str] = ()
     diagnostics: Diagnostics | None = field(default=None, repr=False)
     uncertainty: Uncertainty | None = field(default=None, repr=False)
+    starts: StartValues | None = field(default=None, repr=False)
 
 
 @runtime_checkable

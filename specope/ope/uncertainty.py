@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from specope.data.arrays import Array
 
 LEVEL = 0.95
+REPLICATES = 64  # The bits of a word.
 
 
 def check_level(level: Any) -> float:
@@ -85,7 +86,9 @@ class Uncertainty:
     def around(self, value: float, level: float = LEVEL) -> tuple[float, float]:
         """The interval. Each side's length h solves h^2 = symmetric^2 + z^2 skew h."""
         half, z2 = self._symmetric(level)
-        down, up = (z2 * s / 2 + float(np.hypot(half, z2 * s / 2)) for s in (self.below, self.above))
+        down, up = (
+            z2 * s / 2 + float(np.hypot(half, z2 * s / 2)) for s in (self.below, self.above)
+        )
         return value - down, value + up
 
     def skewed_to(self, down: float, up: float, level: float) -> "Uncertainty":
@@ -96,7 +99,9 @@ class Uncertainty:
 
     def times(self, factor: float) -> "Uncertainty":
         parts = {name: factor * part for name, part in self.parts.items()}
-        above, below = (abs(factor) * s for s in (self.above, self.below)[:: -1 if factor < 0 else 1])
+        above, below = (
+            abs(factor) * s for s in (self.above, self.below)[:: -1 if factor < 0 else 1]
+        )
         return Uncertainty(parts, factor * factor * self.unpaired, self.freedom, above, below)
 
     def plus(self, unpaired: float = 0.0, **parts: Array) -> "Uncertainty":
@@ -120,3 +125,13 @@ class Uncertainty:
 def scatter(values: Array, centre: float) -> Array:
     """The part for fits that scatter around `centre`: its size is their root mean square miss."""
     return (values - centre) / np.sqrt(len(values))
+
+
+def signs(clusters: Array, stream: int = 0) -> Array:
+    """[n, REPLICATES]: random signs, which are the same for a cluster whenever it is asked for.
+
+    They are scaled so that the errors of the clusters, summed with these signs, make a part.
+    """
+    words = np.random.PCG64(stream).random_raw(int(clusters.max(initial=0)) + 1)
+    bits = np.unpackbits(words[clusters].astype("<u8").view(np.uint8)).reshape(-1, REPLICATES)
+    return (2 * bits.astype(np.float32) - 1) / np.float32(REPLICATES**0.5)

@@ -14,7 +14,14 @@ from torch import nn
 from specope.checks import Finding
 from specope.data.errors import DataError
 from specope.ope.bellman import QFunction
-from specope.ope.results import Baseline, Comparison, Diagnostics, PolicyValue, Provenance
+from specope.ope.results import (
+    Baseline,
+    Comparison,
+    Diagnostics,
+    PolicyValue,
+    Provenance,
+    StartValues,
+)
 from specope.ope.uncertainty import Uncertainty
 from specope.storage import envelope
 from specope.storage.envelope import Arrays, nested, within
@@ -58,6 +65,8 @@ _PROVENANCE: dict[str, Reader] = {
     "settings": dict,
     "log": _optional(str),
     "policy": _optional(str),
+    "columns": _many(str),
+    "actions": _many(str),
 }
 # Those versions did not tell notes from doubts, so each warning of an unreliable result is a doubt.
 _ABSENT_BEFORE_VERSION_3 = {
@@ -66,7 +75,9 @@ _ABSENT_BEFORE_VERSION_3 = {
     "level": 0.95,
     "findings": (),
     "provenance": None,
+    "starts": None,
 }
+_STARTS = ("values", "place", "errors", "fits", "guessed", "clusters")
 _DIAGNOSTICS: dict[str, Reader] = {
     "converged": _optional(bool),
     "effective_share": _optional(float),
@@ -159,7 +170,26 @@ def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
         "findings": [_record(finding, _FINDING) for finding in result.findings],
         "provenance": result.provenance and _record(result.provenance, _PROVENANCE),
     }
-    return record, nested("q", q_arrays) | nested("uncertainty", parts)
+    record["starts"], starts = _pack_starts(result._starts)
+    return record, nested("q", q_arrays) | nested("uncertainty", parts) | nested("starts", starts)
+
+
+def _pack_starts(starts: StartValues | None) -> tuple[dict[str, Any] | None, Arrays]:
+    if starts is None:
+        return None, {}
+    arrays, columns = {name: getattr(starts, name) for name in _STARTS}, []
+    for number, (name, (labels, codes)) in enumerate(starts.columns.items()):
+        columns.append({"name": name, "labels": labels})
+        arrays[f"columns/{number}"] = codes
+    return {"columns": columns}, arrays
+
+
+def _unpack_starts(record: dict[str, Any], arrays: Arrays) -> StartValues:
+    columns = {
+        str(own["name"]): (tuple(own["labels"]), arrays[f"columns/{number}"])
+        for number, own in enumerate(record["columns"])
+    }
+    return StartValues(**{name: arrays[name] for name in _STARTS}, columns=columns)
 
 
 def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> PolicyValue:
@@ -175,6 +205,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),
+        _starts=record["starts"] and _unpack_starts(record["starts"], within("starts", arrays)),
     )
 
 

@@ -67,9 +67,9 @@ class TransitionCounts:
         ended = self._log.dataset.terminated[index]
         return np.where(ended, self._end, self._states.following[index])
 
-    def rows(self) -> Iterator[tuple[Array, Array, Array, Array]]:
+    def rows(self, size: int | None = None) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Row numbers, pairs, next states and rewards, a chunk at a time."""
-        for part in slices(len(self._log), tuning.COUNTED_ROWS):
+        for part in slices(len(self._log), size or tuning.COUNTED_ROWS):
             rewards = self._log.dataset.rewards[part] / self._log.unit
             yield np.arange(part.start, part.stop), self.pairs(part), self.following(part), rewards
 

@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,10 +13,11 @@ from specope.data.chunking import to_array
 from specope.ope.bellman import linear, passes, tuning
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Moments, Readout
-from specope.ope.bellman.solution import Influence, Solution
+from specope.ope.bellman.linear_induction import induct
+from specope.ope.bellman.replicates import LinearQ, start_values
+from specope.ope.bellman.solution import RowSums, Solution
 from specope.ope.context import Context
 from specope.ope.inputs import WeightedRows, all_shards
-from specope.ope.uncertainty import scatter
 
 
 def solve_on_all_rows(
@@ -28,6 +29,7 @@ def solve_on_all_rows(
     are extreme, and a step from them on the whole log's residual can land far off.
 
     Without `solve`, the learned Q stands, and the distance to that solution counts as error.
+    Under a horizon, the learned Q is that of another problem, and only its features are kept.
     """
     if not fits:
         return []
@@ -45,6 +47,8 @@ def solve_on_all_rows(
         left = [s for s in left if not s.moments.survives_float32(s.ridge, 1 / log.horizon)]
         if not left:
             break
+    if group[0].target.problem.horizon is not None:
+        return [induct(s.weighted, s.learned, s.basis, s.ridge, s.moments) for s in systems]
     qs, ratios = zip(*(system.solve() for system in systems), strict=True)
     errors_of = partial(passes.td_errors, trunk=trunk, qs=qs, ratios=ratios, gamma=log.gamma)
     for shard in context.map(errors_of, all_shards(group)):
@@ -98,9 +102,8 @@ class _System:
     ) -> None:
         self.weighted, self.learned, self.basis, self.ridge = weighted, learned, basis, ridge
         self._log = weighted.target.log
-        self._influence = Influence(self._log)
+        self._sums = RowSums(weighted)
         self._residual = basis.bias.new_zeros((), dtype=torch.float64)
-        self._horizon = self._unsupported = self._simulated_variance = self._simulated_share = 0.0
 
     def _step(self, residual: Tensor) -> Tensor:
         return (self._inverse @ residual.flatten()).view_as(self.moments.reward)
@@ -112,80 +115,41 @@ class _System:
         self._inverse = moments.solve(identity[None], log.gamma, self.ridge, 1 / log.horizon)[0]
         theta = moments.regress(self.ridge)
         self._theta = theta + self._step(moments.residual(theta, log.gamma))
-        starts = self.weighted.target.starts
-        sums = [
-            (shares.T @ linear.side_by_side(self.basis(hidden))[0]).double()
-            for hidden, shares in linear.on_state_actions(self.learned.trunk, starts)
-        ]
-        ratio = (torch.stack(sums).sum(0).flatten() / len(starts) @ self._inverse).view_as(theta)
+        start = linear.mean_features(self.learned.trunk, self.basis, self.weighted.target.starts)
+        ratio = (start @ self._inverse).view_as(theta)
         return self.basis.joined(self._theta), self.basis.joined(ratio)
 
     def add(self, rows: passes.TDErrors) -> None:
-        total, logged = self.weighted.total_weight, rows.index >= 0
-        w, index = rows.ratios * rows.weights / total, rows.index[logged]
-        self._influence.add(index, w[logged], rows.errors[logged])
+        self._sums.add(rows.index, rows.weights, rows.ratios, rows.errors)
         moment = torch.einsum("kmh,mhw->kmw", rows.moment, self.basis.weight.double())
         moment += rows.total[:, None, None] * self.basis.bias[:, 0].double()
-        self._residual = self._residual + moment / total
-        self._horizon += float(w.sum())
-        self._unsupported += float(np.abs(w[logged]) @ self.weighted.target.unsupported[index])
-        self._simulated_variance += float(np.square(w * rows.errors)[~logged].sum())
-        self._simulated_share += float(rows.weights[~logged].sum()) / total
+        self._residual = self._residual + moment / self.weighted.total_weight
+
+    def _spread(self, moments: Tensor) -> Tensor:
+        return self._inverse @ moments[0].double()
 
     def estimate(self, solve: bool) -> Solution:
         log, target, learned = self._log, self.weighted.target, self.learned
         trunk, ridge, slack = learned.trunk, self.ridge, 1 / log.horizon
 
-        def start_values(q: Readout) -> Array:
+        def at_starts(q: Readout) -> Array:
             return to_array(linear.state_values(trunk, q, target.starts).double())
 
         # The rows' own residual is free of the matrices' rounding, so one more step takes that out.
-        readout = self.basis.joined(self._theta + self._step(self._residual))
+        theta = self._theta + self._step(self._residual)
+        readout, exact = self.basis.joined(theta), None
         if solve:
             alone = self.moments.apart(trunk.n_fits)
             single = self.basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
-            each = start_values(single)
-            noise = self._influence.uncertainty(np.zeros(len(log.start_cluster))).stderr
-            readout = _steadied(readout, single, each.mean(1), noise / learned.spread)
-            starts = start_values(readout).mean(0)
-            solution = float(starts.mean())
+            each = at_starts(single)
+            readout = self._sums.steadied(readout, single, each.mean(1), learned.spread)
+            starts = at_starts(readout).mean(0)
         else:
-            solution, readout = float(start_values(readout).mean()), learned.readout
-            each = start_values(readout)
+            exact, readout = float(at_starts(readout).mean()), learned.readout
+            each = at_starts(readout)
             starts = each.mean(0)
-
-        value, fit_values = float(starts.mean()), each.mean(1)
-        clipped, solution = np.clip([value, solution], *log.bounds)
-        inflation = (1 - min(self._theta.numel() / len(self.weighted), 0.5)) ** -0.5
-        by_start = starts.reshape(-1, target.start_repeats)
-        # With one start state, the spread between starts cannot show the policy's own draws.
-        draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
-        uncertainty = self._influence.uncertainty(by_start.mean(1), inflation).plus(
-            self._simulated_variance + draws,
-            fits=scatter(fit_values.clip(*log.bounds), clipped),
-            solve=np.array([clipped - solution]),
+        q = LinearQ(trunk, self.basis, theta, theta, log.gamma)
+        return replace(
+            self._sums.solution(learned, readout, starts, each, theta.numel(), exact),
+            starts=partial(start_values, self.weighted, q, self._spread, each, starts),
         )
-        return Solution(
-            value,
-            learned,
-            readout,
-            fit_values,
-            uncertainty,
-            self._influence,
-            horizon=self._horizon,
-            unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
-            simulated_share=self._simulated_share,
-        )
-
-
-def _steadied(joined: Readout, single: Readout, values: Array, noise: float) -> Readout:
-    """Far from the log, many features can bring the joined system near to singular. Its `noise`
-    shows that, as a share of Q's spread. Q then moves to that of the fit with the middle value."""
-    share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if math.isfinite(noise) else 1.0
-    order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
-    for place in ((len(values) - 1) // 2, len(values) // 2):
-        middle[order[place]] += share * len(values) / 2
-    return Readout(
-        (1 - share) * joined.weight + middle * single.weight.nan_to_num(),
-        (1 - share) * joined.bias + middle * single.bias.nan_to_num(),
-    )

@@ -138,6 +138,15 @@ def state_values(trunk: Trunk, q: Readout, state_actions: StateActions) -> Tenso
     return torch.cat([q.expected(*pair) for pair in on_state_actions(trunk, state_actions)], 1)
 
 
+def mean_features(trunk: Trunk, basis: Readout, state_actions: StateActions) -> Tensor:
+    """E[f(s, pi)] in all the fits' features side by side, [k * M * w]."""
+    sums = [
+        (shares.T @ side_by_side(basis(hidden))[0]).double()
+        for hidden, shares in on_state_actions(trunk, state_actions)
+    ]
+    return torch.stack(sums).sum(0).flatten() / len(state_actions)
+
+
 @dataclass(frozen=True, eq=False)
 class Moments:
     """Weighted means over rows, in float64.

@@ -1,6 +1,7 @@
 """A fitted Q that answers in the log's own units."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, n_rows, to_array
 from specope.data.tree import take
+from specope.ope.bellman.induction import between
 from specope.ope.bellman.linear import Readout
 from specope.ope.bellman.networks import Trunk
 from specope.ope.inputs import ActionCoder, StateCoder, fingerprints
@@ -67,3 +69,25 @@ class QFunction:
             listed = self.table[state, coder.positions(actions)]
             values = np.where(self.keys[state] == prints, listed, values)
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class HorizonQ(QFunction):
+    """Q at the first step of a horizon. It knows the later steps too, until it is saved.
+
+    Attributes:
+        at_knots: The `readout` and the `table` with each of `knots` steps left.
+    """
+
+    knots: Array
+    at_knots: Sequence[tuple[Readout, Array]]
+
+    def with_steps_left(self, steps: int) -> QFunction:
+        """Q with so many steps left, this one included. Between knots it is interpolated."""
+        near = [(share, *self.at_knots[knot]) for knot, share in between(self.knots, steps)]
+        weight, bias, table = (
+            sum(parts[1:], parts[0])
+            for parts in zip(*((s * r.weight, s * r.bias, s * t) for s, r, t in near), strict=True)
+        )
+        bounds = min(self.bounds[0], 0.0), max(self.bounds[1], 0.0)
+        return replace(self, readout=Readout(weight, bias), table=table, bounds=bounds)

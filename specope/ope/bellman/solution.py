@@ -1,5 +1,7 @@
 """What a solve gives: a value, and each episode's influence on it."""
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,8 +10,9 @@ from specope.data.arrays import Array
 from specope.ope.bellman import tuning
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Readout
-from specope.ope.inputs import CodedLog
-from specope.ope.uncertainty import Uncertainty
+from specope.ope.inputs import CodedLog, WeightedRows
+from specope.ope.results import StartValues
+from specope.ope.uncertainty import Uncertainty, scatter
 
 
 class Influence:
@@ -97,6 +100,8 @@ class Solution:
         unseen: The discounted number of visits to each pair that a table has no row for.
         simulated_share: The share of the rows' weight that is simulated.
         table: Q for each numbered state and logged action, if there is one.
+        starts: Works out each start state's value, with its error.
+        at_knots: Under a horizon, the `readout` and the `table` with each of `knots` steps left.
     """
 
     value: float
@@ -110,3 +115,73 @@ class Solution:
     unseen: Array = field(default_factory=lambda: np.zeros(0))
     simulated_share: float = 0.0
     table: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    starts: Callable[[], StartValues] | None = None
+    knots: Array = field(default_factory=lambda: np.zeros(0, int))
+    at_knots: Sequence[tuple[Readout, Array]] = ()
+
+
+class RowSums:
+    """What a solve in learned features adds up over every row, and the solution that follows."""
+
+    def __init__(self, weighted: WeightedRows) -> None:
+        self._weighted, self._target, self._log = weighted, weighted.target, weighted.target.log
+        self._influence = Influence(self._log)
+        self._horizon = self._unsupported = self._simulated_variance = self._simulated_share = 0.0
+
+    def add(self, index: Array, weights: Array, ratios: Array, errors: Array) -> None:
+        """Take rows with their occupancy ratios, before weighting, and their TD errors."""
+        total, logged = self._weighted.total_weight, index >= 0
+        w, index = ratios * weights / total, index[logged]
+        self._influence.add(index, w[logged], errors[logged])
+        self._horizon += float(w.sum())
+        self._unsupported += float(np.abs(w[logged]) @ self._target.unsupported[index])
+        self._simulated_variance += float(np.square(w * errors)[~logged].sum())
+        self._simulated_share += float(weights[~logged].sum()) / total
+
+    def steadied(self, joined: Readout, single: Readout, values: Array, spread: float) -> Readout:
+        """Far from the log, many features can bring the joined system near to singular. Its noise
+        shows that, as a share of Q's `spread`. Q then moves to the fit with the middle value."""
+        noise = self._influence.uncertainty(np.zeros(len(self._log.start_cluster))).stderr / spread
+        share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if noise < 1e9 else 1.0
+        order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
+        for place in ((len(values) - 1) // 2, len(values) // 2):
+            middle[order[place]] += share * len(values) / 2
+        return Readout(
+            (1 - share) * joined.weight + middle * single.weight.nan_to_num(),
+            (1 - share) * joined.bias + middle * single.bias.nan_to_num(),
+        )
+
+    def solution(
+        self,
+        learned: LearnedQ,
+        readout: Readout,
+        starts: Array,
+        each: Array,
+        coefficients: int,
+        exact: float | None = None,
+    ) -> Solution:
+        """`starts` holds the value of each of the target's starts, and `each` that of each fit.
+        `exact` is the value of an exact solve, if `readout` is not one."""
+        log, target = self._log, self._target
+        value, fit_values = float(starts.mean()), each.mean(1)
+        clipped, solved = np.clip([value, value if exact is None else exact], *log.bounds)
+        inflation = 1 / math.sqrt(1 - min(coefficients / len(self._weighted), 0.5))
+        by_start = starts.reshape(-1, target.start_repeats)
+        # With one start state, the spread between starts cannot show the policy's own draws.
+        draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
+        uncertainty = self._influence.uncertainty(by_start.mean(1), inflation).plus(
+            self._simulated_variance + draws,
+            fits=scatter(fit_values.clip(*log.bounds), clipped),
+            solve=np.array([clipped - solved]),
+        )
+        return Solution(
+            value,
+            learned,
+            readout,
+            fit_values,
+            uncertainty,
+            self._influence,
+            horizon=self._horizon,
+            unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
+            simulated_share=self._simulated_share,
+        )

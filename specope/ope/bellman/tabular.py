@@ -3,7 +3,10 @@
 Q of a pair is the mean of its backups, shrunk towards the learned Q where the pair is rare.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +15,10 @@ from specope.ope.bellman import tuning
 from specope.ope.bellman.counts import TransitionCounts
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.solution import Influence, Solution
+from specope.ope.bellman.tabular_induction import Stage, induct_table
 from specope.ope.inputs import TargetPolicy
-from specope.ope.uncertainty import scatter
+from specope.ope.results import StartValues
+from specope.ope.uncertainty import REPLICATES, scatter, signs
 
 
 class TabularQ:
@@ -56,17 +61,21 @@ class TabularQ:
 
         A pair's weight on its own n rows is n / (n + noise / miss), by empirical Bayes.
         """
-        (means, squares), counts = self.backups(), self._transitions.counts
+        counts = self._transitions.counts
+        noise, miss = self._noise_and_miss(*self.backups(), prior.mean(1))
+        strength = noise / miss * (1 - counts / tuning.COMMON_PAIR).clip(min=0)
+        self._solve(counts / np.maximum(counts + strength, 1e-12), prior)
+
+    def _noise_and_miss(self, means: Array, squares: Array, prior: Array) -> tuple[float, float]:
+        """The variance of a row's backup about its pair's mean, and of that about the prior."""
+        counts = self._transitions.counts
         rare = (counts > 0) & (counts < tuning.COMMON_PAIR)
         freedom = np.maximum(counts - 1, 0)
         pool = rare if freedom[rare].sum() >= 30 else counts > 0
-        self._noise = squares[pool].sum() / max(freedom[pool].sum(), 1)
-        misses = (means - prior.mean(1))[pool] ** 2
+        noise = squares[pool].sum() / max(freedom[pool].sum(), 1)
         # The learned Q was fitted to these very rows, so it misses by more than it seems to.
-        excess = misses - self._noise / np.maximum(counts[pool], 1)
-        self._miss = max(np.mean(excess), self._noise / 4, 1e-12)
-        strength = self._noise / self._miss * (1 - counts / tuning.COMMON_PAIR).clip(min=0)
-        self._solve(counts / np.maximum(counts + strength, 1e-12), prior)
+        excess = (means - prior)[pool] ** 2 - noise / np.maximum(counts[pool], 1)
+        return noise, max(np.mean(excess), noise / 4, 1e-12)
 
     def _solve(self, trust: Array, prior: Array) -> None:
         from scipy import sparse
@@ -74,19 +83,19 @@ class TabularQ:
         moves = self._transitions.matrix
         if not np.array_equal(trust, self._trust):
             chain = self._average @ sparse.diags(trust) @ moves
-            self._system = _solver(sparse.identity(len(self.start)) - self._gamma * chain)
+            self._system = sparse_solver(sparse.identity(len(self.start)) - self._gamma * chain)
             self._visits = self._system(self.start, True)
             self._occupancy = self._average.T @ self._visits
-        self._trust = trust
+        self._trust, self._prior = trust, prior
         paid = (trust * self._transitions.mean_reward)[:, None] + (1 - trust)[:, None] * prior
         self.v = np.stack([self._system(column, False) for column in (self._average @ paid).T], 1)
         self.q = paid + self._gamma * trust[:, None] * (moves @ self.v)
 
-    def _hidden_variance(self, squares: Array) -> Array:
+    def _hidden_variance(self, squares: Array, noise: float) -> Array:
         """The noise that a rare pair's few rows happen not to show, judged by its state's."""
         freedom, k = np.maximum(self._transitions.counts - 1, 0), self._pi.shape[1]
         own = squares / np.maximum(freedom, 1)
-        by_state = squares.reshape(-1, k).sum(1) + tuning.VARIANCE_ROWS * self._noise
+        by_state = squares.reshape(-1, k).sum(1) + tuning.VARIANCE_ROWS * noise
         by_state /= freedom.reshape(-1, k).sum(1) + tuning.VARIANCE_ROWS
         return (
             (by_state.repeat(k) - own).clip(min=0)
@@ -95,30 +104,49 @@ class TabularQ:
         )
 
     def solution(self, learned: LearnedQ) -> Solution:
+        """Under a horizon, backward induction takes over from the loop's table."""
+        problem, q, v = self._target.problem, self.q.mean(1), self.v.mean(1)
+        if problem.horizon is None:
+            stage = Stage(self._visits, q, self._gamma * v, self._prior.mean(1))
+            return self._solution(learned, self.q, [stage], lambda e: self._system(e[0], False))
+        table = self._transitions, self._average, self.start, self._trust, self._prior
+        induction, stages, q = induct_table(*table, problem.gamma, problem.horizon)
+        return replace(
+            self._solution(learned, q, stages, induction.spread),
+            knots=induction.knots,
+            at_knots=[(learned.readout, stage.q.reshape(self._pi.shape)) for stage in stages],
+        )
+
+    def _solution(
+        self, learned: LearnedQ, each: Array, stages: Sequence[Stage], spread: Callable[..., Array]
+    ) -> Solution:
+        """`each` is each fit's Q. `spread` carries errors at the stages to the states' values."""
         counts, target, k = self._transitions.counts, self._target, self._pi.shape[1]
-        q, v = self.q.mean(1), self.v.mean(1)
-        (means, squares), ahead = self.backups(), np.append(self._gamma * v, 0.0)
-        # Deviations from a pair's own mean are too small by this factor, and 0 for a single row.
-        stretch = np.sqrt(counts / np.maximum(counts - 1, 1))
+        visits = np.stack([stage.visits for stage in stages])
+        occupancies, errors = visits @ self._average, [self._errors(stage) for stage in stages]
+        occupancy, influence = occupancies.sum(0), Influence(target.log)
         # Shrinking takes no noise away here, since the learned Q saw the same rows.
-        w = self._occupancy / np.where(counts > 0, counts, 1)
-        influence = Influence(target.log)
+        w = occupancy / np.where(counts > 0, counts, 1)
+        shares = occupancies / np.where(occupancy != 0, occupancy, 1)
         for index, pair, following, rewards in self._transitions.rows():
-            deviations = (rewards + ahead[following] - means[pair]) * stretch[pair]
+            deviations = np.zeros(len(index))
+            for share, own in zip(shares, errors, strict=True):
+                deviations += share[pair] * own.of_rows(pair, following, rewards)
             influence.add(index, w[pair] * target.log.censoring_weights(index), deviations)
 
         draws = 0.0
         if target.random:
-            variances = (self._pi * (q.reshape(-1, k) - v[:, None]) ** 2).sum(1)
-            draws = float(self._visits**2 @ variances) / target.draws
-        fit_values, unseen = self.start @ self.v, self._occupancy * (counts == 0)
-        uncertainty = influence.uncertainty(v[self._initial]).plus(
+            qs = np.stack([stage.q.reshape(-1, k) for stage in stages])
+            variances = (self._pi * (qs - (self._pi * qs).sum(2, keepdims=True)) ** 2).sum(2)
+            draws = float(np.square((visits * np.sqrt(variances)).sum(0)).sum()) / target.draws
+        v = self._average @ each
+        fit_values = self.start @ v
+        uncertainty = influence.uncertainty(v.mean(1)[self._initial]).plus(
             draws,
             fits=scatter(fit_values, fit_values.mean()),
-            hidden=self._occupancy
-            * np.sqrt((counts > 0) * self._hidden_variance(squares) / np.maximum(counts, 1)),
-            unseen=np.array([unseen.sum() * q[counts > 0].std() / 2]),
-            prior=self._occupancy * (1 - self._trust) * np.sqrt(self._miss),
+            hidden=(occupancies * [own.hidden for own in errors]).sum(0),
+            unseen=np.array([(occupancies * [own.unseen for own in errors]).sum()]),
+            prior=(occupancies * [own.prior for own in errors]).sum(0),
         )
         return Solution(
             float(fit_values.mean()),
@@ -127,14 +155,79 @@ class TabularQ:
             fit_values,
             uncertainty,
             influence,
-            horizon=float(self._visits.sum()),
-            unsupported=float(self._visits @ target.unsupported),
-            unseen=unseen,
-            table=q.reshape(-1, k),
+            horizon=float(visits.sum()),
+            unsupported=float(visits.sum(0) @ target.unsupported),
+            unseen=occupancy * (counts == 0),
+            table=each.mean(1).reshape(-1, k),
+            starts=partial(self._starts, v, errors, spread),
         )
 
+    def _errors(self, stage: Stage) -> "_Errors":
+        counts = self._transitions.counts
+        means, squares = self._transitions.backups(stage.ahead)
+        noise, miss = self._noise_and_miss(means, squares, stage.prior)
+        hidden = (counts > 0) * self._hidden_variance(squares, noise) / np.maximum(counts, 1)
+        return _Errors(
+            ahead=np.append(stage.ahead, 0.0),
+            means=means,
+            stretch=np.sqrt(counts / np.maximum(counts - 1, 1)),
+            hidden=np.sqrt(hidden),
+            prior=(1 - self._trust) * np.sqrt(miss),
+            unseen=(counts == 0) * stage.q[counts > 0].std() / 2,
+        )
 
-def _solver(matrix: object) -> Callable[[Array, bool], Array]:
+    def _starts(
+        self, v: Array, errors: Sequence["_Errors"], spread: Callable[..., Array]
+    ) -> StartValues:
+        """Each start's value, with replicates of its error by the wild bootstrap."""
+        from scipy import sparse
+
+        log, counts, (n_states, k) = self._target.log, self._transitions.counts, self._pi.shape
+        # A last column counts the steps at which Q is a guess.
+        moved = np.zeros((len(errors), n_states, REPLICATES + 1), np.float32)
+        moved[..., -1] = self._average @ (counts == 0) + self._target.unsupported
+        by_pair = signs(np.arange(len(counts) + 1), stream=1)
+        for change, own in zip(moved, errors, strict=True):
+            change[:, :-1] = self._average * np.hypot(own.hidden, own.prior) @ by_pair[:-1]
+            change[:, :-1] += np.outer(self._average @ own.unseen, by_pair[-1])
+        chance, rng = tuning.REPLICATED_ROWS / counts.clip(min=1e-9), np.random.default_rng(0)
+        w = self._pi.ravel() / counts.clip(min=1e-9) / np.sqrt(chance.clip(max=1))
+        for rows in self._transitions.rows(1 << 16):
+            kept = rng.random(len(rows[0])) < chance[rows[1]]
+            index, pair, following, rewards = (column[kept] for column in rows)
+            noise, sizes = signs(log.cluster[index]), w[pair] * log.censoring_weights(index)
+            places, shape = (pair // k, np.arange(len(pair) + 1)), (n_states, len(pair))
+            for change, own in zip(moved, errors, strict=True):
+                deviations = np.float32(sizes * own.of_rows(pair, following, rewards))
+                change[:, :-1] += sparse.csc_array((deviations, *places), shape) @ noise
+        states, place = np.unique(self._initial, return_inverse=True)
+        found, values = spread(moved)[states], v.mean(1)
+        fits = (v - values[:, None])[states] / np.sqrt(v.shape[1])
+        return StartValues(values[self._initial], place, found[:, :-1], fits, found[:, -1])
+
+
+class _Errors(NamedTuple):
+    """How far each pair's Q may be off at one stage.
+
+    Attributes:
+        stretch: Deviations from a pair's own mean are too small by this, and 0 for a single row.
+        hidden: From noise that its rows happen not to show.
+        prior: From the learned Q that it was shrunk to.
+        unseen: From having no row. All such pairs may be off in the same direction.
+    """
+
+    ahead: Array
+    means: Array
+    stretch: Array
+    hidden: Array
+    prior: Array
+    unseen: Array
+
+    def of_rows(self, pair: Array, following: Array, rewards: Array) -> Array:
+        return (rewards + self.ahead[following] - self.means[pair]) * self.stretch[pair]
+
+
+def sparse_solver(matrix: object) -> Callable[[Array, bool], Array]:
     """Solves matrix x = b, or its transpose, for a sparse matrix I - gamma P."""
     from scipy import linalg, sparse
     from scipy.sparse.linalg import lgmres, splu
@@ -144,10 +237,20 @@ def _solver(matrix: object) -> Callable[[Array, bool], Array]:
         factors = linalg.lu_factor(system.toarray())
         return lambda b, transposed: linalg.lu_solve(factors, b, trans=int(transposed))
 
-    def solve(b: Array, transposed: bool) -> Array:
+    factorised = cache(lambda: splu(system))
+
+    def solve(b: Array, transposed: bool, precision: float = 1e-10) -> Array:
+        if b.ndim == 2:  # Replicates, of which two digits are enough.
+            return np.stack([solve(column, transposed, 1e-4) for column in b.T.astype(float)], 1)
         # A chain that mixes well fills a factorisation in but suits Krylov steps, and vice versa.
-        own = system.T if transposed else system
-        x, failed = lgmres(own, b, rtol=1e-10, atol=0.0, maxiter=50)
-        return splu(own.tocsc()).solve(b) if failed else x
+        if not factorised.cache_info().currsize:
+            own = system.T if transposed else system
+            x, failed = lgmres(own, b, rtol=precision, atol=0.0, maxiter=50)
+            if not failed:
+                return x
+        return factorised().solve(b, "T" if transposed else "N")
 
     return solve
+
+
+_solver = sparse_solver

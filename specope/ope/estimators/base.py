@@ -12,7 +12,7 @@ import torch
 
 from specope.data import Dataset
 from specope.data.chunking import slices
-from specope.ope.bellman import LearnedQ, QFunction, solve_on_all_rows, stage2_losses
+from specope.ope.bellman import HorizonQ, LearnedQ, QFunction, solve_on_all_rows, stage2_losses
 from specope.ope.context import Context
 from specope.ope.estimator import Estimate
 from specope.ope.estimators import tuning
@@ -43,6 +43,7 @@ class BellmanEstimator(StagedEstimator):
     budget = GUIDE  # The size of its simulator.
     needs_rollouts = False  # Whether it cannot do without one.
     takes_explicit = True  # Whether it can run the paper's printed update.
+    takes_horizon = True
 
     def __init__(self, **settings: Any) -> None:
         self.settings = Settings.from_keywords(settings)
@@ -54,6 +55,11 @@ class BellmanEstimator(StagedEstimator):
     @abstractmethod
     def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
         """Fit Q for each policy of a group."""
+
+    def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
+        if horizon is not None and self.settings.update == "explicit":
+            raise ValueError('`update="explicit"` cannot stop at a `horizon`. Leave one out.')
+        return super().prepare(dataset, gamma, horizon)
 
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         """The policies that learn their features together. A later one changes no full group."""
@@ -94,8 +100,10 @@ class BellmanEstimator(StagedEstimator):
             rng, generator = np.random.default_rng([seed, 2]), torch.Generator().manual_seed(seed)
             context = Context(log, self.settings, rng, generator, progress, workers, threads)
             found = self.evaluate(context, coverage)
-            losses = stage2_losses(targets, [evaluation.solution for evaluation in found])
-            return list(map(_estimate, found, notes.values(), losses.tolist()))
+            losses = [None] * len(targets)
+            if targets[0].problem.horizon is None:  # Else Q obeys no one Bellman equation.
+                losses = stage2_losses(targets, [own.solution for own in found]).tolist()
+            return list(map(_estimate, found, notes.values(), losses))
 
     def fingerprint(self, log: CodedLog, seed: int) -> object:
         settings = describe_settings(self.settings, log, seed)
@@ -134,7 +142,9 @@ class GradientBaseline(BellmanEstimator):
         return [Evaluation(self.settings, target, solution, own)]
 
 
-def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float) -> Estimate:
+def _estimate(
+    evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float | None
+) -> Estimate:
     """In the units of the rewards."""
     log, solution, coverage = evaluation.log, evaluation.solution, evaluation.coverage
     unit, learned, second = log.unit, solution.learned, evaluation.second_opinion
@@ -148,6 +158,7 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
         solution.readout, bias=solution.readout.bias + evaluation.weight * evaluation.gap
     )
     network = log.state_coder, log.action_coder, learned.trunk, readout
+    q = (*network, unit, log.bounds, keys, solution.table)
     fit_values = solution.fit_values
     if evaluation.model_based and coverage is not None:
         fit_values = coverage.rollouts.returns.mean(1)
@@ -155,7 +166,8 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
         value=evaluation.value * unit,
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
-        q=QFunction(*network, unit, log.bounds, keys, solution.table),
+        q=HorizonQ(*q, solution.knots, solution.at_knots) if solution.at_knots else QFunction(*q),
+        starts=solution.starts and solution.starts().times(unit),
         history=tuple((learned.history.mean(1) * unit).tolist()),
         doubts=doubts_of(evaluation),
         notes=tuple(filter(None, (*notes, note_on_simulator(evaluation)))),
@@ -174,7 +186,7 @@ def _estimate(evaluation: Evaluation, notes: tuple[str, ...], stage2_loss: float
             fit_history=tuple(map(tuple, (learned.history.T * unit).tolist())),
             deltas=learned.deltas,
             table=bool(solution.table.size),
-            stage2_loss=stage2_loss * unit * unit,
+            stage2_loss=stage2_loss and stage2_loss * unit * unit,
             **log.summary(),
         ),
     )

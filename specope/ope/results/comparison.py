@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from specope.data import Dataset
-from specope.data.errors import require
-from specope.ope.results.value import PolicyValue, Presentable, frame_row, plain, remarks_by_name
+from specope.ope.results.groups import Groups
+from specope.ope.results.value import PolicyValue, Presentable, plain, remarks_by_name
 from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
 
@@ -69,6 +69,8 @@ class Comparison(Presentable):
     results: Mapping[str, PolicyValue]
     baseline: Baseline | None = None
 
+    _index = ("policy",)
+
     def __post_init__(self) -> None:
         if not self.results:
             raise ValueError("`results` is empty. Give a result for each policy, by name.")
@@ -112,40 +114,59 @@ class Comparison(Presentable):
             reliable=first.reliable and second.reliable,
         )
 
-    def summary(self) -> str:
-        """The ranking as a table, then the ties and the warnings."""
-        best, interval = self.ranking[0], interval_name(self.level)
-        table = [["", "policy", "value", interval, "gap to best", interval, "reliable"]]
+    def by_group(self, labels: Any) -> "Groups[Comparison]":
+        """A comparison for each group of start states. `labels` are as for one result."""
+        found = {name: result.by_group(labels) for name, result in self.results.items()}
+        sizes = next(iter(found.values())).sizes
+        members = {
+            label: Comparison(results={name: own[label] for name, own in found.items()})
+            for label in sizes
+        }
+        return Groups(members, sizes)
+
+    @property
+    def _logged(self) -> str | None:
+        """The name under which `LOGGED` takes part, if it does."""
+        return next((name for name, own in self.results.items() if own.method == "logged"), None)
+
+    def _table(self) -> list[list[str]]:
+        """Gaps are taken from the logging policy if it takes part, and else from the best."""
+        logged, interval = self._logged, interval_name(self.level)
+        base = self.ranking[0] if logged is None else logged
+        title = "gap to best" if logged is None else f"gain over {printable(logged)}"
+        table = [["", "policy", "value", interval, title, interval, "reliable"]]
         for rank, name in enumerate(self.ranking, 1):
-            result, gap = self.results[name], self.difference(name, best)
-            own = format_estimate(result.value, result.interval)
-            behind = ("", "") if name == best else format_estimate(gap.value, gap.interval)
-            verdict = "yes" if result.reliable else "NO"
-            table.append([str(rank), printable(name), *own, *behind, verdict])
-        if self.baseline is not None:
-            own = format_estimate(self.baseline.value, self.baseline.interval)
+            *own, verdict = self.results[name]._table()[1]
+            gap = self.difference(name, base)
+            apart = ("", "") if name == base else format_estimate(gap.value, gap.interval)
+            table.append([str(rank), printable(name), *own, *apart, verdict])
+        if self.baseline is not None and logged is None:
+            own = list(format_estimate(self.baseline.value, self.baseline.interval))
             table.append(["", "(the log itself)", *own, "", "", ""])
-        lines = aligned(table)
+        return table
+
+    def _remarks(self) -> list[tuple[str, tuple[str, ...]]]:
+        return [(name, self.results[name].doubts) for name in self.ranking]
+
+    def summary(self) -> str:
+        """The ranking, then the ties, the doubts and the notes."""
+        lines = aligned(self._table())
         if ties := self.ties:
             lines.append(wrap("cannot be told apart: " + "; ".join(map(" and ".join, ties))))
         lines += remarks_by_name([(name, self.results[name]) for name in self.ranking])
         return "\n".join(lines)
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each policy, best first."""
-        pandas = require("pandas", "`to_frame`")
-        best, rows = self.ranking[0], {}
+    def _rows(self) -> list[dict[str, Any]]:
+        """A row for each policy, best first."""
+        rows, logged = [], self._logged
         for rank, name in enumerate(self.ranking, 1):
-            result, gap = self.results[name], self.difference(name, best)
-            rows[name] = {
-                "rank": rank,
-                **frame_row(result),
-                "gap": gap.value,
-                "gap_low": gap.interval[0],
-                "gap_high": gap.interval[1],
-                "tied_with_best": not gap.distinct,
-            }
-        return pandas.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+            gap = self.difference(name, self.ranking[0])
+            row = {"policy": name, "rank": rank, **self.results[name]._rows()[0]}
+            row |= {**_columns("gap", gap), "tied_with_best": not gap.distinct}
+            rows.append(
+                row | ({} if logged is None else _columns("gain", self.difference(name, logged)))
+            )
+        return rows
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON."""
@@ -159,6 +180,10 @@ class Comparison(Presentable):
             "ties": [list(pair) for pair in self.ties],
             "baseline": plain(self.baseline),
         }
+
+
+def _columns(name: str, gap: Difference) -> dict[str, float]:
+    return {name: gap.value, f"{name}_low": gap.interval[0], f"{name}_high": gap.interval[1]}
 
 
 def _terms(a: PolicyValue, b: PolicyValue) -> Iterator[tuple[str, object, object]]:

@@ -24,6 +24,8 @@ class Provenance:
         settings: Those that differ from their defaults. An object is known by its class.
         log: The name of the log's file, if the call was given one.
         policy: The policy's name in a comparison or on the command line.
+        columns: The names of the observation's columns, if the log has any.
+        actions: What the log calls each action, or each part of one, if it has names for them.
     """
 
     fingerprint: str
@@ -33,23 +35,37 @@ class Provenance:
     settings: Mapping[str, Any]
     log: str | None = None
     policy: str | None = None
+    columns: tuple[str, ...] = ()
+    actions: tuple[str, ...] = ()
 
     @classmethod
-    def now(
-        cls, fingerprint: str, seed: int, settings: object = None, source: object = None
-    ) -> Self:
-        """`settings` is a dataclass, or anything else if there are none to tell of. `source` is
-        what the user gave as the log."""
-        fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
-        given = {f.name: (_shown(getattr(settings, f.name)), _shown(f.default)) for f in fields}
+    def of(cls, dataset: Dataset, source: object = None) -> Self:
+        """Of any result on this log today. `source` is what the user gave as the log."""
         return cls(
-            fingerprint=fingerprint,
+            fingerprint=fingerprint_of(dataset),
             date=datetime.datetime.now().astimezone().date().isoformat(),
             version=__version__,
-            seed=seed,
-            settings={name: own for name, (own, default) in given.items() if own != default},
+            seed=0,
+            settings={},
             log=Path(source).name if isinstance(source, str | Path) else None,
+            columns=dataset.observation_names or (),
+            actions=_action_names(dataset),
         )
+
+    def under(self, seed: int, settings: object = None) -> Self:
+        """`settings` is a dataclass, or anything else if there are none to tell of."""
+        fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
+        given = {f.name: (_shown(getattr(settings, f.name)), _shown(f.default)) for f in fields}
+        changed = {name: own for name, (own, default) in given.items() if own != default}
+        return dataclasses.replace(self, seed=seed, settings=changed)
+
+
+def _action_names(dataset: Dataset) -> tuple[str, ...]:
+    if dataset.action_labels:
+        return tuple(map(dataset.describe_action, range(len(dataset.action_labels))))
+    if (form := dataset.action_form) is not None:
+        return tuple(form.names)
+    return () if dataset.action_name is None else (dataset.action_name,)
 
 
 def fingerprint_of(dataset: Dataset) -> str:

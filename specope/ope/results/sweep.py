@@ -4,14 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from specope.data.errors import require
 from specope.ope.results.comparison import Baseline, Comparison
-from specope.ope.results.value import PolicyValue, frame_row, remarks_by_name
-from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
+from specope.ope.results.export import Exportable
+from specope.ope.results.value import PolicyValue, remarks_by_name
+from specope.support.text import aligned, interval_name, printable, wrap
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sweep:
+class Sweep(Exportable):
     """The results of every policy under every seed and every entry of `settings`.
 
     Attributes:
@@ -40,9 +40,7 @@ class Sweep:
         interval = interval_name(next(iter(self.results.values())).level)
         table = [["policy", "seed", "setting", "value", interval, "reliable"]]
         for (name, seed, setting), result in self.results.items():
-            own = format_estimate(result.value, result.interval)
-            verdict = "yes" if result.reliable else "NO"
-            table.append([printable(name), str(seed), str(setting), *own, verdict])
+            table.append([printable(name), str(seed), str(setting), *result._table()[1]])
         lines = aligned(table)
         for number, entry in enumerate(self.settings):
             shown = {k: getattr(v, "name", v) if k == "method" else v for k, v in entry.items()}
@@ -53,17 +51,17 @@ class Sweep:
     def __str__(self) -> str:
         return self.summary()
 
-    def to_frame(self) -> Any:
-        """A pandas data frame with a row for each fit, and a column for each setting varied."""
-        return require("pandas", "`to_frame`").DataFrame(
+    def _rows(self) -> list[dict[str, Any]]:
+        """A row for each result, with a column for each setting varied."""
+        return [
             {
                 "policy": name,
                 "seed": seed,
                 "setting": setting,
                 **self.settings[setting],
                 "method": result.method,
-                **frame_row(result),
+                **result._rows()[0],
                 "stage2_loss": result.diagnostics.stage2_loss,
             }
             for (name, seed, setting), result in self.results.items()
-        )
+        ]

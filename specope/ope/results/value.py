@@ -11,7 +11,11 @@ from specope import outlets
 from specope.checks import Finding
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.ope.results.export import Exportable
+from specope.ope.results.groups import Groups
+from specope.ope.results.labels import members_by_label
 from specope.ope.results.provenance import Provenance
+from specope.ope.results.starts import StartValues
 from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.support.text import format_estimate, interval_name, printable, warning_lines, wrap
 
@@ -66,8 +70,16 @@ class Diagnostics:
     simulator_share: float | None = None
     novelty: float | None = None
 
+    @classmethod
+    def of_log(cls, summary: Mapping[str, Any], **measured: Any) -> "Diagnostics":
+        """With what the log alone decides and what was `measured`, and nothing else."""
+        fields = dataclasses.fields(cls)
+        empty = {f.name: () if str(f.type).startswith("tuple") else None for f in fields}
+        given: dict[str, Any] = {**empty, "table": False, **summary, **measured}
+        return cls(**given)
 
-class Presentable:
+
+class Presentable(Exportable):
     """What a result and a comparison can both do: be shown, drawn and kept."""
 
     def summary(self) -> str:
@@ -80,9 +92,9 @@ class Presentable:
         """A matplotlib figure. No window is opened."""
         return outlets.presentation().plot(self)
 
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page."""
-        outlets.presentation().write_report(self, path)
+    def report(self, path: str | os.PathLike[str], *evidence: object) -> None:
+        """Write one self-contained HTML page, with any `evidence`, such as a backtest or groups."""
+        outlets.presentation().write_report(self, path, *evidence)
 
     def _repr_html_(self) -> str:
         return outlets.presentation().notebook_html(self)
@@ -124,6 +136,7 @@ class PolicyValue(Presentable):
     diagnostics: Diagnostics = field(repr=False)
     _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
     _uncertainty: Uncertainty = field(repr=False, compare=False)
+    _starts: StartValues | None = field(default=None, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         notes = (s for s in self.warnings if self.reliable or s in self.notes)
@@ -155,8 +168,50 @@ class PolicyValue(Presentable):
             )
         return to_array(self._q(observations, actions))
 
+    def by_group(self, labels: Any) -> "Groups[PolicyValue]":
+        """The value from each group of start states, with its own interval and doubts.
+
+        Args:
+            labels: One for each start state, or the name of a column of the observations.
+        """
+        if (starts := self._starts) is None:
+            raise ValueError(
+                f"This result has no value for each start state: the estimator {self.method!r} "
+                "gave no `start_values`, or the result is a group's, or an earlier release saved "
+                "it. Evaluate the policy again with a built-in method."
+            )
+        members = members_by_label(labels, starts.columns, len(starts.values))
+        bounds, found = self.diagnostics.return_bounds, {}
+        whole = {"fit_values": (), "fit_history": (), "second_opinion": None}
+        groups = starts.groups(list(members.values()), self.value, self._uncertainty, bounds)
+        for label, (value, error, doubts) in zip(members, groups, strict=True):
+            measured: dict[str, Any] = whole | {"sampling_stderr": error.size("sampling")}
+            found[label] = dataclasses.replace(
+                self,
+                value=value,
+                interval=error.around(value, self.level),
+                stderr=error.stderr,
+                **verdict((*self.doubts, *doubts), self.notes),
+                history=(),
+                diagnostics=dataclasses.replace(self.diagnostics, **measured),
+                _uncertainty=error,
+                _starts=None,
+            )
+        return Groups(found, {label: len(own) for label, own in members.items()})
+
+    def _rows(self) -> list[dict[str, Any]]:
+        row = {"value": self.value, "low": self.interval[0], "high": self.interval[1]}
+        return [row | {"stderr": self.stderr, "reliable": self.reliable}]
+
+    def _table(self) -> list[list[str]]:
+        row = [*format_estimate(self.value, self.interval), "yes" if self.reliable else "NO"]
+        return [["value", interval_name(self.level), "reliable"], row]
+
+    def _remarks(self) -> list[tuple[str, tuple[str, ...]]]:
+        return [("", self.doubts)]
+
     def summary(self) -> str:
-        """The value, the interval the doubts and the notes, in a few lines."""
+        """The value, the interval, the doubts and the notes, in a few lines."""
         about = self.diagnostics
         value, interval = format_estimate(self.value, self.interval)
         trust = "reliable" if self.reliable else "NOT reliable"
@@ -188,11 +243,6 @@ def remarks_by_name(named: Sequence[tuple[str, PolicyValue]]) -> list[str]:
     """All the doubts, then all the notes, each once and with the policies that have it."""
     doubts = warning_lines((name, result.doubts) for name, result in named)
     return doubts + warning_lines(((name, result.notes) for name, result in named), "note")
-
-
-def frame_row(result: PolicyValue) -> dict[str, Any]:
-    row = {"value": result.value, "low": result.interval[0], "high": result.interval[1]}
-    return row | {"stderr": result.stderr, "reliable": result.reliable}
 
 
 def plain(value: Any) -> Any:

@@ -140,20 +140,9 @@ def _with_doubts(estimate: Estimate, target: TargetPolicy) -> Estimate:
     half_width = Uncertainty({}, (estimate.stderr / log.unit) ** 2).half_width
     added = doubts_of_any_estimate(target, estimate.value / log.unit, half_width)
     history = tuple(map(float, estimate.history))
-    diagnostics = Diagnostics(
-        converged=None,
-        effective_share=None,
-        concentration=(),
-        uncovered=None,
-        lacking_actions=target.lacking_actions,
-        simulated_share=None,
-        second_opinion=None,
-        sampling_stderr=None,
-        fit_values=(),
-        fit_history=(history,) if history else (),
-        deltas=(),
-        table=False,
-        stage2_loss=None,
-        **log.summary(),
-    )
+    measured = {
+        "lacking_actions": target.lacking_actions,
+        "fit_history": (history,) * bool(history),
+    }
+    diagnostics = Diagnostics.of_log(log.summary(), **measured)
     return replace(estimate, doubts=(*estimate.doubts, *added), diagnostics=diagnostics)

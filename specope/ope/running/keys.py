@@ -77,7 +77,9 @@ def answers_on_rows(target: TargetPolicy) -> list[str]:
 def _initial_q(dataset: Dataset, q: Any) -> list[str]:
     def answers(part: slice) -> Array:
         rows = np.arange(part.start, part.stop)
-        return to_array(q(take(dataset.observations, rows), dataset.actions[rows]))
+        return to_array(
+            q(take(dataset.observations, rows), dataset.in_action_space(dataset.actions[rows]))
+        )
 
     return [digest(answers(part)) for part in chunks(dataset.observations)]
 

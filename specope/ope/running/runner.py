@@ -3,22 +3,23 @@
 import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from specope import outlets
-from specope.checks import Finding, review_log
+from specope.checks import Finding, Review, review_log
 from specope.data import Dataset
 from specope.data.chunking import slices
-from specope.ope.estimator import Estimate, Estimator, Problem
+from specope.ope.estimator import LOGGED, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.results import PolicyValue, Provenance, fingerprint_of, verdict
+from specope.ope.results import PolicyValue, Provenance, start_columns
 from specope.ope.running.adapter import staged
 from specope.ope.running.keys import group_keys, log_key
+from specope.ope.running.outcome import logged_value, policy_value
 from specope.ope.running.stages import StagedEstimator
 from specope.ope.settings import Iteration
-from specope.ope.uncertainty import LEVEL, Uncertainty
+from specope.ope.uncertainty import LEVEL
 from specope.parallel import Packer, Parcel, Workers
 from specope.support.digests import digest
 from specope.support.progress import Progress
@@ -49,7 +50,8 @@ class _Job:
 
     def run(self, shared: Any, progress: Progress, workers: Workers) -> list[PolicyValue]:
         estimates = self.estimator.estimate_group(self.targets, shared, progress, workers)
-        return list(map(partial(_policy_value, self), self.targets, estimates))
+        pairs, name = zip(self.targets, estimates, strict=True), self.estimator.name
+        return [policy_value(target, own, name, self.provenance) for target, own in pairs]
 
 
 def evaluate_all(
@@ -66,14 +68,57 @@ def evaluate_all(
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     source: object = None,
+    review: Review | None = None,
 ) -> list[dict[str, PolicyValue]]:
     """The results under each estimator and, within that, each seed. All is checked first.
 
     Args:
         source: What the user gave as the log, which may be a path.
+        review: That of the log, if the caller has made it already.
     """
-    fingerprint = fingerprint_of(dataset)
-    dataset, findings = review_log(dataset, gamma, horizon=horizon, overrule=overrule)
+    origin = Provenance.of(dataset, source)
+    review = review or review_log(dataset, gamma, horizon=horizon, overrule=overrule)
+    callable_ones = {name: pi for name, pi in policies.items() if pi is not LOGGED}
+    asked = _Asked(review, gamma, horizon, level, origin)
+    found: list[dict[str, PolicyValue]] = [{} for _ in range(len(estimators) * len(seeds))]
+    if callable_ones:
+        found = _estimate(asked, callable_ones, estimators, seeds, progress, workers, checkpoint)
+    if len(callable_ones) < len(policies):
+        own = [logged_value(review, gamma, horizon, level, origin.under(seed)) for seed in seeds]
+        found = [dict.fromkeys(policies, v) | rest for rest, v in zip(found, itertools.cycle(own))]
+
+    columns = start_columns(review.dataset)
+
+    def named(name: str, result: PolicyValue) -> PolicyValue:
+        """Checkpoints know a policy by its answers and a log by its rows, and keep no names."""
+        made = result.provenance or origin
+        provenance = replace(made, log=origin.log, policy=name if len(policies) > 1 else None)
+        starts = result._starts and replace(result._starts, columns=columns)
+        return replace(result, provenance=provenance, _starts=starts)
+
+    return [{name: named(name, result) for name, result in run.items()} for run in found]
+
+
+class _Asked(NamedTuple):
+    """What all the jobs of one call have in common."""
+
+    review: Review
+    gamma: float
+    horizon: int | None
+    level: float
+    origin: Provenance
+
+
+def _estimate(
+    asked: _Asked,
+    policies: Mapping[str, Any],
+    estimators: Sequence[Estimator],
+    seeds: Sequence[int],
+    progress: bool | None,
+    workers: Workers,
+    checkpoint: Any,
+) -> list[dict[str, PolicyValue]]:
+    (dataset, findings), gamma, horizon, level, origin = asked
 
     def checked(log: CodedLog, seed: int) -> list[TargetPolicy]:
         problems = (
@@ -98,7 +143,7 @@ def evaluate_all(
         for part in slices(len(runs), size):
             wave = []
             for estimator, log, seed, key in runs[part]:
-                provenance = Provenance.now(fingerprint, seed, estimator.chosen_settings, source)
+                provenance = origin.under(seed, estimator.chosen_settings)
                 groups = estimator.groups(checked(log, seed))
                 wave.append([_Job(estimator, group, provenance) for group in groups])
                 if folder and key:
@@ -210,32 +255,3 @@ def _work(job: _Job, shared: Any) -> tuple[Any, list[PolicyValue], list[Iteratio
     job.estimator, bar = job.estimator.calling(iterations.append), Progress(False)
     learned = None if shared else job.pretrain(bar)
     return learned, job.run(shared or learned, bar, Workers()), iterations
-
-
-def _policy_value(job: _Job, target: TargetPolicy, estimate: Estimate) -> PolicyValue:
-    assert estimate.diagnostics is not None
-    problem, value, uncertainty = target.problem, float(estimate.value), estimate.uncertainty
-    if uncertainty is None or uncertainty.stderr != estimate.stderr:
-        uncertainty = Uncertainty.of(estimate.stderr, estimate.influence)
-    low, high = uncertainty.around(value, problem.level)
-    if estimate.interval is not None:
-        low, high = map(float, estimate.interval)
-        uncertainty = uncertainty.skewed_to(value - low, high - value, problem.level)
-    return PolicyValue(
-        value=value,
-        interval=(low, high),
-        stderr=float(estimate.stderr),
-        **verdict(
-            (*target.doubts, *estimate.doubts),
-            (*problem.dataset.notes, *target.notes, *estimate.notes),
-        ),
-        method=job.estimator.name,
-        gamma=problem.gamma,
-        horizon=problem.horizon,
-        level=problem.level,
-        provenance=job.provenance,
-        history=tuple(map(float, estimate.history)),
-        diagnostics=estimate.diagnostics,
-        _q=estimate.q,
-        _uncertainty=uncertainty,
-    )

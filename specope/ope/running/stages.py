@@ -8,13 +8,24 @@ from typing import Any, Self
 
 from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
-from specope.ope.horizon import matching_discount
+from specope.ope.horizon import horizon_bounds, matching_discount
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
 from specope.parallel import Workers
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
+
+
+def read_to_horizon(
+    read: Callable[[Dataset, float], CodedLog], dataset: Dataset, gamma: float, horizon: int | None
+) -> CodedLog:
+    """With a horizon, the log has the discount that matches it, and the bounds of its returns."""
+    log = read(dataset, matching_discount(gamma, horizon))
+    if horizon is not None:
+        low, high = horizon_bounds(dataset, gamma, horizon)
+        log.bounds = low / log.unit, high / log.unit
+    return log
 
 
 class StagedEstimator(ABC):
@@ -52,7 +63,7 @@ class StagedEstimator(ABC):
                 f"The estimator {self.name!r} does not say that it can stop at a `horizon`. If it "
                 "honours `problem.horizon`, give it the attribute `takes_horizon = True`."
             )
-        return self.read(dataset, matching_discount(gamma, horizon))
+        return read_to_horizon(self.read, dataset, gamma, horizon)
 
     def read(self, dataset: Dataset, gamma: float) -> CodedLog:
         """Check the settings against the log, and code it. Every seed and policy shares this."""

@@ -9,6 +9,7 @@ import torch
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows
 from specope.data.tree import Tree, take
+from specope.ope.horizon import discounted_steps
 from specope.ope.inputs import Batch, StateActions, TargetPolicy, draw_positions
 from specope.ope.simulator import tuning
 from specope.ope.simulator.labels import LabelledModel
@@ -52,7 +53,8 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     of a batch take over the weight of the others.
     """
     log, rng, coder = target.log, target.rng, target.log.action_coder
-    gamma, initial = log.gamma, log.dataset.initial_observations
+    gamma, horizon = target.problem.gamma, target.problem.horizon
+    initial = log.dataset.initial_observations
     n_batches = model.n_members * tuning.BATCHES
     each = math.ceil(np.clip(size / (2 * log.horizon), 200, 30_000) / n_batches)
     total, live = n_batches * each, np.arange(n_batches * each)
@@ -88,7 +90,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         before, after = (np.bincount(batch[i], minlength=n_batches) for i in (going, going[kept]))
         shares *= before / np.maximum(after, 1)
         live, here = live[going[kept]], tuple(column.take(going[kept], 0) for column in there)
-        left = gamma ** (step + 1) * shares * after
+        left = gamma ** (step + 1) * shares * after * (step + 1 != horizon)
         if (
             left.sum() < total * tuning.REMAINDER / (10 if gamma == 1 else 1)
             or n_visits > 10 * size
@@ -109,11 +111,12 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         index=log.tensor(-1 - slots, torch.int64),
         next=StateActions(*map(log.tensor, ahead)),
     )
-    if gamma < 1 and len(live):
+    if (gamma < 1 or horizon) and len(live):
         # The rest of the way pays what the last tenth did, and ends as often.
         recent = math.ceil(len(paid) / 10)
         hazard = ends[sum(len(visit[0]) for visit in visits[:-recent]) :].mean()
-        returns += left * np.mean(paid[-recent:]) / (1 - gamma * (1 - hazard))
+        to_come = discounted_steps(gamma * (1 - hazard), (horizon or math.inf) - step - 1)
+        returns += left * np.mean(paid[-recent:]) * to_come
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
         returns.reshape(model.n_members, -1) / each,

@@ -22,12 +22,14 @@ from specope.ope.estimators.iterative_npiv.long_run import evaluate_at_length, n
 from specope.ope.estimators.iterative_npiv.solvers import TableSolver, solve_in_features
 from specope.ope.estimators.iterative_npiv.stopping import Stopping
 from specope.ope.estimators.iterative_npiv.weighting import evaluate_with_filling
+from specope.ope.horizon import check_horizon
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import PolicyValue
 from specope.ope.running import evaluate_all
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.simulator import Coverage
 from specope.ope.trust import Evaluation
+from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers
 
 
@@ -35,13 +37,15 @@ class IterativeNPIVEvaluator(BellmanEstimator):
     """Estimates a policy's value with a fitted-Q loop around AugSpecIV: see `iterate`.
 
     Args:
-        gamma: The discount, from 0 to 1. 1 needs episodes that terminate.
+        gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
+        horizon: How many steps count. None counts them all.
+        level: That of the result's intervals.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
         **settings: The fields of `specope.ope.Settings`, among them `callback`, `initial_q`,
             `encoder` and `device`.
 
-    The first three are for `fit`. As a `method`, the evaluator takes those of the call.
+    The first five are for `fit`. As a `method`, the evaluator takes those of the call.
     """
 
     name = "augspeciv"
@@ -51,19 +55,22 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         self,
         gamma: float | None = None,
         *,
+        horizon: int | None = None,
+        level: float = LEVEL,
         seed: int = 0,
         progress: bool | None = None,
         **settings: Any,
     ) -> None:
         self.gamma = None if gamma is None else check_gamma(gamma)
         self.seed, self.progress = check_seed(seed), progress
+        self.horizon, self.level = check_horizon(horizon), check_level(level)
         super().__init__(**settings)
 
     def fit(self, dataset: Any, pi: Any) -> PolicyValue:
         """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
         gamma, log = check_gamma(self.gamma), as_dataset(dataset)
-        found = evaluate_all(log, {"pi": pi}, gamma, [self], [self.seed], self.progress, Workers())
-        return found[0]["pi"]
+        run = log, {"pi": pi}, gamma, [self], [self.seed], self.progress, Workers()
+        return evaluate_all(*run, horizon=self.horizon, level=self.level, source=dataset)[0]["pi"]
 
     def iterate(
         self, context: Context, group: Sequence[WeightedRows], solve: Solver, long: bool = False
@@ -120,10 +127,11 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         fill = self.settings.simulated_rows and coverage.has_gaps
         return coverage.filled() if fill else coverage.reweighted()
 
-    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
-        if self.gamma not in (None, gamma):
-            raise ValueError(f"`gamma` is {gamma}, but the evaluator's is {self.gamma}. Give one.")
-        return super().read(dataset, gamma)
+    def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
+        for name, given, own in (("gamma", gamma, self.gamma), ("horizon", horizon, self.horizon)):
+            if own not in (None, given):
+                raise ValueError(f"`{name}` is {given}, but the evaluator's is {own}. Give one.")
+        return super().prepare(dataset, gamma, horizon)
 
 
 def _report(context: Context, iterates: Sequence[QIterate], loss: float) -> None:

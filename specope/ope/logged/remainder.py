@@ -1,0 +1,178 @@
+"""What cut-off episodes would have gone on to earn, by least-squares temporal differences.
+
+The log follows the very policy whose V is wanted, so no action, weight or overlap enters. A step
+with no logged successor did not end its episode: its next value is that of the survivors like it.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from specope.data.arrays import Array
+from specope.data.chunking import slices
+from specope.data.tree import take
+from specope.ope.bellman.induction import Induction
+from specope.ope.inputs import CodedLog
+from specope.ope.logged import tuning
+from specope.ope.logged.episodes import Followed
+from specope.ope.logged.features import choose_features
+
+
+@dataclass(frozen=True, eq=False)
+class Remainder:
+    """In the log's `unit`. A mean is one over all start states.
+
+    Attributes:
+        values: The discounted rest of each cut-off episode.
+        at_starts: V of each start state, which has no use for the returns that were seen.
+        rows: The rows of the log that the solve used.
+        weights: How much the mean of `values` moves with each one's reward.
+        influence: Each cluster's part in the error of that mean.
+        novel: The discounted share of the starts that are cut off in a state unlike the log's.
+    """
+
+    values: Array
+    at_starts: Array
+    rows: Array
+    weights: Array
+    influence: Array
+    novel: float
+
+
+class _Chain:
+    """The moments of the logged steps in the `features`, and the recursion for V's coefficients.
+
+    Attributes:
+        survival: Takes those to the coefficients of the next state's V, given that there is one.
+    """
+
+    def __init__(self, log: CodedLog, gamma: float, rng: np.random.Generator) -> None:
+        dataset, self._gamma = log.dataset, gamma
+        self.features, self.rows = features, rows = choose_features(log, rng)
+        self._live = ~dataset.terminated[rows]
+        self._now = now = features(take(dataset.observations, rows))
+        self._next = features(take(dataset.next_observations, rows[self._live]))
+        self._rewards, self.clusters = dataset.rewards[rows] / log.unit, log.cluster[rows]
+        self._lost, self._lost_rewards = now[:0], np.zeros(0)
+        if (lost := dataset.unfollowed) is not None:
+            lost = lost.rows(np.flatnonzero(rng.random(len(lost.rewards)) < len(rows) / len(log)))
+            self._lost, self._lost_rewards = features(lost.observations), lost.rewards / log.unit
+            alone = lost.episode_id < 0
+            own = np.where(alone, log.n_clusters + alone.cumsum() - 1, lost.episode_id)
+            self.clusters = np.r_[self.clusters, own]
+
+        ridge = tuning.RIDGE if isinstance(now, np.ndarray) else tuning.RIDGE_OF_FEW_STATES
+        penalty, survivors = (
+            ridge * np.diag(np.r_[1e-6, np.ones(now.shape[1] - 1)]),
+            now[self._live],
+        )
+        self._lost_gram, onward = (
+            _products(self._lost, self._lost),
+            _products(survivors, self._next),
+        )
+        self._among_survivors = _Regression(_products(survivors, survivors) + penalty)
+        self._regress = _Regression(_products(now, now) + self._lost_gram + penalty)
+        self.survival = self._among_survivors(onward)
+        self.step = gamma * self._regress(onward + self._lost_gram @ self.survival)
+        self.paid = self._regress(now.T @ self._rewards + self._lost.T @ self._lost_rewards)
+
+    def influence(
+        self, stages: Iterable[tuple[Array, Array, Array]], uses: Iterable[tuple[Array, Array]]
+    ) -> tuple[Array, Array]:
+        """The weight of each of `rows` in an estimate, and each step's part in its error.
+
+        Args:
+            stages: V's coefficients, those one step later, and the estimate's gradient in `paid`.
+            uses: Coefficients whose `survival` the estimate takes, and its gradient in that.
+        """
+        now, lost, gamma, uses = self._now, self._lost, self._gamma, list(uses)
+        weights, moved = np.zeros((2, len(self.rows)))
+        lost_moved = np.zeros(len(self._lost_rewards))
+        for theta, ahead, visits in stages:
+            ratio, errors = self._regress(visits), self._rewards - now @ theta
+            errors[self._live] += gamma * (self._next @ ahead)
+            weights += (w := now @ ratio)
+            moved += w * errors
+            guess = gamma * self.survival @ ahead - theta
+            lost_moved += (lost @ ratio) * (self._lost_rewards + lost @ guess)
+            uses.append((gamma * ahead, self._lost_gram @ ratio))
+        for ahead, gradient in uses:
+            if gradient.any():
+                surprise = self._next @ ahead - (now @ (self.survival @ ahead))[self._live]
+                moved[self._live] += (now @ self._among_survivors(gradient))[self._live] * surprise
+        return weights, np.r_[moved, lost_moved]
+
+    def novel(self, states: Any) -> Array:
+        """Whether each is unlike those that steps were logged from, whose leverage is at most 1."""
+        leverage = (states * self._regress(_dense(states.T)).T).sum(1)
+        return np.ravel(leverage) > 2
+
+
+class _Regression:
+    """Solves with one Gram matrix again and again. Its inverse would lose too many digits."""
+
+    def __init__(self, gram: Array) -> None:
+        from scipy.linalg import lu_factor
+
+        self._factors = lu_factor(gram)
+
+    def __call__(self, moments: Array) -> Array:
+        from scipy.linalg import lu_solve
+
+        return lu_solve(self._factors, moments)
+
+
+def estimate_remainder(
+    log: CodedLog, followed: Followed, gamma: float, horizon: int | None, rng: np.random.Generator
+) -> Remainder:
+    chain = _Chain(log, gamma if horizon else min(gamma, tuning.LARGEST_DISCOUNT), rng)
+    n, steps = len(followed.returns), followed.steps[followed.cut]
+    # A column for the episodes that stopped in their last state, and one for those that survived.
+    shares = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
+    values, uses = np.zeros(len(steps)), []
+
+    def value(theta: Array, chosen: Array) -> Array:
+        """Fill in the `values` of some episodes, and give the gradient of their mean in `theta`."""
+        gradients = np.zeros((len(theta), 2))
+        for part in slices(len(chosen), tuning.ROWS):
+            own = chosen[part]
+            ends = chain.features(take(followed.states, own))
+            values[own] = ((ends @ np.c_[theta, chain.survival @ theta]) * shares[own]).sum(1)
+            gradients += ends.T @ shares[own] / n
+        uses.append((theta, gradients[:, 1]))
+        return gradients[:, 0] + gradients[:, 1] @ chain.survival
+
+    if horizon is None:
+        system = np.eye(len(chain.step)) - chain.step
+        theta = np.linalg.solve(system, chain.paid)
+        stages = [(theta, theta, np.linalg.solve(system.T, value(theta, np.arange(len(steps)))))]
+    else:
+        induction, entering = Induction(chain.step, horizon), {}
+        left = (horizon - steps).clip(max=induction.steps)
+        for h, theta in enumerate(induction.values(chain.paid)):
+            if len(chosen := np.flatnonzero(left == h)):
+                entering[h] = value(theta, chosen)
+        visits = induction.visits_from(lambda h: entering.get(h, 0.0))
+        stages = list(zip(*induction.at_knots(chain.paid), visits, strict=True))
+
+    weights, moved = chain.influence(stages, uses)
+    starts, probes = log.dataset.initial_observations, rng.permutation(len(steps))[: tuning.PROBES]
+    novel = chain.novel(chain.features(take(followed.states, probes)))
+    return Remainder(
+        values,
+        np.concatenate([chain.features(take(starts, p)) @ theta for p in slices(n, tuning.ROWS)]),
+        chain.rows,
+        weights,
+        np.bincount(chain.clusters, moved, log.n_clusters),
+        float(np.mean(shares[probes].sum(1) * novel)) * len(steps) / n,
+    )
+
+
+def _products(left: Any, right: Any) -> Array:
+    return _dense(left.T @ right)
+
+
+def _dense(matrix: Any) -> Array:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()

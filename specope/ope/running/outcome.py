@@ -1,0 +1,65 @@
+"""From an estimator's answer to the result that a user gets."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from specope.checks import Review
+from specope.data.chunking import to_array
+from specope.ope import logged
+from specope.ope.estimator import Estimate
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.results import PolicyValue, Provenance, StartValues, verdict
+from specope.ope.running.stages import read_to_horizon
+from specope.ope.settings import Settings
+from specope.ope.uncertainty import Uncertainty
+
+
+def policy_value(
+    target: TargetPolicy, estimate: Estimate, method: str, provenance: Provenance | None
+) -> PolicyValue:
+    problem = target.problem
+    estimate = replace(
+        estimate, doubts=(*target.doubts, *estimate.doubts), notes=(*target.notes, *estimate.notes)
+    )
+    asked = {"gamma": problem.gamma, "horizon": problem.horizon, "provenance": provenance}
+    return _result(estimate, target.log, problem.level, method=method, **asked)
+
+
+def logged_value(
+    review: Review, gamma: float, horizon: int | None, level: float, provenance: Provenance
+) -> PolicyValue:
+    """That of `LOGGED`, which is the same whatever the method."""
+    read = partial(CodedLog, settings=Settings(table=False))
+    log = read_to_horizon(read, review.dataset, gamma, horizon)
+    estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
+    asked = {"gamma": gamma, "horizon": horizon, "provenance": provenance}
+    return _result(estimate, log, level, method=logged.NAME, **asked).with_findings(review.findings)
+
+
+def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> PolicyValue:
+    assert estimate.diagnostics is not None
+    value, uncertainty, starts = float(estimate.value), estimate.uncertainty, estimate.starts
+    if uncertainty is None or uncertainty.stderr != estimate.stderr:
+        uncertainty = Uncertainty.of(estimate.stderr, estimate.influence)
+    low, high = uncertainty.around(value, level)
+    if estimate.interval is not None:
+        low, high = map(float, estimate.interval)
+        uncertainty = uncertainty.skewed_to(value - low, high - value, level)
+    if estimate.start_values is not None:
+        starts = StartValues(to_array(estimate.start_values).astype(np.float64))
+    return PolicyValue(
+        value=value,
+        interval=(low, high),
+        stderr=float(estimate.stderr),
+        **verdict(estimate.doubts, (*log.dataset.notes, *estimate.notes)),
+        level=level,
+        history=tuple(map(float, estimate.history)),
+        diagnostics=estimate.diagnostics,
+        _q=estimate.q,
+        _uncertainty=uncertainty,
+        _starts=starts and replace(starts, clusters=log.start_cluster),
+        **fields,
+    )
