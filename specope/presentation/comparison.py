@@ -6,6 +6,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from specope.ope.decisions import estimated
 from specope.ope.results import Comparison
 from specope.presentation import canvas, names, words
 from specope.presentation.canvas import FONT_SIZE, GREY, INK, ORANGE
@@ -48,7 +49,7 @@ def draw_comparison(comparison: Comparison, on_page: bool) -> Figure:
     top = _BOTTOM + height + _TITLE
     figure = canvas.Picture(figsize=(right + _NOTES + 0.15, top + (0 if on_page else _HEADING)))
     if not on_page:
-        canvas.write(figure, 0.2, top + 0.12, words.origin(results[0]), color=GREY)
+        canvas.write(figure, 0.2, top + 0.12, words.origin(estimated(results)), color=GREY)
 
     interval = interval_name(comparison.level)
     values = canvas.add_axes(figure, left, _BOTTOM, _PANEL if gaps else right - left, height)

@@ -1,6 +1,6 @@
 """What a report says first, in plain words."""
 
-from specope.ope.decisions import Sensitivity, SensitivityComparison
+from specope.ope.decisions import Sensitivity, SensitivityComparison, is_logged
 from specope.ope.results import Comparison, PolicyValue
 from specope.presentation import markup
 from specope.presentation.dossier import Dossier
@@ -85,7 +85,15 @@ def _of_several(comparison: Comparison) -> list[str]:
         f"That is {_amount(lead.value, lead.interval)} more than {_quoted(second)}, and the true "
         f"gap is likely {_range(lead.value, lead.interval, comparison.level)}.",
     ]
-    if (baseline := comparison.baseline) is not None:
+    if now := next((name for name in ranking if is_logged(comparison.results[name])), None):
+        gain = comparison.difference(best, now)
+        said.append(f"{_quoted(now)} is the present practice, which made the log.")
+        if now not in (best, second):
+            said.append(
+                f"Switching from it to {_quoted(best)} gains {_amount(gain.value, gain.interval)}, "
+                f"likely {_range(gain.value, gain.interval, comparison.level)}."
+            )
+    elif (baseline := comparison.baseline) is not None:
         said.append(f"The logged episodes earned {_amount(baseline.value, baseline.interval)}.")
     return [*said, _meaning(result)]
 

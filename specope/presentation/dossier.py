@@ -10,9 +10,10 @@ from specope.ope.decisions import (
     ReturnDistribution,
     Sensitivity,
     SensitivityComparison,
+    estimated,
     objections,
 )
-from specope.ope.results import Backtest, Comparison, PolicyValue, Sweep
+from specope.ope.results import Backtest, Comparison, Groups, PolicyValue, Sweep
 
 
 @dataclass(eq=False)
@@ -31,7 +32,7 @@ class Dossier:
     skipped: dict[str, str] = field(default_factory=dict)
     distributions: dict[str, ReturnDistribution] = field(default_factory=dict)
     sensitivity: Sensitivity | SensitivityComparison | None = None
-    groups: list[tuple[str, Mapping[Any, Any]]] = field(default_factory=list)
+    groups: list[tuple[str, Groups[Any]]] = field(default_factory=list)
 
     @classmethod
     def of(cls, shown: object, *evidence: object) -> "Dossier":
@@ -58,6 +59,11 @@ class Dossier:
         return next(iter(self.results.values()))
 
     @property
+    def main(self) -> PolicyValue:
+        """One that has the estimator and the settings of all."""
+        return estimated(self.results.values())
+
+    @property
     def objections(self) -> list[str]:
         """The doubts that the backtest and the other estimators add."""
         return objections(self.results, self.backtest, self.others)
@@ -66,7 +72,7 @@ class Dossier:
         if isinstance(item, Answer):
             self._add_answer(item, name)
         elif isinstance(item, Backtest):
-            self._match(item.result, ("gamma", "method"))
+            self._match(item.result, ("gamma", "horizon", "method"))
             self.backtest = item
         elif isinstance(item, PolicyValue | Comparison):
             found = self._by_policy(item)
@@ -75,7 +81,9 @@ class Dossier:
         elif isinstance(item, Sweep):
             for setting in range(len(item.settings)):
                 self._add(item.comparison(setting=setting))
-        elif isinstance(item, Mapping) and item and all(map(_is_group, item.values())):
+        elif isinstance(item, Groups):
+            if isinstance(member := next(iter(item.values())), PolicyValue | Comparison):
+                self._match(member if isinstance(member, PolicyValue) else Dossier(member).main)
             self.groups.append((name or "", item))
         elif isinstance(item, Mapping) and name is None:
             for key, own in item.items():
@@ -120,7 +128,7 @@ class Dossier:
     def _match(self, other: PolicyValue, terms: tuple[str, ...] | None = None) -> None:
         """A backtest is of half the log, so it is held to some `terms` only."""
         names = terms or ("gamma", "horizon", "level")
-        pairs = {f"`{name}`": (getattr(other, name), getattr(self.best, name)) for name in names}
+        pairs = {f"`{name}`": (getattr(other, name), getattr(self.main, name)) for name in names}
         if terms is None and other.provenance and self.best.provenance:
             pairs["the log"] = other.provenance.fingerprint, self.best.provenance.fingerprint
         for what, (theirs, own) in pairs.items():
@@ -133,9 +141,3 @@ class Dossier:
 
 def _outcome(result: PolicyValue) -> tuple[object, ...]:
     return result.method, result.value, result.interval
-
-
-def _is_group(item: object) -> bool:
-    return (
-        hasattr(item, "value") and hasattr(item, "interval") and not isinstance(item, PolicyValue)
-    )

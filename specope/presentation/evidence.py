@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from specope.ope.decisions import estimated
 from specope.ope.results import PolicyValue
 from specope.presentation import markup, numbers
 from specope.presentation.dossier import Dossier
@@ -54,7 +55,7 @@ def backtest(dossier: Dossier) -> str:
     if (test := dossier.backtest) is None:
         reason = dossier.skipped.get("backtest")
         why = _ADD_IT if reason is None else markup.sentence(reason)
-        return markup.paragraph(f"{about} <strong>None was run.</strong> {why}")
+        return markup.paragraph(f"{about} <strong>No backtest was run.</strong> {why}")
     outcome = "<strong>It passed</strong>" if test.passed else f"It {markup.doubt('FAILED')}"
     gap = abs(test.predicted - test.observed)
     said = f"{about} {outcome}: the gap is {gap:.3g}, and {test.tolerance:.3g} is allowed."
@@ -63,7 +64,7 @@ def backtest(dossier: Dossier) -> str:
     if test.cut_off_share >= 0.05:
         said += (
             f" Episodes are cut off, so {test.cut_off_share:.0%} of the observed steps are "
-            "estimated too, and the test cannot see an error in those."
+            "estimated too, which weakens the test."
         )
     rows = [
         ["predicted", *format_estimate(test.predicted, test.result.interval)],
@@ -130,7 +131,7 @@ def _labelled(dossier: Dossier) -> dict[str, Mapping[str, PolicyValue]]:
     """By the estimator's name as HTML, with its settings where the name does not tell it apart."""
     labelled: dict[str, Mapping[str, PolicyValue]] = {}
     for results in (dossier.results, *dossier.others):
-        first = next(iter(results.values()))
+        first = estimated(results.values())
         label = markup.name(first.method)
         if label in labelled and first.provenance:
             made = {**first.provenance.settings, "seed": first.provenance.seed}

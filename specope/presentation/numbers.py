@@ -2,16 +2,17 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
+from typing import Any
 
-from specope.ope.decisions import ReturnDistribution, Sensitivity, SensitivityComparison
-from specope.ope.results import Comparison, PolicyValue
+from specope.ope.decisions import ReturnDistribution, Sensitivity, SensitivityComparison, estimated
+from specope.ope.results import Comparison, Groups, PolicyValue
 from specope.presentation import markup, words
 from specope.support.text import format_estimate, interval_name
 
 
 def overview(obj: PolicyValue | Comparison) -> str:
     if isinstance(obj, Comparison):
-        origin = words.origin(obj.results[obj.ranking[0]])
+        origin = words.origin(estimated(obj.results.values()))
         return markup.paragraph(markup.text(origin), "quiet") + _ranking(obj)
     value, interval = format_estimate(obj.value, obj.interval)
     about, share = words.origin(obj), obj.diagnostics.effective_share
@@ -55,15 +56,29 @@ def _runs(ranks: list[int]) -> str:
     return ", ".join(f"{r[0]}\N{EN DASH}{r[-1]}" if len(r) > 2 else ", ".join(r) for r in runs)
 
 
-def remarks(by_policy: Mapping[str, Sequence[str]]) -> list[str]:
+def remarks(by_policy: Mapping[str, Sequence[str]], everyone: str = "All policies") -> list[str]:
     """Each sentence once. Among several policies, it begins with those that have it."""
     items = []
     for sentence in dict.fromkeys(itertools.chain(*by_policy.values())):
         names = [name for name, own in by_policy.items() if sentence in own]
-        who = "All policies" if len(names) == len(by_policy) else ", ".join(map(markup.name, names))
+        who = everyone if len(names) == len(by_policy) else ", ".join(map(markup.name, names))
         lead = f"<strong>{who}:</strong> " if len(by_policy) > 1 else ""
         items.append(lead + markup.sentence(sentence))
     return items
+
+
+def groups(found: Groups[Any]) -> str:
+    """Each group's rows as its summary has them."""
+    head, rows = [], []
+    for label, member in found.items():
+        head, *own = member._table()
+        for row in own:
+            cells = [
+                markup.doubt(c) if i == len(row) and c == "NO" else markup.name(c)
+                for i, c in enumerate(row, 1)
+            ]
+            rows.append([markup.name(label), f"{found.sizes[label]:,}", *cells])
+    return markup.table(["group", "starts", *map(markup.text, head)], rows)
 
 
 def distribution(found: ReturnDistribution) -> str:

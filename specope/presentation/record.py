@@ -28,7 +28,7 @@ def assumptions() -> str:
 
 
 def making(dossier: Dossier) -> str:
-    result, made = dossier.best, dossier.best.provenance
+    result, made = dossier.main, dossier.main.provenance
     about, unknown = result.diagnostics, "not recorded"
     names = [name or policy_name(result) for name in dossier.results]
     log = f"{about.n_rows:,} rows in {about.n_episodes:,} episode{'s' * (about.n_episodes != 1)}"
@@ -38,8 +38,8 @@ def making(dossier: Dossier) -> str:
         "fingerprint of the log": f"<code>{markup.text(made.fingerprint)}</code>"
         if made
         else unknown,
-        "columns of the state": _listed(getattr(made, "columns", ())),
-        "actions": _listed(getattr(made, "actions", ())),
+        "columns of the state": _listed(made.columns if made else ()),
+        "actions": _listed(made.actions if made else ()),
         "date": markup.text(made.date) if made else unknown,
         "version": f"specope {markup.text(made.version)}" if made else unknown,
         "estimator": markup.name(result.method),

@@ -9,7 +9,6 @@ from specope.ope.results import Comparison
 from specope.presentation import evidence, markup, numbers, record, styles, words
 from specope.presentation.conclusion import conclusion
 from specope.presentation.dossier import Dossier
-from specope.support.text import format_estimate, interval_name
 
 _OTHER_FORMATS = (
     "pdf ps eps doc docx odt rtf tex md txt ppt pptx png jpg jpeg svg csv tsv json xls xlsx "
@@ -105,12 +104,17 @@ def _questions(dossier: Dossier, picture: Callable[[object, str], str]) -> Itera
         return f"{title}: {markup.name(name)}" if name else title
 
     for name, groups in dossier.groups:
-        head = ["group", "estimate", interval_name(dossier.subject.level), "verdict"]
-        rows = (
-            [markup.name(label), *format_estimate(g.value, g.interval), markup.verdict(g.reliable)]
-            for label, g in groups.items()
+        known = {sentence for result in dossier.results.values() for sentence in result.doubts}
+        doubts = {
+            f"{who} in {label}" if who else str(label): [s for s in own if s not in known]
+            for label, member in groups.items()
+            for who, own in member._remarks()
+        }
+        yield markup.section(
+            titled("By group of start states", name),
+            numbers.groups(groups),
+            markup.bullets(numbers.remarks(doubts, "All groups")),
         )
-        yield markup.section(titled("By group of start states", name), markup.table(head, rows))
     for name, found in dossier.distributions.items():
         yield markup.section(
             titled("Good and bad episodes", name),

@@ -7,7 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from specope.ope.decisions import Answer, ReturnDistribution, Sensitivity, SensitivityComparison
+from specope.ope.decisions import (
+    Answer,
+    ReturnDistribution,
+    Sensitivity,
+    SensitivityComparison,
+    estimated,
+)
 from specope.ope.results import PolicyValue
 from specope.presentation import canvas, names, words
 from specope.presentation.canvas import BLUE, FAINT, FONT_SIZE, GREY, INK, ORANGE
@@ -79,7 +85,9 @@ def draw_sensitivity(found: Sensitivity | SensitivityComparison, on_page: bool) 
         shown = [found.results[name] for name in chosen]
         labels, families = names.labels(chosen, 2.1 * 72 / FONT_SIZE, any_script=on_page)
     title = "Values under hidden confounding"
-    figure, axes = _frame(found, shown[0].result, title, len(shown) + 2, on_page)
+    figure, axes = _frame(
+        found, estimated(own.result for own in shown), title, len(shown) + 2, on_page
+    )
 
     handles, drawn = [], []
     for own, (colour, marker) in zip(shown, _STYLES, strict=False):

@@ -32,7 +32,7 @@ def origin(result: PolicyValue) -> str:
 
 def lacking_actions(result: PolicyValue) -> list[str]:
     """In the log's words, where the result knows them."""
-    known = getattr(result.provenance, "actions", ())
+    known = result.provenance.actions if result.provenance else ()
     return [
         known[a] if a < len(known) else f"action {a}" for a in result.diagnostics.lacking_actions
     ]

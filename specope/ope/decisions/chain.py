@@ -147,7 +147,7 @@ def _by_tree(moves: Moves, least: int) -> tuple[Array, ...]:
         cell[rows], taken = first + tree.cells, np.zeros(tree.n_cells)
         if moves.lists_actions:
             forced = np.full(len(own), coder.labels[block])
-            q = q_values(moves.result, observations, forced) / log.unit
+            q = q_values(moves.result, log.dataset, observations, forced) / log.unit
             met = np.bincount(tree(columns(q, states, forced)), minlength=tree.n_cells)
             taken = np.bincount(tree.cells) / np.maximum(met, np.bincount(tree.cells))
         propensity += taken.tolist()

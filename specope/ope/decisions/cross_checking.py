@@ -30,11 +30,13 @@ class CrossCheck(Answer):
         backtest: Of that estimator, or None if the log allows none.
         others: For each other estimator's name, its results by policy.
         skipped: Why the "backtest", or an estimator, could not run.
+        objections: The doubts that the backtest and the other estimators add.
     """
 
     backtest: Backtest | None = field(repr=False)
     others: Mapping[str, Comparison] = field(repr=False)
     skipped: Mapping[str, str]
+    objections: tuple[str, ...] = field(repr=False)
 
     def summary(self) -> str:
         own = self.result.results if isinstance(self.result, Comparison) else {"pi": self.result}
@@ -99,11 +101,18 @@ def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
 
     results = dict(zip(policies, found.results.values(), strict=True))
     doubts = [sentence for result in results.values() for sentence in result.doubts]
-    doubts += objections(results, tested, [other.results for other in others.values()])
+    added = tuple(objections(results, tested, [other.results for other in others.values()]))
     notes = [sentence for result in results.values() for sentence in result.notes]
     notes += [f"Not run: {name}. {reason}" for name, reason in skipped.items()]
-    trust = verdict(doubts, notes)
-    return CrossCheck(result=found.result, backtest=tested, others=others, skipped=skipped, **trust)
+    trust = verdict([*doubts, *added], notes)
+    return CrossCheck(
+        result=found.result,
+        backtest=tested,
+        others=others,
+        skipped=skipped,
+        objections=added,
+        **trust,
+    )
 
 
 def objections(

@@ -1,6 +1,5 @@
 """The distribution of a policy's return: its mean from the evaluation, its shape from replay."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -8,10 +7,12 @@ import numpy as np
 from specope.ope.decisions.chain import Chain, usual_cell
 from specope.ope.decisions.distribution_result import ReturnDistribution, Spread
 from specope.ope.decisions.evaluated import Evaluated, are_named
+from specope.ope.decisions.logger import as_logged, whole_returns, without_actions
 from specope.ope.decisions.moves import Moves, moves_of
 from specope.ope.decisions.replay import Episodes, replay
 from specope.ope.decisions.sample import Sample
-from specope.ope.results import verdict
+from specope.ope.estimator import LOGGED
+from specope.ope.results import PolicyValue, verdict
 from specope.support.progress import Progress
 
 _REPLICATES, _OWN_SHARE = 32, 8  # The estimate itself gets the episodes of eight replicates.
@@ -27,7 +28,8 @@ def return_distribution(dataset: Any, pi: Any, gamma: float, **options: Any) -> 
     """Estimate how the discounted return of one episode of `pi` is distributed.
 
     It takes the arguments of `evaluate_policy`, such as `horizon`, `level`, `method` and `seed`,
-    and runs that first. The mean is the evaluation's value, and its doubts are kept.
+    and runs that first. The mean is the evaluation's value, and its doubts are kept. `pi` may
+    be `specope.LOGGED`.
     """
     if are_named(pi):
         raise ValueError("`pi` names several policies. Call `return_distribution` for each.")
@@ -35,13 +37,38 @@ def return_distribution(dataset: Any, pi: Any, gamma: float, **options: Any) -> 
     result = found.first
     with Progress(options.get("progress")) as bar:
         bar.show("replaying the policy")
-        spread, doubts = _spread(moves_of(found)["pi"], bar)
+        if pi is LOGGED:
+            spread, doubts = _logged_spread(found, bar)
+        else:
+            spread, doubts = _spread(moves_of(found)["pi"], result, bar)
     trust = verdict((*result.doubts, *doubts), result.notes)
     return ReturnDistribution(result=result, _spread=spread, **trust)
 
 
-def _spread(moves: Moves, bar: Progress) -> tuple[Spread, list[str]]:
-    log, result = moves.target.log, moves.result
+def _logged_spread(found: Evaluated, bar: Progress) -> tuple[Spread, list[str]]:
+    """Whole episodes speak for themselves. Cut-off ones are replayed with the logged actions."""
+    result, log, options = found.first, found.repaired(), found.options
+    if (returns := whole_returns(log, result.gamma, result.horizon)) is None:
+        own = {key: options[key] for key in options.keys() & {"seed", "encoder", "device", "table"}}
+        own |= {"horizon": result.horizon, "simulator": False, "progress": False}
+        passive = Evaluated.of(without_actions(log), as_logged, result.gamma, own)
+        return _spread(moves_of(passive)["pi"], result, bar)
+    rng, seen = np.random.default_rng([options.get("seed", 0), 7]), Sample.of(returns)
+    spread = Spread(
+        estimate=seen,
+        replicates=tuple(Sample.of(rng.choice(returns, len(returns))) for _ in range(_REPLICATES)),
+        coarse=seen,
+        moved=(seen, seen),
+        episodes=len(returns),
+        bounds=result.diagnostics.return_bounds,
+        level=result.level,
+    )
+    return spread, []
+
+
+def _spread(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[Spread, list[str]]:
+    """The shape that `moves` give, around the mean of `result`."""
+    log = moves.target.log
     rng, tabular = np.random.default_rng([moves.target.problem.seed, 7]), log.states is not None
     chain = Chain.of(moves, 1 if tabular else usual_cell(moves))
     wanted = min(_STEPS / replay(chain, 200, rng).steps, 10 * log.n_clusters)
@@ -72,7 +99,7 @@ def _spread(moves: Moves, bar: Progress) -> tuple[Spread, list[str]]:
         replicates=tuple(replicates),
         coarse=shape(coarse, corrected),
         moved=(shape(own, corrected, ends[0]), shape(own, corrected, ends[1])),
-        unseen=min(-math.log((1 - result.level) / 2) / log.n_clusters, 1.0),
+        episodes=log.n_clusters,
         bounds=result.diagnostics.return_bounds,
         level=result.level,
     )

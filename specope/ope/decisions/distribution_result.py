@@ -27,7 +27,7 @@ class Spread:
         replicates: From a bootstrap of the log's episodes, all with the estimate's mean.
         coarse: From larger cells, with that mean too.
         moved: With the mean at either end of the evaluation's interval.
-        unseen: An outcome as rare as this may be missing from the log altogether.
+        episodes: How many independent parts the log has.
         bounds: The least and the greatest return that the logged rewards allow.
     """
 
@@ -35,9 +35,14 @@ class Spread:
     replicates: tuple[Sample, ...]
     coarse: Sample
     moved: tuple[Sample, Sample]
-    unseen: float
+    episodes: int
     bounds: tuple[float, float]
     level: float
+
+    @property
+    def unseen(self) -> float:
+        """An outcome as rare as this may be missing from the log altogether."""
+        return min(-math.log((1 - self.level) / 2) / self.episodes, 1.0)
 
     def interval(self, figure: Callable[[Sample], Any], least: float = 0.0) -> tuple[Array, Array]:
         """Of any `figure` of the distribution. `least` is a further error on either side."""

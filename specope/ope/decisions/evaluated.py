@@ -1,12 +1,15 @@
 """The evaluation from which each answer of this package starts."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from specope.checks import review_log
 from specope.data import Dataset, as_dataset
+from specope.ope import logged
 from specope.ope.api import compare_policies, evaluate_policy
+from specope.ope.decisions.answer import Answer
 from specope.ope.results import Comparison, PolicyValue
 
 
@@ -22,9 +25,10 @@ class Evaluated:
     @classmethod
     def of(cls, dataset: Any, pi: Any, gamma: float, options: Mapping[str, Any]) -> "Evaluated":
         log = as_dataset(dataset)
-        if are_named(pi):
-            return cls(log, pi, compare_policies(log, pi, gamma, **options), options)
-        return cls(log, {"pi": pi}, evaluate_policy(log, pi, gamma, **options), options)
+        result = (compare_policies if are_named(pi) else evaluate_policy)(log, pi, gamma, **options)
+        if isinstance(dataset, str | Path):
+            result = with_names(result, log=Path(dataset).name)
+        return cls(log, pi if are_named(pi) else {"pi": pi}, result, options)
 
     @property
     def results(self) -> Mapping[str, PolicyValue]:
@@ -34,8 +38,8 @@ class Evaluated:
 
     @property
     def first(self) -> PolicyValue:
-        """It has the `gamma`, the horizon, the level and the seed of all."""
-        return next(iter(self.results.values()))
+        """It has the `gamma`, the horizon, the level and the estimator of all."""
+        return estimated(self.results.values())
 
     def repaired(self) -> Dataset:
         """The log as the estimator saw it."""
@@ -43,6 +47,26 @@ class Evaluated:
         return review_log(
             self.dataset, first.gamma, horizon=first.horizon, overrule=overrule
         ).dataset
+
+
+def with_names(found: Any, **names: str) -> Any:
+    """A result, a comparison or an answer whose provenance names its `log` or its `policy`."""
+    if isinstance(found, Comparison):
+        return replace(found, results={k: with_names(r, **names) for k, r in found.results.items()})
+    if isinstance(found, Answer):
+        return replace(found, result=with_names(found.result, **names))
+    if getattr(found, "provenance", None) is None:
+        return found
+    return replace(found, provenance=replace(found.provenance, **dict[str, Any](names)))
+
+
+def estimated(results: Iterable[PolicyValue]) -> PolicyValue:
+    """The first that the chosen estimator made. That of `LOGGED` has a method of its own."""
+    return min(results, key=is_logged)
+
+
+def is_logged(result: PolicyValue) -> bool:
+    return result.method == logged.NAME
 
 
 def are_named(pi: Any) -> bool:

@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows
 from specope.data.tree import Tree, concatenate, take
 from specope.ope.decisions.evaluated import Evaluated
-from specope.ope.estimator import Problem
+from specope.ope.estimator import LOGGED, Problem
 from specope.ope.horizon import matching_discount
 from specope.ope.inputs import CodedLog, TargetPolicy, draw_positions
 from specope.ope.results import PolicyValue
@@ -72,9 +73,11 @@ class Moves:
             nodes = states.observations
             following, starts = states.following[index], states.initial[first]
         actions, shares = _options(target, nodes, rng)
-        option_q = np.stack([q_values(result, nodes, a) for a in actions.swapaxes(0, 1)], 1)
+        option_q = np.stack(
+            [q_values(result, dataset, nodes, a) for a in actions.swapaxes(0, 1)], 1
+        )
         if states is None:
-            q = q_values(result, take(dataset.observations, index), dataset.actions[index])
+            q = q_values(result, dataset, take(dataset.observations, index), dataset.actions[index])
         else:
             q = option_q[states.current[index], log.action_coder.positions(dataset.actions[index])]
         return cls(
@@ -99,18 +102,22 @@ class Moves:
 
 
 def moves_of(found: Evaluated) -> dict[str, Moves]:
+    """For each policy but `LOGGED`."""
     first, dataset = found.first, found.repaired()
     seed, settings = found.options.get("seed", 0), Settings(table=found.options.get("table"))
+    acting = {name: pi for name, pi in found.policies.items() if pi is not LOGGED}
     with isolated(seed):
         log = CodedLog(dataset, matching_discount(first.gamma, first.horizon), settings)
-        problems = (Problem(dataset, pi, log.gamma, seed, n) for n, pi in found.policies.items())
+        problems = (Problem(dataset, pi, log.gamma, seed, n) for n, pi in acting.items())
         return {p.name: Moves.of(TargetPolicy(log, p), found.results[p.name]) for p in problems}
 
 
-def q_values(result: PolicyValue, observations: Tree, actions: Array) -> Array:
+def q_values(result: PolicyValue, dataset: Dataset, observations: Tree, actions: Array) -> Array:
+    """For actions as `dataset` stores them."""
     if result._q is None:
         return np.zeros(len(actions))
-    return np.nan_to_num(np.asarray(result.q(observations, actions), np.float64).reshape(-1))
+    q = result.q(observations, dataset.in_action_space(actions))
+    return np.nan_to_num(np.asarray(q, np.float64).reshape(-1))
 
 
 def _some(n: int, most: int, rng: np.random.Generator) -> Array:
@@ -123,7 +130,7 @@ def _uncensored(log: CodedLog, index: Array, result: PolicyValue) -> Array:
     if not len(thin := np.flatnonzero(weights < 1)):
         return index
     dataset, rows = log.dataset, index[thin]
-    q = q_values(result, take(dataset.observations, rows), dataset.actions[rows])
+    q = q_values(result, dataset, take(dataset.observations, rows), dataset.actions[rows])
     thin = thin[np.lexsort((dataset.rewards[rows], q))]
     kept = np.diff(np.ceil(weights[thin].cumsum(dtype=np.float64) - 0.5), prepend=0) > 0
     kept[0] |= len(thin) == len(index)

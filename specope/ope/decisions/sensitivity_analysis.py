@@ -4,7 +4,7 @@ import math
 import numbers
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from specope.ope.decisions.sensitivity_result import (
     SensitivityComparison,
 )
 from specope.ope.decisions.worst_case import WorstCase, worst_gap
-from specope.ope.results import Comparison, verdict
+from specope.ope.results import Comparison, PolicyValue, verdict
 from specope.support.progress import Progress
 
 ODDS = (1.5, 2, 3)
@@ -34,7 +34,8 @@ def sensitivity(
     It takes the arguments of `evaluate_policy`, runs that first, and keeps its doubts.
 
     Args:
-        pi: A policy, or a dict of named policies as for `compare_policies`.
+        pi: A policy, or a dict of named policies as for `compare_policies`, with
+            `specope.LOGGED` among them if you wish.
         odds: Factors from 1 up. At each step, the hidden cause may have moved the odds of the
             logged action by up to that factor, either way (Tan's marginal sensitivity model).
 
@@ -45,7 +46,8 @@ def sensitivity(
     found = Evaluated.of(dataset, pi, gamma, options)
     with Progress(options.get("progress")) as bar:
         bar.show("bounding the values")
-        bounded = {name: _Bounds(own) for name, own in moves_of(found).items()}
+        moves = moves_of(found)
+        bounded = {name: _Bounds(own, moves.get(name)) for name, own in found.results.items()}
         answers = {name: own.at(factors) for name, own in bounded.items()}
         if not isinstance(found.result, Comparison):
             return answers["pi"]
@@ -69,15 +71,20 @@ def check_odds(odds: Any) -> tuple[float, ...]:
 
 @dataclass(eq=False)
 class _Bounds:
-    """One policy's worst cases, as departures from the evaluation's value."""
+    """One policy's worst cases, as departures from the evaluation's value.
 
-    moves: Moves
+    `LOGGED` has no `moves`. The log shows what it earns, whatever drove its actions.
+    """
+
+    result: PolicyValue
+    moves: Moves | None
     _cases: dict[tuple[float, int], WorstCase] = field(default_factory=dict)
 
-    def __post_init__(self) -> None:
+    @cached_property
+    def _chain(self) -> Chain:
+        assert self.moves is not None
         tabular = self.moves.target.log.states is not None
-        least = _LEAST_PAIR if tabular else _WIDER * usual_cell(self.moves)
-        self._chain = Chain.of(self.moves, least)
+        return Chain.of(self.moves, _LEAST_PAIR if tabular else _WIDER * usual_cell(self.moves))
 
     def case(self, odds: float, sign: int) -> WorstCase:
         if (odds, sign) not in self._cases:
@@ -86,45 +93,43 @@ class _Bounds:
 
     def bound(self, odds: float, sign: int) -> float:
         """The lower one for `sign` 1, and the upper one for -1."""
-        result, unit = self.moves.result, self.moves.target.log.unit
-        loss = max(self.case(1, sign).value - self.case(odds, sign).value, 0.0) * unit
-        return self._possible(result.value - sign * loss)
+        if self.moves is None:
+            return self.result.value
+        loss = max(self.case(1, sign).value - self.case(odds, sign).value, 0.0)
+        return self._possible(self.result.value - sign * loss * self.moves.target.log.unit)
 
     def _possible(self, value: float) -> float:
-        result = self.moves.result
-        low, high = result.diagnostics.return_bounds
-        return float(np.clip(value, min(low, result.value), max(high, result.value)))
+        low, high = self.result.diagnostics.return_bounds
+        return float(np.clip(value, min(low, self.result.value), max(high, self.result.value)))
 
     def _end(self, odds: float, sign: int) -> float:
         """The bound, beyond which lie the evaluation's error and that of the departure from it."""
         from scipy.special import ndtri
 
-        result, unit = self.moves.result, self.moves.target.log.unit
-        own = abs(result.interval[sign < 0] - result.value)
-        if odds == 1:
-            return result.interval[sign < 0]
-        plain = self.case(1, sign).influence
+        result, unconfounded = self.result, self.result.interval[sign < 0]
+        if odds == 1 or self.moves is None:
+            return unconfounded
+        own, plain = abs(unconfounded - result.value), self.case(1, sign).influence
         added = self.case(odds, sign).influence - plain
-        added *= ndtri((1 + result.level) / 2) * unit
+        added *= ndtri((1 + result.level) / 2) * self.moves.target.log.unit
         together = plain @ added / (np.linalg.norm(plain) or 1.0)
         margin = math.sqrt(max(own**2 + added @ added + 2 * own * together, own**2))
         end = self._possible(self.bound(odds, sign) - sign * margin)
-        return sign * min(sign * end, sign * result.interval[sign < 0])
+        return sign * min(sign * end, sign * unconfounded)
 
     def at(self, factors: Iterable[float]) -> Sensitivity:
-        result = self.moves.result
         return Sensitivity(
             bounds={f: (self.bound(f, 1), self.bound(f, -1)) for f in factors},
             intervals={f: (self._end(f, 1), self._end(f, -1)) for f in factors},
-            result=result,
-            **verdict(result.doubts, result.notes),
+            result=self.result,
+            **verdict(self.result.doubts, self.result.notes),
         )
 
     def lead_lost(self, other: "_Bounds", odds: float) -> float:
         """How much of this policy's lead over `other` confounding could explain."""
-        lead = self.moves.result.value - other.moves.result.value
+        lead = self.result.value - other.result.value
         apart = lead - (self.bound(odds, 1) - other.bound(odds, -1))
-        if not self.moves.lists_actions:
+        if self.moves is None or other.moves is None or not self.moves.lists_actions:
             return apart
         plain, worst = (worst_gap(self.case(f, 1), other.case(f, -1)).value for f in (1, odds))
         return min(apart, max(plain - worst, 0.0) * self.moves.target.log.unit)

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.ope.bellman.tabular import _solver
+from specope.ope.bellman import sparse_solver
 from specope.ope.decisions.chain import Chain
 
 _LARGEST_DISCOUNT = 1 - 1e-9  # Keeps the solve defined where some states never end.
@@ -88,8 +88,8 @@ class WorstCase:
         if transposed:
             move, act = act.T, move.T
         if cells <= m:
-            return _solver(sparse.identity(cells) - move @ act)(paid, False)
-        return paid + move @ _solver(sparse.identity(m) - act @ move)(act @ paid, False)
+            return sparse_solver(sparse.identity(cells) - move @ act)(paid, False)
+        return paid + move @ sparse_solver(sparse.identity(m) - act @ move)(act @ paid, False)
 
     @cached_property
     def _q(self) -> list[Array]:
