@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, detection
+from specope.data import arrays, detection, reloading, rereading
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.formats import (
@@ -29,8 +29,10 @@ from specope.data.formats import (
     tfds,
     timesteps,
 )
+from specope.data.joining import join_datasets
 from specope.data.spool import Fields
 from specope.data.tables import read_table
+from specope.data.tables.gaps import fill_gaps
 from specope.data.tree import leaves
 
 _COMMON = (
@@ -42,7 +44,11 @@ _COMMON = (
     "categories",
     "action_name",
     "action_labels",
+    "missing",
+    "one_step",
 )
+# Given as arrays, these are about the whole of a log that comes in parts.
+_OF_THE_WHOLE = ("initial_observations", "propensities", "mask", "lengths")
 
 
 def _read_saved(path: Path) -> Dataset:
@@ -85,19 +91,22 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
     """Read a log, detecting its format. Loading never runs code from a file.
 
     Args:
-        source: A path to RLDS, RL Unplugged, Minari, d3rlpy, D4RL, npz, CSV, Parquet or a saved
-            `Dataset`, or a directory with one of those in it; a local Minari id; or, in memory,
-            RLDS episodes, a `MinariDataset`, a d3rlpy or Stable-Baselines3 replay buffer, a data
-            frame, a dict of arrays, or dm_env time steps with their actions.
+        source: A path to a table (such as CSV, Excel, JSON Lines or Parquet), RLDS, RL Unplugged,
+            Minari, d3rlpy, D4RL, npz or a saved `Dataset`; a local Minari id; or, in memory, RLDS
+            episodes, a `MinariDataset`, a d3rlpy or Stable-Baselines3 replay buffer, a data frame,
+            a dict of arrays, or dm_env time steps with their actions. A folder of like files, a
+            pattern, or a list of paths, frames and `Dataset`s is read as one log.
         **options: Every format takes `action_space`, `discrete` and `initial_observations`, which
-            override what the log says. docs/data.md and docs/tables.md list the others, and so
-            does the error for an unknown one.
+            override what the log says, and the options of docs/checks.md, such as `mask`.
+            docs/data.md and docs/tables.md list the others, as does the error for an unknown one.
 
     Raises:
         DataError: The log is damaged, ambiguous or unusable. It is a `ValueError`.
     """
     if isinstance(source, Dataset):
         return _read("Dataset", source, options)
+    if (parts := detection.parts(source)) is not None:
+        return _read_parts(parts, options)
     if isinstance(source, str | os.PathLike):
         path = detection.locate(source)
         with _blaming(path):
@@ -108,7 +117,28 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
         kind, source = detection.object_kind(source)
         if kind != "table":
             return _read(kind, source, options)
-    return read_table(source, **options)
+    return _read_tables(source, options)
+
+
+def _read_parts(parts: list[Any], options: dict[str, Any]) -> Dataset:
+    if detection.are_tables(parts):
+        return _read_tables(parts, options)
+    once = {
+        name: options.pop(name)
+        for name in _OF_THE_WHOLE
+        if name in options and (name == "initial_observations" or not np.isscalar(options[name]))
+    }
+    titles = [
+        str(part) if isinstance(part, str | os.PathLike) else f"log {number}"
+        for number, part in enumerate(parts)
+    ]
+    logs = [load_dataset(part, **options) for part in parts]
+    return _read("Dataset", join_datasets(logs, titles), once)
+
+
+def _read_tables(source: Any, options: dict[str, Any]) -> Dataset:
+    later = {name: options.pop(name, None) for name in reloading.AFTER_TABLES}
+    return reloading.reload(read_table(source, **options), **later)
 
 
 def as_dataset(source: Any) -> Dataset:
@@ -144,7 +174,7 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     parameters = inspect.signature(reader).parameters
     own = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
     layout = [f.name for f in dataclasses.fields(rlds.Layout)] if "layout" in parameters else []
-    known = [*own, *layout, *_COMMON]
+    known = list(dict.fromkeys([*own, *layout, *_COMMON, *reloading.OPTIONS]))
     for name in options:
         if name not in known:
             raise DataError(
@@ -154,13 +184,23 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     def given(names: Any) -> dict[str, Any]:
         return {name: options[name] for name in names if options.get(name) is not None}
 
+    common = given(_COMMON)
+    if isinstance(common.get("propensities"), str) and "propensities" in (*own, *layout):
+        del common["propensities"]  # It is a name, which the reader looks up.
+    elif "propensities" in common:
+        options = options | {"propensities": None}
     arguments = given(own) | ({"layout": rlds.Layout(**given(layout))} if layout else {})
-    found = reader(source, **arguments)
-    if isinstance(found, Dataset):
-        if not given(_COMMON):
-            return found
+    if given(["n_envs"]):
+        arguments.pop("time_limit", None)  # Steps are counted once the environments are apart.
+    found, how = reader(source, **arguments), given(reloading.OPTIONS)
+    if isinstance(found, Dataset) and common:
         found = _fields_of(found)
-    return _build(found, **given(_COMMON))
+    if not isinstance(found, Dataset):
+        # Padding may hold what `Dataset` refuses, so rows are chosen first where they can be.
+        first = {} if "initial_episode" in found else given(rereading.OPTIONS)
+        found = _build(found, first, **common)
+        how = {name: value for name, value in how.items() if name not in first}
+    return reloading.reload(found, **how)
 
 
 def _fields_of(dataset: Dataset) -> Fields:
@@ -169,10 +209,19 @@ def _fields_of(dataset: Dataset) -> Fields:
     return dataset.arguments() | more
 
 
-def _build(fields: Fields, discrete: bool | None = None, **overrides: Any) -> Dataset:
+def _build(
+    fields: Fields,
+    how: dict[str, Any],
+    discrete: bool | None = None,
+    missing: str | None = None,
+    one_step: bool | None = None,
+    **overrides: Any,
+) -> Dataset:
     """The dataset that a reader found, with what the caller knows better."""
     tied, dropped = fields.pop("initial_episode", None), fields.pop("n_dropped", 0)
     may_be_labels = fields.pop("float_labels", False)
+    if one_step not in (None, True, False):
+        raise DataError(f"`one_step` is {one_step!r:.60}, but must be true or false.")
     if discrete is not None:
         fields["action_space"] = None
     fields |= overrides
@@ -180,7 +229,10 @@ def _build(fields: Fields, discrete: bool | None = None, **overrides: Any) -> Da
         fields["action_labels"] = None
     if fields.get("action_space") is None and fields.get("action_labels") is None:
         fields["actions"] = action_checks.retype(fields["actions"], discrete, may_be_labels)
-    dataset = Dataset(**fields)
+    fields = rereading.reread(fields, **how)
+    if one_step:
+        fields, tied, dropped = _as_one_step(fields, overrides), None, 0
+    dataset = Dataset(**(fields if missing is None else fill_gaps(fields, missing)))
     dataset.n_dropped += dropped
     if tied is not None and "initial_observations" not in overrides:
         tied = arrays.to_numbers(tied, "initial_episode").astype(np.int64)
@@ -189,3 +241,16 @@ def _build(fields: Fields, discrete: bool | None = None, **overrides: Any) -> Da
             raise DataError("`initial_episode` does not match the episodes. Leave it out.")
         dataset.initial_episode = tied
     return dataset
+
+
+def _as_one_step(fields: Fields, overrides: dict[str, Any]) -> Fields:
+    """Each row as an episode that terminates."""
+    if fields.get("unfollowed") is not None:
+        raise DataError(
+            "This log was read as episodes, which left their last rows out. Pass `one_step=True` "
+            "when it is first read."
+        )
+    stale = {"next_observations", "truncated", "episode_id", "is_first", "steps"}
+    stale |= {"initial_observations"} - overrides.keys()
+    kept = {name: value for name, value in fields.items() if name not in stale}
+    return kept | {"terminated": np.ones(len(fields["rewards"]), bool)}

@@ -59,6 +59,23 @@ def test_a_gap_in_a_stored_next_observation_takes_the_value_before_it():
     assert log.next_observations.tolist() == [[2, 0], [2, 1], [5, 0]]
 
 
+def test_arrays_take_the_same_options():
+    table = clinic().assign(ward=["ICU", None, "general", "general", "ICU", "ICU"])
+    wanted = load_dataset(table, **CLINIC, missing="carry")
+    columns = {"actions": table.drug, "rewards": table.reward, "terminated": table.terminated}
+    states = table[CLINIC["observations"]]
+    found = load_dataset(columns | {"observations": states}, missing="carry")
+    np.testing.assert_array_equal(found.observations, wanted.observations)
+    assert found.naming() == wanted.naming()
+
+    steps = {"obs": [1, 2, np.nan], "next_obs": [2, np.nan, 5], "act": [0] * 3, "rew": [0] * 3}
+    log = load_dataset(steps, missing="carry")
+    assert log.observations.tolist() == [[1, 0], [2, 0], [2, 1]]
+    assert log.next_observations.tolist() == [[2, 0], [2, 1], [5, 0]]
+    log = load_dataset({"obs": [4, 5], "act": [0, 1], "rew": [0, 1]}, one_step=True)
+    assert (log.initial_observations.tolist(), log.terminated.all()) == ([4, 5], True)
+
+
 @pytest.mark.parametrize(
     ("wards", "message"),
     [

@@ -19,10 +19,13 @@ from specope.data.tables.spelling import GAPS, is_text, look_up, matches, trimme
 # Flags, vectors in brackets or without, and what Python prints for other numbers.
 _VALUE = (
     r"(?i)^(true|false|inf|-inf)$|^[\[({]\W*(\d|nan|true|false)|^\W*(np\.\w+|array|tensor)\("
-    r"|^[^\pL]*\d\.\d[^\pL]*$|^[-\d.]+(?-i:j)$"
+    r"|^[\d[:punct:] ]*\d\.\d[\d[:punct:] ]*$|^[-\d.]+(?-i:j)$"
 )
-_NUMBER = r"^[-+(\x{2212}\x{2013}]?[.,]?\pN[\pN.,'\x{2019}\pZ]*([eE][-+]?\d+)?[-)]?$"
-_MEASUREMENT = r"^[^\pL\d]{0,3}\d[\d.,]*[^\d]*$"
+_NUMBER = (
+    r"^[-+(\x{2212}\x{2013}]?[.,]?[\d\x{ff10}-\x{ff19}]"
+    r"[\d\x{ff0e}-\x{ff19}.,'\x{2019}\pZ]*([eE][-+]?\d+)?[-)]?$"
+)
+_MEASUREMENT = r"^[[:punct:] €£¥≤≥±]{0,3}\d[\d.,]*[^\d]*$"
 
 
 def holds_labels(cells: Any) -> bool:
@@ -32,7 +35,7 @@ def holds_labels(cells: Any) -> bool:
     """
     if not is_text(cells):
         return False
-    for sample in (cells[:100], cells):
+    for sample in (cells[:100], cells)[len(cells) <= 100 :]:
         text = trimmed(pc.unique(sample))
         text = text.filter(pa.array(~spelling.among(text, GAPS)))
         if matches(text, f"{_NUMBER}|{_VALUE}").any():

@@ -47,7 +47,7 @@ def _plain(cells: Any) -> Any:
     for form, plain in (
         (r"[\s\pZ]+", " "),
         (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
-        (r"^(\d\d?\W?\pL{3}\W?\d{2,4}):", r"\1 "),
+        (r"^(\d\d?\W?[A-Za-z]{3}\W?\d{2,4}):", r"\1 "),
     ):
         text = pc.replace_substring_regex(text, form, plain)
     return trimmed(text)

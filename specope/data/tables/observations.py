@@ -15,6 +15,7 @@ from specope.data.names import GAP_SUFFIX, Labels, to_labels
 from specope.data.observations import conform
 from specope.data.tables import categories
 from specope.data.tables.cells import Cells
+from specope.data.tables.gaps import carry, note_on
 from specope.data.tables.groups import Group, columns_of, named_group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.ordering import Arrangement
@@ -74,10 +75,7 @@ def read_observations(
         groups = _with_marks(groups, changes)
         later = later and _with_marks(later, changes)
         if gappy := [column for column in now if column in changes]:
-            sheet.notes.append(
-                f"A gap in {sheet.listing(gappy)} took the last known value of its episode, or "
-                f"else a typical one. The columns that end in {GAP_SUFFIX!r} mark the gaps."
-            )
+            sheet.notes.append(note_on(sheet.listing(gappy)))
 
     current = _read_tree(cells, groups, np.zeros(n, bool))[0]
     following = None
@@ -178,23 +176,12 @@ def _carry(
             marks.append(sheet.add(name + GAP_SUFFIX, pa.array(empty.astype(np.int8))))
 
     for part in range(values.shape[1]):
-        filled = _fill(values[:, part], gaps[:, part], order, is_label)
+        filled = carry(values[:, part], gaps[:, part], order.rows, order.first, is_label=is_label)
         put(column, part, filled, gaps[:, part])
         if twin is not None:
             empty = later_gaps[:, part]
             put(twin, part, rowwise.apply(np.where, empty, filled, later[:, part]), empty)
     return changes
-
-
-def _fill(values: Array, gaps: Array, order: Arrangement, is_label: bool) -> Array:
-    """Each gap takes its episode's last known value, or else the median or the commonest label."""
-    known = rowwise.take(values, rowwise.flatnonzero(~gaps)[:: 1 + len(values) // 1_000_000])
-    typical = np.bincount(known).argmax() if is_label else np.sort(known)[(len(known) - 1) // 2]
-    since = rowwise.elapsed(order.first | ~gaps[order.rows])
-    source = rowwise.apply(lambda at, back: order.rows[at - back], rowwise.arange(len(gaps)), since)
-    filled = rowwise.empty(len(values), values.dtype)
-    filled[order.rows] = rowwise.apply(lambda r: np.where(gaps[r], typical, values[r]), source)
-    return filled
 
 
 def _with_marks(groups: Tree, changes: dict[int, tuple[list[int], list[int]]]) -> Tree:
