@@ -1,10 +1,54 @@
 """Run the checks on a log."""
 
-from collections.abc import Iterable
+import numbers
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from specope.checks import boundaries, copies, deadline, dependence, order, padding, timing
+from specope.checks.excerpt import Excerpt
+from specope.checks.fault import Fault
 from specope.checks.finding import Finding
-from specope.data import Dataset, as_dataset
+from specope.data import DataError, Dataset, as_dataset
+
+NAMES = (
+    "broken_order",
+    "interleaved",
+    "padding",
+    "sticky_flags",
+    "late_resets",
+    "early_resets",
+    "unmarked_resets",
+    "repeated_rows",
+    "fillers",
+    "missing_steps",
+    "copies",
+    "uneven_time",
+    "hidden_deadline",
+    "hidden_state",
+    "shifted_rewards",
+    "world_changed",
+)
+
+# Each relies on what those before it have checked, so a serious finding ends the list.
+_READING: tuple[Callable[[Excerpt], Fault | None], ...] = (
+    order.unknown_starts,
+    padding.padding_after_endings,
+    padding.padding_within_episodes,
+    order.broken_chain,
+    boundaries.flags_that_stay_on,
+    timing.miscounted_steps,
+    order.unchained_order,
+    boundaries.late_resets,
+    boundaries.early_resets,
+    boundaries.flags_without_resets,
+    padding.fillers,
+    padding.repeated_rows,
+    boundaries.unmarked_resets,
+    copies.copied_episodes,
+)
 
 
 class Review(NamedTuple):
@@ -17,11 +61,44 @@ class Review(NamedTuple):
 def review_log(
     dataset: Any, gamma: float, *, horizon: int | None = None, overrule: str | Iterable[str] = ()
 ) -> Review:
-    """Check a log, and repair it where only one reading fits. Evaluations start here."""
+    """Check a log, and repair it where only one reading fits. Evaluations start here.
+
+    The arguments are those of `check_log`. The log that was given is never changed.
+    """
+    overruled = _check_arguments(gamma, horizon, overrule)
     log = as_dataset(dataset)
-    found = [note for note in log.notes if "is not the observation of the row that" in note]
-    serious = "broken_order" not in overrule
-    return Review(log, tuple(Finding("broken_order", note, serious) for note in found))
+    findings: list[Finding] = []
+
+    def stands(fault: Fault | None) -> bool:
+        """Repair or report a fault, and say whether it is serious."""
+        nonlocal rows
+        if fault is None:
+            return False
+        seen, serious = fault.seen, False
+        if len(rows.log) < len(log):
+            seen += " (Rows are counted without those that were left out.)"
+        if fault.name in overruled:
+            ending = "This finding was overruled."
+        elif fault.repair and rows.is_whole and (repaired := _attempt(fault.repair.apply)):
+            rows = Excerpt(repaired)
+            ending = (
+                f'{fault.repair.done} To keep the log as it is, pass `overrule="{fault.name}"`.'
+            )
+        elif serious := bool(fault.matters):
+            ending = f'{fault.remedy} If the log is right as it is, pass `overrule="{fault.name}"`.'
+        else:
+            ending = f"That is not enough to doubt a result. {fault.remedy}"
+        findings.append(Finding(fault.name, " ".join(f"{seen} {ending}".split()), serious))
+        return serious
+
+    with np.errstate(all="ignore"):
+        rows = Excerpt(log)
+        checks = (*_READING, partial(deadline.hidden_deadline, gamma=gamma, horizon=horizon))
+        if not any(stands(check(rows)) for check in checks):
+            for fault in dependence.dependences(rows, gamma):
+                stands(fault)
+        stands(timing.uneven_time(rows))
+    return Review(rows.log, tuple(findings))
 
 
 def check_log(
@@ -31,5 +108,37 @@ def check_log(
     horizon: int | None = None,
     overrule: str | Iterable[str] = (),
 ) -> list[Finding]:
-    """What in a log contradicts the way that it was read, or the methods' assumptions."""
+    """What in a log contradicts the way that it was read, or the methods' assumptions.
+
+    Args:
+        dataset: A `Dataset`, or whatever `load_dataset` takes.
+        gamma: The discount of the value that is wanted, which decides how much a fault matters.
+        horizon: How many steps count towards that value. None counts them all.
+        overrule: Names of findings, from `specope.checks.NAMES`. They are still reported, but are
+            neither serious nor repaired.
+    """
     return list(review_log(dataset, gamma, horizon=horizon, overrule=overrule).findings)
+
+
+def _attempt(repair: Callable[[], Dataset]) -> Dataset | None:
+    """The repaired log, or None if too little of it would be left."""
+    try:
+        return repair()
+    except DataError:
+        return None
+
+
+def _check_arguments(gamma: Any, horizon: Any, overrule: Any) -> list[str]:
+    if not isinstance(gamma, numbers.Real) or not 0 <= float(gamma) <= 1:
+        raise ValueError(f"`gamma` is {gamma!r:.60}, but must lie between 0 and 1.")
+    if horizon is not None and (not isinstance(horizon, numbers.Integral) or int(horizon) < 1):
+        raise ValueError(f"`horizon` is {horizon!r:.60}, but must be a whole number from 1 up.")
+    is_list = isinstance(overrule, Iterable) and not isinstance(overrule, str)
+    names = list(overrule) if is_list else [] if overrule is None else [overrule]
+    for name in names:
+        if not isinstance(name, str) or name not in NAMES:
+            raise ValueError(
+                f"`overrule` has {name!r:.60}, which is no finding's name. Choose from "
+                f"{', '.join(NAMES)}."
+            )
+    return names

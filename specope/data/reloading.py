@@ -52,6 +52,15 @@ def keep_rows(log: Dataset, keep: Array) -> Dataset:
     return log
 
 
+def without_final_observations(log: Dataset) -> Dataset:
+    """The log with the last step of each truncated episode as one that has no known successor."""
+    log, added = copy.copy(log), history.added_to(log)
+    history.extend_states(log, False, 0)
+    log = Dataset(**rows.cut_short(rows.usable_rows(log), log.truncated))
+    history.extend_states(log, *added)
+    return log
+
+
 def _fresh(fields: Fields) -> Fields:
     """Without the note on the order of the rows, which `Dataset` makes again if it still holds."""
     return fields | {"notes": [note for note in fields["notes"] if rows.OUT_OF_ORDER not in note]}

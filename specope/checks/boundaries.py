@@ -1,0 +1,249 @@
+"""Whether episodes begin and end where the flags say."""
+
+import numpy as np
+
+from specope.checks.excerpt import Excerpt, mode, spread_out
+from specope.checks.fault import Fault, Repair
+from specope.checks.regression import surprise
+from specope.data import reloading
+from specope.data.arrays import Array
+
+_FALSE_STARTS = (
+    "Leave out the rows after each ending with a `mask`, or pass the true start states as "
+    "`initial_observations`."
+)
+
+
+def flags_that_stay_on(rows: Excerpt) -> Fault | None:
+    """Each row under such a flag reads as an episode of one step, which starts at the goal."""
+    is_short = rows.lengths == 1
+    after_end = np.r_[False, rows.terminated[rows.tails][:-1]] & rows.is_start
+    suspect, long = is_short & after_end, rows.heads[~is_short & rows.is_start]
+    if suspect.sum() < 3 or len(long) < 3 or rows.log.initial_episode is None:
+        return None
+    at = rows.heads[suspect]
+    moved = rows.distance(rows.states[at], rows.states[at - 1])
+    if np.mean(moved <= 1.5 * rows.stride) < 0.8:
+        return None
+    seen = "The terminal flag stays on after episodes have ended, and the state stays where it was"
+    width = int(np.gcd.reduce(rows.row[long] - rows.row[long[0]]))
+    if width >= rows.lengths.max() and (len(long) - 1) * np.log(width) > 9:
+        extra = suspect & ((rows.row[rows.heads] - rows.row[long[0]]) % width != 0)
+        if extra.any():
+            return Fault(
+                "sticky_flags",
+                f"{seen} until {width:,} rows are full ({rows.name(extra[rows.run])}). Those rows "
+                "are no new episodes.",
+                _FALSE_STARTS,
+                Repair.dropping(rows, extra[rows.run]),
+            )
+    # True episodes of one step come at random, and start where others do.
+    now, before = is_short[after_end], np.roll(is_short, 1)[after_end]
+    in_runs = (suspect & ~np.roll(is_short, 1)).sum() >= 5 and (
+        now.std() * before.std() == 0 or abs(np.corrcoef(now, before)[0, 1]) > 4.5 / len(now) ** 0.5
+    )
+    is_exact = not rows.states_recur and np.mean(rows.state[at] == rows.next_state[at - 1]) > 0.8
+    some = spread_out(np.arange(len(at)), 1024)
+    is_apart = np.mean(moved[some] < rows.nearest(rows.states[at[some]], rows.states[long])) > 0.8
+    if not (in_runs or is_exact) or not is_apart:
+        return None
+    return Fault(
+        "sticky_flags",
+        f"{seen} ({rows.name(at)}). It looks like a goal flag that marks no reset, but each such "
+        "row was read as a new episode, and so as a start state.",
+        _FALSE_STARTS,
+    )
+
+
+def flags_without_resets(rows: Excerpt) -> Fault | None:
+    """After a terminal flag the run goes on from where it was, far from where others start."""
+    after_end = np.r_[False, rows.terminated[rows.tails][:-1]]
+    at, true = rows.heads[after_end & rows.is_start], rows.heads[~after_end & rows.is_start]
+    if len(at) < 5 or len(true) < 8 or rows.log.initial_episode is None:
+        return None
+    at = spread_out(at, 4096)
+    moved = rows.distance(rows.states[at], rows.states[at - 1])
+    apart = rows.nearest(rows.states[at], rows.states[true])
+    goes_on = (moved <= 1.5 * rows.stride) & (moved < 0.5 * apart)
+    if goes_on.sum() < max(5, 0.6 * len(at)):
+        return None
+    return Fault(
+        "sticky_flags",
+        f"After a terminal flag, the state goes on from where it was ({rows.name(at[goes_on])}), "
+        "far from where the other episodes start. The flag seems to mark a goal and no reset, but "
+        "those rows were read as start states.",
+        _FALSE_STARTS,
+    )
+
+
+def late_resets(rows: Excerpt) -> Fault | None:
+    """A vector environment spends a step on the reset, from the final state to the next start."""
+    at = rows.heads[rows.is_start & ~rows.last[rows.heads]]
+    if len(at) < 6 or at[0] != 0:
+        return None
+    later, finals = at[1:], rows.next_state[rows.tails]
+    resumes = np.isin(rows.state[later], finals) if rows.has_next else np.ones(len(later), bool)
+    if resumes.mean() < 0.75 or np.ptp(rows.rewards[later[resumes]]):
+        return None
+    later = later[resumes]
+    firsts, seconds = rows.states[later], rows.following[later]
+
+    def is_among(states: Array) -> bool:
+        """Whether the log's very first state, which is a true start, could be one of these."""
+        half = len(states) // 2
+        usual = rows.nearest(spread_out(states[:half], 512), states[half:])
+        return bool(rows.nearest(rows.states[:1], states)[0] <= 2 * np.quantile(usual, 0.95))
+
+    if not is_among(seconds):
+        return None
+    errors = surprise(rows) ** 2
+    ordinary = errors[rows.followed & ~rows.terminated & ~rows.first]
+    is_odd = len(ordinary) > 0 and errors[later].mean() > 4 * ordinary.mean() + 1
+    is_odd = is_odd and errors[0] <= np.quantile(ordinary, 0.99)
+    from_end = rows.distance(firsts, rows.states[later - 1]) <= 1.5 * rows.stride
+    is_leap = np.median(rows.distance(firsts, seconds)) > 1.5 * rows.stride
+    is_elsewhere = is_leap and not is_among(firsts) and (rows.has_next or from_end.mean() > 0.8)
+    # Among few states no single step may be odd, but these all have one and the same outcome.
+    is_alike = (rows.next_state == rows.state[0]) & (rows.rewards == rows.rewards[later[0]])
+    funnels = is_alike[later].all() and _chance_of(rows, later, is_alike) < 1e-6
+    if not (is_odd or is_elsewhere or funnels):
+        return None
+    dropped = np.isin(np.arange(len(rows)), later)
+    return Fault(
+        "late_resets",
+        f"After each ending comes a row that leads from the final state to a start state, always "
+        f"with the reward {rows.rewards[later[0]]:g} ({rows.name(later)}). That is the step which "
+        "a vector environment spends on its reset, and no step of the task.",
+        "Leave those rows out with a `mask`.",
+        Repair.dropping(rows, dropped, "Those rows were left out."),
+    )
+
+
+def _chance_of(rows: Excerpt, at: Array, event: Array) -> float:
+    """The chance of an event in all the rows `at`, by its rate after like rows elsewhere."""
+    others = rows.followed & ~rows.terminated
+    others[at] = False
+    keys = rows.pair if rows.log.discrete else rows.state
+    cells = np.unique(keys, return_inverse=True)[1]
+    rates = (np.bincount(cells, event & others) + 1) / (np.bincount(cells, others) + 1)
+    # A rate from few rows is rough, and its error must not add up over many rows.
+    is_known = np.bincount(cells, others)[cells[at]] >= 10
+    return float(np.exp(np.log(np.minimum(rates[cells[at]] + 0.1, 1))[is_known].sum()))
+
+
+def early_resets(rows: Excerpt) -> Fault | None:
+    """An environment that resets itself gives the next start in place of the final observation."""
+    at = rows.tails[rows.followed[rows.tails] & ~rows.terminated[rows.tails] & rows.is_complete]
+    at = at[at < len(rows) - 1]
+    if len(at) < 3 or len(at) > 0.4 * len(rows):
+        return None
+    is_one = (rows.next_state[at] == rows.next_state[at[0]]).all()
+    is_start = np.isin(rows.next_state[at], rows.state[rows.heads]).mean() > 0.9
+    if not is_one and not is_start:
+        return None
+    errors = surprise(rows) ** 2
+    is_odd = errors[at].mean() > 4 * errors[~rows.last].mean() + 1
+    is_odd = is_odd and np.mean(errors[at] > np.quantile(errors[~rows.last], 0.9)) > 0.3
+    event = rows.next_state == rows.next_state[at[0]]
+    if not is_odd and not (is_one and _chance_of(rows, at, event) < 1e-6):
+        return None
+    what = "a start state" if is_start else "always the same"
+    return Fault(
+        "early_resets",
+        f"The next observation of a time-out is {what} and does not follow from the step "
+        f"({rows.name(at)}). The final observation seems to be lost, as when an environment resets "
+        "itself.",
+        "Log the true final observations, or leave `next_observations` out.",
+        Repair(
+            lambda: reloading.without_final_observations(rows.log),
+            "Those steps were read as having no known successor.",
+        ),
+    )
+
+
+def unmarked_resets(rows: Excerpt) -> Fault | None:
+    """Jumps back to the start that the step does not explain."""
+    if (~rows.last).sum() < 20 or rows.jumps.any():
+        return None
+    errors = np.where(rows.last, 0, surprise(rows))
+    period, at = _regular_resets(rows, errors)
+    if not len(at) and (not rows.has_next or len(rows.heads) < 3):
+        at = _leaps_to_starts(rows, errors)
+    if not len(at) or _remembers(rows, at):
+        return None
+    regular = f", every {period:,} rows" if period else ""
+    return Fault(
+        "unmarked_resets",
+        f"The state jumps back to where episodes start after {rows.name(at)}{regular}, though "
+        "nothing marks an ending there. The log seems to hold several runs, so these transitions "
+        "are not real.",
+        f"Pass `lengths={period}`, or mark the runs with `truncated` or `episode_id`."
+        if period and len(rows.heads) == 1
+        else f"Pass `time_limit={period}`, or mark the runs with `truncated` or `episode_id`."
+        if period
+        else "Mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
+    )
+
+
+def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:
+    inner = np.flatnonzero(~rows.last & (rows.step >= 0))
+    if not len(inner):
+        return 0, inner
+    taken, starts = rows.step[inner] + 1, rows.heads[rows.is_start]
+    counts = np.bincount(taken)
+    periods = np.arange(2, min(len(counts), 5000))
+    multiples = (len(counts) - 1) // periods
+    owner = np.repeat(np.arange(len(periods)), multiples)
+    steps = periods[owner] * (np.arange(len(owner)) - (np.cumsum(multiples) - multiples)[owner] + 1)
+    hits = np.bincount(owner, counts[steps], len(periods))
+    is_home = np.isin(rows.next_state, rows.state[starts])
+    is_odd = errors > max(np.quantile(errors[inner], 0.5) * 4, 2)
+    for event, share in ((is_home, 1.0), (is_odd, 0.3)):
+        rate = event[inner].mean()
+        if not 0 < rate < 0.9 or not len(periods):
+            continue
+        found = np.bincount(owner, np.bincount(taken, event[inner])[steps], len(periods))
+        rates = found / np.maximum(hits, 1)
+        evidence = np.where(rates >= share, found * np.log(np.maximum(rates / rate, 1)), 0)
+        period = int(periods[evidence.argmax()])
+        at = inner[taken % period == 0]
+        if evidence.max() < 15 or len(at) < 3:
+            continue
+        is_unexplained = (errors[at] ** 2).mean() > 4 * (
+            errors[inner[taken % period > 0]] ** 2
+        ).mean()
+        if event is is_home and (is_unexplained or _chance_of(rows, at, is_home) < 1e-6):
+            return period, at
+        landings = rows.following[at]
+        reach = 2 * np.quantile(rows.distance(landings, landings.mean(axis=0)), 0.95)
+        from_start = np.median(rows.distance(rows.states[starts], landings.mean(axis=0)))
+        if is_unexplained and from_start <= reach:
+            return period, at
+    return 0, inner[:0]
+
+
+def _leaps_to_starts(rows: Excerpt, errors: Array) -> Array:
+    at, starts = np.flatnonzero(errors > 8), rows.states[rows.heads[rows.is_start]]
+    if not len(at) or not len(starts) or len(at) > 0.25 * len(rows):
+        return at[:0]
+    landing = rows.nearest(rows.following[at], starts)
+    anywhere = np.median(rows.nearest(spread_out(rows.states, 1024), starts))
+    leap = rows.distance(rows.states[at], rows.following[at])
+    at = at[landing < 0.3 * np.minimum(leap, anywhere)]
+    others = np.delete(errors, at)
+    at = at[errors[at] > 3 * np.quantile(others, 0.995)]
+    if len(at) and rows.log.discrete:
+        action = rows.actions == mode(rows.actions[at])
+        if action[at].all() and 2 * len(at) > action.sum():
+            return at[:0]  # An action that restores the state, such as a repair.
+    return at if len(at) > 0.005 * len(rows.heads) else at[:0]
+
+
+def _remembers(rows: Excerpt, at: Array) -> bool:
+    """Whether some column carries on across the jumps, as beside a clock or an angle that wraps."""
+    before, after = (side[at] - side[at].mean(axis=0) for side in (rows.states, rows.following))
+    sizes = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
+    is_fixed = (rows.states[~rows.last] == rows.following[~rows.last]).all(axis=0)
+    varies = (sizes > 1e-12 * len(at) * rows.scale**2) & ~is_fixed
+    alike = (before * after).sum(axis=0)[varies] / sizes[varies]
+    return bool((alike > max(0.5, np.tanh(3 / np.sqrt(max(len(at) - 3, 0.1))))).any())

@@ -1,0 +1,94 @@
+"""Episodes that were exported more than once. They add no evidence, but narrow the interval."""
+
+import numpy as np
+
+from specope.checks.excerpt import Excerpt, hashed
+from specope.checks.fault import Fault, Repair
+from specope.data import arrays, names, rowwise
+from specope.data.arrays import Array
+
+_SMALL_TASK = 500  # Distinct steps. A deterministic task with fewer repeats itself honestly.
+_HASHED_COLUMNS = 16
+
+
+def copied_episodes(rows: Excerpt) -> Fault | None:
+    """Repeats count as copies only where chance cannot explain them."""
+    whole = np.flatnonzero(rows.is_complete & (rows.source[rows.heads] >= 0))
+    if len(whole) < 2:
+        return None
+    outcome = hashed(rows.content, rows.next_state, rows.terminated)
+    so_far = np.cumsum(hashed(outcome, rows.elapsed))
+    so_far -= np.r_[np.uint64(0), so_far][rows.heads][rows.run]
+    _, originals, kind, counts = np.unique(so_far[rows.tails[whole]], True, True, True)
+    originals = whole[originals]
+    if not rows.is_whole:
+        counts = _counts_in_log(rows, originals)
+    if counts.max() == 1:
+        return None
+
+    is_original = np.isin(rows.run, originals)
+    cells = np.unique(rows.pair, return_inverse=True)[1]
+    outcomes = np.unique(outcome, return_inverse=True)[1]
+    # The chance that the world, given an episode's actions, answers in the same way again.
+    chances = np.bincount(outcomes)[outcomes] / np.bincount(cells)[cells]
+    is_random = (chances < 1).any()
+    is_unlikely = np.add.reduceat(np.log(chances), rows.heads)[originals] < np.log(
+        0.01 / rows.log.n_episodes**2
+    )
+    # That chance assumes a true state. Where repeats are honest, some episodes also nearly repeat.
+    beginnings, sharing = np.unique(so_far[is_original], return_counts=True)
+    halves = so_far[(rows.heads + rows.lengths // 2)[originals]]
+    is_unlikely &= (sharing[np.searchsorted(beginnings, halves)] == 1) & (len(counts) >= 8)
+    # Episodes may share their start, and still never meet again.
+    states = rows.state[is_original & (~rows.first | rows.last)]
+    never_meet = len(np.unique(states)) >= max(20, 0.99 * len(states)) and (
+        arrays.first_fraction(rows.states) is not None or rows.is_narrowed
+    )
+    never_meet = never_meet and (rows.lengths.max() > 2 or not is_random)
+    times = int(np.gcd.reduce(counts))
+
+    kept = np.where(is_unlikely, 1, counts)
+    is_varied = len(counts) >= 30 and rows.lengths.mean() > 2
+    if times > 1 and len(counts) >= 8 and (is_random or never_meet or is_varied):
+        kept = np.minimum(kept, counts // times)
+    elif never_meet and np.mean(counts == 1) >= 0.5 and counts.max() <= 3:
+        kept[:] = 1
+    is_sure = (kept < counts).any()
+    if not is_sure and (not never_meet or len(states) <= _SMALL_TASK):
+        return None
+    kept = kept if is_sure else np.ones_like(kept)
+    order = np.argsort(kind, kind="stable")
+    rank = rowwise.elapsed(np.r_[True, np.diff(kind[order]) != 0])
+    copies = whole[order[rank >= kept[kind[order]]]]
+    share = 1 - kept.sum() / counts.sum()
+    shown = copies if len(copies) else originals[kept < counts]
+    return Fault(
+        "copies",
+        f"{share:.0%} of the episodes repeat others exactly (see those that begin in "
+        f"{rows.name(rows.heads[shown])}), more than chance explains. They look like copies from "
+        "an export, which make intervals too narrow.",
+        "Keep one of each, as by `Dataset.select_episodes` or a `mask`.",
+        Repair.dropping(rows, np.isin(rows.run, copies), "The copies were left out.")
+        if is_sure
+        else None,
+        matters=share > 0.05,
+    )
+
+
+def _counts_in_log(rows: Excerpt, runs: Array) -> Array:
+    """How often each of these episodes occurs in the whole log, from one pass over it."""
+    log, chosen = rows.log, rows.columns[:: len(rows.columns) // _HASHED_COLUMNS + 1]
+    columns = [log.actions, log.rewards, log.terminated]
+    for side in (log.observations, log.next_observations):
+        columns += [names.column_of(side, int(column)) for column in chosen]
+    sums = rowwise.empty(log.n_episodes, np.uint64)
+    sums[:] = 0
+    for start in range(0, len(log), 1 << 15):
+        part = slice(start, start + (1 << 15))
+        np.add.at(sums, log.episode_id[part], hashed(*(column[part] for column in columns)))
+    wanted, place = np.unique(sums[log.episode_id[rows.source[rows.heads[runs]]]], False, True)
+    counts = np.zeros(len(wanted), int)
+    for part in arrays.chunks(sums):
+        at = np.minimum(np.searchsorted(wanted, sums[part]), len(wanted) - 1)
+        counts += np.bincount(at[wanted[at] == sums[part]], minlength=len(wanted))
+    return counts[place]

@@ -1,0 +1,160 @@
+"""Whether each row follows the one before it."""
+
+import numpy as np
+
+from specope.checks import regression
+from specope.checks.excerpt import Excerpt
+from specope.checks.fault import Fault, Repair
+from specope.data import reloading
+from specope.data.arrays import Array
+from specope.data.rows import OUT_OF_ORDER
+
+UNKNOWN_STARTS = "The start states are not known"
+_MOST_ENVIRONMENTS = 4096
+_ROWS = 4096
+_STARTS = "pass the true start states as `initial_observations`"
+
+
+def unknown_starts(rows: Excerpt) -> Fault | None:
+    """A reader has found that its format does not hold the start states."""
+    said = [note for note in rows.log.notes if note.startswith(UNKNOWN_STARTS)]
+    return Fault("broken_order", said[0], "") if said and _starts_are_read(rows) else None
+
+
+def _starts_are_read(rows: Excerpt) -> bool:
+    return rows.log.initial_episode is not None
+
+
+def broken_chain(rows: Excerpt) -> Fault | None:
+    """Logged next observations keep each transition true, so only the start states are at stake."""
+    is_guessed = any(OUT_OF_ORDER in note for note in rows.log.notes) and _starts_are_read(rows)
+    if not is_guessed or not (jumps := rows.jumps).any():
+        return None
+    if (count := _turns_in_chain(rows)) is not None:
+        return Fault(
+            "interleaved",
+            f"Each row's next observation is that of the row {count} further on, and not of the "
+            f"next one ({rows.name(jumps)}), so {count} environments take turns.",
+            f"Pass `n_envs={count}`.",
+            Repair(
+                lambda: reloading.reload(rows.log, n_envs=count),
+                f"The log was read as with `n_envs={count}`.",
+            ),
+        )
+    seen = f"The next observation is not that of the following row in {rows.name(jumps)}"
+    starts = rows.state[rows.heads[rows.is_start]]
+    if jumps.sum() > 0.3 * (~rows.last).sum():
+        cause = "The rows look shuffled, as in a replay sample, or several episodes are mixed"
+        remedy = f"Put the rows in order, or name their `episode_id`, or {_STARTS}."
+    else:
+        cause = "Rows are missing there, or an episode ends with no flag"
+        remedy = f"Mark the episodes with `episode_id`, `truncated` or `lengths`, or {_STARTS}."
+    # If every episode that is marked, or else every jump, begins alike, the start is not in doubt.
+    witnesses = starts if len(starts) >= 20 else np.r_[starts, rows.state[1:][jumps[:-1]]]
+    is_settled = (witnesses == witnesses[0]).all() or jumps.sum() <= 0.01 * len(starts)
+    return Fault(
+        "broken_order",
+        f"{seen}, though no episode ends there. {cause}, so the start states are guesses.",
+        remedy,
+        matters=not is_settled,
+    )
+
+
+def _turns_in_chain(rows: Excerpt) -> int | None:
+    if (np.diff(rows.source) < 0).any() or not rows.followed.all():
+        return None
+    n = len(rows) if rows.is_whole else int(np.argmax(np.diff(rows.source) != 1))
+    goes_on = np.flatnonzero(~rows.last[:n])
+    counts = np.arange(2, min(_MOST_ENVIRONMENTS, n // 3) + 1)
+    for row in goes_on[goes_on < n // 2][:64]:
+        counts = counts[rows.state[row + counts] == rows.next_state[row]]
+    for count in counts[:8].tolist():
+        at = goes_on[goes_on + count < n]
+        if len(at) >= 20 and (rows.state[at + count] == rows.next_state[at]).all():
+            return count
+    return None
+
+
+def unchained_order(rows: Excerpt) -> Fault | None:
+    """With no next observations, a row should tell more of the next row than of any later one."""
+    if rows.has_next or rows.log.steps is not None or (~rows.last).sum() < 100:
+        return None
+    at = np.argsort(rows.row)[:_ROWS]
+    is_woven = bool((np.diff(at) < 0).any())  # The log has ids, which part the environments.
+    is_scattered = (
+        is_woven
+        and bool(np.mean(np.diff(rows.elapsed[at]) == 0) < 0.5)
+        and bool(np.mean(np.diff(rows.run[at]) < 0) > 0.3)
+    )
+    at = np.arange(len(at))
+    states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    if not states.shape[1] or (goes_on := ~rows.last[at]).sum() < 100:
+        return None
+    actions = regression.standardised(regression.action_columns(rows, at))
+    features = regression.smooth_features(states, actions, min(32, len(at) // 20))
+    shares = _predictable(features, states[:, :16], goes_on, min(512, len(at) // 8))
+    noise = 8 * np.sqrt(features.shape[1]) / goes_on.sum()
+    count = int(np.argmax(shares > 0.98 * shares[1:].max())) + 1
+    is_better = shares[count - 1] - shares[0] > max(noise, 0.03) and (
+        shares[count - 1] > 2 * shares[0] or 1 - shares[count - 1] < 0.5 * (1 - shares[0])
+    )
+    if count > 1 and is_better and not is_woven and _could_take_turns(rows, count):
+        return Fault(
+            "interleaved",
+            f"From row 0 on, a row predicts the observation {count} rows later far better than the "
+            f"next one. It looks as if {count} environments take turns, so that each transition "
+            "joins two of them.",
+            f"Pass `n_envs={count}`.",
+        )
+    if shares[0] >= noise / 2 or noise > 0.2:
+        return None
+    is_odd = is_scattered or _ends_out_of_place(rows, features, actions)
+    return Fault(
+        "broken_order",
+        "From row 0 on, a row says nothing about the next observation"
+        + (
+            ", and the episodes lie in odd places. The rows look shuffled, so the transitions "
+            "between them are not real."
+            if is_odd
+            else ". Either each state is drawn afresh, which is no fault, or the rows are shuffled."
+        ),
+        f"If they are, put them in order. Or else give `next_observations`, and {_STARTS}.",
+        matters=is_odd,
+    )
+
+
+def _predictable(features: Array, targets: Array, used: Array, most: int) -> Array:
+    """For each lag from 1, the share of the targets' variance that the features predict."""
+    n, count = len(features), int(used.sum())
+    centred = (features - features[used].mean(axis=0)) * used[:, None]
+    sizes, axes = np.linalg.eigh(centred.T @ centred)
+    kept = sizes > 1e-6 * count
+    basis = centred @ (axes[:, kept] / np.sqrt(sizes[kept]))
+    spectrum = np.fft.rfft(basis, n + most, axis=0).conj()
+    shares, lags = np.zeros(most), np.arange(1, most + 1)
+    # Few columns are enough, and each costs a Fourier transform of every feature.
+    for target in targets.T[:: -(-targets.shape[1] // 4)]:
+        crossed = spectrum * np.fft.rfft(target, n + most)[:, None]
+        explained = (np.fft.irfft(crossed, n + most, axis=0)[lags] ** 2).sum(axis=1)
+        total = np.correlate(np.r_[target**2, np.zeros(most)], used.astype(float))[lags]
+        shares += explained / np.maximum(total, 1e-9) - kept.sum() / count
+    return shares / len(targets.T[:: -(-targets.shape[1] // 4)])
+
+
+def _could_take_turns(rows: Excerpt, count: int) -> bool:
+    """Episodes of one length also repeat at a lag, but their ends all fall to one environment."""
+    ends = rows.row[rows.tails[:-1]][: _ROWS // 2] % count
+    return len(ends) < 4 or np.bincount(ends).max() < 0.9 * len(ends)
+
+
+def _ends_out_of_place(rows: Excerpt, features: Array, actions: Array) -> bool:
+    """States may be drawn afresh at each step. But then time-outs are not strewn at random."""
+    cut = rows.lengths[~rows.terminated[rows.tails] & rows.is_complete]
+    if len(cut) >= 10 and cut.std() > 0.65 * cut.mean() and np.mean(cut == cut.max()) <= 0.1:
+        return True
+    ended = rows.terminated[: len(features), None].astype(float)
+
+    def left(inputs: Array) -> float:
+        return float((ended - inputs @ regression.least_squares(inputs, ended)).var())
+
+    return ended.sum() >= 20 and left(features) < 0.3 * left(np.c_[features[:, 0], actions]) - 1e-6

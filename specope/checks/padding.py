@@ -1,0 +1,179 @@
+"""Rows and numbers that stand for nothing: padding, rows logged twice, and codes for a gap."""
+
+import numpy as np
+
+from specope.checks.excerpt import Excerpt, mode
+from specope.checks.fault import Fault, Repair
+from specope.data import arrays, rowwise
+from specope.data.arrays import Array
+
+_MASK = "Pass a `mask` that is true on the real steps, or the `lengths` of the episodes."
+_CODES = [*(10.0**digits - 1 for digits in range(2, 10)), 2.0**15 - 1, 2.0**15, 2.0**16 - 1]
+
+
+def padding_after_endings(rows: Excerpt) -> Fault | None:
+    """Padding after an episode's flag reads as an episode in which nothing happens."""
+    changes = np.r_[False, (rows.state[1:] != rows.state[:-1]) | (np.diff(rows.rewards) != 0)]
+    is_still = np.bincount(rows.run, changes & ~rows.first) == 0
+    ended = rows.terminated[rows.tails]
+    idle = is_still & rows.is_complete & ~(ended & (rows.lengths == 1))
+    idle[0] = False
+    if idle.sum() < 3:
+        return None
+    widths = rows.lengths + np.r_[0, rows.lengths[:-1]]
+    width = int(mode(widths[idle]))
+
+    def alternate(pads: Array, wanting: Array, share: float) -> bool:
+        followed = np.r_[pads[1:], False][wanting & ~pads & rows.is_complete]
+        return followed.sum() >= max(3, share * len(followed), 0.9 * pads.sum())
+
+    pads = idle & (widths == width)
+    if rows.lengths.max() <= width and alternate(pads, rows.lengths < width - 1, 0.9):
+        dropped = pads[rows.run]
+        return Fault(
+            "padding",
+            f"After their flags, {pads.sum():,} episodes are filled up to {width:,} rows "
+            f"with rows in which nothing changes ({rows.name(dropped)}). That is padding.",
+            _MASK,
+            Repair.dropping(rows, dropped, "It was left out."),
+        )
+    pads = idle & _is_blank(rows)[rows.heads] & ~ended
+    if pads.sum() >= 12 and alternate(pads, rows.is_complete, 0.6):
+        return Fault(
+            "padding",
+            f"After {pads.sum():,} episodes come blank rows that were read as another "
+            f"({rows.name(pads[rows.run])}). They look like padding.",
+            _MASK,
+        )
+    return None
+
+
+def padding_within_episodes(rows: Excerpt) -> Fault | None:
+    """Runs of identical rows at either end of an episode."""
+    opens = rows.first | np.r_[True, rows.content[1:] != rows.content[:-1]]
+    streak, heads = np.cumsum(opens) - 1, np.flatnonzero(opens)
+    sizes = np.diff(heads, append=len(rows))
+    tails = heads + sizes - 1
+    leads, trails = rows.first[heads] & ~rows.last[tails], rows.last[tails] & ~rows.first[heads]
+    blank = _is_blank(rows)[heads]
+
+    if rows.jumps.any():
+        # The logged next observations show where the real steps stop.
+        entered = trails & rows.jumps[heads - 1] & (blank | (sizes > 1))
+        left = leads & rows.jumps[tails] & blank
+        dropped = (entered | left)[streak] | (rows.last[tails] & rows.jumps[heads])[streak] & ~opens
+        if dropped.any() and not (rows.jumps & ~dropped & ~np.r_[dropped[1:], False]).any():
+            return Fault(
+                "padding",
+                "Episodes begin or end with identical rows that the next observations do not lead "
+                f"to ({rows.name(dropped)}). That is padding.",
+                _MASK,
+                Repair.dropping(rows, dropped, "It was left out."),
+            )
+        return None
+
+    lengths = rows.lengths[rows.is_complete]
+    cut = rows.lengths[rows.is_complete & ~rows.terminated[rows.tails]]
+    if not blank.any() or not len(lengths) or (rows.actions == rows.actions[0]).all():
+        return None
+    blank &= rows.content[heads] == mode(rows.content[blank[streak]])
+    within = blank & ~rows.first[heads] & ~rows.last[tails]
+    is_real = ~blank[streak] & (rows.state == rows.state[heads[blank.argmax()]])
+    is_even = any(len(some) and np.mean(some == mode(some)) >= 0.9 for some in (lengths, cut))
+    for side, edge in (("end", blank & trails & is_even), ("begin", blank & leads)):
+        if edge.sum() < max(3, 0.05 * len(lengths)) or sizes[edge].max() < 2:
+            continue
+        # Where the blank row is also a real one, its runs within episodes show how long they last.
+        recurs = (is_real & (~rows.first | (side == "begin"))).any()
+        usual = sizes[within].mean() if within.sum() >= 10 else np.inf if recurs else 0
+        if sizes[edge].mean() > 2 * usual + 5 * usual / np.sqrt(edge.sum()):
+            return Fault(
+                "padding",
+                f"{edge.sum():,} episodes {side} with a run of one blank row "
+                f"({rows.name(edge[streak])}). It looks like padding, but was read as steps.",
+                f"{_MASK} If the task is over where it begins, also mark that as `terminated`.",
+            )
+    return None
+
+
+def _is_blank(rows: Excerpt) -> Array:
+    """The rows that hold one filler, such as 0 or -1, in all of the observation."""
+    filler = rows.states[:, 0] if rows.states.shape[1] else np.zeros(len(rows))
+    blank = np.isin(filler, [0, -1, *np.negative(_CODES)])
+    blank &= (rows.rewards == 0) | (rows.rewards == filler)
+    blank[blank] = (rows.states[blank] == filler[blank, None]).all(axis=1)
+    return blank
+
+
+def repeated_rows(rows: Excerpt) -> Fault | None:
+    """A state that stays exactly as it is, whatever the action, and only when that repeats too."""
+    stays = np.r_[False, rows.state[1:] == rows.state[:-1]] & ~rows.first
+    again = stays & np.r_[False, rows.content[1:] == rows.content[:-1]]
+    if rows.states_recur or again.sum() < max(5, 0.005 * len(rows), 0.98 * stays.sum()):
+        return None
+    same_action = (rows.actions[1:] == rows.actions[:-1]).reshape(len(rows) - 1, -1).all(axis=1)
+    chance = same_action[~(stays | rows.first)[1:]]
+    streaks = again & (rowwise.elapsed(~again) == 1)
+    if not len(chance) or chance.mean() ** streaks.sum() > 1e-4:
+        return None
+    actions = np.unique(rows.actions[streaks], axis=0, return_counts=True)[1]
+    if actions.max() > 0.9 * actions.sum():
+        return None  # An action that does nothing.
+    return Fault(
+        "repeated_rows",
+        f"Some rows repeat the row before exactly ({rows.name(again)}), in a log whose states do "
+        "not otherwise recur. They look like rows that were logged twice, or carried forward.",
+        "Remove the second copies. If they pad the ends of episodes, pass a `mask` or `lengths`.",
+    )
+
+
+def fillers(rows: Excerpt) -> Fault | None:
+    """A code such as -999 far from a column's other values, or a reading that drops to zeros."""
+    for column, values in enumerate([rows.rewards, *rows.states.T]):
+        if (found := _code_in(values, is_reward=not column)) is None:
+            continue
+        name = rows.log.column_name(int(rows.columns[column - 1])) if column else "The reward"
+        return Fault(
+            "fillers",
+            f"{name} is {values[found][0]:g} in {rows.name(found)}, far from all its other values. "
+            "That looks like a code for a missing value, but was read as a number.",
+            "Leave those rows out with a `mask`."
+            + ' In a table, you can also empty the cells and pass `missing="carry"`.'
+            * bool(column),
+        )
+    if rows.states_recur or rows.states.shape[1] < 2:
+        return None
+    zero = np.flatnonzero((rows.states[:, 0] == 0) & ~rows.first & ~rows.last)
+    zero = zero[~rows.states[zero].any(axis=1)]
+    zero = zero[rows.states[zero - 1].any(axis=1) & rows.states[zero + 1].any(axis=1)]
+    before, after = rows.states[zero - 1], rows.states[zero + 1]
+    resumes = rows.distance(before, after) < rows.distance(after, 0 * after)
+    if len(zero) < 5 or resumes.mean() < 0.7 or arrays.first_fraction(before) is None:
+        return None
+    return Fault(
+        "fillers",
+        f"The observation is all zeros in {rows.name(zero)}, and then goes on from where it was. "
+        "That looks like a missing reading, but was read as a state.",
+        "Leave those rows out with a `mask`.",
+        matters=len(zero) > 0.002 * len(rows),
+    )
+
+
+def _code_in(values: Array, *, is_reward: bool) -> Array | None:
+    for extreme in (values.min(), values.max()):
+        # A reward of 99 is a bonus of 100 less the cost of a step.
+        if abs(extreme) not in _CODES[is_reward:] and abs(extreme) < 2.0**31 - 1:
+            continue
+        found = values == extreme
+        others = values[~found]
+        if len(others) < max(20, found.sum()) or (is_reward and _has_round_gap(others, extreme)):
+            continue
+        low, high = others.min(), others.max()
+        if max(low - extreme, extreme - high) > 5 * max(high - low, 0.1 * abs(high)):
+            return found
+    return None
+
+
+def _has_round_gap(others: Array, extreme: float) -> bool:
+    """Whether a reward such as 999 is the usual one plus a round bonus."""
+    return bool(abs(extreme) < 1e9 and (extreme - mode(others)) % 100 == 0)
