@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, frames, names, optional, rowwise
+from specope.data import arrays, frames, names, optional, rereading, rowwise
 from specope.data import observations as observation_checks
 from specope.data import unfollowed as unfollowed_rows
 from specope.data.arrays import Array
@@ -17,6 +17,7 @@ from specope.data.atomic import atomic_write
 from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import native, tfds_writer
+from specope.data.history import extend_states
 from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.tree import leaves, named_leaves, take, tree_map
 
@@ -50,6 +51,14 @@ class Dataset(TransitionRecord):
         times: When each row was logged, as dates or as numbers. Dates are kept as seconds.
         unfollowed: The `observations`, `actions`, `rewards`, `episode_id` and perhaps
             `propensities` of steps that were left out for want of a successor.
+        mask: True on the rows that are real steps. The others, such as padding, may hold anything.
+        lengths: The number of real steps of each episode, or one number for all. With either, the
+            arrays may also have the shape [episodes, steps, ...].
+        n_envs: How many environments take turns, row by row, or along the arrays' second axis.
+        time_limit: The number of steps after which an episode times out, if no flag tells so.
+        reward_shift: How many rows later than its action a reward is logged; negative if earlier.
+        add_step: Whether to add the step's number to the state. The policy does not see it.
+        history: How many earlier observations and actions to add to the state, likewise.
 
     The array attributes hold the usable transitions only, in logged order and units. Arrays that
     already have the right dtype are shared with the caller, and never written to.
@@ -89,7 +98,21 @@ class Dataset(TransitionRecord):
         steps: Any = None,
         times: Any = None,
         unfollowed: Any = None,
+        mask: Any = None,
+        lengths: Any = None,
+        n_envs: int | None = None,
+        time_limit: int | None = None,
+        reward_shift: int | None = None,
+        add_step: bool | None = None,
+        history: int | None = None,
     ) -> None:
+        stated = {name: value for name, value in locals().items() if name != "self"}
+        how = {name: stated.pop(name) for name in rereading.OPTIONS}
+        added = stated.pop("add_step"), stated.pop("history")
+        if any(value is not None for value in (*how.values(), *added)):
+            Dataset.__init__(self, **rereading.reread(stated, **how))
+            extend_states(self, *added)
+            return
         rewards = arrays.column(arrays.to_numbers(rewards, "rewards"), "rewards")
         n = len(rewards)
         if not n:
