@@ -1,5 +1,6 @@
 """Write files so that a failure or a crash leaves what was there before."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -25,6 +26,18 @@ def _flush(path: Path) -> None:
 
 
 @contextmanager
+def _naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Say in one sentence that the disk refused, whichever library met the refusal."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EIO):
+            raise
+        reason = f"{os.strerror(error.errno)}, so it was not written and nothing was replaced"
+        raise OSError(error.errno, reason, os.fspath(path)) from error
+
+
+@contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a temporary path to write to. It replaces `path` only if the block succeeds."""
     target, temporary = _prepare(path)
@@ -32,8 +45,9 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
         kind = "a directory" if target.is_dir() else "not a regular file"
         raise DataError(f"Cannot write {path}: it is {kind}. Give the name of a file.")
     try:
-        yield temporary
-        _flush(temporary)
+        with _naming(path):
+            yield temporary
+            _flush(temporary)
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
@@ -48,11 +62,12 @@ def atomic_directory(path: str | os.PathLike[str]) -> Iterator[Path]:
     if target.exists() and not target.is_dir():
         raise DataError(f"Cannot write {path}: it is a file. Give the name of a directory.")
     previous = temporary.with_name(f"{temporary.name}.previous")
-    temporary.mkdir()
     try:
-        yield temporary
-        for file in filter(Path.is_file, temporary.rglob("*")):
-            _flush(file)
+        with _naming(path):
+            temporary.mkdir()
+            yield temporary
+            for file in filter(Path.is_file, temporary.rglob("*")):
+                _flush(file)
         try:
             if target.exists():
                 target.rename(previous)

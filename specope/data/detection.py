@@ -11,7 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from specope.data.errors import DataError, MissingFileError
-from specope.data.formats import flat, hdf5, minari, native, rl_unplugged, tfds, timesteps
+from specope.data.formats import (
+    flat,
+    hdf5,
+    lerobot,
+    minari,
+    native,
+    rl_unplugged,
+    rllib,
+    rllib_files,
+    tfds,
+    timesteps,
+    torchrl,
+)
 from specope.data.formats.common import by_number
 from specope.data.observations import columns_of
 from specope.data.record import TransitionRecord
@@ -24,7 +36,10 @@ _TABLES = (*_TEXT, *_COLUMNAR, *_JSON_LINES, ".json", *_WORKBOOKS)
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _BINARY = (".npz", ".h5", ".hdf5", ".hdf", ".specope", ".safetensors")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
-_FORMATS = "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, npz, a table or a saved Dataset"
+_FORMATS = (
+    "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, npz, a table or a saved "
+    "Dataset"
+)
 _HIDDEN = (".", "_", "~$")
 _PICKLE = re.compile(rb"\x80([\x04\x05]\x95|[\x02\x03][c(\]}])")
 _SEARCH_DEPTH = 4
@@ -107,6 +122,20 @@ def are_tables(logs: list[Any]) -> bool:
     return all(map(is_table, logs))
 
 
+def rllib_paths(logs: list[Any]) -> list[Path] | None:
+    """Some `parts` as paths, if all are RLlib's files, whose episodes run from one to the next."""
+    paths = [Path(log).expanduser() for log in logs if isinstance(log, str | os.PathLike)]
+    filled = []
+    for path in paths:
+        if not os.access(path, os.R_OK) or not path.is_file():
+            return None
+        if path.stat().st_size:  # A worker that was stopped early leaves an empty file.
+            if not rllib_files.is_file(path):
+                return None
+            filled.append(path)
+    return filled if filled and len(paths) == len(logs) else None
+
+
 def path_kind(path: Path) -> tuple[str, Path]:
     """The format at a path, and the file or directory to give its reader."""
     if path.is_dir():
@@ -135,6 +164,10 @@ def _directory_kind(path: Path) -> tuple[str, Path] | None:
         return None
     if (path / tfds.INFO).exists() or (path / tfds.FEATURES).exists():
         return "RLDS", path
+    if lerobot.is_folder(path):
+        return "LeRobot", path
+    if torchrl.is_folder(path):
+        return "TorchRL", path
     if data := minari.data_directory(path):
         return "Minari", data
     shards = (file.name for file in path.iterdir() if file.is_file())
@@ -181,6 +214,8 @@ def _file_kind(path: Path) -> str:
             return "d3rlpy" if "num_episodes" in archive.root else "D4RL"
     if head.startswith(b"PK") and head[2:3] < b" " and suffix not in (*_TABLES, *_PICKLES):
         return "npz"
+    if rllib_files.is_file(path):
+        return "RLlib"
     if head.startswith((b"PAR1", b"ARROW1")) or suffix in _TABLES:
         return "table"
     if suffix in _PICKLES or (_PICKLE.match(head) and not rl_unplugged.SHARD.fullmatch(path.name)):
@@ -218,6 +253,11 @@ def object_kind(source: Any) -> tuple[str, Any]:
         return "Minari episodes", source
     if _has(source, "episodes", "dataset_info"):
         return "d3rlpy buffer", source
+    for name, module in (("TorchRL", torchrl), ("RLlib", rllib), ("LeRobot", lerobot)):
+        if module.holds(source):
+            return name, source
+    if _has(getattr(source, "replay_buffer", None), "pos", "full", "timeouts"):
+        return "Stable-Baselines3 buffer", source  # The model knows how many steps it took.
     if _has(source, "replay_buffer"):
         return object_kind(source.replay_buffer)
     if _has(source, "pos", "full", "timeouts"):
@@ -231,8 +271,8 @@ def object_kind(source: Any) -> tuple[str, Any]:
         return kind
     raise DataError(
         f"Cannot read a log from this {type(source).__name__}. Give a path, a `Dataset`, a dict "
-        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy or Stable-Baselines3 replay "
-        "buffer, or dm_env time steps with their actions."
+        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy, TorchRL or Stable-Baselines3 "
+        "replay buffer, a tensor dict, RLlib's batches, or dm_env time steps with their actions."
     )
 
 
@@ -261,6 +301,10 @@ def _sequence_kind(source: Any) -> tuple[str, Any] | None:
     except StopIteration:
         raise DataError("The log is empty: it holds no episodes. Give at least one step.") from None
     items = chain([first], rest)  # A generator can be read only once.
+    if torchrl.holds(first):
+        return "TorchRL", items
+    if rllib.holds(first):
+        return "RLlib", items
     if timesteps.holds_time_steps(first):
         return "time steps", items
     if _has(first, "observations", "terminations"):

@@ -20,14 +20,17 @@ from specope.data.formats import (
     d3rlpy,
     d4rl,
     flat,
+    lerobot,
     minari,
     native,
     npz,
     rl_unplugged,
     rlds,
+    rllib,
     sb3,
     tfds,
     timesteps,
+    torchrl,
 )
 from specope.data.joining import join_datasets
 from specope.data.spool import Fields
@@ -79,6 +82,9 @@ _READERS: dict[str, Callable[..., Fields | Dataset]] = {
     "d3rlpy buffer": d3rlpy.read_buffer,
     "d3rlpy episodes": d3rlpy.read_episodes,
     "D4RL": d4rl.read,
+    "RLlib": rllib.read,
+    "TorchRL": torchrl.read,
+    "LeRobot": lerobot.read,
     "npz": npz.read,
     "arrays": flat.read_mapping,
     "trajectories": flat.read_trajectories,
@@ -92,13 +98,14 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
 
     Args:
         source: A path to a table (such as CSV, Excel, JSON Lines or Parquet), RLDS, RL Unplugged,
-            Minari, d3rlpy, D4RL, npz or a saved `Dataset`; a local Minari id; or, in memory, RLDS
-            episodes, a `MinariDataset`, a d3rlpy or Stable-Baselines3 replay buffer, a data frame,
-            a dict of arrays, or dm_env time steps with their actions. A folder of like files, a
-            pattern, or a list of paths, frames and `Dataset`s is read as one log.
+            Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, npz or a saved `Dataset`; a local Minari
+            id; or, in memory, those libraries' episodes, batches and replay buffers, a
+            Stable-Baselines3 replay buffer, a data frame, a dict of arrays, or dm_env time steps
+            with their actions. A folder of like files, a pattern, or a list of paths, frames and
+            `Dataset`s is read as one log.
         **options: Every format takes `action_space`, `discrete` and `initial_observations`, which
             override what the log says, and the options of docs/checks.md, such as `mask`.
-            docs/data.md and docs/tables.md list the others, as does the error for an unknown one.
+            docs/formats.md and docs/tables.md list the others, as does the error for a wrong one.
 
     Raises:
         DataError: The log is damaged, ambiguous or unusable. It is a `ValueError`.
@@ -121,6 +128,9 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
 
 
 def _read_parts(parts: list[Any], options: dict[str, Any]) -> Dataset:
+    if paths := detection.rllib_paths(parts):
+        with _blaming(Path(os.path.commonpath([path.absolute() for path in paths]))):
+            return _read("RLlib", paths, options)
     if detection.are_tables(parts):
         return _read_tables(parts, options)
     once = {

@@ -129,3 +129,52 @@ def test_a_buffer_that_shares_rows_warns_that_time_limits_are_lost(size, rows):
     going = ~dataset.terminated
     assert np.array_equal(dataset.next_observations[going], log["next_observations"][rows][going])
     assert "time limit" in dataset.notes[0]
+
+
+def agent(**settings):
+    env = Counter(100, spaces.Discrete(2))
+    return DQN(
+        "MlpPolicy",
+        env,
+        learning_starts=99,
+        train_freq=1,
+        policy_kwargs={"net_arch": [2]},
+        **settings,
+    )
+
+
+def test_an_episode_that_a_further_call_of_learn_broke_off_is_truncated():
+    model = agent(buffer_size=50).learn(7).learn(3).learn(4)
+    for source in (model, model.replay_buffer):
+        dataset = load_dataset(source)
+        assert dataset.initial_observations.tolist() == [100] * 4
+        assert np.flatnonzero(dataset.truncated).tolist() == [4, 6, 9, 13]
+        assert "learn()" in dataset.notes[0]
+    shared = {"replay_buffer_kwargs": {"handle_timeout_termination": False}}
+    model = agent(buffer_size=50, optimize_memory_usage=True, **shared).learn(3).learn(3)
+    assert any("optimize_memory_usage" in note for note in load_dataset(model).notes)
+
+
+def test_a_buffer_filled_exactly_once_keeps_its_first_start_if_the_model_tells():
+    model = agent(buffer_size=8).learn(8)
+    dataset, bare = load_dataset(model), load_dataset(model.replay_buffer)
+    assert (len(dataset.initial_observations), dataset.notes) == (2, ())
+    assert (len(bare.initial_observations), "oldest row" in bare.notes[0]) == (1, True)
+    assert len(load_dataset(agent(buffer_size=8).learn(16)).initial_observations) == 2
+    model = agent(buffer_size=4).learn(4)
+    assert load_dataset(model).initial_observations.tolist() == [100]
+    with pytest.raises(DataError, match=r"oldest row.*or the model"):
+        load_dataset(model.replay_buffer)
+
+
+def test_guessed_scaling_and_channel_first_images_are_noted():
+    buffer = ReplayBuffer(9, spaces.Box(0, 255, (3, 8, 8), np.uint8), spaces.Box(-2, 2, (1,)))
+    image = np.zeros((1, 3, 8, 8), np.uint8)
+    buffer.add(image, image, np.array([[0.5]]), np.ones(1), np.ones(1), [{}])
+    dataset = load_dataset(buffer)
+    assert dataset.actions.tolist() == [[1.0]]
+    assert ("scaled_actions" in dataset.notes[0], "channel-first" in dataset.notes[1]) == (
+        True,
+    ) * 2
+    dataset = load_dataset(buffer, scaled_actions=False)
+    assert (dataset.actions.tolist(), len(dataset.notes)) == ([[0.5]], 1)

@@ -112,3 +112,28 @@ def decode_images(
                 raise DataError(f"`{name}` holds 16-bit colour images, which cannot be decoded.")
         frames.append(frame.reshape(shape))
     return np.stack(frames) if frames else np.empty((0, *map(abs, shape)), dtype)
+
+
+def logged_propensities(chances: Array | None, notes: list[str]) -> dict[str, Array]:
+    """The keyword for propensities that nobody asked for, unless they are plainly placeholders."""
+    if chances is None:
+        return {}
+    if (chances == 1).all() or not ((chances > 0) & np.isfinite(chances)).all():
+        notes.append(
+            "The logged probabilities of the actions are all 1, as an epsilon-greedy agent reports "
+            "them, or some are not above 0. They were not taken for propensities."
+        )
+        return {}
+    return {"propensities": chances}
+
+
+def check_paths(wanted: Mapping[str, Any], paths: Any) -> None:
+    """Refuse options that name a field which is not among `paths`."""
+    for option, names in wanted.items():
+        names = [names] if isinstance(names, str) else names
+        for name in names or ["observation"]:
+            if name not in paths:
+                raise DataError(
+                    f"It has no numbers under `{name}`; choose among {list(paths)[:30]} with the "
+                    f"option `{option}`."
+                )

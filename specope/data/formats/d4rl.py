@@ -1,40 +1,70 @@
-"""Flat HDF5 files, as D4RL and d3rlpy 1.x write them."""
+"""Flat HDF5 files, as D4RL and d3rlpy before 2.0 write them."""
 
+import re
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from specope.data import arrays
-from specope.data.errors import require
-from specope.data.formats import flat
-from specope.data.formats.hdf5 import open_archive
+from specope.data.formats import flat, goal_flags
+from specope.data.formats.hdf5 import open_archive, write_arrays
 from specope.data.record import TransitionRecord
-from specope.data.spool import Fields
+from specope.data.spool import Collector, Fields
+
+_ANTMAZE = re.compile("ant[-_]?maze", re.IGNORECASE)
+_D3RLPY_SETTINGS = ("create_mask", "mask_size")
+_OLD_D3RLPY = (
+    "The file has the layout of d3rlpy before 1.1, so each action's reward was taken from the "
+    "following row, and each episode's last row is only its final observation. If the rewards are "
+    "in their actions' own rows, pass the arrays in a dict instead."
+)
 
 
-def read(path: Path, *, episodes_end: str | None = None, time_limit: int | None = None) -> Fields:
-    """Read the known arrays. Groups such as `infos` and `metadata` are never opened."""
+def read(
+    path: Path,
+    *,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+    propensities: str | None = None,
+) -> Fields:
+    """Read the known arrays. Groups such as `infos` and `metadata` are opened only if named."""
     with open_archive(path) as archive:
         nodes: dict[str, Any] = {}
         for key in archive.root:
-            nodes |= archive.walk(archive.root, key) if flat.field_of(key) else {key: None}
+            if key not in _D3RLPY_SETTINGS:
+                wanted = flat.field_of(key) or key == (propensities or "").split("/")[0]
+                nodes |= archive.walk(archive.root, key) if wanted else {key: None}
         fields = flat.read(
             nodes,
             lambda name: archive.load(nodes[name]),
             episodes_end=episodes_end,
             time_limit=time_limit,
+            propensities=propensities,
         )
-        if "discrete_action" in nodes and not archive.get(archive.root, "discrete_action"):
-            fields["float_labels"] = False
-        return fields
+        if "discrete_action" not in nodes:
+            return goal_flags.find_starts(fields, is_antmaze=bool(_ANTMAZE.search(path.name)))
+        if "version" not in nodes:
+            fields = _from_old_d3rlpy(fields)
+        return fields | {"float_labels": bool(archive.get(archive.root, "discrete_action"))}
+
+
+def _from_old_d3rlpy(fields: Fields) -> Fields:
+    """There a row holds a state, with the reward and the ending that led to it."""
+    states, actions, rewards = (fields[key] for key in ("observations", "actions", "rewards"))
+    n = len(rewards)
+    arrays.check_length(states, "observations", n)
+    arrays.check_length(actions, "actions", n)
+    ended, cut = (arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated"))
+    collector = Collector()
+    collector.note(_OLD_D3RLPY, *fields.get("notes", ()))
+    for start, stop in pairwise([0, *np.flatnonzero((ended | cut)[:-1]) + 1, n] if n else []):
+        taken, paid = actions[start : stop - 1], rewards[start + 1 : stop]
+        collector.add(states[start:stop], taken, paid, ended[stop - 1])
+    return collector.finish()
 
 
 def write(dataset: TransitionRecord, path: Path) -> None:
-    """Write D4RL's layout, with a checksum on every chunk."""
-    named = flat.to_arrays(dataset, terminated="terminals", truncated="timeouts")
-    with require("h5py", "Writing HDF5 files").File(path, "w") as file:
-        for name, array in named.items():
-            rows = max(1, min(len(array), (1 << 20) // max(1, array[:1].nbytes)))
-            layout = {"chunks": (rows, *array.shape[1:]), "fletcher32": True} if array.size else {}
-            stored = file.create_dataset(name, array.shape, array.dtype, **layout)
-            for part in arrays.chunks(array):
-                stored[part] = array[part]
+    """Write D4RL's layout."""
+    write_arrays(flat.to_arrays(dataset, terminated="terminals", truncated="timeouts"), path)

@@ -1,7 +1,8 @@
-"""Read an HDF5 file without following it anywhere else."""
+"""Read an HDF5 file without following it anywhere else, and write one."""
 
+import io
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -92,3 +93,49 @@ def open_archive(path: Path) -> Iterator[Archive]:
     """Open a file for reading."""
     with require("h5py", "Reading HDF5 files").File(path, "r") as file:
         yield Archive(file, path)
+
+
+class _Sink(io.FileIO):
+    """A file that keeps a failure to itself: HDF5 crashes the process once a write has failed."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        rest = view
+        try:
+            while len(rest) and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)  # Its frames hold HDF5's buffer.
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+
+def write_arrays(named: Mapping[str, arrays.Array], path: Path) -> None:
+    """Write arrays by their paths, with a checksum on every chunk."""
+    h5py = require("h5py", "Writing HDF5 files")
+    with _Sink(path, "w+") as sink:
+        try:
+            with h5py.File(sink, "w") as file:
+                for name, array in named.items():
+                    rows = max(1, min(len(array), (1 << 20) // max(1, array[:1].nbytes)))
+                    layout = {"chunks": (rows, *array.shape[1:]), "fletcher32": True}
+                    stored = file.create_dataset(
+                        name, array.shape, array.dtype, **layout if array.size else {}
+                    )
+                    for part in arrays.chunks(array):
+                        stored[part] = array[part]
+                        sink.check()
+        finally:
+            sink.check()  # This is also the cause of whatever HDF5 raised after it.

@@ -3,12 +3,14 @@ and the environment that a dataset names is never built."""
 
 import json
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from specope.data.arrays import Array
 from specope.data.errors import DataError, require
 from specope.data.formats import common
 from specope.data.formats.hdf5 import open_archive
@@ -19,8 +21,9 @@ from specope.data.tree import Tree, take
 _MAIN = "main_data.hdf5"
 _COLUMNS = ("observations", "actions", "rewards", "terminations", "truncations")
 
-Episode = dict[str, Any]
-"""The leaves of one episode, by path."""
+Episode = dict[str, Tree]
+Keys = tuple[Any, ...]  # A column, and the keys and positions that lead to one of its leaves.
+Spec = Mapping[str, Any]  # A space, as Minari's metadata describe it.
 
 
 def data_directory(path: Path) -> Path | None:
@@ -38,41 +41,67 @@ def find_local(dataset_id: str) -> Path | None:
     return data_directory(Path(root, dataset_id))
 
 
-def _leaf_spaces(spec: Mapping[str, Any], name: str) -> dict[str, Mapping[str, Any]]:
-    check_depth(name.count("/"), name)
+def _follow(spec: Spec, read: Callable[[Keys, Spec], Array], keys: Keys) -> Tree:
+    """The tree of a space, with `read` giving each leaf. Only the space tells where a key ends."""
+    check_depth(len(keys), keys[0])
     parts = spec.get("subspaces")
     if parts is None:
-        return {name: spec}
+        return read(keys, spec)
     if spec["type"] == "Tuple":
-        parts = {f"_index_{i}": part for i, part in enumerate(parts)}
-    found = (_leaf_spaces(part, f"{name}/{key}") for key, part in parts.items())
-    return {path: leaf for part in found for path, leaf in part.items()}
+        return tuple(_follow(part, read, (*keys, i)) for i, part in enumerate(parts))
+    return {key: _follow(part, read, (*keys, key)) for key, part in parts.items()}
 
 
-def _hdf5_episodes(data: Path, count: int, spaces: Mapping[str, Any]) -> Iterator[Episode]:
+def _path(keys: Keys) -> str:
+    return "/".join(key if isinstance(key, str) else f"_index_{key}" for key in keys)
+
+
+def _hdf5_episodes(data: Path, count: int, specs: Mapping[str, Spec]) -> Iterator[Episode]:
     if not (data / _MAIN).is_file():
         raise DataError(f"{_MAIN} is missing; copy or download the dataset again.")
+
+    def leaf(keys: Keys, spec: Spec) -> Array:
+        values, shape = stored[name := _path(keys)], tuple(spec.get("shape", ()))
+        if len(shape) > 1 and spec["dtype"] == "uint8" and values.ndim <= 2:
+            return common.decode_images(values, shape, "u1", name, archive.budget)
+        return values
+
     with open_archive(data / _MAIN) as archive:
         for i in range(count):
             group = archive.child(archive.root, f"episode_{i}")
-            episode = {}
-            for column in _COLUMNS:
-                for name, node in archive.walk(group, column).items():
-                    spec = spaces.get(name, {})
-                    values = archive.load(node)
-                    shape = tuple(spec.get("shape", ()))
-                    if len(shape) > 1 and spec["dtype"] == "uint8" and values.ndim <= 2:
-                        values = common.decode_images(values, shape, "u1", name, archive.budget)
-                    episode[name] = values
-            yield episode
+            nodes = (archive.walk(group, column).items() for column in _COLUMNS)
+            stored = {name: archive.load(node) for name, node in chain.from_iterable(nodes)}
+            yield {
+                name: _follow(specs[name], leaf, (name,))
+                if name in specs
+                else common.nest(stored, name)
+                for name in _COLUMNS
+            }
 
 
 def _arrow_episodes(
-    data: Path, count: int, spaces: Mapping[str, Any], kind: str
+    data: Path, count: int, specs: Mapping[str, Spec], kind: str
 ) -> Iterator[Episode]:
     purpose = f"Reading Minari's {kind} storage"
     arrow = require("pyarrow", purpose)
     budget = Budget(*data.glob(f"*/*.{kind}"))
+
+    def leaf(keys: Keys, spec: Spec) -> Array:
+        values = table[keys[0]].combine_chunks()
+        for key in keys[1:]:
+            values = values.field(str(key))
+        shape = spec.get("shape", np.shape(spec["nvec"]) if "nvec" in spec else spec.get("n"))
+        if arrow.types.is_binary(values.type):
+            frames = values.to_pylist()
+            array = common.decode_images(frames, tuple(shape), "u1", _path(keys), budget)
+        elif hasattr(values.type, "value_type"):
+            array = values.flatten().to_numpy(zero_copy_only=False)
+            array = array.reshape(len(values), *np.ravel(shape).astype(int))
+        else:
+            array = values.to_numpy(zero_copy_only=False)
+        # Past the observations, the last row is filler.
+        return array if keys[0] == "observations" else array[: len(table) - 1]
+
     for i in range(count):
         files = sorted(data.glob(f"{i}/*.{kind}"), key=common.by_number)
         if not files:
@@ -85,39 +114,36 @@ def _arrow_episodes(
         table = arrow.concat_tables(tables).select(list(_COLUMNS))
         table.validate(full=True)
         budget.spend(table.nbytes, f"episode {i}")
-        episode = {}
-        for name in (*spaces, *_COLUMNS[2:]):
-            column, *keys = name.split("/")
-            values = table[column].combine_chunks()
-            for key in keys:
-                values = values.field(key.removeprefix("_index_"))
-            spec = spaces.get(name, {})
-            shape = spec.get("shape", np.shape(spec["nvec"]) if "nvec" in spec else spec.get("n"))
-            if arrow.types.is_binary(values.type):
-                array = common.decode_images(values.to_pylist(), tuple(shape), "u1", name, budget)
-            elif hasattr(values.type, "value_type"):
-                array = values.flatten().to_numpy(zero_copy_only=False)
-                array = array.reshape(len(values), *np.ravel(shape).astype(int))
-            else:
-                array = values.to_numpy(zero_copy_only=False)
-            # Past the observations, the last row is filler.
-            episode[name] = array if column == "observations" else array[: len(table) - 1]
-        yield episode
+        yield {name: _follow(specs.get(name, {}), leaf, (name,)) for name in _COLUMNS}
+
+
+def _numbers(tree: Tree, name: str, collector: Collector) -> Tree:
+    """The tree without the text in its observations, or None if nothing is left."""
+    if not isinstance(tree, dict | tuple):
+        if (leaf := np.asarray(tree)).dtype.kind in "biuf":
+            return leaf
+        if not name.startswith("observations/"):
+            raise DataError(f"`{name}` is not numbers. Encode it and pass it to `Dataset`.")
+        collector.note(common.left_out(name))
+        return None
+    parts = tree if isinstance(tree, dict) else {f"_index_{i}": p for i, p in enumerate(tree)}
+    found = {key: _numbers(part, f"{name}/{key}", collector) for key, part in parts.items()}
+    kept = {key: part for key, part in found.items() if part is not None}
+    is_whole_tuple = isinstance(tree, tuple) and len(kept) == len(tree)
+    return tuple(kept.values()) if is_whole_tuple else kept or None
 
 
 def _collect(episodes: Iterable[Episode]) -> Fields:
     collector = Collector()
     for episode in episodes:
-        text = [name for name, leaf in episode.items() if leaf.dtype.kind not in "biuf"]
-        if any(not name.startswith("observations/") for name in text):
-            raise DataError(f"`{text[-1]}` is not numbers. Encode it and pass it to `Dataset`.")
-        collector.note(*map(common.left_out, text))
-        numbers = {name: leaf for name, leaf in episode.items() if name not in text}
-        observations, actions = (common.nest(numbers, name) for name in _COLUMNS[:2])
-        terminated = episode["terminations"].reshape(-1).astype(bool)
-        if len(terminated) != len(episode["rewards"]):
+        observations, actions, rewards, ends, _ = (
+            _numbers(episode[name], name, collector) for name in _COLUMNS
+        )
+        if observations is None:
+            raise DataError("`observations` is not numbers. Encode it and pass it to `Dataset`.")
+        if ends.size != len(rewards):
             raise DataError("An episode is damaged: its flags and rewards differ in length.")
-        _add(collector, observations, actions, episode["rewards"], terminated)
+        _add(collector, observations, actions, rewards, ends.reshape(-1).astype(bool))
     return collector.finish()
 
 
@@ -144,14 +170,11 @@ def read(data: Path) -> Fields:
         for name, key in (("observations", "observation_space"), ("actions", "action_space"))
         if metadata.get(key)
     }
-    spaces: dict[str, Mapping[str, Any]] = {}
-    for name, spec in specs.items():
-        spaces |= _leaf_spaces(spec, name)
     count, kind = int(metadata["total_episodes"]), metadata.get("data_format", "hdf5")
     if kind == "hdf5":
-        episodes = _hdf5_episodes(data, count, spaces)
+        episodes = _hdf5_episodes(data, count, specs)
     elif kind in ("arrow", "parquet"):
-        episodes = _arrow_episodes(data, count, spaces, kind)
+        episodes = _arrow_episodes(data, count, specs, kind)
     else:
         raise DataError(f"Minari's {kind!r:.40} storage is unknown; pass the `MinariDataset`.")
     fields = _collect(_counted(episodes, metadata.get("total_steps")))
@@ -172,10 +195,5 @@ def _counted(episodes: Iterable[Episode], expected: int | None) -> Iterator[Epis
 
 def read_episodes(episodes: Iterable[Any]) -> Fields:
     """Read a `MinariDataset`, or some of its `EpisodeData`."""
-
-    def leaves(episode: Any) -> Episode:
-        parts = (common.flatten(getattr(episode, column), column) for column in _COLUMNS)
-        return {name: np.asarray(leaf) for part in parts for name, leaf in part.items()}
-
-    fields = _collect(map(leaves, episodes))
+    fields = _collect({name: getattr(episode, name) for name in _COLUMNS} for episode in episodes)
     return fields | {"action_space": getattr(episodes, "action_space", None)}

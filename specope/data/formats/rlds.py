@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, chunking
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.formats import common
+from specope.data.formats import common, tfds_copies
 from specope.data.limits import check_depth
+from specope.data.record import OPTIONAL_COLUMNS
+from specope.data.spaces import kind_of
 from specope.data.spool import Collector, Fields
 from specope.data.tree import Tree, take, tree_map
 
@@ -22,6 +24,8 @@ Steps = dict[str, Any]
 _LAGS = {"SAR": (0, 0), "ARS": (1, 1), "RSA": (0, 1)}
 _CODES = {2: "SAR", 3: "ARS", 4: "RSA"}
 _MARKS = ("is_first", "is_last", "is_terminal", "discount", "alignment")
+_COMPOUND = ("Dict", "Tuple")
+INVALID = ("invalid", "episode_metadata/invalid")
 
 
 @dataclass(frozen=True)
@@ -30,58 +34,111 @@ class Layout:
 
     Attributes:
         observations: A path, such as "observation/state", or several, which give a dict.
-        actions: A path.
+        actions: A path, or several, which are joined into one vector in that order.
         rewards: A path.
         alignment: The order of state, action and reward within a step: "SAR", "ARS" or "RSA".
             By default the steps' own `alignment` field, or else "SAR".
-        use_last_step: Whether a terminal last step holds a real action and reward, not filler.
+        use_last_step: Whether a last step holds a real action and reward, not filler.
+        propensities: The path of the logged action's probability. Anything else is not read here.
+        steps: The path of a step's number.
+        times: The path of a step's time.
+        action_space: With a Dict or Tuple space, the action may have parts.
+        initial_observations: The start states, if the caller knows them.
     """
 
     observations: str | Sequence[str] = "observation"
-    actions: str = "action"
+    actions: str | Sequence[str] = "action"
     rewards: str = "reward"
     alignment: str | None = None
     use_last_step: bool = False
+    propensities: Any = None
+    steps: str | None = None
+    times: str | None = None
+    action_space: Any = None
+    initial_observations: Any = None
 
     @property
     def observed(self) -> tuple[str, ...]:
         """The paths that make up the observation."""
         return (self.observations,) if isinstance(self.observations, str) else (*self.observations,)
 
+    @property
+    def acted(self) -> tuple[str, ...]:
+        """The paths that make up the action."""
+        return (self.actions,) if isinstance(self.actions, str) else (*self.actions,)
+
+    @property
+    def columns(self) -> dict[str, str]:
+        """The path of each optional column of `Dataset` that the steps hold."""
+        paths = {name: getattr(self, name) for name in OPTIONAL_COLUMNS}
+        return {name: path for name, path in paths.items() if isinstance(path, str)}
+
     def wants(self, path: str) -> bool:
         """Whether the field at `path` is needed."""
-        roots = (*self.observed, self.actions, self.rewards, *_MARKS)
-        return any(f"{path}/".startswith(f"{root}/") for root in roots)
+        return _is_under(
+            path, *self.observed, *self.acted, self.rewards, *self.columns.values(), *_MARKS
+        )
 
     def check(self, paths: Iterable[str]) -> None:
         """Refuse steps that lack a needed field."""
         paths = list(paths)
-        needed = [("observation", path) for path in self.observed]
-        for option, root in [*needed, ("action", self.actions), ("reward", self.rewards)]:
-            parts = [path for path in paths if f"{path}/".startswith(f"{root}/")]
+        if not self.observed or not self.acted:
+            raise DataError(f"`observations` and `actions` must each name some of {paths[:30]}.")
+        needed = [("observations", path) for path in self.observed]
+        needed += [("actions", path) for path in self.acted]
+        is_compound = self.action_space is not None and kind_of(self.action_space) in _COMPOUND
+        for option, root in [*needed, ("rewards", self.rewards), *self.columns.items()]:
+            parts = [path for path in paths if _is_under(path, root)]
             if not parts:
                 raise DataError(
                     f"The steps have no field `{root}`; choose among {paths[:30]} with the option "
-                    f"`{option}s`."
+                    f"`{option}`."
                 )
-            if option != "observation" and parts != [root]:
+            if parts == [root] or option == "observations":
+                continue
+            if option != "actions":
                 raise DataError(
-                    f"The {option} has the parts {parts[:30]}; choose one with the option "
-                    f"`{option}s`."
+                    f"`{root}` has the parts {parts[:30]}; choose one with the option `{option}`."
+                )
+            if not (is_compound and root == self.actions):
+                raise DataError(
+                    f"The action has the parts {parts[:30]}. List them in the option `actions` to "
+                    "join them into one vector in that order, or pass a Dict `action_space` to "
+                    "keep them apart."
                 )
 
 
-def _observations(steps: Steps, layout: Layout, collector: Collector) -> Tree:
+def _is_under(path: str, *roots: str) -> bool:
+    return any(f"{path}/".startswith(f"{root}/") for root in roots)
+
+
+def observations_of(steps: Steps, layout: Layout) -> Tree:
+    """The observation of each step, without the parts that are not numbers."""
     numbers = {path: leaf for path, leaf in steps.items() if leaf is not None}
-    for path in sorted(steps.keys() - numbers.keys()):
-        if path in (layout.actions, layout.rewards, *layout.observed):
-            raise DataError(f"`{path}` is not numbers of a fixed shape; choose another field.")
-        collector.note(common.left_out(path))
     if isinstance(layout.observations, str):
         return common.nest(numbers, layout.observations)
     return {
         path.removeprefix("observation/"): common.nest(numbers, path) for path in layout.observed
     }
+
+
+def actions_of(steps: Steps, layout: Layout, rows: slice) -> Tree:
+    """The actions of some steps."""
+    if isinstance(layout.actions, str):
+        return tree_map(_present, take(common.nest(steps, layout.actions), rows))
+    parts = [_present(steps[path][rows]) for path in layout.acted]
+    if len(parts) == 1:
+        return parts[0]
+    dtype = np.result_type(np.float32, *(part.dtype for part in parts if part.dtype.kind == "f"))
+    return chunking.flatten(parts, len(parts[0]), dtype.type)
+
+
+def _note_unusable(steps: Steps, layout: Layout, collector: Collector) -> None:
+    needed = (layout.rewards, *layout.observed, *layout.columns.values())
+    for path in sorted(path for path, leaf in steps.items() if leaf is None):
+        if path in needed or _is_under(path, *layout.acted):
+            raise DataError(f"`{path}` is not numbers of a fixed shape; choose another field.")
+        collector.note(common.left_out(path))
 
 
 def _lags(steps: Steps, layout: Layout) -> tuple[int, int]:
@@ -104,9 +161,10 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
     n = max(lengths, default=0)
     if not n:
         return
-    observations = _observations(steps, layout, collector)
+    _note_unusable(steps, layout, collector)
+    observations = observations_of(steps, layout)
     action_lag, reward_lag = _lags(steps, layout)
-    actions, rewards = steps[layout.actions], steps[layout.rewards]
+    rewards = steps[layout.rewards]
     first, last, terminal = (arrays.to_flags(steps.get(key), key, n) for key in _MARKS[:3])
     discounts = np.ma.filled(steps.get("discount", np.ones(n)), 1).reshape(n, -1)[:, 0]
     first[0] |= "is_first" not in steps
@@ -125,16 +183,25 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
         inner = discounts[paid][: -1 if ended else None]
         if (inner != 1).any():
             collector.note(DISCOUNTS)
-        rows: Array | slice = slice(start, stop)
-        if ended and not reward_lag:
-            if layout.use_last_step:
-                rows, paid = np.r_[start:stop, stop - 1], slice(start, stop)
-            elif np.any(np.abs(rewards[stop - 1]) > 0):
-                collector.note(_LAST_REWARD)
+        has_final = bool(reward_lag or not layout.use_last_step)
+        if not has_final:
+            paid = slice(start, stop)
+        elif ended and not reward_lag and np.any(np.abs(rewards[stop - 1]) > 0):
+            collector.note(_LAST_REWARD)
         taken = slice(start + action_lag, paid.stop - reward_lag + action_lag)
-        states = tree_map(_present, take(observations, rows))
+        seen = slice(start, stop - has_final)
+        more = {
+            name: _present(steps[path][taken if name == "propensities" else seen])
+            for name, path in layout.columns.items()
+        }
         collector.add(
-            states, _present(actions[taken]), _present(rewards[paid]), ended, is_start=is_start
+            tree_map(_present, take(observations, slice(start, stop))),
+            actions_of(steps, layout, taken),
+            _present(rewards[paid]),
+            ended,
+            has_final=has_final,
+            is_start=is_start,
+            **more,
         )
 
 
@@ -212,10 +279,27 @@ def _batched(steps: Any, layout: Layout) -> Steps:
     return {path: _numbers(leaf, path) for path, leaf in columns.items() if layout.wants(path)}
 
 
+def finish(collector: Collector, layout: Layout, n_invalid: int, name: str = "") -> Fields:
+    """The fields of a log called `name`, of which `n_invalid` episodes were passed over."""
+    if n_invalid:
+        collector.note(f"{n_invalid:,} episode(s) are flagged `invalid`, and were left out.")
+    try:
+        fields = collector.finish()
+    except DataError as error:
+        if n_invalid:
+            raise DataError(f"{error} {n_invalid:,} episode(s) are flagged `invalid`.") from None
+        raise
+    return tfds_copies.correct(fields, name, knows_starts=layout.initial_observations is not None)
+
+
 def read_episodes(episodes: Iterable[Any], layout: Layout) -> Fields:
     """Read episodes: each a dict with `steps`, or the steps themselves."""
-    collector = Collector()
+    collector, n_invalid = Collector(), 0
     for episode in episodes:
         is_wrapped = isinstance(episode, Mapping) and "steps" in episode
+        about = dict(_paths({**episode, "steps": None})) if is_wrapped else {}
+        if any(arrays.to_numpy(about[key], key).any() for key in INVALID if key in about):
+            n_invalid += 1
+            continue
         add_steps(collector, _batched(episode["steps"] if is_wrapped else episode, layout), layout)
-    return collector.finish()
+    return finish(collector, layout, n_invalid)

@@ -5,24 +5,52 @@ from typing import Any
 import numpy as np
 
 from specope.data.arrays import Array
+from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
+from specope.data.formats.common import UNKNOWN_STARTS
 from specope.data.spool import Fields
-from specope.data.tree import Tree
+from specope.data.tree import Tree, leaves
 
 _NO_TIMEOUTS = (
     "The buffer was made with handle_timeout_termination=False, so a time limit looks like a "
     "true ending and was read as one. If the task has a time limit, the estimate is biased."
 )
+_SHARED_ROWS = (
+    "With optimize_memory_usage, each further call of learn() marks the episode that it "
+    "interrupts as done, which looks like a true ending and was read as one. If several calls "
+    "filled the buffer, the estimate may be biased."
+)
+_OLDEST = (
+    "The buffer is full and may have overwritten its beginning, so its oldest row was not counted "
+    "as a start state. Pass `initial_observations`, or the model if one call of learn() filled it."
+)
+_UNORDERED = (
+    f"{UNKNOWN_STARTS}: many rows of the buffer do not lead to the row that follows, so it was "
+    "not filled in time order. Pass `initial_observations`."
+)
+_UNSCALED = (
+    "The actions all lie in [-1, 1], as training stores them, so they were mapped back to the "
+    "bounds of the action space. If they were stored in their own units, pass "
+    "scaled_actions=False; scaled_actions=True confirms the mapping."
+)
+_CHANNELS = (
+    "The images are channel-first, as Stable-Baselines3 stores them. A policy of your own may "
+    "expect the environment's layout, which is usually channel-last."
+)
 
 
-def read(buffer: Any, *, scaled_actions: bool | None = None) -> Fields:
+def read(
+    source: Any, *, scaled_actions: bool | None = None, initial_observations: Any = None
+) -> Fields:
     """Read the valid rows in time order, one environment after another.
 
     Args:
-        buffer: A `ReplayBuffer` or `DictReplayBuffer`.
+        source: A `ReplayBuffer` or `DictReplayBuffer`, or the model that holds it.
         scaled_actions: Whether Box actions are stored rescaled to [-1, 1], as the algorithms store
             them. By default they are taken to be, unless some lie outside that range.
+        initial_observations: The start states, if the caller knows them.
     """
+    buffer = getattr(source, "replay_buffer", source)
     size, shares_rows = buffer.buffer_size, buffer.optimize_memory_usage
     rows = np.arange(buffer.pos)
     if buffer.full:
@@ -39,25 +67,56 @@ def read(buffer: Any, *, scaled_actions: bool | None = None) -> Fields:
         return streams(values, at).reshape(-1, *space.shape)
 
     space = buffer.observation_space
+    observations = observed(buffer.observations, space, rows)
     if shares_rows:
         following = observed(buffer.observations, space, (rows + 1) % size)
     else:
         following = observed(buffer.next_observations, space, rows)
     done, timeout = streams(buffer.dones) != 0, streams(buffer.timeouts) != 0
     oldest = np.arange(len(done)) % len(rows) == 0
-    # Once the buffer has wrapped, the oldest episode of each stream has lost its start.
-    is_first = np.where(oldest, not buffer.full, np.roll(done, 1))
+    newest = np.roll(oldest, -1)
+
+    # Each call of learn() resets the environments and the step count, and leaves no flag.
+    counted = getattr(source, "num_timesteps", 0)
+    interrupted = find_episodes(done, newest, None, None, True).jumps(observations, following)
+    is_unordered = not counted and interrupted.sum() > max(buffer.n_envs * 3, (~done).sum() / 4)
+    keeps_start = not buffer.full or counted == len(done)
+    is_first = np.where(oldest, keeps_start, np.roll(done | (interrupted & (not is_unordered)), 1))
+    may_have_start = not (keeps_start or buffer.pos or shares_rows or counted > len(done))
+    guesses_starts = initial_observations is None
+    if guesses_starts and may_have_start and not is_first.any():
+        raise DataError(f"No row of the log starts an episode. {_OLDEST}")
+
+    stored = streams(buffer.actions)
+    actions = _unscale(stored, buffer.action_space, scaled_actions)
+    notes = {
+        _NO_TIMEOUTS: done.any() and not buffer.handle_timeout_termination,
+        _SHARED_ROWS: shares_rows,
+        _UNORDERED: guesses_starts and is_unordered,
+        f"{interrupted.sum():,} episodes break off with no flag, as when learn() is called again. "
+        "They were read as truncated, and the rows after them as start states.": (
+            interrupted.any() and not is_unordered
+        ),
+        _OLDEST: guesses_starts and may_have_start,
+        _UNSCALED: scaled_actions is None and actions is not stored and counted < len(done),
+        _CHANNELS: any(map(_is_channel_first, leaves(observations))),
+    }
     return {
-        "observations": observed(buffer.observations, space, rows),
+        "observations": observations,
         "next_observations": following,
-        "actions": _unscale(streams(buffer.actions), buffer.action_space, scaled_actions),
+        "actions": actions,
         "rewards": streams(buffer.rewards),
         "terminated": done & ~timeout,
-        "truncated": (done & timeout) | np.roll(oldest, -1),
+        "truncated": (done & timeout) | interrupted | newest,
         "is_first": is_first,
         "action_space": buffer.action_space,
-        "notes": (_NO_TIMEOUTS,) if done.any() and not buffer.handle_timeout_termination else (),
+        "notes": tuple(note for note, applies in notes.items() if applies),
     }
+
+
+def _is_channel_first(column: Array) -> bool:
+    """Stable-Baselines3's own rule: the channels are an image's shortest axis."""
+    return column.dtype == np.uint8 and column.ndim == 4 and not np.argmin(column.shape[1:])
 
 
 def _unscale(actions: Array, space: Any, is_scaled: bool | None) -> Array:

@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +11,13 @@ import numpy as np
 
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.formats import common, tfrecord
-from specope.data.formats.rlds import Layout, add_steps
+from specope.data.formats import common, rlds, tfrecord
+from specope.data.formats.rlds import Layout
 from specope.data.limits import Budget, check_depth, read_json
-from specope.data.spool import Collector, Fields
+from specope.data.spool import Collector, Fields, TreeSpool
 
 INFO, FEATURES, EXTRAS = "dataset_info.json", "features.json", "specope.json"
+UNFOLLOWED = "specope-unfollowed.tfrecord"
 
 _TEMPLATE = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_X_OF_Y}"
 
@@ -147,6 +148,9 @@ def read(path: Path, layout: Layout, *, split: str | None = None) -> Fields:
             "tensorflow-datasets and pass the episodes."
         )
     features = _step_features(path)
+    stored = read_json(path / EXTRAS) if (path / EXTRAS).exists() else {}
+    extras = common.read_extras(stored) if (path / EXTRAS).exists() else {}
+    layout, extras = _own_layout(layout, stored, extras)
     layout.check(features)
     features = {name: feature for name, feature in features.items() if layout.wants(name)}
     splits = {entry["name"]: entry for entry in info.get("splits", [])}
@@ -154,28 +158,77 @@ def read(path: Path, layout: Layout, *, split: str | None = None) -> Fields:
         raise DataError(f"{INFO} lists no splits; its writer may not have been closed.")
     chosen, notes = choose_splits(list(splits), split)
     shards = {k: n for name in chosen for k, n in _shards(path, info, splits[name]).items()}
-    extras = common.read_extras(read_json(path / EXTRAS)) if (path / EXTRAS).exists() else {}
 
-    collector = Collector()
+    collector, n_invalid = Collector(), 0
     collector.note(*notes, *extras.pop("notes", ()))
     budget = Budget(*shards)
     for shard, expected in shards.items():
         count = 0
         for record in tfrecord.read_examples(shard, budget):
-            steps: dict[str, Array | None] = dict.fromkeys(features)
-            for name, feature in features.items():
-                if feature is not None:
-                    # A sequence within the sequence of steps is stored as a ragged tensor.
-                    keys = (f"steps/{name}", f"steps/{name}/ragged_flat_values")
-                    key = next(filter(record.__contains__, keys), None)
-                    if key is None:
-                        raise DataError(f"Episode {count} of {shard.name} has no `{name}`.")
-                    steps[name] = feature.decode(tfrecord.values(record[key]), name, budget)
-            add_steps(collector, steps, layout)
+            if any(any(tfrecord.values(record[key])) for key in rlds.INVALID if key in record):
+                n_invalid += 1
+            else:
+                steps = _decode(record, features, f"Episode {count} of {shard.name}", budget)
+                rlds.add_steps(collector, steps, layout)
             count += 1
         if count != expected:
             raise DataError(
                 f"{shard.name} holds {count} episodes where {INFO} lists {expected}; it is cut "
                 "off or damaged, so copy or download it again."
             )
-    return collector.finish() | extras
+    fields = rlds.finish(collector, layout, n_invalid, str(info.get("name", "")).lower()) | extras
+    if stored.get("unfollowed"):
+        fields["unfollowed"] = _unfollowed(
+            path / UNFOLLOWED, features, layout, stored["unfollowed"]
+        )
+    return fields
+
+
+def _decode(
+    record: Any, features: Mapping[str, _Feature | None], place: str, budget: Budget
+) -> rlds.Steps:
+    steps: rlds.Steps = dict.fromkeys(features)
+    for name, feature in features.items():
+        if feature is not None:
+            # A sequence within the sequence of steps is stored as a ragged tensor.
+            keys = (f"steps/{name}", f"steps/{name}/ragged_flat_values")
+            key = next(filter(record.__contains__, keys), None)
+            if key is None:
+                raise DataError(f"{place} has no `{name}`.")
+            steps[name] = feature.decode(tfrecord.values(record[key]), name, budget)
+    return steps
+
+
+def _own_layout(layout: Layout, stored: Mapping[str, Any], extras: Fields) -> tuple[Layout, Fields]:
+    """What an export of ours says of its steps, less the names of fields that were not chosen."""
+    known = stored.get("columns", {}) | {"action_space": extras.get("action_space")}
+    if layout.observations != Layout.observations:
+        extras = extras | {"observation_names": None, "categories": None}
+    if layout.actions != Layout.actions:
+        extras = extras | dict.fromkeys(("action_space", "action_name", "action_labels"))
+        del known["action_space"]
+    return replace(layout, **{k: v for k, v in known.items() if getattr(layout, k) is None}), extras
+
+
+def _unfollowed(
+    file: Path, features: Mapping[str, _Feature | None], layout: Layout, count: int
+) -> dict[str, Any]:
+    """The steps with no successor that an export of ours keeps beside its shards."""
+    if not file.is_file():
+        raise DataError(f"{file.name} is missing; copy the dataset again.")
+    spool, budget = TreeSpool("unfollowed"), Budget(file)
+    for record in tfrecord.read_examples(file, budget):
+        held = {name: feature for name, feature in features.items() if f"steps/{name}" in record}
+        steps = _decode(record, held, file.name, budget)
+        block = {
+            "observations": rlds.observations_of(steps, layout),
+            "actions": rlds.actions_of(steps, layout, slice(None)),
+            "rewards": steps[layout.rewards],
+            "episode_id": np.array(tfrecord.values(record["steps/episode"])),
+        }
+        chances = layout.columns.get("propensities")
+        spool.append(block | ({"propensities": steps[chances]} if chances in steps else {}))
+    found = spool.finish()
+    if found is None or len(found["rewards"]) != count:
+        raise DataError(f"{file.name} is cut off or damaged; copy the dataset again.")
+    return found

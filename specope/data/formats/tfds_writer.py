@@ -4,26 +4,27 @@ import json
 import re
 import zlib
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import count, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, chunking
 from specope.data.arrays import Array
 from specope.data.atomic import atomic_directory
 from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, tfrecord
-from specope.data.formats.tfds import EXTRAS, FEATURES, INFO
+from specope.data.formats.tfds import EXTRAS, FEATURES, INFO, UNFOLLOWED
+from specope.data.formats.tfds_copies import OWN_NAME as _NAME
 from specope.data.limits import MAX_RECORD_BYTES
 from specope.data.record import TransitionRecord
 from specope.data.tree import Tree, concatenate, leaves, take
 
 SHARD_BYTES = 1 << 27
 
-_NAME = "log"
+_COLUMNS = {"propensities": "propensity", "steps": "step", "times": "time"}
 _CLASSES = "tensorflow_datasets.core.features"
 
 
@@ -31,9 +32,15 @@ def _check_replaceable(path: Path) -> None:
     """Refuse a directory that holds anything but an earlier export."""
     names = {file.name for file in path.iterdir()} if path.is_dir() else set()
     shard = re.compile(rf"{_NAME}-train\.tfrecord-[0-9]+-of-[0-9]+")
-    foreign = [n for n in names - {INFO, FEATURES, EXTRAS} if not shard.fullmatch(n)]
+    foreign = [n for n in names - {INFO, FEATURES, EXTRAS, UNFOLLOWED} if not shard.fullmatch(n)]
     if foreign or (names and EXTRAS not in names):
         raise DataError(f"Cannot write RLDS to {path}: it holds other files. Give a new directory.")
+
+
+def _columns(dataset: TransitionRecord) -> dict[str, Array]:
+    """The fields of a step that hold one number."""
+    found = {name: getattr(dataset, field) for field, name in _COLUMNS.items()}
+    return {"reward": dataset.rewards} | {k: v for k, v in found.items() if v is not None}
 
 
 def _steps(
@@ -46,9 +53,10 @@ def _steps(
 
     terminated = dataset.terminated[rows]
     position = np.arange(len(rows) + 1)
+    taken = common.flatten(dataset.logged_actions(dataset.actions[rows]), "action")
+    taken |= {name: column[rows] for name, column in _columns(dataset).items()}
     return common.flatten(observations, "observation") | {
-        "action": padded(dataset.actions[rows]),
-        "reward": padded(dataset.rewards[rows]),
+        **{name: padded(column) for name, column in taken.items()},
         "discount": padded((~terminated).astype(np.float32)),
         "is_first": (position == 0) & is_start,
         "is_last": position == len(rows),
@@ -56,10 +64,17 @@ def _steps(
     }
 
 
-def _episodes(dataset: TransitionRecord) -> Iterator[dict[str, Array]]:
+def _longest(dataset: TransitionRecord) -> int:
+    """How many steps surely fit in one record."""
+    row_bytes = sum(leaf[:1].nbytes for leaf in leaves((dataset.observations, dataset.actions)))
+    return max(1, MAX_RECORD_BYTES // 8 // (row_bytes + 128))
+
+
+def _episodes(dataset: TransitionRecord, renumbered: Array) -> Iterator[dict[str, Array]]:
     """RLDS stores each observation once, so an episode is cut wherever the log jumps.
 
-    A start state that opens no transition becomes an episode of one step.
+    A start state that opens no transition becomes an episode of one step. `renumbered` is filled
+    with the number that a reader will give the last piece of each episode.
     """
     found = find_episodes(dataset.terminated, dataset.truncated, dataset.episode_id, None, True)
     jumps = found.jumps(dataset.observations, dataset.next_observations, rtol=0)
@@ -68,8 +83,7 @@ def _episodes(dataset: TransitionRecord) -> Iterator[dict[str, Array]]:
     tied = np.full(n_starts, -1) if dataset.initial_episode is None else dataset.initial_episode
     start_of = {episode: i for i, episode in enumerate(tied.tolist())}
     lone = np.flatnonzero(tied < 0).tolist()[::-1]
-    row_bytes = sum(leaf[:1].nbytes for leaf in leaves(dataset.observations))
-    longest = max(1, MAX_RECORD_BYTES // 8 // (row_bytes + dataset.actions[:1].nbytes + 32))
+    longest, pieces = _longest(dataset), count()
 
     def lone_starts(before: int) -> Iterator[dict[str, Array]]:
         while lone and lone[-1] < before:
@@ -81,11 +95,24 @@ def _episodes(dataset: TransitionRecord) -> Iterator[dict[str, Array]]:
             rows = np.arange(at, min(end, at + longest))
             rows = rows if found.order is None else found.order[rows]
             start = start_of.get(int(dataset.episode_id[rows[0]])) if found.first[at] else None
+            renumbered[dataset.episode_id[rows[0]]] = next(pieces)
             yield from lone_starts(start or 0)
             final = take(dataset.next_observations, rows[-1:])
             observations = concatenate([take(dataset.observations, rows), final])
             yield _steps(dataset, observations, rows, start is not None)
     yield from lone_starts(n_starts)
+
+
+def _unfollowed(dataset: TransitionRecord) -> dict[str, Array]:
+    """The steps with no successor. RLDS has no place for them, so they get a file of their own."""
+    if (lost := dataset.logged_unfollowed()) is None:
+        return {}
+    columns = {"reward": lost.rewards, "episode": lost.episode_id, "propensity": lost.propensities}
+    return (
+        common.flatten(lost.observations, "observation")
+        | common.flatten(lost.actions, "action")
+        | {name: column for name, column in columns.items() if column is not None}
+    )
 
 
 def _encoding(*columns: Array) -> str:
@@ -156,12 +183,17 @@ def _write(dataset: TransitionRecord, path: Path) -> None:
     """Fill an empty directory with one split, "train"."""
     trees = (dataset.observations, dataset.next_observations, dataset.initial_observations)
     named = [common.flatten(tree, "observation") for tree in trees]
-    encodings = {name: _encoding(*(tree[name] for tree in named)) for name in named[0]}
-    encodings |= {"action": _encoding(dataset.actions), "reward": _encoding(dataset.rewards)}
+    lost = _unfollowed(dataset)
+    named += [common.flatten(dataset.logged_actions(), "action"), _columns(dataset), lost]
+    encodings = {
+        name: _encoding(*(columns[name] for columns in named if name in columns))
+        for name in set().union(*named)
+    }
 
     lengths: list[int] = []
     total = 0
-    episodes = _episodes(dataset)
+    renumbered = np.full(dataset.n_episodes + 1, -1)
+    episodes = _episodes(dataset, renumbered)
     steps = next(episodes, None)
     assert steps is not None
     features = _features(steps, encodings)
@@ -177,7 +209,16 @@ def _write(dataset: TransitionRecord, path: Path) -> None:
     for i in range(len(lengths)):
         (path / str(i)).rename(path / f"{_NAME}-train.tfrecord-{i:05d}-of-{len(lengths):05d}")
 
+    extras = common.extras(dataset)
+    extras["columns"] = {field: name for field, name in _COLUMNS.items() if name in encodings}
+    if lost:
+        lost["episode"] = renumbered[lost["episode"]]
+        extras["unfollowed"] = len(lost["episode"])
+        with (path / UNFOLLOWED).open("wb") as file:
+            for part in chunking.slices(extras["unfollowed"], _longest(dataset)):
+                tfrecord.write_record(file, _serialize(take(lost, part), encodings))
+
     split = {"name": "train", "numBytes": str(total), "shardLengths": [str(n) for n in lengths]}
     info = {"name": _NAME, "version": "1.0.0", "fileFormat": "tfrecord", "splits": [split]}
-    for name, content in {INFO: info, FEATURES: features, EXTRAS: common.extras(dataset)}.items():
+    for name, content in {INFO: info, FEATURES: features, EXTRAS: extras}.items():
         (path / name).write_text(json.dumps(content, indent=2), encoding="utf-8")

@@ -111,7 +111,7 @@ def _add_stream(
             collector.note(DISCOUNTS)
         collector.add(
             to_tree([step.observation for step in episode], "observation", len(episode)),
-            arrays.to_numbers(taken[start - number : stop - number - 1], "actions"),
+            to_tree(taken[start - number : stop - number - 1], "actions", len(episode) - 1),
             arrays.to_numbers([step.reward for step in episode[1:]], "rewards"),
             ended,
             is_start=kinds[start] == _FIRST,

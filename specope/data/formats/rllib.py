@@ -1,0 +1,274 @@
+"""RLlib's offline data: files of batches, episodes or steps, and those objects in memory."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import groupby, pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from specope.data import arrays
+from specope.data.arrays import Array
+from specope.data.episodes import find_episodes
+from specope.data.errors import DataError
+from specope.data.formats import common, flat, rllib_files
+from specope.data.formats.packed import Unpacker
+from specope.data.formats.rllib_files import Record
+from specope.data.limits import Budget
+from specope.data.observations import to_tree
+from specope.data.spaces import form_of, kind_of
+from specope.data.spool import Fields, TreeSpool
+from specope.data.tree import Tree, leaves, take, tree_map
+
+_FIELDS = {
+    "obs": "observations",
+    "new_obs": "next_observations",
+    "actions": "actions",
+    "rewards": "rewards",
+    "terminateds": "terminated",
+    "truncateds": "truncated",
+    "dones": "done",
+    "t": "steps",
+    "action_logp": "log_chance",
+    "action_prob": "chance",
+}
+_IDS = ("eps_id", "agent_id", "agent_index")
+
+_SEVERAL_AGENTS = (
+    "Several agents act in one episode. Each agent's steps were read as an episode of its own, "
+    "with the other agents as part of the environment."
+)
+_MAPPED = (
+    "RLlib's policies act in [-1, 1] by default, so the actions were clipped to that range and "
+    "mapped to the bounds of the action space. If it ran with normalize_actions=False, pass "
+    "scaled_actions=False; scaled_actions=True confirms the mapping."
+)
+_UNMAPPED = (
+    "By default RLlib stores a policy's continuous actions before it clips them to [-1, 1] and "
+    "maps them to the environment's bounds. They were read as stored: pass `action_space` to have "
+    "them in the environment's units, or scaled_actions=False to confirm."
+)
+_CLIPPED = "Some actions were clipped, so the logged densities do not apply and were left out."
+_SKIPS = (
+    "In most rows `new_obs` is not the `obs` of the following step, as when RLlib has summed "
+    "several steps into one (`n_step` above 1). Such rows give a wrong value: record with n_step=1."
+)
+
+
+def holds(item: Any) -> bool:
+    """Whether an object in memory is one of RLlib's batches or episodes."""
+    if hasattr(item, "policy_batches") or hasattr(item, "env_steps"):
+        return True
+    return isinstance(item, Mapping) and rllib_files.has_own_names(item)
+
+
+def read(
+    source: Any,
+    *,
+    policy_id: str | None = None,
+    scaled_actions: bool | None = None,
+    action_space: Any = None,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+) -> Fields:
+    """Read a file, a batch or an episode, or several of them as one log.
+
+    Args:
+        source: Paths or objects, in the order in which they were written.
+        policy_id: Whose steps to read, where batches hold those of several policies.
+        scaled_actions: Whether Box actions are stored as RLlib's policies emit them, for [-1, 1].
+            By default they are taken to be if the policy's log-probabilities are stored too.
+        action_space: The environment's. Only episodes name it themselves.
+        episodes_end: What the lone `dones` of files from before Ray 2.3 means.
+        time_limit: The step at which such episodes time out.
+    """
+    items = [source] if isinstance(source, Path) or holds(source) else list(source)
+    steps = _Steps([item for item in items if isinstance(item, Path)], policy_id)
+    for are_files, run in groupby(items, lambda item: isinstance(item, Path)):
+        for item in run if are_files else [run]:
+            steps.add(item)
+    found, notes = steps.finish()
+    chances = _chances(found)
+
+    space = steps.space if action_space is None else action_space
+    is_scaled = chances is not None if scaled_actions is None else scaled_actions
+    if is_scaled and space is None:
+        if any(leaf.dtype.kind == "f" for leaf in leaves(found["actions"])):
+            if scaled_actions:
+                raise DataError("The files hold no bounds for the actions. Pass `action_space`.")
+            notes.append(_UNMAPPED)
+    elif is_scaled:
+        found["actions"], stretch, clipped = _to_bounds(found["actions"], space)
+        notes += [_MAPPED] * (scaled_actions is None and (clipped or stretch != 1))
+        notes += [_CLIPPED] * (clipped and chances is not None)
+        chances = None if clipped or chances is None else chances / stretch
+    found |= common.logged_propensities(chances, notes)
+    fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
+    return fields | {"action_space": space, "notes": (*notes, *fields.get("notes", ()))}
+
+
+class _Steps:
+    """Gathers the steps of records of any kind."""
+
+    def __init__(self, files: Sequence[Path], policy_id: str | None) -> None:
+        self.space: Any = None
+        self._policy_id, self._is_chosen = policy_id, policy_id is not None
+        self._budget = Budget(*files)
+        self._unpacker = Unpacker(self._budget)
+        self._spool = TreeSpool("")
+        self._ids: dict[tuple[Any, ...], int] = {}
+        self._rows = 0
+        self._runs: dict[Path, int] = {}  # The first row of each folder that a recording wrote.
+        self._marks_timeouts = False
+
+    def add(self, item: Any) -> None:
+        """Add a file, or objects in memory."""
+        records: Iterator[Any]
+        if not isinstance(item, Path):
+            records = (part.get_state() if hasattr(part, "get_state") else part for part in item)
+        else:
+            records = rllib_files.records(item, self._budget, self._unpacker)
+            if item.parent.name.startswith("run-"):
+                self._runs.setdefault(item.parent, self._rows)
+        for are_steps, run in groupby(records, rllib_files.is_step):
+            for record in self._joined(run) if are_steps else run:
+                self._add_record(record)
+
+    def _joined(self, steps: Iterator[Record]) -> Iterator[Record]:
+        for block in rllib_files.in_blocks(steps):
+            keys = block[0].keys() & {*_FIELDS, *_IDS, "infos"}
+            yield {key: [self._cell(step, key) for step in block] for key in keys}
+
+    def _cell(self, record: Record, key: str) -> Any:
+        value = record.get(key)
+        return self._unpacker.resolve(value, key) if key in _FIELDS else value
+
+    def _add_record(self, record: Any) -> None:
+        if hasattr(record, "policy_batches") or "policy_batches" in record:
+            record = self._own_batch(
+                getattr(record, "policy_batches", None) or record["policy_batches"]
+            )
+        elif "item" in record or "id_" in record:
+            state = rllib_files.unpack_episode(record["item"]) if "item" in record else record
+            record = rllib_files.episode_columns(state)
+            self.space = rllib_files.action_space(state) if self.space is None else self.space
+        if record is None:
+            return
+        batch = {field: self._cell(record, key) for key, field in _FIELDS.items() if key in record}
+        batch = {field: column for field, column in batch.items() if column is not None}
+        for key in ("obs", "actions", "rewards"):
+            if _FIELDS[key] not in batch:
+                raise DataError(f"A record has no `{key}`, only {list(record)[:30]}.")
+        if not (n := len(batch["rewards"])):
+            return
+        block = {field: to_tree(column, field, n) for field, column in batch.items()}
+        if "done" in block and "truncated" not in block:
+            block["timed_out"] = self._timeouts(record.get("infos"), n)
+        ids = [np.ravel(record[key]).tolist() for key in _IDS if record.get(key) is not None]
+        if "eps_id" in record:
+            numbers = [self._ids.setdefault(key, len(self._ids)) for key in zip(*ids, strict=True)]
+            block["episode_id"] = arrays.check_length(np.array(numbers), "eps_id", n)
+        # Every record of a column must have one dtype, and JSON writes a reward of 1.0 as it likes.
+        self._spool.append(block | {"rewards": block["rewards"].astype(np.float64)})
+        self._rows += n
+
+    def _own_batch(self, batches: Mapping[str, Any]) -> Any:
+        batches = {name: batch for name, batch in batches.items() if batch is not None}
+        if not self._is_chosen:
+            self._policy_id = self._policy_id or next(iter(batches), None)
+            if batches.keys() - {self._policy_id}:
+                names = sorted({*batches, str(self._policy_id)})
+                raise DataError(
+                    f"It holds the steps of the policies {names}; choose a `policy_id`."
+                )
+        return batches.get(str(self._policy_id))
+
+    def _timeouts(self, infos: Any, n: int) -> Array:
+        """Gym's time limit left its mark in a step's `infos`."""
+        rows: Iterable[Any] = infos if infos is not None and len(infos) == n else [None] * n
+        marks = [row.get("TimeLimit.truncated") if isinstance(row, dict) else None for row in rows]
+        self._marks_timeouts |= any(mark is not None for mark in marks)
+        return np.array([mark in (True, "True") for mark in marks])
+
+    def finish(self) -> tuple[Fields, list[str]]:
+        found = self._spool.finish()
+        if found is None:
+            whose = f" of the policy {self._policy_id!r}" if self._is_chosen else ""
+            raise DataError(f"The log is empty: it holds no step{whose}.")
+        timed_out = found.pop("timed_out", None)
+        if self._marks_timeouts:
+            found["truncated"] = timed_out
+        notes = [_SEVERAL_AGENTS] * (len({key[0] for key in self._ids}) < len(self._ids))
+        if "episode_id" in found:
+            rows = _in_order(
+                found, _without_repeats(found, [*self._runs.values(), self._rows], notes)
+            )
+            if rows is not None:
+                found = tree_map(lambda leaf: arrays.gather(leaf, rows), found)
+        if "steps" in found:
+            # Some releases count from -1.
+            found["is_first"] = found["steps"] == min(0, found["steps"].min())
+            notes += [_SKIPS] * _skips_steps(found)
+        return found, notes
+
+
+def _without_repeats(found: Fields, bounds: list[int], notes: list[str]) -> Array:
+    """Unless it has a number of rows per file, a recording writes all its steps again each time."""
+    kept = np.ones(len(found["rewards"]), bool)
+    for (start, stop), (_, end) in pairwise(pairwise(bounds)):
+        earlier, later = slice(start, stop), slice(stop, min(end, 2 * stop - start))
+        pairs = zip(leaves(take(found, earlier)), leaves(take(found, later)), strict=True)
+        kept[earlier] = not all(np.array_equal(*pair) for pair in pairs)
+    if not kept.all():
+        notes.append(f"{(~kept).sum():,} steps were written more than once, and were read once.")
+    return kept
+
+
+def _in_order(found: Fields, kept: Array) -> Array | None:
+    """The kept rows, or None for all as they are. An episode may span files of any name."""
+    rows = np.flatnonzero(kept)
+    ids = found["episode_id"][rows]
+    steps = found["steps"][rows] if "steps" in found else rows
+    order = np.lexsort((steps, ids))
+    if ((np.diff(ids[order]) == 0) & (np.diff(steps[order]) == 0)).any():
+        order = np.argsort(ids, kind="stable")  # An id was used again, so only the order tells.
+    return None if kept.all() and (np.diff(order) == 1).all() else rows[order]
+
+
+def _skips_steps(found: Fields) -> bool:
+    if "next_observations" not in found:
+        return False
+    breaks = np.r_[np.diff(found["steps"]) != 1, True]
+    if "episode_id" in found:
+        breaks[:-1] |= np.diff(found["episode_id"]) != 0
+    runs = find_episodes(breaks, breaks, None, None, True)
+    jumps = runs.jumps(found["observations"], found["next_observations"])
+    return bool(jumps.sum() > (~breaks).sum() / 2)
+
+
+def _chances(found: Fields) -> Array | None:
+    logs, plain = found.pop("log_chance", None), found.pop("chance", None)
+    return plain if logs is None else np.exp(logs.astype(np.float64))
+
+
+def _to_bounds(actions: Tree, space: Any) -> tuple[Tree, float, bool]:
+    """What the environment received, how much that stretched a volume, and if any was clipped."""
+    if (form := form_of(space)) is not None and isinstance(actions, np.ndarray):
+        actions = form.to_logged(form.to_stored(actions))
+    kind = kind_of(space)
+    if kind in ("Dict", "Tuple"):
+        keys = list(space.spaces) if kind == "Dict" else range(len(space.spaces))
+        parts, stretches, clipped = zip(
+            *(_to_bounds(actions[k], space[k]) for k in keys), strict=True
+        )
+        tree = dict(zip(keys, parts, strict=True)) if kind == "Dict" else parts
+        return tree, float(np.prod(stretches)), any(clipped)
+    if kind != "Box" or space.dtype.kind != "f" or not space.is_bounded():
+        return actions, 1.0, False
+    if actions[0].size != space.low.size:
+        return actions, 1.0, False  # `Dataset` says that they do not fit.
+    actions, half = actions.reshape(-1, *space.shape), (space.high - space.low) / 2
+    mapped = space.low + (np.clip(actions, -1, 1) + 1) * half
+    if (half == 1).all() and (space.low == -1).all():
+        mapped = np.clip(actions, -1, 1)
+    return mapped, float(np.prod(half, dtype=np.float64)), bool((np.abs(actions) > 1).any())

@@ -1,0 +1,346 @@
+"""TorchRL's tensor dicts and replay buffers, in memory or as they are saved. TorchRL is not needed.
+
+A step keeps what its action led to under `next`: the observation, the reward and the flags.
+"""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from specope.data import arrays
+from specope.data.arrays import Array
+from specope.data.episodes import find_episodes
+from specope.data.errors import DataError
+from specope.data.formats import common, flat
+from specope.data.limits import check_depth, read_json
+from specope.data.spaces import kind_of
+from specope.data.spool import Fields, TreeSpool
+from specope.data.tree import Tree, tree_map
+
+Columns = dict[str, Array]
+"""Arrays by their paths, such as `next/reward`."""
+
+_META = "meta.json"
+_FLAGS = ("done", "terminated", "truncated")
+_BOOKKEEPING = re.compile(
+    r"(.*reward.*|done|terminated|truncated|step_count|is_init|index|traj_count|mask|action.*"
+    r"|prev_action|recurrent_state.*|state_value|collector|infos?|_.*)(/.*)?"
+)
+_SHUFFLED = (
+    f"{common.UNKNOWN_STARTS}: many steps do not lead to the one that follows, as in a sample or "
+    "in several environments stored as one, and there is no `is_init` or `step_count`. Pass "
+    "`initial_observations`."
+)
+_OLDEST = (
+    "The buffer has overwritten its beginning, so its oldest steps were not counted as start "
+    "states."
+)
+
+
+class _Streams(NamedTuple):
+    """Columns of shape (environments, time, ...), and whether their beginning is lost."""
+
+    columns: Columns
+    has_wrapped: bool = False
+
+
+def holds(item: Any) -> bool:
+    """Whether this is a tensor dict, a dict with its nesting, a replay buffer or a collector."""
+    if hasattr(item, "frames_per_batch"):
+        return True
+    if all(hasattr(item, name) for name in ("storage", "writer", "sampler")):
+        return True
+    if hasattr(item, "batch_size") and hasattr(item, "sorted_keys"):
+        return True
+    return isinstance(item, Mapping) and hasattr(item.get("next"), "keys")
+
+
+def is_folder(path: Path) -> bool:
+    """Whether a folder holds what `TensorDict.memmap` or `ReplayBuffer.dumps` wrote."""
+    marks = ("storage/storage_metadata.json", "storage_metadata.json", f"next/{_META}")
+    return any((path / mark).is_file() for mark in marks)
+
+
+def read(
+    source: Any,
+    *,
+    observations: str | Sequence[str] | None = None,
+    actions: str = "action",
+    rewards: str = "next/reward",
+    propensities: Any = None,
+    action_space: Any = None,
+    initial_observations: Any = None,
+    episodes_end: str | None = None,
+    time_limit: int | None = None,
+) -> Fields:
+    """Read a folder, a tensor dict, a replay buffer, or tensor dicts that follow each other.
+
+    Args:
+        source: The last batch dimension is time, and the others count environments.
+        observations: A path, or several, which give a dict. By default, what is both in the step
+            and under `next`, less TorchRL's bookkeeping.
+        actions: A path. One-hot actions are read as discrete.
+        rewards: A path.
+        propensities: A path. By default they come from `action_log_prob`, if that is there.
+        action_space: A MultiDiscrete space tells that the actions are several one-hot blocks.
+        initial_observations: The start states, if the caller knows them.
+        episodes_end: What a `done` with no `terminated` beside it means.
+        time_limit: The step at which such episodes time out.
+    """
+    streams = _saved(source) if isinstance(source, Path) else _in_memory(source)
+    columns, heads = _rows(streams.columns)
+    if columns.get("steps_to_next_obs", np.ones(1)).max() > 1:
+        raise DataError("Its rows span several steps each. Collect them without `MultiStep`.")
+    observed = _observed(columns, observations)
+    named = {"propensities": propensities} if isinstance(propensities, str) else {}
+    common.check_paths(
+        {"actions": actions, "rewards": rewards, "observations": observed} | named, columns
+    )
+    common.check_paths({"observations": [f"next/{path}" for path in observed]}, columns)
+
+    def state(prefix: str) -> Tree:
+        parts = {f"state/{path}": columns[prefix + path] for path in observed}
+        is_one = len(parts) == 1 and (observations is None or isinstance(observations, str))
+        return parts.popitem()[1] if is_one else common.nest(parts, "state")
+
+    notes: list[str] = []
+    found = {"observations": state(""), "next_observations": state("next/")}
+    found |= {"rewards": columns[rewards], **_actions(columns[actions], action_space)}
+    found |= {flag: columns[f"next/{flag}"] for flag in _FLAGS if f"next/{flag}" in columns}
+    if named:
+        found["propensities"] = columns[propensities]
+    elif propensities is None:
+        found |= common.logged_propensities(_chances(columns, actions), notes)
+    found, doubts = _with_episodes(found, columns, heads, streams.has_wrapped)
+    notes += doubts if initial_observations is None else []
+    fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
+    return fields | {"notes": (*notes, *fields.get("notes", ()))}
+
+
+def _observed(columns: Columns, chosen: str | Sequence[str] | None) -> list[str]:
+    if chosen is None:
+        paired = (path for path in columns if f"next/{path}" in columns)
+        return [path for path in paired if not _BOOKKEEPING.fullmatch(path)]
+    roots = [chosen] if isinstance(chosen, str) else chosen
+    groups = ([path for path in columns if f"{path}/".startswith(f"{root}/")] for root in roots)
+    return [path for root, group in zip(roots, groups, strict=True) for path in group or [root]]
+
+
+def _actions(actions: Array, space: Any) -> Fields:
+    """TorchRL encodes discrete actions one-hot by default."""
+    if actions.dtype.kind == "f" and (space is None or kind_of(space) == "Box"):
+        return {"actions": actions}
+    sizes = [actions.shape[-1]]
+    if space is not None and kind_of(space) != "Discrete":
+        sizes = np.ravel(getattr(space, "nvec", [])).tolist()
+    if actions.ndim != 2 or actions.shape[1] != sum(sizes) or actions.shape[1] == len(sizes):
+        return {"actions": actions}
+    blocks = np.split(actions, np.cumsum(sizes)[:-1], axis=1)
+    if not all((block.sum(1) == 1).all() and ((block == 1).sum(1) == 1).all() for block in blocks):
+        return {"actions": actions}
+    chosen = np.stack([block.argmax(1) for block in blocks], axis=1)
+    if space is not None:
+        return {"actions": chosen + np.ravel(getattr(space, "start", 0))}
+    discrete = common.space_from_json({"type": "Discrete", "n": sizes[0]})
+    return {"actions": chosen, "action_space": discrete}
+
+
+def _chances(columns: Columns, action: str) -> Array | None:
+    logs = columns.get(f"{action}_log_prob", columns.get("sample_log_prob"))
+    return None if logs is None else np.exp(logs.reshape(len(logs), -1).sum(1, dtype=np.float64))
+
+
+def _with_episodes(
+    found: Fields, columns: Columns, heads: Array, has_wrapped: bool
+) -> tuple[Fields, list[str]]:
+    """The fields with their episodes and start states, and any doubts about the latter."""
+    n = len(heads)
+    done = np.any([arrays.to_flags(found.get(flag), flag, n) for flag in _FLAGS], axis=0)
+    ids, steps, marked = (
+        None if column is None else arrays.column(column, name)
+        for name in ("collector/traj_ids", "step_count", "is_init")
+        for column in [columns.get(name, columns.get(name.removeprefix("collector/")))]
+    )
+    if steps is not None:
+        found["steps"], marked = steps, steps == 0 if marked is None else marked
+    follows_end = np.r_[False, done[:-1]] & ~heads
+    if ids is not None:
+        order = np.lexsort((np.arange(n) if steps is None else steps, ids))
+        if (np.diff(order) != 1).any():
+            found = {key: _gather(value, order) for key, value in found.items()}
+            done, ids, heads, follows_end = (a[order] for a in (done, ids, heads, follows_end))
+            marked = None if marked is None else marked[order]
+        opens = np.r_[True, (np.diff(ids) != 0) | done[:-1]]
+        # A collector numbers its first trajectories from 0, so a later batch begins mid-way.
+        has_wrapped |= bool(ids.min() > 0 and (opens & follows_end).any())
+    else:
+        opens = heads | follows_end
+    closes = np.r_[opens[1:], True]
+    jumps = find_episodes(closes, closes, None, None, True).jumps(
+        found["observations"], found["next_observations"]
+    )
+    doubts = []
+    if marked is None:
+        marked = opens & follows_end if has_wrapped else opens
+        if jumps.sum() > (~closes).sum() / 4:
+            doubts.append(_SHUFFLED)
+        elif jumps.any():
+            doubts.append(
+                f"{common.UNKNOWN_STARTS}: {jumps.sum():,} episodes break off with no flag, and "
+                "the steps after them may or may not follow a reset. Add `InitTracker` or "
+                "`StepCounter` to the environment, or pass `initial_observations`."
+            )
+        doubts += [_OLDEST] * has_wrapped
+    numbers = np.cumsum(opens | marked.astype(bool) | np.r_[False, jumps[:-1]]) - 1
+    return found | {"episode_id": numbers, "is_first": marked}, doubts
+
+
+def _gather(value: Any, rows: Array) -> Any:
+    if not isinstance(value, np.ndarray | dict):
+        return value
+    return tree_map(lambda leaf: arrays.gather(leaf, rows), value)
+
+
+def _rows(streams: Columns) -> tuple[Columns, Array]:
+    """One environment after another, without padding, and which rows open an environment."""
+    count, length = next(iter(streams.values())).shape[:2]
+    if not count * length:
+        raise DataError("The log is empty: it holds no step.")
+    columns = {path: a.reshape(count * length, *a.shape[2:]) for path, a in streams.items()}
+    heads = np.arange(count * length) % length == 0
+    mask = columns.get("collector/mask", columns.get("mask"))
+    if mask is None or mask.dtype != bool or mask.size != len(heads) or mask.all():
+        return columns, heads
+    rows = np.flatnonzero(mask)
+    return _gather(columns, rows), heads[rows]
+
+
+def _as_streams(columns: Columns, batch: Sequence[int], time: int = -1) -> Columns:
+    """Columns of any batch shape, with the environments first and then time."""
+    if not any(path.startswith("next/") for path in columns):
+        raise DataError(
+            f"It has nothing under `next`, only {list(columns)[:30]}. Pass a rollout or a "
+            "collector's batch; a buffer saved with a compact checkpointer must be loaded first."
+        )
+    if not batch:
+        return {path: array[None, None] for path, array in columns.items()}
+    time %= len(batch)
+    shape = (math.prod(batch[:time]) * math.prod(batch[time + 1 :]), batch[time])
+    return {
+        path: np.moveaxis(array, time, len(batch) - 1).reshape(*shape, *array.shape[len(batch) :])
+        for path, array in columns.items()
+    }
+
+
+def _leaves(node: Any, prefix: str = "") -> Columns:
+    check_depth(prefix.count("/"), prefix)
+    found: Columns = {}
+    for key, value in node.items():
+        if hasattr(value, "items"):
+            found |= _leaves(value, f"{prefix}{key}/")
+        elif (array := arrays.to_numpy(value, f"{prefix}{key}")).dtype.kind in "biuf":
+            found[f"{prefix}{key}"] = array
+    return found
+
+
+def _of_tensordict(steps: Any) -> Columns:
+    columns = _leaves(steps)
+    batch = tuple(getattr(steps, "batch_size", ()))
+    mark = next((columns[p] for p in ("next/done", "next/reward") if p in columns), None)
+    if not batch and mark is not None:
+        batch = mark.shape[:-1] if mark.shape[-1:] == (1,) else mark.shape
+    for path, array in columns.items():
+        if array.shape[: len(batch)] != batch:
+            raise DataError(f"`{path}` has shape {array.shape}, but must begin with {batch}.")
+    names = list(getattr(steps, "names", ()))
+    return _as_streams(columns, batch, names.index("time") if "time" in names else -1)
+
+
+def _in_memory(source: Any) -> _Streams:
+    if hasattr(source, "frames_per_batch"):
+        if not 0 < getattr(source, "total_frames", 0) < math.inf:
+            raise DataError("The collector never stops. Give it `total_frames`, or pass batches.")
+        return _Streams(_joined(source))
+    if hasattr(source, "writer"):
+        if not len(source):
+            raise DataError("The log is empty: the buffer holds no step.")
+        writer, stored = source.writer, source[:]
+        written = getattr(writer, "_cursor", 0), getattr(writer, "_write_count", 0)
+        columns = _joined(stored) if isinstance(stored, list) else _of_tensordict(stored)
+        is_by_time = getattr(source.storage, "ndim", 1) > 1 or len(stored.shape) == 1
+        return _unrolled(columns, int(is_by_time), *written)
+    return _Streams(_of_tensordict(source) if holds(source) else _joined(source))
+
+
+def _joined(parts: Iterable[Any]) -> Columns:
+    """Tensor dicts that follow each other in time. A collector reuses its tensors."""
+    spool = TreeSpool("")
+    for part in parts:
+        columns = _of_tensordict(part)
+        spool.append({path: array.swapaxes(0, 1).copy() for path, array in columns.items()})
+    return {path: array.swapaxes(0, 1) for path, array in spool.finish().items()}
+
+
+def _unrolled(columns: Columns, axis: int, cursor: int, written: int) -> _Streams:
+    """A buffer is a ring along `axis`: time, or else whole trajectories, whose order is free."""
+    length = next(iter(columns.values())).shape[1]
+    if not axis or (cursor % length == 0 and written <= length):
+        return _Streams(columns)
+    rows = (np.arange(length) + cursor) % length
+    by_time = {path: arrays.gather(array.swapaxes(0, 1), rows) for path, array in columns.items()}
+    return _Streams({path: array.swapaxes(0, 1) for path, array in by_time.items()}, True)
+
+
+def _saved(path: Path) -> _Streams:
+    storage = path / "storage" if (path / "storage").is_dir() else path
+    if not (storage / _META).is_file():
+        raise DataError("Its storage is not a tensor dict; load the buffer and pass that.")
+    columns, meta = _mapped(storage), read_json(storage / _META)
+    batch, names = meta["shape"], meta.get("_names") or []
+    if not (storage / "storage_metadata.json").exists():
+        if storage != path or not batch:
+            raise DataError("storage_metadata.json is missing; copy or save the buffer again.")
+        return _Streams(_as_streams(columns, batch, names.index("time") if "time" in names else -1))
+
+    # With `ndim=2` the storage has time first, and its length counts the steps of all environments.
+    length, across = int(read_json(storage / "storage_metadata.json")["len"]), math.prod(batch[1:])
+    writer = storage.parent / "writer" / "metadata.json"
+    about = read_json(writer) if writer.exists() else {}
+    cursor = int(about.get("cursor", length // across))
+    is_by_time = across == 1 or length > batch[0] or length == cursor * across
+    used = length // across if is_by_time else length
+    if not 0 <= used <= batch[0]:
+        raise DataError("storage_metadata.json is damaged; copy or save the buffer again.")
+    columns = {name: array[:used] for name, array in columns.items()}
+    streams = _as_streams(columns, [used, *batch[1:]], 0 if is_by_time else -1)
+    if not used:
+        return _Streams(streams)
+    return _unrolled(streams, int(is_by_time), cursor, int(about.get("write_count", 0)))
+
+
+def _mapped(folder: Path, prefix: str = "") -> Columns:
+    """The tensors that a folder's meta.json lists. Pickled entries are passed over."""
+    check_depth(prefix.count("/"), prefix)
+    found: Columns = {}
+    for key, about in read_json(folder / _META).items():
+        if not isinstance(about, dict):
+            continue
+        file = folder / f"{key}.memmap"
+        if file.parent != folder or key in (".", "..") or (folder / key).is_symlink():
+            raise DataError(f"{_META} names the entry {key!r:.60}, which is outside the folder.")
+        if about.get("type") == "TensorDict":
+            found |= _mapped(folder / key, f"{prefix}{key}/")
+        elif re.fullmatch(r"torch\.(bool|u?int\d+|float\d\d)", str(about.get("dtype"))):
+            dtype, shape = np.dtype(about["dtype"].removeprefix("torch.")), tuple(about["shape"])
+            if about.get("is_nested") or not math.prod(shape):
+                continue
+            if not file.is_file() or file.stat().st_size != math.prod(shape) * dtype.itemsize:
+                raise DataError(f"{prefix}{file.name} is missing or cut off; copy it again.")
+            array = np.memmap(file, dtype, "r", shape=shape)
+            # TorchRL may write to the file again, so only what is too large to copy stays mapped.
+            found[prefix + key] = array if array.nbytes > arrays.SPILL_BYTES else np.array(array)
+    return found
