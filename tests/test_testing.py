@@ -9,6 +9,7 @@ import pytest
 
 from specope.ope import METHODS, Estimate
 from specope.ope.estimators.base import BellmanEstimator
+from specope.ope.estimators.importance.doubly_robust import DoublyRobust
 from specope.ope.estimators.registry import BUILT_IN
 from specope.testing import check_estimator
 
@@ -18,7 +19,7 @@ Counts = runpy.run_path(str(Path(__file__).parents[1] / "examples/own_estimator.
 @pytest.mark.parametrize("kind", BUILT_IN, ids=METHODS)
 def test_every_built_in_estimator_passes(kind, monkeypatch):
     if not issubclass(kind, BellmanEstimator):
-        return check_estimator(kind)
+        return check_estimator(kind(steps=5) if issubclass(kind, DoublyRobust) else kind)
     # Less training than by default, to keep the test short.
     small = {"steps": 10, "hidden": (16,), "n_features": 4, "n_fits": 2, "learning_rate": 0.02}
     monkeypatch.setattr(kind, "budget", kind.budget._replace(steps=300, visits=8000))

@@ -17,8 +17,9 @@ from specope.ope.estimators.importance.logging_policy import log_propensities
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.target_policy import Densities, target_densities
 from specope.ope.estimators.importance.weights import Health
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.results import Diagnostics
+from specope.ope.results import Diagnostics, StartValues
 from specope.ope.running import StagedEstimator
 from specope.ope.running.keys import answers_between_rows, answers_on_rows
 from specope.ope.settings import Settings
@@ -36,6 +37,7 @@ class Weighed:
     Attributes:
         out_of: How many episodes or steps were weighted, and `counted` says which of the two.
         row_weights: Each usable row's weight in the value.
+        starts: Gives the value of each start state.
     """
 
     value: float
@@ -46,7 +48,8 @@ class Weighed:
     row_weights: Array
     doubts: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    start_values: Array | None = None
+    starts: Callable[[], StartValues] | None = None
+    second_opinion: float | None = None
     q: Any = field(default=None, repr=False)
 
 
@@ -60,6 +63,8 @@ class _Chosen(Settings):
 
 # From the logarithm of each step's ratio, the policy's chance over the logger's.
 Weigher = Callable[[Array], Weighed]
+# Each policy, with the loop's estimate if the estimator asked for one.
+Fits = Sequence[tuple[TargetPolicy, Estimate | None]]
 
 
 class ImportanceEstimator(StagedEstimator):
@@ -86,10 +91,12 @@ class ImportanceEstimator(StagedEstimator):
         return _Chosen(**vars(self.settings), bandwidth=self.bandwidth, q=self.q)
 
     @abstractmethod
-    def weighers(
-        self, targets: Sequence[TargetPolicy], steps: Steps, rng: np.random.Generator
-    ) -> Iterator[Weigher]:
+    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
         """One for each policy, in order."""
+
+    def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
+        """The loop whose estimates `weighers` needs on this log, if any."""
+        return None
 
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         return [targets]
@@ -103,13 +110,24 @@ class ImportanceEstimator(StagedEstimator):
     def estimate_group(
         self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
     ) -> list[Estimate]:
+        log, seed = targets[0].log, targets[0].problem.seed
+        fits: Fits = [(target, None) for target in targets]
+        if (loop := self.loop(log)) is not None:
+            shared = loop.pretrain(log, seed, progress) if loop.pretrains(log) else None
+            fits = [
+                pair
+                for own in loop.groups(list(targets))
+                for pair in zip(
+                    own, loop.estimate_group(own, shared, progress, workers), strict=True
+                )
+            ]
         progress.show("weighting the logged steps")
-        steps, seed = Steps(targets[0].log), targets[0].problem.seed
+        steps = Steps(log)
         with one_thread():
             logged, source = log_propensities(steps, np.random.default_rng([seed, 5]))
         rng = np.random.default_rng([seed, 6])
         estimates = []
-        for target, weigh in zip(targets, self.weighers(targets, steps, rng), strict=True):
+        for target, weigh in zip(targets, self.weighers(fits, steps, rng), strict=True):
             found = _at_best_bandwidth(
                 weigh, target_densities(target, steps, self.bandwidth), logged
             )
@@ -134,8 +152,10 @@ def _at_best_bandwidth(weigh: Weigher, densities: Densities, logged: Array) -> W
         f"Gaussian kernel of `bandwidth` {widths}. That is the value of a noisier policy, and the "
         "interval allows for the difference."
     )
-    # The bias goes with the square of the bandwidth, so the wider kernel has twice as much.
-    uncertainty = found.uncertainty.plus((wider.value - found.value) ** 2)
+    # The bias goes with the square of the bandwidth, so the wider kernel has twice as much. At the
+    # edge of the logged range the kernel is lopsided, and the bias goes with the bandwidth itself.
+    growth = 2 ** (1 - densities.at_edge[chosen] / 2) - 1
+    uncertainty = found.uncertainty.plus(((wider.value - found.value) / growth) ** 2)
     return replace(found, uncertainty=uncertainty, notes=(*found.notes, note))
 
 
@@ -155,7 +175,7 @@ def _estimate(target: TargetPolicy, found: Weighed) -> Estimate:
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
         q=found.q,
-        start_values=None if found.start_values is None else found.start_values * log.unit,
+        starts=None if found.starts is None else found.starts().times(log.unit),
         doubts=tuple(filter(None, doubts)),
         notes=found.notes,
         diagnostics=Diagnostics(
@@ -165,7 +185,7 @@ def _estimate(target: TargetPolicy, found: Weighed) -> Estimate:
             uncovered=None,
             lacking_actions=target.lacking_actions,
             simulated_share=None,
-            second_opinion=None,
+            second_opinion=None if (second := found.second_opinion) is None else second * log.unit,
             sampling_stderr=uncertainty.size("sampling"),
             fit_values=(),
             fit_history=(),
@@ -198,8 +218,8 @@ def weights_collapse(found: Weighed) -> str | None:
         return None
     if found.out_of < tuning.FEW_EFFECTIVE:
         return (
-            f"There are only {found.out_of} {found.counted} to weight, too few to tell the noise "
-            "of the weights. Log more episodes, or use the default method."
+            f"The log has too few {found.counted} ({found.out_of}) to tell the noise of the "
+            "weights. Log more episodes, or use the default method."
         )
     return (
         f"The importance weights have collapsed: about {found.health.effective:.0f} of "

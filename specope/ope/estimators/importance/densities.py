@@ -17,6 +17,7 @@ class ActionColumns:
     Attributes:
         real: For each column, whether it is neither a label nor constant.
         centre, spread: Of the real columns.
+        limits: Their least and greatest values [2, m], scaled.
     """
 
     def __init__(self, dataset: Dataset, actions: Array) -> None:
@@ -27,7 +28,7 @@ class ActionColumns:
         limits = np.stack([low, high])[:, self.real]
         least = max(tuning.ATOM * len(values), 2)
         self._clipped = torch.as_tensor((values[:, None] == limits).sum(0) > least)
-        self._limits = torch.as_tensor((limits - self.centre) / self.spread)
+        self.limits = torch.as_tensor((limits - self.centre) / self.spread)
 
     def scaled(self, actions: Array) -> Tensor:
         """The real columns, with mean 0 and spread 1 on the log."""
@@ -39,16 +40,14 @@ class ActionColumns:
         Where the logger was clipped, the tail's mass lies on the limit. Elsewhere it is cut off.
         All three arguments are in scaled units, and their last axis is summed over.
         """
-        inside = (scaled > self._limits[0]) | ~self._clipped[0]
-        inside &= (scaled < self._limits[1]) | ~self._clipped[1]
+        inside = (scaled > self.limits[0]) | ~self._clipped[0]
+        inside &= (scaled < self.limits[1]) | ~self._clipped[1]
         z = (scaled.to(mean.dtype) - mean) / width
         unit = width * torch.as_tensor(math.sqrt(2 * math.pi) * self.spread, dtype=mean.dtype)
         density = -z * z / 2 - unit.log()
         if not inside.all():
             tail = torch.special.log_ndtr(torch.where(scaled > 0, -z, z).clamp(-30, 30))
             density = torch.where(inside, density, tail)
-        low, high = (
-            torch.special.ndtr((end - mean) / width) for end in self._limits.to(mean.dtype)
-        )
+        low, high = (torch.special.ndtr((end - mean) / width) for end in self.limits.to(mean.dtype))
         kept = torch.where(self._clipped[1], 1, high) - torch.where(self._clipped[0], 0, low)
         return (density - kept.clamp(min=1e-3).log()).sum(-1)

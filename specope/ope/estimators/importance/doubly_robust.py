@@ -1,6 +1,6 @@
 """The doubly robust estimator: Q's value, corrected by its weighted TD errors."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +9,12 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows, to_array
 from specope.data.tree import Tree, take
+from specope.ope.estimators.importance.base import Fits
 from specope.ope.estimators.importance.episodic import Payoffs
 from specope.ope.estimators.importance.per_decision import PerDecision
 from specope.ope.estimators.importance.trajectories import Trajectories
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
-from specope.ope.inputs import TargetPolicy
+from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.settings import Settings
 
 Q = Callable[[Any, Any], Any]
@@ -41,14 +42,19 @@ class DoublyRobust(PerDecision):
         if q is not None and settings:
             raise ValueError(f"`q` takes the place of the loop. Leave out {', '.join(settings)}.")
         self.q, self.settings = q, Settings.from_keywords(settings)
+        if self.settings.update == "explicit":
+            raise ValueError(
+                f"`update` belongs to the spectral loop. Leave it out for {self.name!r}."
+            )
 
-    def payoffs(self, targets: Sequence[TargetPolicy], paths: Trajectories) -> Iterator[Payoffs]:
-        if self.q is not None:
-            yield from (_td_errors(target, paths, self.q) for target in targets)
-            return
-        loop = IterativeNPIVEvaluator(**vars(self.settings))
-        fits = loop.estimate_many([target.problem for target in targets])
-        for target, fit in zip(targets, fits, strict=True):
+    def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
+        return IterativeNPIVEvaluator(**vars(self.settings)) if self.q is None else None
+
+    def payoffs(self, fits: Fits, paths: Trajectories) -> Iterator[Payoffs]:
+        for target, fit in fits:
+            if fit is None:
+                yield _td_errors(target, paths, self.q)
+                continue
             assert fit.q is not None
             assert fit.uncertainty is not None
             error = fit.uncertainty.times(1 / target.log.unit)

@@ -1,20 +1,21 @@
 """What the estimators that weight whole episodes, or their beginnings, share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.base import ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.base import Fits, ImportanceEstimator, Weighed, Weigher
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.trajectories import Trajectories
 from specope.ope.estimators.importance.weights import Health, Weights
-from specope.ope.inputs import TargetPolicy
+from specope.ope.results import StartValues
 from specope.ope.trust import usual_range
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import one_thread
@@ -46,16 +47,18 @@ class EpisodicEstimator(ImportanceEstimator):
     def terms(self, weights: Weights, payoffs: Array) -> Array:
         """One for each episode, whose mean is the estimate and whose scatter is its noise."""
 
-    def payoffs(self, targets: Sequence[TargetPolicy], paths: Trajectories) -> Iterator[Payoffs]:
-        return (Payoffs(paths.steps.rewards[paths.index]) for _ in targets)
+    def unaffected_by(self, dataset: Dataset) -> tuple[str, ...]:
+        # True propensities weight whole histories, whatever the state leaves out.
+        return () if dataset.propensities is None else ("hidden_deadline", "hidden_state")
 
-    def weighers(
-        self, targets: Sequence[TargetPolicy], steps: Steps, rng: np.random.Generator
-    ) -> Iterator[Weigher]:
-        problem = targets[0].problem
+    def payoffs(self, fits: Fits, paths: Trajectories) -> Iterator[Payoffs]:
+        return (Payoffs(paths.steps.rewards[paths.index]) for _ in fits)
+
+    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
+        problem = fits[0][0].problem
         with one_thread():
             paths = Trajectories(steps, problem.gamma, problem.horizon, rng)
-        return (partial(self._weigh, paths, own) for own in self.payoffs(targets, paths))
+        return (partial(self._weigh, paths, own) for own in self.payoffs(fits, paths))
 
     def _weigh(self, paths: Trajectories, payoffs: Payoffs, log_ratios: Array) -> Weighed:
         log, weights = paths.steps.log, Weights(paths, log_ratios)
@@ -66,10 +69,11 @@ class EpisodicEstimator(ImportanceEstimator):
             effective = min(health.effective, whole.effective)
             health = replace(max(health, whole, key=lambda own: own.missing), effective=effective)
 
-        own_starts, start_values = log.dataset.initial_episode is not None, None
+        own_starts, starts = log.dataset.initial_episode is not None, None
         if own_starts:
             start_values = np.full(len(log.start_cluster), value)
             start_values[paths.origin] = terms
+            starts = partial(StartValues, start_values)
         clusters = log.start_cluster[paths.origin] if own_starts else paths.origin
         noise = (terms - value) / np.sqrt(paths.n * max(paths.n - 1, 1))
         sampling = np.bincount(clusters, noise, log.n_clusters)
@@ -93,7 +97,7 @@ class EpisodicEstimator(ImportanceEstimator):
             row_weights=np.bincount(paths.index, on_steps, len(log))[: len(log)],
             doubts=tuple(filter(None, (cut_too_short(weights, payoffs), other_starts(paths)))),
             notes=tuple(filter(None, [_note_on_follow_up(paths)])),
-            start_values=start_values,
+            starts=starts,
             q=payoffs.q,
         )
 

@@ -1,19 +1,16 @@
 """Importance sampling by the marginal ratio: of the policy's visits to a state over the log's."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.data.chunking import slices
 from specope.ope.bellman.solution import Influence
-from specope.ope.bellman.tabular import _solver
-from specope.ope.estimator import Problem
+from specope.ope.estimator import Estimate
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.base import ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.base import Fits, ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.flow import Flow, batches, regression, solve_flow
 from specope.ope.estimators.importance.follow_up import follow_up_weights
 from specope.ope.estimators.importance.state_features import (
     StateFeatures,
@@ -22,8 +19,11 @@ from specope.ope.estimators.importance.state_features import (
 )
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.weights import Health, bounded_exp
-from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.ope.inputs import CodedLog, TargetPolicy, fingerprints
+from specope.ope.results import StartValues
 from specope.ope.trust import usual_range
+from specope.ope.uncertainty import REPLICATES, signs
 from specope.parallel import one_thread
 
 
@@ -37,69 +37,61 @@ class MarginalImportanceSampling(ImportanceEstimator):
 
     name = "mis"
 
-    def weighers(
-        self, targets: Sequence[TargetPolicy], steps: Steps, rng: np.random.Generator
-    ) -> Iterator[Weigher]:
+    def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
+        """Features that miss what matters give a wrong w, and only learned ones can show that."""
+        is_exact = log.states is not None or log.gamma == 0 or log.dataset.terminated.all()
+        return None if is_exact else IterativeNPIVEvaluator(simulator=False)
+
+    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
         log, alive, counts = steps.log, np.flatnonzero(~steps.ended), np.ones(len(steps))
         with one_thread():
             counts[alive] = follow_up_weights(steps, alive, alive < len(log), 0 * alive, rng)
         sets = [indicators(log)] if log.states is not None else []
         sets = sets or [random_features(log, share, rng) for share in (1, 0.5, 0.25)]
-        return (partial(_weigh, target, sets, counts[: len(log)]) for target in targets)
-
-
-@dataclass(frozen=True, eq=False)
-class _Flow:
-    """The policy's discounted visits and its values, as weights of the features.
-
-    Each has a column for each step of a horizon, and one column if there is none.
-
-    Attributes:
-        visits: The mean of the features over the visits, summed over the steps, [d].
-        ratios: The marginal ratio over the number of rows.
-        values, values_ahead: V before and after the step.
-    """
-
-    visits: Array
-    ratios: Array
-    values: Array
-    values_ahead: Array
+        return (partial(_weigh, *own, sets, counts[: len(log)]) for own in fits)
 
 
 def _weigh(
-    target: TargetPolicy, sets: list[StateFeatures], counts: Array, log_ratios: Array
+    target: TargetPolicy,
+    fit: Estimate | None,
+    sets: list[StateFeatures],
+    counts: Array,
+    log_ratios: Array,
 ) -> Weighed:
-    """The first set of features gives the value. The others show how much it depends on them."""
+    """The first set of features gives the value. The others, and the loop, show its bias."""
     log, ratios = target.log, bounded_exp(log_ratios[: len(target.log)])
-    flow, *coarser = (_solve(log, target.problem, own, counts * ratios) for own in sets)
-    features, influence = sets[0], Influence(log)
-    spread = _inverse(log, _gram(log, features, counts))(flow.visits)
-    weights, visited = np.zeros((2, len(log)))
-    for rows in _batches(len(log), flow):
-        now = features.current(rows)
+    flow, *coarser = (solve_flow(log, target.problem, own, counts * ratios) for own in sets)
+    influence, of_states = Influence(log), regression(log, sets[0], counts)(flow.visits)
+    weights, visited, first_errors = np.zeros((3, len(log)))
+    for rows in batches(len(log), flow.ratios.shape[1]):
+        now = sets[0].current(rows)
         w = (counts * ratios)[rows, None] * (now @ flow.ratios)
-        ahead = (features.following(rows) @ flow.values_ahead) * ~log.dataset.terminated[rows, None]
-        backups = log.dataset.rewards[rows, None] / log.unit + target.problem.gamma * ahead
-        weights[rows], visited[rows] = w.sum(1), counts[rows] * (now @ spread)
-        moved = (w * (backups - now @ flow.values)).sum(1)
-        influence.add(rows, weights[rows], moved / np.where(weights[rows], weights[rows], 1))
+        errors = flow.td_errors(log, target.problem.gamma, rows, now)
+        weights[rows], visited[rows] = w.sum(1), counts[rows] * (now @ of_states)
+        first_errors[rows] = (counts * ratios)[rows] * errors[:, 0]
+        influence.add(rows, weights[rows], (w * errors).sum(1) / np.where(w.sum(1), w.sum(1), 1))
 
-    starts = [_start_values(log, *own) for own in zip(sets, (flow, *coarser), strict=True)]
-    value, *others = (float(own.mean()) for own in starts)
-    unseen = _unseen_visits(target, flow)
-    variance = sum((other - value) ** 2 for other in others)
+    starts, others = flow.start_values(log), [own.start_values(log) for own in coarser]
+    if fit is not None:
+        values = np.full_like(starts, fit.value) if fit.starts is None else fit.starts.values
+        others.append((values + fit.value - values.mean()) / log.unit)
+    value, lacking = float(starts.mean()), _lacking(target, sets[0])
+    unseen = float(flow.visits @ lacking)
+    variance = max(((own.mean() - value) ** 2 for own in others), default=0.0)
     variance += (min(unseen, 1) * usual_range(log, value) / 4) ** 2
     # Over the states that the policy visits, the ratios of the logged actions should average 1.
     visited /= visited.sum() or 1.0
     mean = float(visited @ ratios)
-    health = Health(0, mean, float(np.linalg.norm(visited * (ratios - mean))))
+    noise = float(np.linalg.norm(visited * (ratios - mean)))
     return Weighed(
         value=value,
-        uncertainty=influence.uncertainty(starts[0]).plus(variance),
-        health=replace(health, effective=Health.of(weights).effective),
+        uncertainty=influence.uncertainty(starts).plus(float(variance)),
+        health=Health(Health.of(weights).effective, mean, noise),
         out_of=len(log),
         counted="steps",
         row_weights=weights,
+        second_opinion=None if fit is None else fit.value / log.unit,
+        starts=partial(_replicated, log, flow, first_errors, lacking, [starts, *others]),
         doubts=(_UNSEEN.format(unseen),) if unseen > tuning.UNSEEN_VISITS else (),
     )
 
@@ -110,63 +102,27 @@ _UNSEEN = (
 )
 
 
-def _solve(log: CodedLog, problem: Problem, features: StateFeatures, weights: Array) -> _Flow:
-    moves, paid = 0, np.zeros(features.size)
-    for rows in _batches(len(log)):
-        weighted = (features.current(rows) * weights[rows, None]).T
-        moves += weighted @ (features.following(rows) * ~log.dataset.terminated[rows, None])
-        paid += weighted @ (log.dataset.rewards[rows] / log.unit)
-    n_starts = len(log.start_cluster)
-    start = sum(np.ravel(features.initial(rows).sum(0)) for rows in _batches(n_starts)) / n_starts
-    inverse = _inverse(log, _gram(log, features, weights))
-    step, reward = problem.gamma * inverse(moves), inverse(paid)
-    if problem.horizon is None:
-        from scipy import sparse
-
-        # Just short of 1, so that a policy that never ends leaves the system regular.
-        solve = _solver(sparse.identity(features.size) - (1 - 1e-10) * step)
-        total, forever = solve(start, True), solve(reward, False)[:, None]
-        return _Flow(total, inverse(total)[:, None], forever, forever)
-    visits, values = [start], [0 * reward, reward]
-    for _ in range(problem.horizon - 1):
-        visits.append((step.T @ visits[-1]).clip(-1e50, 1e50))
-        values.append((reward + step @ values[-1]).clip(-1e50, 1e50))
-    by_step, left = np.column_stack(visits), np.column_stack(values[::-1])
-    return _Flow(by_step.sum(1), inverse(by_step), left[:, :-1], left[:, 1:])
-
-
-def _gram(log: CodedLog, features: StateFeatures, weights: Array) -> Any:
-    batches = ((features.current(rows), weights[rows, None]) for rows in _batches(len(log)))
-    return sum((now * own).T @ now for now, own in batches)
-
-
-def _inverse(log: CodedLog, gram: Any) -> Any:
-    """Multiplies by the inverse of `gram`. A state with no weight gets 0, and loses its visits."""
-    from scipy import sparse
-
-    if log.states is None:
-        inverse = np.linalg.pinv(gram, tuning.RANK_TOLERANCE, hermitian=True)
-    else:
-        totals = gram.diagonal()
-        inverse = sparse.csr_array(sparse.diags((totals > 0) / np.where(totals > 0, totals, 1)))
-    return lambda right: inverse @ right
-
-
-def _start_values(log: CodedLog, features: StateFeatures, flow: _Flow) -> Array:
-    batches = _batches(len(log.start_cluster))
-    return np.concatenate([features.initial(rows) @ flow.values[:, 0] for rows in batches])
-
-
-def _unseen_visits(target: TargetPolicy, flow: _Flow) -> float:
-    """The discounted visits to pairs of a numbered state and an action that the log lacks."""
+def _lacking(target: TargetPolicy, features: StateFeatures) -> Array:
+    """In each numbered state, the chance of an action that the log lacks there."""
     log = target.log
     if log.states is None or target.table is None:
-        return 0.0
+        return np.zeros(features.size)
     lacking = np.ones(target.table.shape, bool)
     lacking[log.states.current, log.action_coder.positions(log.dataset.actions)] = False
-    return float(flow.visits @ (target.table * lacking).sum(1))
+    return (target.table * lacking).sum(1)
 
 
-def _batches(n: int, flow: _Flow | None = None) -> Iterator[Array]:
-    size = 8192 if flow is None else min(max(2_000_000 // flow.ratios.shape[1], 16), 8192)
-    return (np.arange(*part.indices(n)) for part in slices(n, size))
+def _replicated(
+    log: CodedLog, flow: Flow, errors: Array, lacking: Array, values: list[Array]
+) -> StartValues:
+    """Each start's value, with its change when each cluster's weighted TD `errors` take a sign."""
+    moments = np.zeros((flow.features.size, REPLICATES))
+    for rows in batches(len(log)):
+        moments += flow.features.current(rows).T @ (errors[rows, None] * signs(log.cluster[rows]))
+    prints = fingerprints(log.dataset.initial_observations)
+    _, kept, place = np.unique(prints, return_index=True, return_inverse=True)
+    kept, place = kept[: tuning.KEPT_STARTS], np.where(place < tuning.KEPT_STARTS, place, -1)
+    change = flow.accumulate(np.column_stack([flow.regress(moments), lacking]))
+    moved = flow.features.initial(kept) @ change
+    others = (np.column_stack(values)[kept, 1:] - values[0][kept, None]) / len(values) ** 0.5
+    return StartValues(values[0], place, moved[:, :-1], others, moved[:, -1])

@@ -42,6 +42,8 @@ def indicators(log: CodedLog) -> StateFeatures:
 def random_features(log: CodedLog, share: float, rng: np.random.Generator) -> StateFeatures:
     """A constant, the coded state, and `share` of the usual number of random hinges."""
     dataset = log.dataset
+    # Each feature adds a bias of order 1 / n, so many more than √n would outweigh the noise.
+    most = int(min(tuning.STATE_FEATURES, len(log) ** 0.5))
     count = int(share * min(tuning.STATE_FEATURES, len(log) ** 0.5 / 2))
     anchors = take(dataset.observations, np.sort(rng.integers(len(log), size=count + 1)))
     anchors = few_columns(log.state_coder, anchors)[:count]
@@ -49,19 +51,19 @@ def random_features(log: CodedLog, share: float, rng: np.random.Generator) -> St
     count *= width > 0
     slopes = rng.normal(size=(width, count)) / max(width, 1) ** 0.5
     offsets = -np.einsum("kp,pk->k", anchors[:count], slopes)
-    plain = min(width, tuning.STATE_FEATURES)
+    linear = np.eye(width) if width <= most else rng.normal(size=(width, most)) / width**0.5
 
     def of(observations: Tree, skipped: Array | None = None) -> Callable[[Array], Array]:
         def features(rows: Array) -> Array:
             x = few_columns(log.state_coder, take(observations, rows))
             if skipped is not None:  # The observation after an ending may be filler.
                 x[skipped[rows]] = 0
-            return np.hstack([np.ones((len(x), 1)), x[:, :plain], (x @ slopes + offsets).clip(0)])
+            return np.hstack([np.ones((len(x), 1)), x @ linear, (x @ slopes + offsets).clip(0)])
 
         return features
 
     return StateFeatures(
-        1 + plain + count,
+        1 + linear.shape[1] + count,
         of(dataset.observations),
         of(dataset.next_observations, dataset.terminated),
         of(dataset.initial_observations),

@@ -1,6 +1,7 @@
 """The chance that the policy under evaluation gives each logged action."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,10 +23,13 @@ class Densities:
     Attributes:
         logs: [1, n], or with a kernel a row for each bandwidth, each √2 times the one before.
         bandwidths: Each kernel's width in each real column of the action, in logged units.
+        at_edge: For each kernel, the share of the policy's actions that lie within its width of
+            an end of the logged range.
     """
 
     logs: Array
     bandwidths: Array | None = None
+    at_edge: Sequence[float] = ()
 
 
 def target_densities(target: TargetPolicy, steps: Steps, bandwidth: float | None) -> Densities:
@@ -57,15 +61,20 @@ def _by_kernel(policy: BoundPolicy, steps: Steps, draws: int, bandwidth: float |
         narrow = bandwidth / columns.spread[None]
     # One wider kernel shows how much the smoothing moves the value.
     widths = np.vstack([narrow, math.sqrt(2) * narrow[-1:]]) if columns.real.any() else narrow[:1]
-    logs = np.empty((len(widths), len(steps)))
+    logs, at_edge = np.empty((len(widths), len(steps))), np.zeros(len(widths))
     for batch in steps.batches():
         states = steps.observations(batch)
         drawn = np.stack([policy(states) for _ in range(draws)], 1)
         for part in slices(len(batch), 512):
             own, taken = drawn[part], steps.actions[batch[part], None]
             same = torch.as_tensor(np.isclose(own, taken)[..., ~columns.real].all(-1))
+            logged, centres = columns.scaled(taken), columns.scaled(own)
+            room = (centres[..., None, :] - columns.limits).abs().amin(-2)
             for number, width in enumerate(torch.as_tensor(widths)):
-                each = columns.log_normal(columns.scaled(taken), columns.scaled(own), width)
+                at_edge[number] += float((room < width).any(-1).sum()) / (draws * len(steps))
+                each = columns.log_normal(logged, centres, width)
                 total = each.masked_fill(~same, -math.inf).logsumexp(1)
                 logs[number, batch[part]] = total.numpy() - math.log(draws)
-    return Densities(logs, widths * columns.spread if columns.real.any() else None)
+    return Densities(
+        logs, widths * columns.spread if columns.real.any() else None, at_edge.tolist()
+    )

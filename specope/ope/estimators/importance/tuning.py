@@ -30,3 +30,4 @@ KERNEL_POWER = 0.7
 ATOM = 0.002  # With this share of the actions exactly on a limit, the logger was clipped there.
 
 STATE_FEATURES, RANK_TOLERANCE = 256, 1e-9  # Of the marginal ratio, where states are not numbered.
+KEPT_STARTS = 4096  # So many distinct starts keep the replicates that `by_group` needs.
