@@ -20,7 +20,7 @@ class BoundedNormal(distributions.Distribution):
     Clipping puts a whole tail on each bound, so `log_prob` gives that tail's mass there.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = distributions.constraints.real
 
     def __init__(self, mean: Any, std: Any, low: Any, high: Any, *, squashed: bool = False) -> None:
@@ -60,7 +60,8 @@ def log_density(output: Any, actions: NDArray[Any]) -> NDArray[np.float64] | Non
         drawn = output.sample()
         given = torch.tensor(actions).to(drawn).reshape(drawn.shape)
         try:
-            inside = output.support.check(given).reshape(n, -1).all(1)
+            support = output.support or distributions.constraints.real
+            inside = support.check(given).reshape(n, -1).all(1)
             # Torch refuses a value outside the support, so a draw stands in for it.
             given = torch.where(inside.reshape(n, *[1] * (drawn.ndim - 1)), given, drawn)
             logs = output.log_prob(given).double().reshape(n, -1).sum(1)

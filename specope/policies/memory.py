@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from specope.policies.batches import map_leaves, n_rows
+from specope.policies.batches import PolicyError, map_leaves, n_rows
 
 Floats = NDArray[np.float64]
 
@@ -56,8 +56,11 @@ class MemoryProbe:
     def doubts(self, name: str) -> tuple[str, ...]:
         """Asked after a fit, this also sees whether answers that were fixed have since moved."""
         if self._cause is None and self._fixed is not None:
-            now = np.median(self._ask(5)[0], axis=(0, 2))
-            self._cause = _CALLS_BEFORE if _differ(now, self._fixed) else None
+            try:
+                moved = _differ(np.median(self._ask(5)[0], axis=(0, 2)), self._fixed)
+            except PolicyError:
+                moved = True
+            self._cause = _CALLS_BEFORE if moved else None
         if self._cause is None:
             return ()
         return (

@@ -11,7 +11,7 @@ from torch import distributions
 
 from specope.policies.batches import PolicyError, show, to_numpy
 from specope.policies.model import is_instance
-from specope.policies.schema import current
+from specope.policies.schema import current, listed
 
 ONE_OBSERVATION = (
     "If it handles one observation at a time, wrap it in specope.policies.per_observation."
@@ -214,4 +214,9 @@ def check_continuous(output: Any, n: int, m: int | None, name: str) -> NDArray[n
             f"{name} returned shape {values.shape} for {n} observations, but it must return "
             f"actions of shape {(n, m)}. {FLOAT_LOG if m == 1 else ''}".rstrip()
         )
+    if is_frame(output) and output.shape[1] > 1 and isinstance(output.columns[0], str):
+        current().remarks[
+            f"The log does not name the numbers of its action, so the columns of {name} were read "
+            f"in the order given: {listed(list(output.columns))}. Check that it is the logged one."
+        ] = False
     return actions

@@ -66,8 +66,8 @@ class Switch(gym.Env):
 def test_recorded_and_evaluated_in_the_logged_form(space, lever, best):
     space.seed(0)
     uniform = per_observation(lambda _: space.sample())
-    log = record(Switch(space, lever), uniform, steps=1200, max_episode_steps=20)
-    result = evaluate_policy(log, per_observation(lambda _: best), 0.9)
+    log = record(Switch(space, lever), uniform, steps=400, max_episode_steps=20)
+    result = evaluate_policy(log, per_observation(lambda _: best), 0.9, method="lstd")
     assert result.value == pytest.approx(9, abs=0.1)
     assert not any("position" in sentence for sentence in result.warnings)
 

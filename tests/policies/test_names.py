@@ -76,6 +76,14 @@ def test_a_rule_works_inside_adapters_and_on_a_frame():
     np.testing.assert_array_equal(chances[:, 2], (FRAME.ward == "icu") / 2)
 
 
+def test_a_rule_does_not_see_what_history_added():
+    def only_logged(f):
+        assert list(f.columns) == list(FRAME.columns)
+        return rule(f)
+
+    np.testing.assert_array_equal(answers(by_name(only_logged), clinic(history=1)), EXPECTED)
+
+
 def test_lookup_tables_in_labels():
     log, icu = clinic(frame=FRAME[["ward"]]), FRAME.ward == "icu"
     actions = {"icu": "pressor", "general": "none", "surgery": "none"}
@@ -171,6 +179,13 @@ def test_a_regressor_gives_continuous_actions():
     model.fit(x, np.column_stack([2 * FRAME.lactate, FRAME.ward == "icu"]))
     found = answers(model, clinic(RNG.normal(size=(N, 2))))
     np.testing.assert_allclose(found, model.predict(x), atol=1e-5)
+
+
+def test_the_order_of_continuous_columns_is_noted():
+    log = clinic(RNG.normal(size=(N, 2)))
+    policy = on_log(by_name(lambda f: pd.DataFrame({"rate": f["age"], "dose": 1.0})), log)
+    np.testing.assert_array_equal(policy(log.observations)[:, 0], FRAME.age)
+    assert "in the order given: 'rate', 'dose'" in policy.notes[0]
 
 
 def test_a_classifier_of_several_outputs_gives_the_parts():

@@ -6,7 +6,7 @@ import torch
 from d3rlpy import algos, preprocessing
 from policies.bound import continuous, discrete
 
-from specope.policies import PolicyError, epsilon_greedy, from_d3rlpy, softmax
+from specope.policies import PolicyError, epsilon_greedy, from_d3rlpy, masked, softmax
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(100, 30, (64, 3)).astype(np.float32)
@@ -75,6 +75,39 @@ def test_softmax_uses_the_q_values():
     np.testing.assert_allclose(softmax(model)(X[:4]), scipy.special.softmax(q, 1), atol=1e-5)
 
 
+def test_discrete_sac_lends_its_actors_logits():
+    model, x = fit(scaled(algos.DiscreteSACConfig), LABELS), X[:1].repeat(20_000, axis=0)
+    np.testing.assert_array_equal(softmax(model)(X).argmax(1), model.predict(X))
+    expected = np.bincount(model.sample_action(x)) / len(x)
+    np.testing.assert_allclose(softmax(model)(X[:1])[0], expected, atol=0.012)
+
+
+def test_discrete_bcq_rules_out_what_its_imitator_does():
+    model = fit(scaled(algos.DiscreteBCQConfig, action_flexibility=0.9), LABELS)
+    probs = softmax(model)(X)
+    np.testing.assert_array_equal(probs.argmax(1), model.predict(X))
+    values = np.column_stack([model.predict_value(X, np.full(64, a)) for a in range(3)])
+    assert (probs[np.arange(64), values.argmax(1)] == 0).any()
+
+
+@pytest.mark.parametrize("config", [algos.DQNConfig, algos.DiscreteBCConfig])
+def test_a_masked_model_takes_its_best_allowed_action(config):
+    model = fit(scaled(config), LABELS)
+    allowed = np.eye(3)[model.predict(X)] == 0
+    rows = {row.tobytes(): mask for row, mask in zip(X, allowed, strict=True)}
+    pi = masked(model, lambda x: [rows[row.tobytes()] for row in x])
+    second = softmax(model)(X).argsort(1)[:, 1]
+    np.testing.assert_array_equal(discrete(pi, 3).probabilities(X), np.eye(3)[second])
+
+
+@pytest.mark.parametrize("config", [algos.BCQConfig, algos.BEARConfig, algos.CRRConfig])
+def test_a_random_predict_is_noted(config):
+    policy = continuous(fit(scaled(config), FORCES), 2)
+    assert not np.array_equal(policy(X), policy(X))
+    (note,) = policy.notes
+    assert "is itself random" in note
+
+
 class Joined(torch.nn.Linear):
     def forward(self, parts):
         return super().forward(torch.cat(list(parts), dim=1) / 300)
@@ -112,6 +145,8 @@ def test_other_observations(trained, logged):
 
 
 def test_refusals():
+    random = algos.DiscreteRandomPolicyConfig().create()
+    random.create_impl((3,), 3)
     model = fit(scaled(algos.DiscreteBCConfig), LABELS)
     for attempt, message in [
         (lambda: discrete(algos.DQNConfig().create()), "no networks"),
@@ -119,7 +154,7 @@ def test_refusals():
         (lambda: discrete(model, 3).probabilities(X[:, :1]), r"shape \(3,\)"),
         (lambda: discrete(model, 3).probabilities({"a": X, "b": X}), "dict"),
         (lambda: continuous(model, 3), "discrete actions"),
-        (lambda: softmax(model)(X), "no Q-values"),
+        (lambda: softmax(random)(X), "no Q-values"),
     ]:
         with pytest.raises(PolicyError, match=message):
             attempt()

@@ -137,10 +137,11 @@ def test_a_policy_that_settles_early_gets_its_q_in_the_last_features(monkeypatch
 
 
 def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_alone():
-    log, calls = wave(20), iter(range(10**6))
+    log = wave(20)
+    logged = np.float32([log.observations, log.next_observations])
 
-    def tiring(states):
-        if next(calls) > 20:
+    def rigid(states):
+        if not np.isin(np.float32(states), logged).all():
             raise KeyError("no such state")
         return coin(0.5)(states)
 
@@ -150,7 +151,7 @@ def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_
         settings = QUICK | {"simulator": True, "simulated_rows": False}
         return compare_policies(log, policies, 0.9, **settings).results
 
-    broken, whole = compare(tiring), compare(coin(0.5))
+    broken, whole = compare(rigid), compare(coin(0.5))
     assert broken["b"].diagnostics.second_opinion is None
     assert any("failed on simulated states" in warning for warning in broken["b"].warnings)
     opinions = [[run[name].diagnostics.second_opinion for name in "acd"] for run in (broken, whole)]
