@@ -49,9 +49,7 @@ def _logged_spread(found: Evaluated, bar: Progress) -> tuple[Spread, list[str]]:
     """Whole episodes speak for themselves. Cut-off ones are replayed with the logged actions."""
     result, log, options = found.first, found.repaired(), found.options
     if (returns := whole_returns(log, result.gamma, result.horizon)) is None:
-        own = {key: options[key] for key in options.keys() & {"seed", "encoder", "device", "table"}}
-        own |= {"horizon": result.horizon, "simulator": False, "progress": False}
-        passive = Evaluated.of(without_actions(log), as_logged, result.gamma, own)
+        passive = found.for_q(without_actions(log), {"pi": as_logged})
         return _spread(moves_of(passive)["pi"], result, bar)
     rng, seen = np.random.default_rng([options.get("seed", 0), 7]), Sample.of(returns)
     spread = Spread(
@@ -87,7 +85,8 @@ def _spread(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[Spread, l
 
     # Corrections remove the noise of jumps, but blur outcomes such as 0 and 1. Whichever returns
     # depend less on the size of the cells are nearer to having no cells at all.
-    gaps = [shape(own, kind).distance(shape(coarse, kind)) for kind in (False, True)]
+    pairs = (own.plain, coarse.plain), (own.corrected, coarse.corrected)
+    gaps = [Sample.of(a).distance(Sample.of(b)) * log.unit for a, b in pairs]
     corrected = gaps[1] < gaps[0]
     replicates = []
     for done in range(_REPLICATES):

@@ -12,6 +12,8 @@ from specope.ope.api import compare_policies, evaluate_policy
 from specope.ope.decisions.answer import Answer
 from specope.ope.results import Comparison, PolicyValue
 
+_FOR_Q = {"seed", "overrule", "encoder", "device", "table"}
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluated:
@@ -40,6 +42,12 @@ class Evaluated:
     def first(self) -> PolicyValue:
         """It has the `gamma`, the horizon, the level and the estimator of all."""
         return estimated(self.results.values())
+
+    def for_q(self, dataset: Dataset, policies: Mapping[str, Any]) -> "Evaluated":
+        """An evaluation on the same terms by the default loop, of which only Q is wanted."""
+        own = {key: self.options[key] for key in self.options.keys() & _FOR_Q}
+        own |= {"horizon": self.first.horizon, "simulator": False, "progress": False}
+        return Evaluated.of(dataset, policies, self.first.gamma, own)
 
     def repaired(self) -> Dataset:
         """The log as the estimator saw it."""

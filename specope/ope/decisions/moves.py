@@ -33,7 +33,7 @@ class Moves:
     Attributes:
         index: The rows' numbers in the log, [n].
         following: The node to which each row leads, [n].
-        q: Of each row's state and action, [n]. It is 0 if the estimator gave none.
+        q: Of each row's state and action, [n].
         starts: The node of each start state.
         start_cluster: The independent part of the log to which each belongs.
         nodes: The observations of all nodes but the last.
@@ -102,20 +102,21 @@ class Moves:
 
 
 def moves_of(found: Evaluated) -> dict[str, Moves]:
-    """For each policy but `LOGGED`."""
+    """For each policy but `LOGGED`. If its estimator gave no Q, the default one lends its own."""
     first, dataset = found.first, found.repaired()
     seed, settings = found.options.get("seed", 0), Settings(table=found.options.get("table"))
     acting = {name: pi for name, pi in found.policies.items() if pi is not LOGGED}
+    results = dict(found.results)
+    if lacking := {name: pi for name, pi in acting.items() if results[name]._q is None}:
+        results |= found.for_q(found.dataset, lacking).results
     with isolated(seed):
         log = CodedLog(dataset, matching_discount(first.gamma, first.horizon), settings)
         problems = (Problem(dataset, pi, log.gamma, seed, n) for n, pi in acting.items())
-        return {p.name: Moves.of(TargetPolicy(log, p), found.results[p.name]) for p in problems}
+        return {p.name: Moves.of(TargetPolicy(log, p), results[p.name]) for p in problems}
 
 
 def q_values(result: PolicyValue, dataset: Dataset, observations: Tree, actions: Array) -> Array:
     """For actions as `dataset` stores them."""
-    if result._q is None:
-        return np.zeros(len(actions))
     q = result.q(observations, dataset.in_action_space(actions))
     return np.nan_to_num(np.asarray(q, np.float64).reshape(-1))
 

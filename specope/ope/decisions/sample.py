@@ -47,9 +47,10 @@ class Sample:
         return float(np.diff(self._below.clip(max=q)) @ self.values / q)
 
     def distance(self, other: "Sample") -> float:
-        """Wasserstein's: the mean gap between like quantiles."""
+        """Between the shapes: the mean gap between like quantiles, after the best shift."""
         levels = (np.arange(500) + 0.5) / 500
-        return float(np.abs(self.quantile(levels) - other.quantile(levels)).mean())
+        gaps = self.quantile(levels) - other.quantile(levels)
+        return float(np.abs(gaps - np.median(gaps)).mean())
 
     def shifted(self, mean: float) -> "Sample":
         """The same shape around another mean."""
