@@ -32,13 +32,19 @@ def texts_in(value: Any) -> set[str]:
 
 
 def find_categories(columns: tuple[str, ...], *frames: Any) -> dict[str, names.Labels]:
-    """The sorted labels of each column that holds text in any of the frames."""
+    """The sorted labels of each column that holds text in any of the frames.
+
+    True and False are labels too where they stand beside numbers, which they would else become.
+    """
+    kinds = {name: arrays.to_numpy(frames[0][name], name).dtype.kind for name in columns}
+    flags = [name for name in columns if kinds[name] == "b" and set(kinds.values()) != {"b"}]
     found: dict[str, set[str]] = {name: set() for name in columns}
     for frame in frames:
         if names_of(frame) is not None and len(frame.columns) == len(columns):
             for name, own in zip(columns, _matched(frame, columns), strict=True):
                 found[name] |= texts_in(frame[own])
-    return {name: tuple(sorted(texts)) for name, texts in found.items() if texts}
+    labels: dict[str, names.Labels] = dict.fromkeys(flags, (False, True))
+    return labels | {name: tuple(sorted(texts)) for name, texts in found.items() if texts}
 
 
 def _matched(frame: Any, columns: tuple[str, ...]) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ from specope.storage.trunk import pack_trunk, unpack_trunk
 _SCALER = ("centre", "spread", "low", "high")
 _STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
 # Before version 3, a file has none of these.
-_PROFILES, _PARTS = ("profiled", "profiles"), ("indicated", "levels")
+_LABELS, _PARTS = ("profiled", "profiles", "labelled", "combinations"), ("indicated", "levels")
 _READOUT = ("weight", "bias")
 
 
@@ -45,7 +45,7 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         "actions/labels": actions.labels,
         **_gather("actions", actions.scaler, _SCALER),
         **_gather("actions", actions, _PARTS),
-        **_gather("states", states, _STATES + _PROFILES),
+        **_gather("states", states, _STATES + _LABELS),
         **_gather("states", states.scaler, _SCALER),
         **_gather("readout", q.readout, _READOUT),
         **nested("trunk", weights),
@@ -71,7 +71,7 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         scaler=Scaler(**_pick("states", arrays, _SCALER)),
         names=_tuple(record.get("observation_names")),
         categories={name: tuple(labels) for name, labels in record.get("categories", {}).items()},
-        **_pick("states", arrays, _STATES + _PROFILES * ("states/profiled" in arrays)),
+        **_pick("states", arrays, _STATES + _LABELS * ("states/combinations" in arrays)),
     )
     actions = ActionCoder(
         labels=arrays["actions/labels"],

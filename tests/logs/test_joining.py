@@ -32,7 +32,13 @@ def test_the_parts_of_a_log_give_that_log(name, tmp_path, monkeypatch):
 
 def test_columns_and_labels_are_matched_by_name():
     first = visits(["icu", "day", "icu"], ["low", "none", "low"], propensities=[0.5] * 3)
-    second = visits(["home", "icu"], ["low", "high"], ("lactate", "ward"), propensities=[0.2] * 2)
+    second = visits(
+        ["home", "icu"],
+        ["low", "high"],
+        ("lactate", "ward"),
+        propensities=[0.2] * 2,
+        action_labels=["high", "low"],
+    )
     log = load_dataset([first, second])
     assert log.categories == {"ward": ("day", "home", "icu")}
     assert log.action_labels == ("high", "low", "none")

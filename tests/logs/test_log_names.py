@@ -131,3 +131,8 @@ def test_things_are_called_by_their_names():
 def test_what_does_not_fit_is_refused(changes, message):
     with pytest.raises(DataError, match=message):
         clinic(**changes)
+
+
+def test_true_and_false_stay_so_beside_numbers():
+    log = clinic(observations=pd.DataFrame({"fever": [True, False] * 3, "x": np.arange(6) / 2}))
+    assert log.describe_observation(log.observations[0]) == "fever = True, x = 0"

@@ -1,7 +1,5 @@
 """Columns that hold labels, such as a ward or the flag of a gap, whose order means nothing."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from specope.data import Dataset
@@ -21,51 +19,45 @@ def label_columns(dataset: Dataset, is_binary: Array) -> Array:
     return is_binary | [name in dataset.categories for name in dataset.observation_names]
 
 
-@dataclass(frozen=True, eq=False)
-class Combinations:
-    """The labels that occur together in a row, where the log seems to show all that can.
+def logged_combinations(dataset: Dataset, columns: Array) -> Array:
+    """The labels that occur together in a row, [combinations, columns], the commonest first.
+
+    There are none unless the log seems to show all that are possible.
+    """
+    none = np.zeros((0, len(columns)), np.int64)
+    if len(columns) < 2:
+        return none
+    found: dict[int, Array] = {}
+    counts: dict[int, int] = {}
+    for tree, skipped in (
+        (dataset.observations, None),
+        (dataset.initial_observations, None),
+        (dataset.next_observations, dataset.terminated),
+    ):
+        for part in chunks(tree):
+            rows = np.stack([column_of(take(tree, part), c) for c in columns], 1)
+            rows = rows if skipped is None else rows[~skipped[part]]
+            keys, first, times = np.unique(_keys(rows), return_index=True, return_counts=True)
+            for key, row, n in zip(keys.tolist(), rows[first], times, strict=True):
+                found[key] = row
+                counts[key] = counts.get(key, 0) + n * (tree is dataset.observations)
+            if len(found) > tuning.MOST_COMBINATIONS:
+                return none
+    if sum(n <= 1 for n in counts.values()) > tuning.NEW_COMBINATIONS * len(dataset):
+        return none
+    commonest_first = sorted(found, key=lambda key: -counts[key])
+    return np.array([found[key] for key in commonest_first], np.int64)
+
+
+def nearest_combinations(labels: Array, logged: Array) -> Array:
+    """Each row of `labels`, or if it is not among those `logged`, the one that differs least.
 
     So a simulated row is never in two wards at once, or in a city of another country.
-
-    Attributes:
-        logged: [combinations, columns].
     """
-
-    columns: Array
-    logged: Array
-
-    @classmethod
-    def find(cls, dataset: Dataset, columns: Array) -> "Combinations | None":
-        if len(columns) < 2:
-            return None
-        found: dict[int, Array] = {}
-        counts: dict[int, int] = {}
-        for tree, skipped in (
-            (dataset.observations, None),
-            (dataset.initial_observations, None),
-            (dataset.next_observations, dataset.terminated),
-        ):
-            for part in chunks(tree):
-                rows = np.stack([column_of(take(tree, part), c) for c in columns], 1)
-                rows = rows if skipped is None else rows[~skipped[part]]
-                keys, first, times = np.unique(_keys(rows), return_index=True, return_counts=True)
-                for key, row, n in zip(keys.tolist(), rows[first], times, strict=True):
-                    found[key] = row
-                    counts[key] = counts.get(key, 0) + n * (tree is dataset.observations)
-                if len(found) > tuning.MOST_COMBINATIONS:
-                    return None
-        if sum(n <= 1 for n in counts.values()) > tuning.NEW_COMBINATIONS * len(dataset):
-            return None
-        commonest_first = sorted(found, key=lambda key: -counts[key])
-        return cls(columns, np.array([found[key] for key in commonest_first], np.int64))
-
-    def enforce(self, rows: Array) -> None:
-        """In place, gives each row with a new combination the logged one that differs least."""
-        labels = rows[:, self.columns]
-        new = np.flatnonzero(~np.isin(_keys(labels), _keys(self.logged)))
-        for part in slices(len(new), max(4_000_000 // self.logged.size, 1)):
-            nearest = (labels[new[part], None] != self.logged).sum(2).argmin(1)
-            rows[new[part, None], self.columns] = self.logged[nearest]
+    labels, new = labels.copy(), np.flatnonzero(~np.isin(_keys(labels), _keys(logged)))
+    for part in slices(len(new), max(4_000_000 // logged.size, 1)):
+        labels[new[part]] = logged[(labels[new[part], None] != logged).sum(2).argmin(1)]
+    return labels
 
 
 def _keys(labels: Array) -> Array:

@@ -13,7 +13,12 @@ from specope.data.names import Labels, positions
 from specope.data.spaces import ActionForm
 from specope.data.tree import Tree, leaves, named_leaves, take, tree_map, unflatten
 from specope.ope.inputs import tuning
-from specope.ope.inputs.categories import Combinations, label_columns, profiles
+from specope.ope.inputs.categories import (
+    label_columns,
+    logged_combinations,
+    nearest_combinations,
+    profiles,
+)
 
 
 def is_image(leaf: Array) -> bool:
@@ -69,8 +74,8 @@ class StateCoder:
         profiles: Those numbers for each label, [labels, profiled].
         names: The log's `observation_names`.
         categories: The log's `categories`.
-        labelled: Which of the `kept` columns hold labels. Only simulation needs it.
-        combinations: Those that the labels are kept to. Likewise.
+        labelled: Which of the `kept` columns hold labels.
+        combinations: Those that simulated labels are kept to, if any.
     """
 
     template: Tree
@@ -86,7 +91,7 @@ class StateCoder:
     names: tuple[str, ...] | None = None
     categories: dict[str, Labels] = field(default_factory=dict)
     labelled: Array = field(default_factory=lambda: np.zeros(0, bool))
-    combinations: Combinations | None = None
+    combinations: Array = field(default_factory=lambda: np.zeros((0, 0), np.int64))
 
     @classmethod
     def fit(cls, dataset: Dataset, *, all_raw: bool) -> "StateCoder":
@@ -142,7 +147,7 @@ class StateCoder:
             names=dataset.observation_names,
             categories=dataset.categories,
             labelled=labelled[kept],
-            combinations=Combinations.find(dataset, kept[labelled[kept]]),
+            combinations=logged_combinations(dataset, kept[labelled[kept]]),
         )
         return coder._with_profiles(dataset, many) if many else coder
 
@@ -215,9 +220,15 @@ class StateCoder:
         """Coded states [n, n_plain] with other labels."""
         columns = self._unscaled(coded[:, : len(self.kept)])
         columns[:, self.kept[self.labelled]] = labels
-        if self.combinations is not None:
-            self.combinations.enforce(columns)
-        return self._plain(columns)
+        return self._plain(self._possible(columns))
+
+    def _possible(self, columns: Array) -> Array:
+        if not len(self.combinations):
+            return columns
+        labelled = self.kept[self.labelled]
+        columns[:, labelled] = nearest_combinations(columns[:, labelled], self.combinations)
+        # Through the scaled form, so that a column which repeats another follows it.
+        return self._unscaled(self.scaler(columns)[:, self.kept])
 
     def _unscaled(self, scaled: Array) -> Array:
         full = np.zeros((len(scaled), len(self.source)))
@@ -229,12 +240,7 @@ class StateCoder:
 
     def decode(self, scaled: Array) -> Tree:
         """Observations in the logged structure and range, from the scaled columns [n, kept]."""
-        columns = self._unscaled(scaled)
-        if self.combinations is not None:
-            self.combinations.enforce(columns)
-            # Once more, so that a column which repeats another follows it.
-            columns = self._unscaled(self.scaler(columns)[:, self.kept])
-        return self._in_leaves(columns, cast=True)
+        return self._in_leaves(self._possible(self._unscaled(scaled)), cast=True)
 
     def _in_leaves(self, columns: Array, *, cast: bool) -> Tree:
         parts, start = [], 0
