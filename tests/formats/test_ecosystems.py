@@ -51,14 +51,47 @@ def write_batches(path, *batches):
     "kind", ["json", "batches", "episodes", "episodes-box", "columns", "plain"]
 )
 def test_what_rllib_wrote_is_read_without_unpickling(kind, monkeypatch):
-    for name in ("load", "loads", "Unpickler"):
-        monkeypatch.delattr(pickle, name)
+    monkeypatch.setattr(pickle, "loads", None)
+    monkeypatch.setattr(pickle, "load", None)
     log = load_dataset(WALK / f"rllib-{kind}")
     assert (len(log), log.n_episodes, log.observations.dtype) == (24, 6, np.float32)
     assert_follows_the_task(log)
     assert has_note(log, "12 steps were written more than once") == (kind not in "json batches")
     if kind != "episodes-box":
         assert log.propensities == pytest.approx(np.full(24, 0.5), abs=0.15)
+
+
+@pytest.mark.parametrize("nesting", [0, 1])
+def test_a_column_type_that_would_unpickle_is_read_from_its_storage(nesting, tmp_path):
+    class Cell(pa.ExtensionScalar):
+        def as_py(self, **options):
+            raise AssertionError("Ray unpickles the cell here.")
+
+    class Pickled(pa.ExtensionType):
+        def __init__(self):
+            super().__init__(pa.binary(), "made.arrow_pickled_object")
+
+        def __arrow_ext_serialize__(self):
+            return b""
+
+        @classmethod
+        def __arrow_ext_deserialize__(cls, storage, serialized):
+            return cls()
+
+        def __arrow_ext_scalar_class__(self):
+            return Cell
+
+    source = {key: [value.tolist()] for key, value in batch().items()}
+    for key in ("obs", "new_obs"):
+        cells = Pickled().wrap_array(pa.array([pickle.dumps(batch()[key])]))
+        source[key] = pa.StructArray.from_arrays([cells], ["walk"]) if nesting else cells
+    pq.write_table(pa.table(source), tmp_path / "log.parquet")
+    pa.register_extension_type(Pickled())
+    try:
+        log = load_dataset(tmp_path / "log.parquet")
+    finally:
+        pa.unregister_extension_type("made.arrow_pickled_object")
+    assert_follows_the_task(log, lambda tree: tree["walk"] if nesting else tree)
 
 
 def test_rllib_files_by_pattern_list_and_gzip(tmp_path):

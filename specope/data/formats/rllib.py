@@ -173,7 +173,7 @@ class _Steps:
         self._rows += n
 
     def _own_batch(self, batches: Mapping[str, Any]) -> Any:
-        batches = {name: batch for name, batch in batches.items() if batch is not None}
+        batches = {name: batch for name, batch in batches.items() if _has_steps(batch)}
         if not self._is_chosen:
             self._policy_id = self._policy_id or next(iter(batches), None)
             if batches.keys() - {self._policy_id}:
@@ -210,6 +210,11 @@ class _Steps:
             found["is_first"] = found["steps"] == min(0, found["steps"].min())
             notes += [_SKIPS] * _skips_steps(found)
         return found, notes
+
+
+def _has_steps(batch: Any) -> bool:
+    """Parquet gives every row all the policies, with nothing under those that did not act."""
+    return batch is not None and any(column is not None for column in batch.values())
 
 
 def _without_repeats(found: Fields, bounds: list[int], notes: list[str]) -> Array:

@@ -54,10 +54,13 @@ def is_file(path: Path) -> bool:
 def _is_rllib_parquet(path: Path) -> bool:
     with require("pyarrow.parquet", _PURPOSE).ParquetFile(path) as file:
         names = set(file.schema_arrow.names)
-        if names != {"item"} and not {"policy_batches", "new_obs"} & names:
-            return False
+        if names != {"item"} and "new_obs" not in names:
+            return "policy_batches" in names
         rows = next(file.iter_batches(1), None)
-        return rows is not None and any(map(is_record, rows.to_pylist()))
+    if rows is None:
+        return False
+    cells = (column.view(_plain(column.type))[0].as_py() for column in rows.columns)
+    return is_record(dict(zip(rows.schema.names, cells, strict=True)))
 
 
 def is_record(record: Any) -> bool:
@@ -121,26 +124,47 @@ def _parquet_rows(path: Path, budget: Budget, unpacker: Unpacker) -> Iterator[Re
                 yield dict(zip(rows.schema.names, row, strict=True))
 
 
+def _plain(kind: Any) -> Any:
+    """An Arrow type without extensions. Once Ray is imported, its own unpickle their cells."""
+    arrow = require("pyarrow", _PURPOSE)
+    kind = getattr(kind, "storage_type", kind)
+    if arrow.types.is_struct(kind):
+        return arrow.struct([field.with_type(_plain(field.type)) for field in kind])
+    if arrow.types.is_map(kind):
+        return arrow.map_(_plain(kind.key_type), _plain(kind.item_type))
+    if not hasattr(kind, "value_field"):
+        return kind
+    inner = kind.value_field.with_type(_plain(kind.value_type))
+    if arrow.types.is_large_list(kind):
+        return arrow.large_list(inner)
+    return arrow.list_(inner, getattr(kind, "list_size", -1))
+
+
 def _cells(field: Any, column: Any, unpacker: Unpacker) -> list[Any]:
-    """Ray's own column types, whose conversions unpickle, are read from their plain storage."""
+    """The value in each row of a column, with Ray's tensors in their shape and dtype."""
     about = field.metadata or {}
     kind, shape = (about.get(_EXTENSION + key, b"") for key in (b"name", b"metadata"))
-    if hasattr(column, "storage"):
+    if hasattr(field.type, "extension_name"):
         kind, shape = field.type.extension_name.encode(), getattr(field.type, "shape", None)
-        column = column.storage
     elif b"arrow_tensor" in kind:
-        shape = json.loads(shape) if shape.startswith(b"[") else None
+        shape = json.loads(shape) if shape.startswith(b"[") else unpacker.load(shape)
+    column = column.view(_plain(column.type))
     if b"pickled" in kind:
         is_read = field.name != "infos"
         return [unpacker.load(cell) if is_read and cell else None for cell in column.to_pylist()]
     if b"tensor" in kind and shape and hasattr(column.type, "value_type"):
         return list(column.flatten().to_numpy(zero_copy_only=False).reshape(len(column), *shape))
+    arrow = require("pyarrow", _PURPOSE)
+    if arrow.types.is_struct(field.type) and len(field.type) and not column.null_count:
+        inside = zip(field.type, column.flatten(), strict=True)
+        parts = {part.name: _cells(part, values, unpacker) for part, values in inside}
+        return [dict(zip(parts, row, strict=True)) for row in zip(*parts.values(), strict=True)]
     cells: list[Any] = column.to_pylist()
     inner = column.type
     while hasattr(inner, "value_type"):
         inner = inner.value_type
-    if inner == require("pyarrow", _PURPOSE).float32() and inner != column.type:
-        return [np.array(cell, np.float32) for cell in cells]
+    if inner == arrow.float32() and inner != column.type:
+        return [None if cell is None else np.array(cell, np.float32) for cell in cells]
     return cells
 
 
