@@ -29,15 +29,18 @@ def _setting(text: str) -> tuple[str, Any]:
 
 
 def parse(
-    parser: argparse.ArgumentParser, name: str, argv: Sequence[str] | None
+    parser: argparse.ArgumentParser,
+    name: str,
+    argv: Sequence[str] | None,
+    methods: Sequence[str] = ("augspeciv", PEER),
 ) -> argparse.Namespace:
     """Add the shared options to those of the benchmark `name`, and read the command line."""
     add = parser.add_argument
     add(
         "--methods",
         nargs="+",
-        default=["augspeciv", PEER],
-        help=f"methods of evaluate_policy, or {PEER} (default: augspeciv {PEER})",
+        default=list(methods),
+        help=f"methods of evaluate_policy, or {PEER} (default: {' '.join(methods)})",
     )
     add("--set", nargs="+", type=_setting, default=[], metavar="NAME=VALUE", help="our settings")
     add("--fqe-steps", type=int, help="d3rlpy's steps, in place of 30,000")

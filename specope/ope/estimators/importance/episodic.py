@@ -48,8 +48,8 @@ class EpisodicEstimator(ImportanceEstimator):
         """One for each episode, whose mean is the estimate and whose scatter is its noise."""
 
     def unaffected_by(self, dataset: Dataset) -> tuple[str, ...]:
-        # True propensities weight whole histories, whatever the state leaves out.
-        return () if dataset.propensities is None else ("hidden_deadline", "hidden_state")
+        # Episodes are weighted whole. Only a model of the logger needs the state to be enough.
+        return ("hidden_deadline", *(() if dataset.propensities is None else ("hidden_state",)))
 
     def payoffs(self, fits: Fits, paths: Trajectories) -> Iterator[Payoffs]:
         return (Payoffs(paths.steps.rewards[paths.index]) for _ in fits)
