@@ -46,10 +46,18 @@ class TransitionModel(nn.Module, ABC):
         leeway = tuning.LEEWAY * usual_step + (coder.whole / scaler.spread)[coder.kept] / 2
         low, high = scaler(np.stack([scaler.low, scaler.high]))[:, coder.kept]
         self._edges = low - leeway, high + leeway
+        self.ending_use = np.zeros(self.columns)  # How much endings depend on each, from 0 to 1.
 
     def escapes(self, scaled: Array) -> Array:
         """Which of the states [n, columns] lie clearly beyond the range of the log."""
-        return np.any((scaled < self._edges[0]) | (scaled > self._edges[1]), axis=1)
+        return self._beyond(scaled).any(1)
+
+    def straying(self, scaled: Array) -> Array:
+        """The same from 0 to 1, by how much endings depend on a column that is beyond it."""
+        return (self._beyond(scaled) * self.ending_use).max(1, initial=0)
+
+    def _beyond(self, scaled: Array) -> Array:
+        return (scaled < self._edges[0]) | (scaled > self._edges[1])
 
     def inputs(self, rows: Batch) -> Tensor:
         blocks = nn.functional.one_hot(rows.blocks, self.n_blocks).float()

@@ -80,6 +80,17 @@ class ResidualModel(TransitionModel):
             weighted_batches(weights * ended, steps, few, rng),
         ]
         train(self.ending, loss, torch.cat(parts, 2))
+        self.ending_use = self._slopes(seen[:, rows.ends > 0][:, : tuning.PROBES])
+
+    def _slopes(self, endings: Tensor) -> Array:
+        """How steeply the odds of these endings rise along each column, beside the steepest."""
+        with torch.enable_grad():
+            logits = self.ending(endings.requires_grad_())[..., 0]
+            (slopes,) = torch.autograd.grad(logits.sum(), endings)
+        both = slopes[..., : self.columns] + slopes[..., self.n_inputs :]
+        sizes = to_array(both.square().mean((0, 1)).sqrt())
+        # Where endings come by chance, the odds hardly change over a whole spread of any column.
+        return sizes / sizes.max(initial=tuning.LEAST_SLOPE)
 
     def _keys(self, inputs: Tensor, moves: Tensor) -> Tensor:
         """Rows are alike if they begin and move alike. Those of other blocks are far away."""

@@ -25,6 +25,7 @@ class Rollouts:
         deviation: The standard deviation of one rollout's return.
         visits: Transitions whose weights follow the policy's discounted occupancy.
         escaped: Which visits tried to leave the logged range, and were held at its edge.
+        stranded: The discounted chance that a rollout was ended for staying beyond that range.
         disagreement: The members' mean disagreement on the visits.
         finished: Whether the rollouts ran long enough for `returns` to be trusted.
     """
@@ -33,6 +34,7 @@ class Rollouts:
     deviation: float
     visits: Batch
     escaped: Array
+    stranded: float
     disagreement: float
     finished: bool
 
@@ -51,6 +53,10 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
 
     Late steps count for little, so half of the discount thins the rollouts out. Those that remain
     of a batch take over the weight of the others.
+
+    A model knows only the endings that were logged. One that has seen falls to the left would hold
+    a robot that falls to the right at the edge of the logged range, and pay it for ever. So a
+    rollout ends if it stays beyond that range in the columns that endings depend on.
     """
     log, rng, coder = target.log, target.rng, target.log.action_coder
     gamma, horizon = target.problem.gamma, target.problem.horizon
@@ -69,6 +75,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     )
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
     returns, own_returns = np.zeros(n_batches), np.zeros(total)
+    strayed, stranded = np.zeros(total), 0.0
     visits, paid, n_visits = [], [], 0
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
@@ -76,6 +83,9 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         inputs = np.hstack([here[0], codes, one_hot[blocks]], dtype=np.float32)
         scaled, rewards, ends = model.step(inputs, batch // tuning.BATCHES, rng)
         weights = gamma**step * shares[batch]
+        strayed[live] += model.straying(scaled)
+        lost = (strayed[live] >= tuning.MOST_STRAYS) & ~ends
+        ends, stranded = ends | lost, stranded + float(weights @ lost) / total
         returns += np.bincount(batch, weights * rewards, n_batches)
         own_returns[live] += gamma**step * rewards
         there = act(log.state_coder.decode(scaled))
@@ -123,6 +133,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         float(own_returns[: 2 * n_batches].std()),  # These were never thinned out.
         rows,
         model.escapes(scaled) & ~ends,
+        stranded,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
         bool(left.sum() < 5 * tuning.REMAINDER * total),
     )

@@ -18,7 +18,7 @@ class SimulatorError:
     Attributes:
         sampling: From the log's own noise.
         noise: From the rollouts' chance, the scatter of the members, and what they all share.
-        guess: From the steps on which the members disagree.
+        guess: From the steps on which the members disagree, and the endings that were presumed.
     """
 
     value: float
@@ -40,6 +40,7 @@ class SimulatorError:
         guess = math.hypot(
             tuning.BY_DISAGREEMENT * rollouts.disagreement,
             tuning.BY_NOVELTY * max(coverage.novelty - 1, 0),
+            tuning.BLIND * rollouts.stranded,
         )
         return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale)
 

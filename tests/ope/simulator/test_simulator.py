@@ -76,6 +76,28 @@ def test_the_members_disagree_where_the_log_has_not_been():
     assert far.novelty > 3
 
 
+@pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
+@pytest.mark.usefixtures("_either_model")
+def test_a_fall_to_the_side_that_the_log_never_shows_is_not_paid_for_ever():
+    """The first column ends an episode beyond -1 or 1, and the log only ever leans to the left.
+    The second column ends nothing. Each step pays 1."""
+    rng = np.random.default_rng(0)
+    now = rng.uniform([-1, -0.3], [0.3, 0.3], (10_000, 2))
+    pushes = rng.uniform(-0.1, 0.1, (10_000, 2))
+    fell = (now + pushes)[:, 0] < -1
+    start = {"initial_observations": [[0.0, 0.0]]}
+    log = Dataset(now, pushes, np.ones(10_000), now + pushes, fell, ~fell, **start)
+    _, (falls, wanders) = simulate(
+        log,
+        0.99,
+        lambda s: np.tile([0.1, 0.0], (len(s), 1)),
+        lambda s: np.c_[-0.05 * s[:, 0], np.full(len(s), 0.1)],
+    )
+    assert falls.rollouts.value == pytest.approx((1 - 0.99**11) / 0.01, abs=5)
+    assert falls.rollouts.stranded > 0.8
+    assert wanders.rollouts.value > 50
+
+
 @pytest.mark.parametrize("hazard", [0.0, 0.03])
 def test_thinning_the_rollouts_keeps_their_value_and_their_occupancy(hazard):
     class Exact:
@@ -86,6 +108,8 @@ def test_thinning_the_rollouts_keeps_their_value_and_their_occupancy(hazard):
 
         def escapes(self, states):
             return np.zeros(len(states), bool)
+
+        straying = escapes
 
         def disagreement(self, rows):
             return np.zeros(len(rows))
