@@ -15,7 +15,8 @@ from specope.data.arrays import Array
 from specope.data.chunking import n_rows, slices
 from specope.data.tree import Tree, take
 from specope.ope.inputs import tuning
-from specope.ope.inputs.coding import ActionCoder, StateCoder
+from specope.ope.inputs.actions import ActionCoder
+from specope.ope.inputs.coding import StateCoder
 
 
 def follow_up(dataset: Dataset, states: StateCoder, actions: ActionCoder) -> tuple[Array, Array]:

@@ -15,9 +15,10 @@ from specope.data.arrays import Array, allocate
 from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
 from specope.ope.inputs import tuning
+from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.batches import Batch, StateActions
 from specope.ope.inputs.censoring import follow_up
-from specope.ope.inputs.coding import ActionCoder, StateCoder
+from specope.ope.inputs.coding import StateCoder
 from specope.ope.inputs.states import StateIndex, find_states
 from specope.ope.inputs.support import ActionSupport
 from specope.ope.settings import Settings

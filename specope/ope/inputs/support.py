@@ -17,8 +17,9 @@ from specope.data.tree import Tree, take
 from specope.npiv.networks import FeatureNetwork
 from specope.npiv.optimiser import Adam
 from specope.ope.inputs import tuning
+from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.censoring import few_columns
-from specope.ope.inputs.coding import ActionCoder, StateCoder
+from specope.ope.inputs.coding import StateCoder
 from specope.parallel import one_thread
 
 
