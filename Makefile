@@ -5,7 +5,7 @@ BIN := .venv/bin
 RLDS := -e '.[rlds,tables,hdf5]' pytest
 D3RLPY := -e '.[tables,hdf5]' -r benchmarks/requirements-d3rlpy.txt pytest
 
-.PHONY: demo test lint interop interop-rlds interop-d3rlpy package bench clean
+.PHONY: demo test lint docs interop interop-rlds interop-d3rlpy package bench clean
 
 demo: .venv/core.stamp
 	$(BIN)/specope demo
@@ -18,6 +18,11 @@ lint: .venv/dev.stamp
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The site, in build/site, and then every page's snippets.
+docs: .venv/dev.stamp .venvs/docs/stamp
+	.venvs/docs/bin/mkdocs build --strict
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/docs/snippets.py
 
 # The readers, writers and adapters against packages that cannot share an environment.
 interop: interop-rlds interop-d3rlpy
@@ -37,7 +42,7 @@ bench: .venv/dev.stamp .venvs/d3rlpy/stamp
 	$(BIN)/python -m benchmarks.accuracy
 
 clean:
-	rm -rf .venv .venvs dist
+	rm -rf .venv .venvs build dist
 
 # $(call install,FOLDER,PACKAGES): torch goes in first, so that no other package picks its build.
 define install
@@ -52,6 +57,12 @@ endef
 
 .venv/dev.stamp: pyproject.toml
 	$(call install,.venv,-e '.[dev]')
+
+# The docstrings are read from the source, so the site needs neither specope nor torch.
+.venvs/docs/stamp: docs/site/requirements.txt
+	$(PYTHON) -m venv .venvs/docs
+	.venvs/docs/bin/python -m pip install -q -r $<
+	touch $@
 
 .venvs/rlds/stamp: pyproject.toml
 	$(call install,.venvs/rlds,$(RLDS))
