@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from formats.logs import DATA
 from gymnasium import spaces
 from logs.named_toys import switch_in
 
@@ -78,3 +79,31 @@ def test_a_value_of_a_part_that_was_never_logged_is_doubted():
     result = specope.evaluate_policy(specope.Dataset(**fields), policy, 0.9, **QUICK)
     assert not result.reliable
     assert any("action[3]" in text for text in result.warnings)
+
+
+def stored_log():
+    """What tests/data/stored-v2/compound.specope holds."""
+    space = spaces.Dict(
+        dose=AMOUNT, levers=spaces.MultiBinary(2), shift=spaces.Discrete(3, start=-1)
+    )
+    actions = {"dose": [[0.5], [-1]], "levers": [[0, 1], [1, 1]], "shift": [-1, 1]}
+    return specope.Dataset([0, 1], actions, [0, 1], terminated=[0, 1], action_space=space)
+
+
+@pytest.mark.parametrize("suffix", [".specope", ".npz", ".hdf5", ".csv", ".parquet", ""])
+def test_compound_actions_are_stored(suffix, tmp_path):
+    logs = [stored_log(), problem("start below 0")[0], problem("tuple")[0]]
+    for number, log in enumerate(logs):
+        log = log.select_episodes([0])
+        specope.data.write_dataset(log, path := tmp_path / f"log{number}{suffix}")
+        found = specope.load_dataset(path)
+        assert (found.action_space, found.actions.tolist()) == (
+            log.action_space,
+            log.actions.tolist(),
+        )
+
+
+def test_those_of_version_2_still_open():
+    found = specope.load_dataset(DATA / "stored-v2/compound.specope")
+    assert found.action_space == stored_log().action_space
+    assert found.actions.tolist() == [[0.5, 0, 1, -1], [-1, 1, 1, 1]]
