@@ -1,10 +1,12 @@
 """What a report says first, in plain words."""
 
-from specope.ope.decisions import Sensitivity, SensitivityComparison, is_logged
+import math
+
+from specope.ope.decisions import Sensitivity, SensitivityComparison
 from specope.ope.results import Comparison, PolicyValue
 from specope.presentation import markup
 from specope.presentation.dossier import Dossier
-from specope.support.text import format_estimate, interval_name
+from specope.support.text import interval_name
 
 _TAIL = 0.05
 
@@ -25,7 +27,8 @@ def conclusion(dossier: Dossier) -> str:
         headline = f"Do not rely on this {what}. The doubts below say why, and what to do."
     elif rivals:
         headline += f" But {_listed(rivals)} cannot be judged from this log, and may be better."
-    paragraphs = headline, " ".join(details), " ".join([*_risks(dossier), *_support(dossier)])
+    grounds = f"<small>{' '.join([_meaning(dossier.best), *_support(dossier)])}</small>"
+    paragraphs = headline, " ".join(details), *_risks(dossier), grounds
     kind = "conclusion doubted" if doubted or rivals else "conclusion"
     return f'<div class="{kind}">{"".join(map(markup.paragraph, paragraphs))}</div>'
 
@@ -43,13 +46,18 @@ def _listed(names: list[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
-def _range(value: float, interval: tuple[float, float], level: float) -> str:
-    low, high = format_estimate(value, interval)[1].strip("[]").split(", ")
-    return f"between {low} and {high} ({interval_name(level)})"
-
-
 def _amount(value: float, interval: tuple[float, float]) -> str:
-    return format_estimate(value, interval)[0]
+    """To two digits of the interval's width. The tables have more."""
+    width, size = interval[1] - interval[0], max(map(abs, interval))
+    if not (1e-5 * size < width < 1e9 and width > 1e-6):
+        return f"{value:.4g}"
+    places = 1 - math.floor(math.log10(width))
+    return f"{round(value, places) + 0.0:,.{max(places, 0)}f}"
+
+
+def _range(interval: tuple[float, float], level: float) -> str:
+    low, high = (_amount(end, interval) for end in interval)
+    return f"between {low} and {high} ({interval_name(level)})"
 
 
 def _meaning(result: PolicyValue) -> str:
@@ -62,8 +70,7 @@ def _of_one(name: str, result: PolicyValue) -> list[str]:
     who = f"The policy {_quoted(name)}" if name else "The policy"
     return [
         f"{who} is expected to earn {_amount(result.value, result.interval)} on average.",
-        f"The true average is likely {_range(result.value, result.interval, result.level)}.",
-        _meaning(result),
+        f"The true average is likely {_range(result.interval, result.level)}.",
     ]
 
 
@@ -83,19 +90,19 @@ def _of_several(comparison: Comparison) -> list[str]:
         headline,
         f"{_quoted(best)} is expected to earn {_amount(result.value, result.interval)} on average.",
         f"That is {_amount(lead.value, lead.interval)} more than {_quoted(second)}, and the true "
-        f"gap is likely {_range(lead.value, lead.interval, comparison.level)}.",
+        f"gap is likely {_range(lead.interval, comparison.level)}.",
     ]
-    if now := next((name for name in ranking if is_logged(comparison.results[name])), None):
+    if (now := comparison._logged) is not None:
         gain = comparison.difference(best, now)
         said.append(f"{_quoted(now)} is the present practice, which made the log.")
         if now not in (best, second):
             said.append(
                 f"Switching from it to {_quoted(best)} gains {_amount(gain.value, gain.interval)}, "
-                f"likely {_range(gain.value, gain.interval, comparison.level)}."
+                f"likely {_range(gain.interval, comparison.level)}."
             )
     elif (baseline := comparison.baseline) is not None:
         said.append(f"The logged episodes earned {_amount(baseline.value, baseline.interval)}.")
-    return [*said, _meaning(result)]
+    return said
 
 
 def _risks(dossier: Dossier) -> list[str]:
@@ -110,7 +117,7 @@ def _risks(dossier: Dossier) -> list[str]:
         said.append(bounded.conclusion_with(_quoted))
     elif isinstance(bounded, Sensitivity):
         odds, ends = max(bounded.bounds.items())
-        low, high = format_estimate(bounded.value, ends)[1].strip("[]").split(", ")
+        low, high = (_amount(end, bounded.intervals[odds]) for end in ends)
         said.append(
             f"If something unlogged moved the odds of the logged actions by a factor of up to "
             f"{odds:g}, the average could be anywhere from {low} to {high}."

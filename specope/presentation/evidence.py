@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from specope.ope.decisions import estimated
 from specope.ope.results import PolicyValue
-from specope.presentation import markup, numbers
+from specope.presentation import markup, numbers, words
 from specope.presentation.dossier import Dossier
 from specope.support.text import format_estimate, interval_name
 
@@ -76,7 +76,7 @@ def backtest(dossier: Dossier) -> str:
 
 def estimators(dossier: Dossier) -> str:
     skipped = [
-        f"{markup.name(name)} could not run. {markup.sentence(reason)}"
+        f"<code>{markup.name(name)}</code> could not run. {markup.sentence(reason)}"
         for name, reason in dossier.skipped.items()
         if name != "backtest"
     ]
@@ -88,11 +88,18 @@ def estimators(dossier: Dossier) -> str:
     for label, results in list(_labelled(dossier).items())[1:]:
         own = (s for result in results.values() for s in result.doubts if s not in known)
         if first := next(own, None):
-            reasons.append(f"{label} is in doubt. {markup.sentence(first)}")
+            reasons.append(f"Doubt about {label}: {markup.sentence(first)}")
     said = (
         "Estimators err in different ways, so agreement among the reliable ones is evidence. They "
         "share the assumptions below. The conclusion rests on the first."
     )
+    used = (estimated(own.values()).method for own in (dossier.results, *dossier.others))
+    key = [
+        f"<code>{m}</code>: {words.ESTIMATORS[m]}"
+        for m in dict.fromkeys(used)
+        if m in words.ESTIMATORS
+    ]
+    reasons[:0] = [f"{'; '.join(key)}."] if key else []
     return (
         markup.paragraph(said) + side_by_side(dossier) + markup.bullets(reasons + skipped, "quiet")
     )
@@ -132,7 +139,7 @@ def _labelled(dossier: Dossier) -> dict[str, Mapping[str, PolicyValue]]:
     labelled: dict[str, Mapping[str, PolicyValue]] = {}
     for results in (dossier.results, *dossier.others):
         first = estimated(results.values())
-        label = markup.name(first.method)
+        label = f"<code>{markup.name(first.method)}</code>"
         if label in labelled and first.provenance:
             made = {**first.provenance.settings, "seed": first.provenance.seed}
             label += f"<small>{markup.text(', '.join(f'{k}={v}' for k, v in made.items()))}</small>"

@@ -43,11 +43,14 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]], *, title_column: i
 
     Each cell carries its column's head, so that a narrow page can stack a row of many columns.
     """
-    labels = [re.sub("<[^>]*>", "", cell) for cell in head]
+    labels = [re.sub("<[^>]*>", "", cell.replace("<small>", " ")) for cell in head]
     lines = [f'<div class="wide"><table class="{"many" if len(head) > 3 else "few"}">']
     lines.append(f"<thead><tr>{''.join(f'<th>{cell}</th>' for cell in head)}</tr></thead><tbody>")
     for row in rows:
-        cells = [f'<td data-head="{h}">{cell}</td>' for h, cell in zip(labels, row, strict=True)]
+        cells = [
+            f'<td data-head="{label}">{cell and f"<span>{cell}</span>"}</td>'
+            for label, cell in zip(labels, row, strict=True)
+        ]
         cells[title_column] = f'<th scope="row">{row[title_column]}</th>'
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return "\n".join([*lines, "</tbody></table></div>"])

@@ -26,21 +26,24 @@ def _ranking(comparison: Comparison) -> str:
     ranks = {name: rank for rank, name in enumerate(comparison.ranking, 1)}
     interval = interval_name(comparison.level)
     best, rows = next(iter(ranks)), []
+    logged = comparison._logged
+    base = best if logged is None else logged
     tied: dict[str, list[int]] = {name: [] for name in ranks}
     for a, b in comparison.ties:
         tied[a].append(ranks[b])
         tied[b].append(ranks[a])
     for name, rank in ranks.items():
-        result, gap = comparison.results[name], comparison.difference(name, best)
+        result, gap = comparison.results[name], comparison.difference(name, base)
         own = format_estimate(result.value, result.interval)
-        behind = ("", "") if name == best else format_estimate(gap.value, gap.interval)
+        behind = ("", "") if name == base else format_estimate(gap.value, gap.interval)
         verdict = markup.verdict(result.reliable)
         rows.append([str(rank), markup.name(name), *own, verdict, *behind, _runs(tied[name])])
-    if (baseline := comparison.baseline) is not None:
+    if (baseline := comparison.baseline) is not None and logged is None:
         own = format_estimate(baseline.value, baseline.interval)
         rows.append(["", f"<em>({words.BASELINE})</em>", *own, "", "", "", ""])
     head = ["rank", "policy", "value", interval, "verdict"]
-    head += ["gap to best", interval, "tied with rank"] if len(ranks) > 1 else []
+    title = "gap to best" if logged is None else f"gain over {markup.name(logged)}"
+    head += [title, interval, "tied with rank"] if len(ranks) > 1 else []
     table = markup.table(head, (row[: len(head)] for row in rows), title_column=1)
     if len(ranks) > 1 and not comparison.results[best].reliable:
         table += (
@@ -68,17 +71,23 @@ def remarks(by_policy: Mapping[str, Sequence[str]], everyone: str = "All policie
 
 
 def groups(found: Groups[Any]) -> str:
-    """Each group's rows as its summary has them."""
-    head, rows = [], []
+    """Each group's rows as its summary has them, less any ranks."""
+    titles, rows = [], []
     for label, member in found.items():
         head, *own = member._table()
+        titles = [markup.text(title) for title in head if title]
         for row in own:
-            cells = [
-                markup.doubt(c) if i == len(row) and c == "NO" else markup.name(c)
-                for i, c in enumerate(row, 1)
-            ]
+            cells = (
+                _group_cell(title, cell) for title, cell in zip(head, row, strict=True) if title
+            )
             rows.append([markup.name(label), f"{found.sizes[label]:,}", *cells])
-    return markup.table(["group", "starts", *map(markup.text, head)], rows)
+    return markup.table(["group", "starts", *titles], rows)
+
+
+def _group_cell(title: str, cell: str) -> str:
+    if title == "reliable" and cell == "NO":
+        return markup.doubt(cell)
+    return markup.name(cell) if title == "policy" else markup.text(cell)
 
 
 def distribution(found: ReturnDistribution) -> str:
@@ -91,7 +100,7 @@ def sensitivity(found: Sensitivity | SensitivityComparison) -> str:
     if isinstance(found, Sensitivity):
         return markup.table(head, found.rows())
     rows = (
-        [f"{markup.name(name)}, odds {odds}", *rest]
+        [f"{markup.name(name)}, odds {odds}" if odds != "any" else markup.name(name), *rest]
         for name in found.result.ranking
         for odds, *rest in found.results[name].rows()
     )

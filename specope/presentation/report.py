@@ -51,7 +51,10 @@ def page(dossier: Dossier, draw: Callable[[object], bytes]) -> str:
 
     def picture(obj: object, described: str, kind: str = "plain") -> str:
         source = f"data:image/svg+xml;base64,{base64.b64encode(draw(obj)).decode()}"
-        return f'<div class="wide"><img class="{kind}" alt="{described}" src="{source}"></div>'
+        image = f'<div class="wide"><img class="{kind}" alt="{described}" src="{source}"></div>'
+        return image + '<small class="hint">Scroll the picture sideways.</small>' * (
+            kind == "broad"
+        )
 
     subject, made = dossier.subject, dossier.best.provenance
     glossary, above, below = _GLOSSARY.format(100 * subject.level), "", ""

@@ -19,7 +19,7 @@ from specope.presentation import canvas, names, words
 from specope.presentation.canvas import BLUE, FAINT, FONT_SIZE, GREY, INK, ORANGE
 from specope.support.text import interval_name
 
-_WIDTH, _LEFT, _PANEL, _LEGEND_ROW = 6.6, 1.1, 2.5, 0.36
+_WIDTH, _LEFT, _PANEL, _LEGEND_ROW = 5.6, 1.1, 2.3, 0.33
 _TAIL = 0.05
 # Lines differ in their marks as well as in colour. Any further policies are left to the table.
 _STYLES = (BLUE, "o"), ("#7a3e9d", "s"), ("#1a7f5a", "^"), ("#8a6d00", "v"), (GREY, "X"), (INK, "P")
@@ -35,14 +35,14 @@ def _frame(
     if not on_page:
         colour, headline = INK if answer.reliable else ORANGE, f"{title}, {answer.verdict}"
         canvas.write(figure, 0.2, top + 0.38, headline, size=12, weight="bold", color=colour)
-        canvas.write(figure, 0.2, top + 0.12, words.origin(result), color=GREY)
-    return figure, canvas.add_axes(figure, _LEFT, bottom, _WIDTH - _LEFT - 0.4, _PANEL)
+        canvas.write(figure, 0.2, top + 0.12, words.origin(result), size=8, color=GREY)
+    return figure, canvas.add_axes(figure, _LEFT, bottom, _WIDTH - _LEFT - 0.3, _PANEL)
 
 
 def _legend(
     axes: Axes, handles: list, labels: list[str], families: list[str] | None = None
 ) -> None:
-    place = (-0.1, -0.5 / _PANEL)
+    place = (-0.2, -0.5 / _PANEL)
     legend = axes.legend(
         handles, [""] * len(labels), loc="upper left", bbox_to_anchor=place, ncols=2
     )
@@ -83,7 +83,7 @@ def draw_sensitivity(found: Sensitivity | SensitivityComparison, on_page: bool) 
         first = dict.fromkeys([ranking[0], found.challenger or ranking[0], *ranking])
         chosen = sorted(itertools.islice(first, len(_STYLES)), key=ranking.index)
         shown = [found.results[name] for name in chosen]
-        labels, families = names.labels(chosen, 2.1 * 72 / FONT_SIZE, any_script=on_page)
+        labels, families = names.labels(chosen, 1.9 * 72 / FONT_SIZE, any_script=on_page)
     title = "Values under hidden confounding"
     figure, axes = _frame(
         found, estimated(own.result for own in shown), title, len(shown) + 2, on_page

@@ -23,7 +23,7 @@ h1 { font-size: 1.6em; margin-bottom: .1em; }
 h2 { font-size: 1.15em; margin: 1.8em 0 .4em; }
 p, ul { max-width: 52em; }
 ul { padding-left: 1.3em; }
-img { display: block; width: 100%; max-width: 44em; margin-top: 1em; }
+img { display: block; width: 100%; max-width: 37em; margin-top: 1em; }
 img.broad { min-width: 44em; max-width: none; }
 small { display: block; font-size: .9em; color: #59636e; }
 .conclusion { border-left: .35em solid #1765a8; background: #f1f6fb; padding: .2em 1em;
@@ -32,29 +32,36 @@ small { display: block; font-size: .9em; color: #59636e; }
 .conclusion p:first-child { font-size: 1.2em; font-weight: 600; }
 .specope .facts td { white-space: normal; overflow-wrap: anywhere; }
 .specope .facts th { color: #59636e; }
+.hint { display: none; }
+.specope td bdi { white-space: normal; }
+.specope .facts th { width: 13em; }
 footer { margin-top: 2.5em; font-size: .85em; color: #59636e; }
 @media screen and (max-width: 46em) {
   body { margin: 1em auto; padding: 0 .9em; }
   .specope tbody th { min-width: 0; overflow-wrap: break-word; }
-  .specope .few td { white-space: normal; }
+  .specope .few { font-size: .82em; }
+  .specope .few th, .specope .few td { padding: .35em .6em .35em 0; }
   .specope .many, .specope .many tbody { display: block; }
   .specope .many thead, .specope .many td:empty { display: none; }
   .specope .many tr { display: flex; flex-direction: column; padding: .5em 0;
     border-bottom: 1px solid #8884; }
   .specope .many tbody th { order: -1; font-weight: 600; max-width: none; }
   .specope .many tbody th, .specope .many td { border: 0; padding: .05em 0; }
-  .specope .many td { position: relative; padding-left: 48%; white-space: normal; }
-  .specope .many td::before { content: attr(data-head); position: absolute; left: 0; width: 46%;
-    color: #59636e; white-space: nowrap; overflow: hidden; text-overflow: ellipsis; }
+  .specope .many td:not(:empty) { display: grid; grid-template-columns: 45% 1fr; gap: .6em;
+    white-space: normal; overflow-wrap: anywhere; }
+  .specope .many td::before { content: attr(data-head); color: #59636e; }
+  .hint { display: block; }
+  .specope .facts th { width: 40%; }
 }
 @page { margin: 16mm; }
 @media print {
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   img.broad { min-width: 0; }
-  h2 { break-after: avoid; }
-  section, tr, li { break-inside: avoid; }
+  h2, h2 + p { break-after: avoid; }
+  tr, li, footer, .few, .conclusion { break-inside: avoid; }
   .specope .wide { overflow: visible; }
-  .specope .many { font-size: .92em; }
-  .specope td { white-space: normal; }
+  .specope .many { font-size: .88em; }
+  .specope th, .specope td { padding: .25em .45em; }
+  .specope .many tbody th { min-width: 6em; }
 }
 """

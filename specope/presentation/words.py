@@ -7,6 +7,21 @@ from specope.support.text import printable
 
 BASELINE = "the log itself"
 UNRELIABLE = "NOT reliable"
+ESTIMATORS = {
+    "augspeciv": "specope's default, an instrumental-variable loop",
+    "speciv": "that loop with features that ignore the outcomes",
+    "dfiv": "deep feature instrumental variables",
+    "fqe": "fitted Q evaluation",
+    "lstd": "least-squares temporal differences",
+    "model": "rollouts in a learned simulator",
+    "is": "importance sampling",
+    "wis": "weighted importance sampling",
+    "pdis": "per-decision importance sampling",
+    "wpdis": "weighted per-decision importance sampling",
+    "dr": "doubly robust",
+    "wdr": "weighted doubly robust",
+    "mis": "importance sampling by the marginal ratio",
+}
 _JOINERS = "\u200c\u200d"
 
 

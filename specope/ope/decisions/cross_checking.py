@@ -7,7 +7,7 @@ from typing import Any
 from specope.ope.api import compare_policies
 from specope.ope.backtesting import backtest
 from specope.ope.decisions.answer import Answer
-from specope.ope.decisions.evaluated import Evaluated
+from specope.ope.decisions.evaluated import Evaluated, is_logged
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator
 from specope.ope.results import Backtest, Comparison, PolicyValue, verdict
@@ -18,6 +18,7 @@ from specope.support.text import aligned, format_estimate, interval_name, printa
 # They fail in different ways: by their features, by their weights, and only if both are wrong.
 OTHERS = ("augspeciv", "fqe", "wpdis", "wdr")
 _OF_THE_CALL = ("horizon", "level", "overrule", "seed", "progress", "n_jobs", "backend")
+_NOT_OF_A_BACKTEST = ("n_jobs", "backend", "checkpoint", "backtest")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,7 +43,8 @@ class CrossCheck(Answer):
         own = self.result.results if isinstance(self.result, Comparison) else {"pi": self.result}
         table = [["policy", "estimator", "value", interval_name(self.result.level), "reliable"]]
         for name, result in own.items():
-            for found in (result, *(other.results[name] for other in self.others.values())):
+            others = [other.results[name] for other in self.others.values()]
+            for found in [result] if is_logged(result) else [result, *others]:
                 shown = format_estimate(found.value, found.interval)
                 who = printable(name) if found is result else "", printable(found.method)
                 table.append([*who, *shown, "yes" if found.reliable else "NO"])
@@ -86,8 +88,9 @@ def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
         policies = {"pi": next(iter(policies.values()))}
     tested, others, skipped = None, {}, {}
     try:
-        own = {k: v for k, v in options.items() if k not in ("n_jobs", "backend", "checkpoint")}
-        tested = backtest(log, first.gamma, **own)
+        own = {key: value for key, value in options.items() if key not in _NOT_OF_A_BACKTEST}
+        given = options.get("backtest")
+        tested = given if isinstance(given, Backtest) else backtest(log, first.gamma, **own)
     except ValueError as error:
         skipped["backtest"] = str(error)
     for estimator in (_like(method, options) for method in methods):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from specope.ope.decisions.answer import Answer
+from specope.ope.decisions.evaluated import is_logged
 from specope.ope.results import Comparison, PolicyValue
 from specope.ope.results.value import plain, remarks, remarks_by_name
 from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
@@ -33,6 +34,8 @@ class Sensitivity(Answer):
     def rows(self) -> list[list[str]]:
         """The odds, the bounds and their interval as text, from odds of 1 up."""
         own = format_estimate(self.value, self.result.interval)
+        if is_logged(self.result):
+            return [["any", *own]]
         return [["1", *own]] + [
             [
                 f"{odds:g}",
