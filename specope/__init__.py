@@ -21,7 +21,10 @@ if TYPE_CHECKING:
         PolicyValue,
         backtest,
         compare_policies,
+        cross_check,
         evaluate_policy,
+        return_distribution,
+        sensitivity,
         sweep,
     )
     from specope.recording import record
@@ -36,6 +39,7 @@ __all__ = [
     "backtest",
     "check_log",
     "compare_policies",
+    "cross_check",
     "data",
     "datasets",
     "envs",
@@ -46,6 +50,8 @@ __all__ = [
     "ope",
     "policies",
     "record",
+    "return_distribution",
+    "sensitivity",
     "sweep",
     "testing",
 ]
@@ -59,10 +65,13 @@ _HOMES = {
     "backtest": "ope",
     "check_log": "checks",
     "compare_policies": "ope",
+    "cross_check": "ope",
     "evaluate_policy": "ope",
     "load_dataset": "data",
     "load_result": "storage",
     "record": "recording",
+    "return_distribution": "ope",
+    "sensitivity": "ope",
     "sweep": "ope",
 }
 

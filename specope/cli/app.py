@@ -10,8 +10,10 @@ from specope.cli.command import command
 from specope.cli.compare import compare
 from specope.cli.convert import convert
 from specope.cli.demo import demo
+from specope.cli.distribution import distribution
 from specope.cli.evaluate import evaluate
 from specope.cli.inspect import inspect
+from specope.cli.sensitivity import sensitivity
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -44,5 +46,15 @@ def _specope(
     """
 
 
-for _function in (demo, evaluate, compare, backtest, inspect, convert, bench):
+for _function in (
+    demo,
+    evaluate,
+    compare,
+    backtest,
+    distribution,
+    sensitivity,
+    inspect,
+    convert,
+    bench,
+):
     app.command()(command(_function))

@@ -3,7 +3,17 @@
 from typing import Any
 
 from specope.cli.command import Outcome
-from specope.cli.estimation import Gamma, Method, Seed, Settings, estimate, keywords
+from specope.cli.estimation import (
+    Gamma,
+    Horizon,
+    Level,
+    Method,
+    Overrule,
+    Seed,
+    Settings,
+    estimate,
+    keywords,
+)
 from specope.cli.log_options import Data, Progress
 
 
@@ -11,6 +21,9 @@ def backtest(
     data: Data,
     *,
     gamma: Gamma,
+    horizon: Horizon = None,
+    level: Level = 0.95,
+    overrule: Overrule = None,
     method: Method = "augspeciv",
     seed: Seed = 0,
     settings: Settings = None,
@@ -26,7 +39,9 @@ def backtest(
     Example:
       specope backtest steps.csv --gamma 0.99
     """
-    chosen = keywords(method, seed, progress, settings)
+    chosen = keywords(
+        method, seed, progress, settings, horizon=horizon, level=level, overrule=overrule
+    )
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import backtest

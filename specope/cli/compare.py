@@ -8,9 +8,15 @@ import typer
 from specope.cli.command import Outcome
 from specope.cli.estimation import (
     Backend,
+    Backtest,
+    By,
+    Csv,
     Gamma,
+    Horizon,
     Jobs,
+    Level,
     Method,
+    Overrule,
     Report,
     Save,
     Seed,
@@ -19,6 +25,7 @@ from specope.cli.estimation import (
     keywords,
 )
 from specope.cli.log_options import Data, Progress
+from specope.cli.reporting import CrossCheck
 
 
 def compare(
@@ -33,6 +40,11 @@ def compare(
         ),
     ],
     gamma: Gamma,
+    horizon: Horizon = None,
+    level: Level = 0.95,
+    by: By = None,
+    overrule: Overrule = None,
+    backtest: Backtest = False,
     method: Method = "augspeciv",
     seed: Seed = 0,
     settings: Settings = None,
@@ -47,21 +59,32 @@ def compare(
         ),
     ] = None,
     report: Report = None,
+    cross_check: CrossCheck = True,
     save: Save = None,
+    csv: Csv = None,
     progress: Progress = None,
     loading: dict[str, Any],
 ) -> Outcome:
     """Rank several policies on one log.
 
-    Prints each policy's value, the differences with their 95% intervals, and which policies cannot
-    be told apart.
+    Prints each policy's value, the differences with their intervals, and which policies cannot be
+    told apart. With --policy LOGGED, it prints each one's gain over whatever made the log.
 
     \b
     Example:
-      specope compare steps.csv --policy current=agents:v1 --policy new=agents:v2 --gamma 0.99
+      specope compare steps.csv --policy now=LOGGED --policy new=agents:v2 --gamma 0.99
     """
+    asked = {"horizon": horizon, "level": level, "overrule": overrule}
+    asked |= {"backtest": True} if backtest else {}
     chosen = keywords(
-        method, seed, progress, settings, n_jobs=jobs, backend=backend, checkpoint=checkpoint
+        method,
+        seed,
+        progress,
+        settings,
+        n_jobs=jobs,
+        backend=backend,
+        checkpoint=checkpoint,
+        **asked,
     )
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
@@ -69,7 +92,7 @@ def compare(
 
         return compare_policies(dataset, policies, gamma, **chosen)
 
-    specs = _label(policy)
+    specs = label_policies(policy)
     return estimate(
         run,
         data,
@@ -80,10 +103,14 @@ def compare(
         report=report,
         save=save,
         progress=progress,
+        chosen=chosen,
+        cross_check=cross_check,
+        by=by,
+        csv=csv,
     )
 
 
-def _label(arguments: list[str]) -> dict[str, str]:
+def label_policies(arguments: list[str]) -> dict[str, str]:
     """Each policy by its label, which is its name in the module unless two share that."""
     if len(arguments) < 2:
         raise ValueError("A comparison needs --policy at least twice. For one, use evaluate.")

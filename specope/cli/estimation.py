@@ -6,21 +6,60 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import importing, log_options, terminal
+from specope.cli import grouping, importing, log_options, reporting, terminal
 from specope.cli.command import Outcome
 from specope.cli.values import check_writable, is_same, parse_pairs
 
 Gamma = Annotated[
     float,
     typer.Option(
-        metavar="G", show_default=False, help="The discount, from 0 to 1; 1 only if episodes end."
+        metavar="G",
+        show_default=False,
+        help="The discount, from 0 to 1; 1 only with --horizon, or if episodes end.",
+    ),
+]
+Horizon = Annotated[
+    int | None,
+    typer.Option(metavar="H", show_default=False, help="Count the first H steps only."),
+]
+Level = Annotated[float, typer.Option(metavar="P", help="The level of every interval.")]
+Overrule = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="NAME",
+        show_default=False,
+        help="Take this finding of the log's check as a note, and no doubt. May be repeated.",
+    ),
+]
+Backtest = Annotated[
+    bool,
+    typer.Option(
+        "--backtest",
+        help="Also run the backtest. Its miss widens the intervals, and its failure is a doubt.",
+    ),
+]
+By = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMN",
+        show_default=False,
+        help="Also give each group of start states its own result. Name a column of the "
+        "observations, or a text file with a line for each start state.",
+    ),
+]
+Csv = Annotated[
+    Path | None,
+    typer.Option(
+        metavar="FILE",
+        show_default=False,
+        help="Also write the values, or with --by those of the groups, for a spreadsheet.",
     ),
 ]
 Method = Annotated[
     str,
     typer.Option(
         metavar="NAME",
-        help="The estimator: a built-in one, such as augspeciv, fqe or model, or your own as "
+        help="The estimator: a built-in one, such as augspeciv, fqe or dr, or your own as "
         "module:name. A class is made with the --set values.",
     ),
 ]
@@ -58,6 +97,8 @@ def keywords(
 ) -> dict[str, Any]:
     """The keyword arguments of the estimator."""
     own = {"method": importing.find_method(method), "seed": seed, "progress": progress, **flags}
+    if "overrule" in own:
+        own["overrule"] = own["overrule"] or ()
     parsed = parse_pairs(settings, "--set")
     for name in parsed.keys() & {*own, "gamma"}:
         raise ValueError(f"--set does not take {name}. Use --{name.removeprefix('n_')}.")
@@ -75,12 +116,22 @@ def estimate(
     report: Path | None,
     save: Path | None,
     progress: bool | None,
+    chosen: dict[str, Any] | None = None,
+    cross_check: bool = False,
+    by: str | None = None,
+    csv: Path | None = None,
 ) -> Outcome:
-    """Make the quick checks, load the policies and the log, and `run` the estimator on them."""
+    """Make the quick checks, load the policies and the log, and `run` the estimator on them.
+
+    Args:
+        chosen: The keywords that `run` uses, which the report's cross-check repeats.
+    """
     if not 0 <= gamma <= 1:
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
     taken = [Path(data), *map(importing.source_file, [*specs.values(), method])]
-    for path in filter(None, (report, save)):
+    taken += [] if by is None else [Path(by)]
+    reporting.check_path(report)
+    for path in filter(None, (report, save, csv)):
         if path.exists() and not path.is_file():
             raise ValueError(f"Cannot write {path}: it is not a file. Give the name of one.")
         if any(is_same(path, other) for other in taken):
@@ -88,16 +139,44 @@ def estimate(
         check_writable(path)
         taken.append(path)
 
-    policies = {label: importing.find_policy(spec) for label, spec in specs.items()}
+    policies = {label: _find_policy(spec) for label, spec in specs.items()}
     dataset = log_options.load(data, loading, progress)
     if progress is not False:
         terminal.tell(f"Read {len(dataset):,} transitions in {dataset.n_episodes:,} episodes.")
-    result = run(dataset, policies)
+    labels = None if by is None else grouping.labels_for(by, dataset)
+    from specope.ope.decisions import with_names
+
+    names = {"policy": next(iter(specs))} if len(specs) == 1 else {}
+    result = with_names(run(dataset, policies), log=Path(data).name, **names)
+    text, record = result.summary(), result.to_dict()
+    groups, failure = None, None
+    if labels is not None:
+        try:
+            groups = result.by_group(labels)
+            text, record = (
+                f"{text}\n\n{grouping.summary(groups, result)}",
+                record | groups.to_dict(),
+            )
+        except ValueError as error:
+            failure = error
 
     def store() -> None:
         if save is not None:
             result.save(save)
+        if csv is not None and failure is None:
+            (groups or result).to_csv(csv)
         if report is not None:
-            result.report(report)
+            evidence = () if groups is None else (groups,)
+            reporting.write(result, report, dataset, policies, chosen or {}, cross_check, *evidence)
+        if failure is not None:
+            raise failure
 
-    return Outcome(result.summary(), result.to_dict(), store)
+    return Outcome(text, record, store)
+
+
+def _find_policy(spec: str) -> Any:
+    if spec.upper() not in ("LOGGED", "SPECOPE.LOGGED"):
+        return importing.find_policy(spec)
+    from specope import LOGGED
+
+    return LOGGED

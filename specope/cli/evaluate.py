@@ -7,9 +7,15 @@ import typer
 from specope.cli.command import Outcome
 from specope.cli.estimation import (
     Backend,
+    Backtest,
+    By,
+    Csv,
     Gamma,
+    Horizon,
     Jobs,
+    Level,
     Method,
+    Overrule,
     Report,
     Save,
     Seed,
@@ -18,6 +24,7 @@ from specope.cli.estimation import (
     keywords,
 )
 from specope.cli.log_options import Data, Progress
+from specope.cli.reporting import CrossCheck
 
 
 def evaluate(
@@ -30,30 +37,39 @@ def evaluate(
             show_default=False,
             help="The policy: an object in a module of the current folder, in an installed one, or "
             "in a file (path/file.py:name). It maps a batch of observations to action "
-            "probabilities or to actions.",
+            "probabilities or to actions. LOGGED stands for whatever made the log.",
         ),
     ],
     gamma: Gamma,
+    horizon: Horizon = None,
+    level: Level = 0.95,
+    by: By = None,
+    overrule: Overrule = None,
+    backtest: Backtest = False,
     method: Method = "augspeciv",
     seed: Seed = 0,
     settings: Settings = None,
     jobs: Jobs = None,
     backend: Backend = "local",
     report: Report = None,
+    cross_check: CrossCheck = True,
     save: Save = None,
+    csv: Csv = None,
     progress: Progress = None,
     loading: dict[str, Any],
 ) -> Outcome:
     """Estimate a policy's value from a log.
 
-    Prints the expected discounted return from the start states, its 95% interval, and any reason
+    Prints the expected discounted return from the start states, its interval, and any reason
     to doubt it.
 
     \b
     Example:
       specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
     """
-    chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend)
+    asked = {"horizon": horizon, "level": level, "overrule": overrule}
+    asked |= {"backtest": True} if backtest else {}
+    chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend, **asked)
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import evaluate_policy
@@ -71,4 +87,8 @@ def evaluate(
         report=report,
         save=save,
         progress=progress,
+        chosen=chosen,
+        cross_check=cross_check,
+        by=by,
+        csv=csv,
     )

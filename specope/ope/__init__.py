@@ -5,6 +5,15 @@ The `estimators` are made of those parts, and `running` takes any estimator thro
 
 from specope.ope.api import compare_policies, evaluate_policy, sweep
 from specope.ope.backtesting import backtest
+from specope.ope.decisions import (
+    CrossCheck,
+    ReturnDistribution,
+    Sensitivity,
+    SensitivityComparison,
+    cross_check,
+    return_distribution,
+    sensitivity,
+)
 from specope.ope.estimator import LOGGED, Estimate, Estimator, EstimatorError, Problem
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.estimators.registry import METHODS
@@ -26,6 +35,7 @@ __all__ = [
     "Backtest",
     "Baseline",
     "Comparison",
+    "CrossCheck",
     "Diagnostics",
     "Difference",
     "Estimate",
@@ -36,10 +46,16 @@ __all__ = [
     "IterativeNPIVEvaluator",
     "PolicyValue",
     "Problem",
+    "ReturnDistribution",
+    "Sensitivity",
+    "SensitivityComparison",
     "Settings",
     "Sweep",
     "backtest",
     "compare_policies",
+    "cross_check",
     "evaluate_policy",
+    "return_distribution",
+    "sensitivity",
     "sweep",
 ]

@@ -2,14 +2,16 @@
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from specope.checks import review_log
-from specope.data import as_dataset
+from specope.data import Dataset, as_dataset
+from specope.ope import backtesting, logged
+from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
-from specope.ope.results import Baseline, Comparison, PolicyValue, Sweep
+from specope.ope.results import Backtest, Baseline, Comparison, PolicyValue, Sweep, fingerprint_of
 from specope.ope.running import evaluate_all
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, check_level
@@ -24,6 +26,7 @@ def evaluate_policy(
     horizon: int | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
+    backtest: bool | Backtest = False,
     method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
@@ -41,6 +44,8 @@ def evaluate_policy(
         horizon: How many steps count. None counts them all.
         level: That of every interval in the result.
         overrule: The names of findings of `check_log` that are to be notes, and no doubts.
+        backtest: Whether to run `specope.backtest` too, or one already run on this log. Its miss
+            widens the interval, and its failure is a doubt.
         method: One of the names in `specope.ope.METHODS`, an `Estimator`, or the class of one.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
@@ -54,13 +59,14 @@ def evaluate_policy(
             it makes `reliable` false and adds to `doubts`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
-    asked, workers = (
-        _asked(horizon, level, overrule) | {"source": dataset},
+    asked, workers, log = (
+        _asked(horizon, level, overrule),
         Workers(n_jobs, backend),
+        as_dataset(dataset),
     )
-    log = as_dataset(dataset)
-    found = evaluate_all(log, {"pi": pi}, gamma, [estimator], [seed], progress, workers, **asked)
-    return found[0]["pi"]
+    tested = _tester(backtest, log, gamma, estimator, seed, progress, asked)
+    run = log, {"pi": pi}, gamma, [estimator], [seed], progress, workers
+    return tested(evaluate_all(*run, source=dataset, **asked)[0]["pi"])
 
 
 def compare_policies(
@@ -71,6 +77,7 @@ def compare_policies(
     horizon: int | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
+    backtest: bool | Backtest = False,
     method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
@@ -89,7 +96,12 @@ def compare_policies(
         checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
     """
     run: dict[str, Any] = {"progress": progress, "n_jobs": n_jobs, "backend": backend}
-    run |= {"method": method, "checkpoint": checkpoint, **_asked(horizon, level, overrule)}
+    run |= {
+        "method": method,
+        "checkpoint": checkpoint,
+        "backtest": backtest,
+        **_asked(horizon, level, overrule),
+    }
     return sweep(dataset, policies, gamma, seeds=[seed], settings=[settings], **run).comparison()
 
 
@@ -103,6 +115,7 @@ def sweep(
     horizon: int | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
+    backtest: bool | Backtest = False,
     method: Method = "augspeciv",
     progress: bool | None = None,
     n_jobs: int | None = None,
@@ -117,7 +130,7 @@ def sweep(
         **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
-    asked = _asked(horizon, level, overrule) | {"source": dataset}
+    asked = _asked(horizon, level, overrule)
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
@@ -135,20 +148,18 @@ def sweep(
     _check_names(policies)
     log = as_dataset(dataset)
     review = review_log(log, gamma, horizon=asked["horizon"], overrule=asked["overrule"])
-    found = evaluate_all(
-        log,
-        policies,
-        gamma,
-        estimators,
-        seeds,
-        progress,
-        workers,
-        checkpoint,
-        review=review,
-        **asked,
-    )
-    runs = list(zip(itertools.product(range(len(entries)), seeds), found, strict=True))
-    results = {(name, seed, i): own[name] for name in policies for (i, seed), own in runs}
+    runs = list(itertools.product(range(len(entries)), seeds))
+    tested = {
+        (i, seed): _tester(backtest, log, gamma, estimators[i], seed, progress, asked)
+        for i, seed in runs
+    }
+    run = log, policies, gamma, estimators, seeds, progress, workers, checkpoint
+    found = dict(zip(runs, evaluate_all(*run, source=dataset, review=review, **asked), strict=True))
+    results = {
+        (name, seed, i): tested[i, seed](found[i, seed][name])
+        for name in policies
+        for i, seed in runs
+    }
     baseline = Baseline.of(review.dataset, gamma, asked["level"]) if horizon is None else None
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
@@ -158,6 +169,38 @@ def sweep(
 def _asked(horizon: Any, level: Any, overrule: Any) -> dict[str, Any]:
     overrule = list(overrule) if isinstance(overrule, Iterator) else overrule
     return {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
+
+
+def _tester(
+    backtest: Any,
+    log: Dataset,
+    gamma: float,
+    estimator: Estimator,
+    seed: int,
+    progress: bool | None,
+    asked: dict[str, Any],
+) -> Callable[[PolicyValue], PolicyValue]:
+    """Run the backtest if one is wanted, and give what puts its outcome in a result."""
+    if backtest is False:
+        return lambda result: result
+    if backtest is True:
+        run: dict[str, Any] = {"method": estimator, "seed": seed, "progress": progress}
+        backtest = backtesting.backtest(log, gamma, **run, **asked)
+    if not isinstance(backtest, Backtest):
+        raise ValueError(f"`backtest` is {backtest!r:.60}, but must be True, False or a Backtest.")
+    own = backtest.result
+    for name, tested, wanted in (
+        ("`gamma`", own.gamma, gamma),
+        ("`horizon`", own.horizon, asked["horizon"]),
+        ("`method`", own.method, estimator.name),
+        ("log", own.provenance and own.provenance.fingerprint, fingerprint_of(log)),
+    ):
+        if tested != wanted:
+            raise ValueError(
+                f"That backtest had another {name} ({tested}, and not {wanted}). Pass "
+                "`backtest=True`."
+            )
+    return lambda result: result if result.method == logged.NAME else backtest.applied_to(result)
 
 
 def _listed(values: Any, name: str, example: str) -> list[Any]:

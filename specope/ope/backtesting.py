@@ -1,24 +1,28 @@
 """Tests an estimator on the one policy whose value a log reveals: the one that made it."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from specope.data import Dataset, arrays, as_dataset
+from specope.checks import Review, review_log
+from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
-from specope.data.tree import Tree, take, tree_map
-from specope.ope.api import evaluate_policy
-from specope.ope.estimator import Problem
+from specope.data.tree import Tree, take
 from specope.ope.estimators.registry import Method, make_estimator
+from specope.ope.horizon import check_horizon, discounted_steps, matching_discount
 from specope.ope.inputs import CodedLog, fingerprints
-from specope.ope.results import Backtest, PolicyValue
+from specope.ope.logged.episodes import follow_episodes
+from specope.ope.results import Backtest, fingerprint_of
+from specope.ope.running import evaluate_all
+from specope.ope.running.outcome import logged_value
 from specope.ope.settings import Settings, check_gamma, check_seed
 from specope.ope.simulator import ClonedPolicy
 from specope.ope.trust import usual_range
-from specope.ope.uncertainty import Uncertainty
-from specope.parallel import one_thread
-from specope.policies import BoundPolicy
+from specope.ope.uncertainty import LEVEL, check_level
+from specope.parallel import Workers, one_thread
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
@@ -32,6 +36,9 @@ def backtest(
     dataset: Any,
     gamma: float,
     *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
     method: Method = "augspeciv",
     seed: int = 0,
     progress: bool | None = None,
@@ -43,35 +50,48 @@ def backtest(
     that the log covers any other policy. The arguments are those of `evaluate_policy`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
-    rng = np.random.default_rng([seed, 5])
-    seen, unseen = _halves(as_dataset(dataset), rng)
+    horizon, level, rng = (
+        check_horizon(horizon),
+        check_level(level),
+        np.random.default_rng([seed, 5]),
+    )
+    whole, findings = review_log(
+        given := as_dataset(dataset), gamma, horizon=horizon, overrule=overrule
+    )
+    seen, unseen = _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
-        log = CodedLog(seen, gamma, Settings(table=False))
-        logger: Any = ClonedPolicy(log, rng)
-    result = evaluate_policy(seen, logger, gamma, method=estimator, seed=seed, progress=progress)
+        log = CodedLog(seen, matching_discount(gamma, horizon), Settings(table=False))
+        logger = {"pi": ClonedPolicy(log, rng)}
+    run = seen, logger, gamma, [estimator], [seed], progress, Workers()
+    result = evaluate_all(*run, horizon=horizon, level=level, review=Review(seen, findings))[0][
+        "pi"
+    ]
+    assert result.provenance is not None
+    origin = replace(result.provenance, fingerprint=fingerprint_of(given))
+    observed = logged_value(Review(unseen, ()), gamma, horizon, level, origin)
 
-    returns, cut_off, states = _logged_returns(unseen, gamma)
-    if (share := float(cut_off.mean())) > 0.001:
-        policy = Problem(seen, logger, gamma, seed).policy
-        returns[cut_off > 0] += cut_off[cut_off > 0] * _state_values(result, policy, states)
-    observed, noise = float(returns.mean()), Uncertainty.of_mean(returns)
-    allowance = _COPY_ERROR * usual_range(log, observed / log.unit) * log.unit
-    tolerance = math.hypot(noise.half_width, result.value - result.interval[0], allowance)
+    allowance = _COPY_ERROR * usual_range(log, observed.value / log.unit) * log.unit
+    tolerance = math.hypot(*(own._uncertainty.half_width for own in (result, observed)), allowance)
+    followed = follow_episodes(unseen, gamma, horizon)
+    steps = followed.steps[followed.cut]
+    left = gamma**steps
+    if horizon is not None:
+        left = left * discounted_steps(gamma, horizon - steps) / discounted_steps(gamma, horizon)
     return Backtest(
         predicted=result.value,
-        observed=observed,
-        passed=abs(result.value - observed) <= tolerance,
+        observed=observed.value,
+        passed=abs(result.value - observed.value) <= tolerance,
         tolerance=tolerance,
-        observed_interval=noise.around(observed),
-        cut_off_share=share,
-        n_episodes=len(returns),
-        result=result,
+        observed_interval=observed.interval,
+        cut_off_share=float(left.sum()) / len(followed.steps),
+        n_episodes=len(followed.steps),
+        result=replace(result, provenance=origin),
     )
 
 
 def _halves(dataset: Dataset, rng: np.random.Generator) -> tuple[Dataset, Dataset]:
-    """The second holds half of the episodes whose start is logged, and the first all the rest."""
+    """Each holds half of the episodes whose start is logged."""
     if dataset.initial_episode is None:
         raise ValueError(
             "A backtest follows episodes from their start, but this log's `initial_observations` "
@@ -83,57 +103,32 @@ def _halves(dataset: Dataset, rng: np.random.Generator) -> tuple[Dataset, Datase
             f"A backtest needs at least {_LEAST_EPISODES} episodes, but the log has "
             f"{len(started)}. Log more, or mark where they end."
         )
-    first = np.zeros(len(dataset), bool)
-    first[np.unique(dataset.episode_id, return_index=True)[1]] = True
-    first &= np.isin(dataset.episode_id, started)
-    unseen = np.isin(dataset.episode_id, rng.permutation(started)[: len(started) // 2])
-
-    def part(rows: Array) -> Dataset:
-        names = (
-            "observations",
-            "actions",
-            "rewards",
-            "next_observations",
-            "terminated",
-            "truncated",
-        )
-        columns = [tree_map(lambda a: arrays.gather(a, rows), getattr(dataset, k)) for k in names]
-        return Dataset(
-            *columns,
-            episode_id=dataset.episode_id[rows],
-            is_first=first[rows],
-            action_space=dataset.action_space,
-            notes=dataset.notes,
-        )
-
-    return part(np.flatnonzero(~unseen)), part(np.flatnonzero(unseen))
+    unseen = np.zeros(dataset.n_episodes, bool)
+    unseen[rng.permutation(started)[: len(started) // 2]] = True
+    # The pieces of episodes that have no start are shared out too, as they hold the late steps.
+    pieces = np.setdiff1d(np.arange(len(unseen)), started)
+    unseen[rng.permutation(pieces)[: len(pieces) // 2]] = True
+    return _half(dataset, np.flatnonzero(~unseen), 0), _half(dataset, np.flatnonzero(unseen), 1)
 
 
-def _logged_returns(dataset: Dataset, gamma: float) -> tuple[Array, Array, Tree]:
-    """Each episode's return up to its end or its first missing row, and the discount that is left
-    there. Also the states at which those with any left were cut off."""
-    order = np.argsort(dataset.episode_id, kind="stable")
-    episodes, ended = dataset.episode_id[order], dataset.terminated[order]
-    starts = np.searchsorted(episodes, np.arange(dataset.n_episodes))
-    now, following = (
-        fingerprints(t)[order] for t in (dataset.observations, dataset.next_observations)
-    )
-    stops = np.flatnonzero(np.r_[(following[:-1] != now[1:]) | (np.diff(episodes) != 0), True])
-    last, rows = stops[np.searchsorted(stops, starts)], np.arange(len(order))
-    paid = gamma ** (rows - starts[episodes]) * dataset.rewards[order] * (rows <= last[episodes])
-    left = gamma ** (last - starts + 1) * ~ended[last]
-    return np.bincount(episodes, paid), left, take(dataset.next_observations, order[last[left > 0]])
+def _half(dataset: Dataset, episodes: Array, side: int) -> Dataset:
+    """The `episodes`, and half of the starts and the steps that belong to no episode."""
+    half = dataset.select_episodes(np.r_[-1, episodes])
 
+    def kept(states: Tree, numbers: Array) -> Array:
+        # Those in one state are dealt out in turn, so that a start goes where its own step does.
+        loose = np.flatnonzero(numbers < 0)
+        prints = fingerprints(take(states, loose))
+        order = np.argsort(prints, kind="stable")
+        prints = prints[order]
+        turns = np.arange(len(prints)) - np.searchsorted(prints, prints) + (prints % 2 > 0)
+        return np.delete(np.arange(len(numbers)), loose[order[turns % 2 != side]])
 
-def _state_values(result: PolicyValue, policy: BoundPolicy, states: Tree) -> Array:
-    if result._q is None:
-        raise ValueError(
-            f"The log's episodes are cut off, so the backtest needs a Q, and {result.method!r} "
-            "gives none. Use a smaller `gamma`, or a log of whole episodes."
-        )
-    if not policy.discrete:
-        return np.mean([result.q(states, policy(states)) for _ in range(8)], 0)
-    shares = policy(states)
-    taken = np.flatnonzero(shares.any(0))
-    q = [result.q(states, np.full(len(shares), action)) for action in taken]
-    return (shares[:, taken] * np.transpose(q)).sum(1)
+    assert half.initial_episode is not None
+    starts = kept(half.initial_observations, half.initial_episode)
+    half.initial_observations = take(half.initial_observations, starts)
+    half.initial_episode = half.initial_episode[starts]
+    if (lost := half.unfollowed) is not None:
+        half.n_dropped = len(rows := kept(lost.observations, lost.episode_id))
+        half.unfollowed = lost.rows(rows) if len(rows) else None
+    return half

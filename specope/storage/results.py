@@ -77,7 +77,7 @@ _ABSENT_BEFORE_VERSION_3 = {
     "provenance": None,
     "starts": None,
 }
-_STARTS = ("values", "place", "errors", "fits", "guessed", "clusters")
+_STARTS = ("values", "place", "errors", "fits", "guessed", "residuals", "clusters")
 _DIAGNOSTICS: dict[str, Reader] = {
     "converged": _optional(bool),
     "effective_share": _optional(float),

@@ -4,15 +4,14 @@ import json
 
 import numpy as np
 import pytest
-from toys import FiniteMDP, drift, switch
+from toys import FiniteMDP, coin, drift, switch
 
-from specope import Dataset, backtest
+from specope import LOGGED, backtest, compare_policies, evaluate_policy
 from specope.ope import Estimate
-from specope.ope.backtesting import _logged_returns
 
 
 class Constant:
-    name = "constant"
+    name, takes_horizon = "constant", True
 
     def __init__(self, value):
         self.value = value
@@ -33,7 +32,7 @@ def test_both_figures_hold_the_loggers_value_where_episodes_terminate():
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["passed"] is True
 
 
-def test_q_supplies_what_lies_beyond_a_cut_off():
+def test_the_transitions_supply_what_lies_beyond_a_cut_off():
     """The logged returns alone would give 1.5."""
     found = backtest(switch(episodes=1000, steps=5), 0.9, steps=2)
     assert (found.predicted, found.observed) == pytest.approx((4.5, 4.5), abs=0.2)
@@ -61,12 +60,28 @@ def test_a_wrong_estimator_fails_and_sees_only_its_half():
     assert (wrong.seen.n_episodes, len(wrong.seen)) == (200, 800)
 
 
-def test_a_return_follows_interleaved_rows_and_stops_at_a_missing_one():
-    now, following, rewards = [0, 10, 1, 11, 13], [1, 11, 2, 12, 14], [1, 2, 4, 8, 16]
-    ended = np.array([0, 0, 1, 0, 1], bool)
-    log = Dataset(now, [0] * 5, rewards, following, ended, episode_id=[0, 1, 0, 1, 1])
-    returns, left, states = _logged_returns(log, 0.5)
-    assert (list(returns), list(left), list(states)) == ([3, 6], [0, 0.25], [12])
+def test_its_miss_enters_each_interval_and_cancels_between_policies():
+    log, policies = switch(400), {"a": coin(0), "b": coin(1), "now": LOGGED}
+    table = compare_policies(log, policies, 0.5, method=Constant(1.5), backtest=True)
+    assert "The backtest failed" in table.results["a"].doubts[-1]
+    assert table.results["a"].stderr == pytest.approx(1, abs=0.06)  # The logger earns 0.5.
+    assert table.difference("a", "b").stderr == pytest.approx(0.01 * 2**0.5)
+    assert table.results["now"] == evaluate_policy(log, LOGGED, 0.5)
+
+    test = backtest(log, 0.5, method=Constant(0.5))
+    result = evaluate_policy(log, coin(1), 0.5, method=Constant(0.5), backtest=test)
+    assert result.reliable
+    assert "The backtest passed" in result.notes[-1]
+    with pytest.raises(ValueError, match="another log"):
+        evaluate_policy(switch(), coin(1), 0.5, method=Constant(0.5), backtest=test)
+
+
+def test_a_horizon_holds_for_both_figures_and_needs_no_q():
+    found = backtest(switch(1000, 3), 1, horizon=5, level=0.9, method=Constant(2))
+    assert found.passed
+    assert found.observed == pytest.approx(2, abs=0.15)
+    assert found.cut_off_share == pytest.approx(2 / 5)
+    assert "90% interval" in str(found)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +89,6 @@ def test_a_return_follows_interleaved_rows_and_stops_at_a_missing_one():
     [
         (switch(9), {}, "at least 10 episodes, but the log has 9"),
         (switch(20) | {"initial_observations": np.ones((3, 1))}, {}, "not those of its episodes"),
-        (switch(20, 3), {"method": Constant(1)}, "needs a Q, and 'constant' gives none"),
     ],
 )
 def test_refusals(log, options, message):

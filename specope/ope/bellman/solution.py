@@ -50,6 +50,10 @@ class Influence:
         shares = self._squares / (self._squares.sum() or 1.0)
         return float(1 / (shares @ shares)) if shares.any() else 0.0
 
+    def by_start(self) -> Array:
+        """The influence of each start's episode, as a term of a mean over the starts."""
+        return self._sums[self._log.start_cluster] * len(self._log.start_cluster)
+
     def concentration(self) -> Array:
         """The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry."""
         sample = np.concatenate([np.zeros(0), *self._sample])

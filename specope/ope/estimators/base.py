@@ -159,7 +159,7 @@ def _estimate(
     )
     network = log.state_coder, log.action_coder, learned.trunk, readout
     q = (*network, unit, log.bounds, keys, solution.table)
-    fit_values = solution.fit_values
+    fit_values, starts = solution.fit_values, solution.starts and solution.starts()
     if evaluation.model_based and coverage is not None:
         fit_values = coverage.rollouts.returns.mean(1)
     return Estimate(
@@ -167,7 +167,7 @@ def _estimate(
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
         q=HorizonQ(*q, solution.knots, solution.at_knots) if solution.at_knots else QFunction(*q),
-        starts=solution.starts and solution.starts().times(unit),
+        starts=starts and replace(starts, residuals=solution.influence.by_start()).times(unit),
         history=tuple((learned.history.mean(1) * unit).tolist()),
         doubts=doubts_of(evaluation),
         notes=tuple(filter(None, (*notes, note_on_simulator(evaluation)))),

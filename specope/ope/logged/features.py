@@ -23,9 +23,14 @@ def choose_features(log: CodedLog, rng: np.random.Generator) -> tuple[Features, 
         return np.sort(rng.choice(len(log), min(most, len(log)), replace=False))
 
     sample = take(log.dataset.observations, index := rows(log.affordable(tuning.ROWS)))
-    keys, counts = np.unique(fingerprints(sample), return_counts=True)
+    prints, lost = fingerprints(sample), log.dataset.unfollowed
+    if lost is not None:
+        prints = np.r_[
+            prints, fingerprints(take(lost.observations, slice(0, None, len(log) // len(index))))
+        ]
+    keys, counts = np.unique(prints, return_counts=True)
     common = np.argsort(-counts, kind="stable")[: tuning.MOST_STATES]
-    if counts[common][counts[common] > 1].sum() >= tuning.COMMON_SHARE * len(index):
+    if counts[common][counts[common] > 1].sum() >= tuning.COMMON_SHARE * len(prints):
         return _indicators(np.sort(keys[common])), rows(log.affordable(tuning.ROWS_OF_FEW_STATES))
     return _waves(log, sample, rng), index
 

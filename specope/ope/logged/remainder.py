@@ -104,10 +104,11 @@ class _Chain:
                 moved[self._live] += (now @ self._among_survivors(gradient))[self._live] * surprise
         return weights, np.r_[moved, lost_moved]
 
-    def novel(self, states: Any) -> Array:
-        """Whether each is unlike those that steps were logged from, whose leverage is at most 1."""
-        leverage = (states * self._regress(_dense(states.T)).T).sum(1)
-        return np.ravel(leverage) > 2
+    def novel(self, states: Any, survived: Array) -> Array:
+        """Whether each is unlike the states of followed steps, whose leverage is at most 1."""
+        solves = self._among_survivors, self._regress
+        leverages = (np.ravel((states * own(_dense(states.T)).T).sum(1)) for own in solves)
+        return np.where(survived, *leverages) > 2
 
 
 class _Regression:
@@ -159,7 +160,7 @@ def estimate_remainder(
 
     weights, moved = chain.influence(stages, uses)
     starts, probes = log.dataset.initial_observations, rng.permutation(len(steps))[: tuning.PROBES]
-    novel = chain.novel(chain.features(take(followed.states, probes)))
+    novel = chain.novel(chain.features(take(followed.states, probes)), followed.survived[probes])
     return Remainder(
         values,
         np.concatenate([chain.features(take(starts, p)) @ theta for p in slices(n, tuning.ROWS)]),

@@ -1,9 +1,13 @@
 """What a backtest returns."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
+from statistics import NormalDist
 from typing import Any
 
-from specope.ope.results.value import PolicyValue, plain, remarks
+import numpy as np
+
+from specope.ope.results.value import PolicyValue, plain, remarks, verdict
 from specope.support.text import format_estimate, interval_name, printable
 
 
@@ -18,7 +22,7 @@ class Backtest:
         tolerance: What their two intervals allow, and a little for the faults of the copy. A
             pass vouches for no smaller error than this.
         cut_off_share: The share of the discounted steps of the second half that lie beyond the end
-            of their episode's record. The estimated Q stands in for those.
+            of their episode's record. Those are estimated as for `LOGGED`.
         result: The whole result behind `predicted`.
     """
 
@@ -31,13 +35,38 @@ class Backtest:
     n_episodes: int
     result: PolicyValue = field(repr=False)
 
+    def applied_to(self, result: PolicyValue) -> PolicyValue:
+        """The `result` with this test's verdict, and its miss beyond noise in the interval.
+
+        The miss is one part that all policies share, so it cancels in the gap between two.
+        """
+        low, high = self.observed_interval
+        noise = (high - low) / 2 / NormalDist().inv_cdf((1 + self.result.level) / 2)
+        noise = math.hypot(noise, self.result._uncertainty.size("sampling"))
+        miss = abs(self.predicted - self.observed)
+        error = result._uncertainty.plus(backtest=np.sqrt([max(miss**2 - noise**2, 0.0)]))
+        sentence = (
+            f"The backtest {'passed' if self.passed else 'failed'}: the estimator missed what the "
+            f"logging policy earned by {miss:.3g}, where {self.tolerance:.3g} is allowed. The "
+            "interval includes as much of that miss as noise does not explain."
+        )
+        doubts, notes = list(result.doubts), list(result.notes)
+        (notes if self.passed else doubts).append(sentence)
+        return replace(
+            result,
+            interval=error.around(result.value, result.level),
+            stderr=error.stderr,
+            _uncertainty=error,
+            **verdict(doubts, notes),
+        )
+
     def summary(self) -> str:
         predicted = format_estimate(self.predicted, self.result.interval)
         observed = format_estimate(self.observed, self.observed_interval)
-        gap, verdict = abs(self.predicted - self.observed), "passed" if self.passed else "FAILED"
+        gap, outcome = abs(self.predicted - self.observed), "passed" if self.passed else "FAILED"
         name = interval_name(self.result.level)
         lines = [
-            f"backtest {verdict}: the gap is {gap:.3g}, and {self.tolerance:.3g} is allowed",
+            f"backtest {outcome}: the gap is {gap:.3g}, and {self.tolerance:.3g} is allowed",
             f"predicted {predicted[0]}, {name} {predicted[1]}, by {printable(self.result.method)}",
             f"observed {observed[0]}, {name} {observed[1]}, in {self.n_episodes:,} other episodes",
         ]

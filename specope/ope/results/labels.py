@@ -50,10 +50,10 @@ def members_by_label(labels: Any, columns: Columns, n: int) -> dict[Hashable, Ar
 
 def find_column(name: str, columns: Columns) -> tuple[tuple[Any, ...], Array]:
     if name not in columns:
-        choice = f"Choose from {list(columns)!s:.300}, or pass" if columns else "Pass"
+        choice = f"Choose from {list(columns)!s:.300}, load" if columns else "Load"
         raise ValueError(
             f"The observations have no column {name!r:.60} of categories or of few values. "
-            f"{choice} a label for each start state."
+            f"{choice} that column among the observations, or give a label for each start state."
         )
     return columns[name]
 

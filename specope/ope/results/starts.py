@@ -18,7 +18,14 @@ _REPLICATED = ("sampling", "hidden", "prior", "unseen")
 _POOLED_EPISODES = 10
 _FEW_EPISODES = 20
 # As for a whole result, so many guessed steps an episode are a reason for doubt.
-_GUESSES = 0.04
+_GUESSES = 0.1
+# By so many standard errors, a group's episodes must differ from what their states predict.
+_UNEXPLAINED = 3.5
+
+_MORE_THAN_THE_STATE = (
+    "This group's episodes earn about {:.3g} {} than their states predict, and its value leaves "
+    "that out. If the label is not among the observations, add it to them."
+)
 
 
 class Group(NamedTuple):
@@ -38,6 +45,7 @@ class StartValues:
         errors: [m, REPLICATES]. Averaged over a group, their squares sum to its variance.
         fits: [m, fits]: the same for the scatter of the fits.
         guessed: [m]: the discounted number of steps at which Q has no logged row behind it.
+        residuals: For each start, its episode's sum of TD errors, weighted by the occupancy ratio.
         clusters: The independent part of the log that each start belongs to.
         columns: What the starts can be grouped by.
     """
@@ -47,6 +55,7 @@ class StartValues:
     errors: Array = field(default_factory=lambda: np.zeros((0, REPLICATES)))
     fits: Array = field(default_factory=lambda: np.zeros((0, 0)))
     guessed: Array = field(default_factory=lambda: np.zeros(0))
+    residuals: Array = field(default_factory=lambda: np.zeros(0))
     clusters: Array = field(default_factory=lambda: np.zeros(0, np.int64))
     columns: Columns = field(default_factory=dict)
 
@@ -54,7 +63,7 @@ class StartValues:
         """In other units, and with 0 for what training left undefined."""
         scaled: dict[str, Any] = {
             name: np.nan_to_num(getattr(self, name), posinf=0, neginf=0) * unit
-            for name in ("values", "errors", "fits")
+            for name in ("values", "errors", "fits", "residuals")
         }
         return replace(self, **scaled)
 
@@ -76,19 +85,37 @@ class StartValues:
             growth = np.clip(sampling.stderr**2 / overall, 1, 1 / share) if overall else 1.0
             error = sampling.times(boost**0.5) + rest.times(growth**0.25)
             error = error.plus(growth * max(measured - boost * overall, 0.0))
+            doubts = self._doubts(own)
+            if abs(miss := self._unexplained(own)) > max(error.stderr, 1e-3 * abs(mean)):
+                error = error.plus(miss**2)
+                doubts.append(
+                    _MORE_THAN_THE_STATE.format(abs(miss), "more" if miss > 0 else "less")
+                )
             if len(self.errors):
                 # A value that is not the mean of these shows how far off they may be.
                 error = error.plus(shift**2 * (1 - share), fits=self._shares(own) @ self.fits)
                 mean = float(np.clip(mean, *bounds))
             skew = {"above": max(whole.above, 0.0) / share, "below": max(whole.below, 0.0) / share}
             error = replace(error, freedom=min(error.freedom, whole.freedom), **skew)
-            yield Group(mean, whole if share == 1 else error, self._doubts(own))
+            yield Group(mean, whole if share == 1 else error, doubts)
 
     def _shares(self, members: Array) -> Array:
         """The share of the group that each of the m stands for. If none does, all count alike."""
         places = self.place[members]
         counts = np.bincount(places[places >= 0], minlength=len(self.errors))
         return (counts + (not counts.any())) / (counts.sum() or len(counts))
+
+    def _unexplained(self, members: Array) -> float:
+        """The group's mean residual, if chance does not explain it. Q sees only the state."""
+        if not len(self.residuals):
+            return 0.0
+        own, (centre, variance) = self.residuals[members], self._residual_moments
+        miss, noise = float(own.mean()) - centre, max(float(own.var()), variance) / len(own)
+        return miss if len(own) >= _FEW_EPISODES and miss**2 > _UNEXPLAINED**2 * noise else 0.0
+
+    @cached_property
+    def _residual_moments(self) -> tuple[float, float]:
+        return float(self.residuals.mean()), float(self.residuals.var())
 
     @cached_property
     def _variance(self) -> float:

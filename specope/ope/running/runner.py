@@ -16,7 +16,7 @@ from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import PolicyValue, Provenance, start_columns
 from specope.ope.running.adapter import staged
 from specope.ope.running.keys import group_keys, log_key
-from specope.ope.running.outcome import logged_value, policy_value
+from specope.ope.running.outcome import judged, logged_value, policy_value
 from specope.ope.running.stages import StagedEstimator
 from specope.ope.settings import Iteration
 from specope.ope.uncertainty import LEVEL
@@ -47,6 +47,10 @@ class _Job:
     def pretrain(self, progress: Progress) -> Any:
         log, seed = self.targets[0].log, self.targets[0].problem.seed
         return self.estimator.pretrain(log, seed, progress) if self.pretrains else None
+
+    def keep(self, results: Iterable[PolicyValue], findings: Sequence[Finding]) -> None:
+        spared = self.estimator.unaffected_by(self.targets[0].log.dataset)
+        self.results = [judged(result, findings, spared) for result in results]
 
     def run(self, shared: Any, progress: Progress, workers: Workers) -> list[PolicyValue]:
         estimates = self.estimator.estimate_group(self.targets, shared, progress, workers)
@@ -151,7 +155,7 @@ def _estimate(
                         further = map(estimator.further_answers, job.targets)
                         job.keys = group_keys(key, job.targets, further)
                         kept = folder.load(job.keys, estimator.settings.encoder)
-                        job.results = [result.with_findings(findings) for result in kept]
+                        job.keep(kept, findings)
             queue.finish(wave)
             for jobs in wave:
                 own = (result for job in jobs for result in job.results)
@@ -182,10 +186,10 @@ class _Queue:
                 self._here(jobs)
 
     def _keep(self, job: _Job, results: list[PolicyValue]) -> None:
-        job.results = results = [result.with_findings(self.findings) for result in results]
+        job.keep(results, self.findings)
         self.done += len(results)
         if self.folder is not None:
-            for key, result in zip(job.keys, results, strict=True):
+            for key, result in zip(job.keys, job.results, strict=True):
                 self.folder.keep(key, result)
 
     def _here(self, jobs: list[_Job]) -> None:

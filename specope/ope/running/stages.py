@@ -90,6 +90,10 @@ class StagedEstimator(ABC):
     def fingerprint(self, log: CodedLog, seed: int) -> object:
         """All of the estimator that its results depend on, for the key of a checkpoint."""
 
+    def unaffected_by(self, dataset: Dataset) -> tuple[str, ...]:
+        """The names of findings about this log that cast no doubt on this estimator's results."""
+        return ()
+
     def further_answers(self, target: TargetPolicy) -> object:
         """The same for the policy, beyond its answers in the log's start and next states."""
         return answers_between_rows(target) if self.pretrains(target.log) else None
