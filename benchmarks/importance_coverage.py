@@ -27,6 +27,7 @@ class Case:
     gamma: float
     truth: float
     horizon: int | None = None
+    methods: tuple[str, ...] = METHODS  # Fewer where a network must be trained for each log.
 
 
 def _uniform(log: Any, chance: float) -> dict[str, Any]:
@@ -75,24 +76,26 @@ CASES = {
     "Random MDP, modelled": Case(
         lambda s: MDP.sample(s, 2000, 30, 0.5), MDP.pi, 0.6, MDP.value(0.6)
     ),
-    "Censored survival": Case(_survive, toys.coin(0.6), 0.9, 1 / (1 - 0.9 * 0.72)),
+    "Censored survival": Case(
+        _survive, toys.coin(0.6), 0.9, 1 / (1 - 0.9 * 0.72), None, ("wpdis", "mis")
+    ),
     "Rare clicks": Case(_clicks, toys.coin(1), 1, 0.005),
     "Drift, by kernel": Case(
-        lambda s: _uniform(toys.drift(1000, 3, s), 0.5), toys.constant(0.2), 1, 0.5, 3
+        lambda s: _uniform(toys.drift(1000, 3, s), 0.5), toys.constant(0.2), 1, 0.5, 3, METHODS[:-1]
     ),
-    "Real states, modelled": Case(_confounded, toys.coin(0.8), 1, 0.8),
+    "Real states, modelled": Case(_confounded, toys.coin(0.8), 1, 0.8, None, ("is",)),
 }
 
 
-def outcomes(case: Case, method: str, seeds: range) -> tuple[Array, Array]:
-    """For each log, whether the interval holds the truth and whether the result is reliable."""
+def count(case: Case, method: str, seeds: range) -> str:
+    """How many intervals hold the truth, and how many results are reliable."""
     options = {"method": method, "horizon": case.horizon, "progress": False}
     options |= {"q": _rough_q} if "dr" in method else {}
     found = [
         evaluate_policy(case.log(s), case.policy, case.gamma, seed=s, **options) for s in seeds
     ]
     holds = [own.interval[0] <= case.truth <= own.interval[1] for own in found]
-    return np.array(holds), np.array([own.reliable for own in found])
+    return f"{sum(holds)} ({sum(own.reliable for own in found)})"
 
 
 def main() -> None:
@@ -107,13 +110,15 @@ def main() -> None:
         f"Written by `python -m benchmarks.importance_coverage`, on {len(seeds)} logs of each "
         "problem. A cell counts the intervals that hold the truth, and in brackets the results "
         'that are reliable. "Modelled" logs have no propensities. `dr` and `wdr` are given a '
-        "fixed, wrong Q, so that they rest on the weights.\n",
+        "fixed, wrong Q, so that they rest on the weights. An empty cell was not run.\n",
         f"| Problem | {' | '.join(METHODS)} |",
         "| --- " * (1 + len(METHODS)) + "|",
     ]
     for name, case in CASES.items():
-        counts = (outcomes(case, method, seeds) for method in METHODS)
-        lines.append(f"| {name} | {' | '.join(f'{h.sum()} ({r.sum()})' for h, r in counts)} |")
+        counts = (
+            count(case, method, seeds) if method in case.methods else "" for method in METHODS
+        )
+        lines.append(f"| {name} | {' | '.join(counts)} |")
         print(lines[-1], flush=True)
     write_atomically(ROOT / "benchmarks/results/importance_coverage.md", "\n".join(lines) + "\n")
 

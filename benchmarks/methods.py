@@ -29,7 +29,7 @@ from specope.ope.estimators.base import BellmanEstimator
 from specope.ope.estimators.importance import base as importance
 
 REGIMES = {"cartpole": "near", "mountain_car": "near", "catch": "near", "icu_sepsis": "offline"}
-LEVELS = ("level_3", "level_9")  # Neither wrote any of a `mixed` log.
+LEVEL = "level_5"  # The middle one of DOPE's policies, which wrote none of a `mixed` log.
 GROSS = 0.05
 
 
@@ -43,7 +43,7 @@ class MethodCell(BaseCell):
 
 @dataclass(frozen=True)
 class Case:
-    """A log and two policies. `scale` is what errors are shares of."""
+    """A log and its policies. `scale` is what errors are shares of."""
 
     log: Dataset
     gamma: float
@@ -57,7 +57,7 @@ class Case:
 def load(name: str, seed: int, size: int | None, folder: Path | None) -> Case:
     if name in control.MUJOCO:
         robot = control.load(name, "mixed", seed, folder, rows=size or control.tasks.ROWS)
-        policies = {level: robot.policies[level] for level in LEVELS}
+        policies = {LEVEL: robot.policies[LEVEL]}
         return Case(robot.dataset, robot.gamma, policies, robot.truths, robot.spread)
     task = datasets.load(name, regime=REGIMES[name], size=size, target=1, seed=seed)
     log, chosen = task.dataset, list(task.candidates.items())[::3]
@@ -142,7 +142,7 @@ def _results(records: Sequence[Record]) -> list[Record]:
 def _error(records: Sequence[Record]) -> str:
     if not records:
         return ""
-    error = np.mean([own["miss"] for own in _results(records)])
+    error = np.mean([np.mean([own["miss"] for own in _results([r])]) for r in records])
     return f"{error:.2%}" if error < 10 else "over 1000%"
 
 
@@ -169,11 +169,12 @@ def markdown(records: Sequence[Record], missing: int) -> str:
     )
     rows = (_row([r for r in records if r["method"] == method], names) for method in methods)
     intro = (
-        "Written by `python -m benchmarks.methods`, at default settings. Each task has two "
-        f"policies and {len(seeds)} log{'s' * (len(seeds) > 1)}, so small differences are chance. "
+        "Written by `python -m benchmarks.methods`, at default settings. Each task has "
+        f"{len(seeds)} log{'s' * (len(seeds) > 1)} and two policies, or one on MuJoCo, so small "
+        "differences are chance. "
         "The bsuite logs come from a noisier copy of the first policy, and hold its true "
         "propensities. The ICU-Sepsis log is the clinicians', and a MuJoCo task has its `mixed` "
-        "log and the policies of levels 3 and 9. Those logs hold no propensities, so the methods "
+        "log and the policy of level 5. Those logs hold no propensities, so the methods "
         "that need them use a model."
     )
     legend = (
