@@ -6,6 +6,7 @@ A finite MDP that they estimated from the patient records of MIMIC-III. Its tabl
 
 import hashlib
 import importlib.util
+import sys
 from functools import cache
 from pathlib import Path
 
@@ -33,9 +34,10 @@ def _tables_path() -> Path:
     # Importing the package would print gym's notice and configure the root logger.
     spec = importlib.util.find_spec("icu_sepsis")
     if spec is not None and spec.origin is not None:
-        path = Path(spec.origin).parent / "envs" / "assets" / "dynamics.npz"
-        if path.is_file():
-            return path
+        # A script named icu_sepsis.py, as one of the examples is, hides the package.
+        for folder in (Path(spec.origin).parents[1], *map(Path, sys.path)):
+            if (path := folder / "icu_sepsis" / "envs" / "assets" / "dynamics.npz").is_file():
+                return path
     raise ImportError('The task "icu_sepsis" needs its tables: pip install "icu-sepsis>=2,<3".')
 
 

@@ -93,6 +93,16 @@ def test_text_that_may_not_be_labels_is_refused_until_it_is_named(wards, message
     assert log.categories == {"ward": tuple(sorted(set(wards)))}
 
 
+def test_true_and_false_beside_numbers_stay_so(read_text):
+    table = clinic().assign(ward=[True, None, False, False, True, True])
+    for log in (
+        load_dataset(table, **CLINIC, missing="carry"),
+        read_text(table.to_csv(index=False), **CLINIC, missing="carry"),
+    ):
+        assert repr(log.categories) == "{'ward': (False, True)}"
+        assert log.observations[:, 0].tolist() == [1, 1, 0, 0, 1]
+
+
 def test_thousands_of_labels_take_one_column(read_text):
     codes = [f"E{code}.{code % 7}" for code in np.random.default_rng(0).permutation(9000) % 4000]
     text = pd.DataFrame({"state": codes, "action": 0, "reward": 1}).to_csv(index=False)
@@ -195,6 +205,12 @@ def test_dates_that_were_not_used_do_not_let_rows_run_backwards():
         load_dataset(dated(["3 mars 2024", "4 avril 2024", "5 juin 2024"]))
 
 
+@pytest.mark.parametrize(("days", "n_dropped"), [([1, 2, 3] * 4, 1), ([1, 1, 1, 2] * 3, 4)])
+def test_a_longer_pause_is_a_missing_step_only_where_one_spacing_is_the_rule(days, n_dropped):
+    log = load_dataset(dated(MOMENTS[np.cumsum([0, *days])]))
+    assert log.n_dropped == n_dropped
+
+
 def test_bandit_rows(read_text):
     rng = np.random.default_rng(0)
     x, action = rng.integers(0, 3, (2, 600))
@@ -205,6 +221,16 @@ def test_bandit_rows(read_text):
     np.testing.assert_array_equal(log.propensities, 1 / 3)
     result = specope.evaluate_policy(log, lambda states: np.full(len(states), 2), 0.9)
     assert result.value == pytest.approx(2 * x.mean(), abs=1e-3)
+
+
+def test_follow_up_that_stops_at_a_fixed_time():
+    """Each step is the last with a chance of 0.2, and no patient is followed past the fifth."""
+    lives = np.random.default_rng(0).geometric(0.2, 6000)
+    patient, step = np.nonzero(np.arange(5) < lives[:, None])
+    columns = {"patient": patient, "step": step, "terminated": step == lives[patient] - 1}
+    table = pd.DataFrame(columns | {"state": 0, "action": 0, "reward": 1})
+    result = specope.evaluate_policy(table, lambda states: 0 * states, 0.95)
+    assert result.value == pytest.approx(1 / (1 - 0.95 * 0.8), abs=0.1)
 
 
 def test_propensities_follow_their_rows():

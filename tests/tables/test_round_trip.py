@@ -10,7 +10,7 @@ import pytest
 from gymnasium import spaces
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tables.sample import CSV, PARQUET, assert_all_same, assert_same, assert_sample
+from tables.sample import CLINIC, CSV, PARQUET, assert_all_same, assert_same, assert_sample, clinic
 
 from specope.data import DataError, Dataset, arrays
 from specope.data.tables import read_table, typed, write_table, writer
@@ -113,6 +113,18 @@ def version_1():
 @pytest.mark.parametrize("name", ["version_1.csv", "version_1.parquet"])
 def test_version_1_stays_readable(name):
     assert_same(read_table(SAMPLES / name), version_1())
+
+
+def version_2():
+    options = CLINIC | {"missing": "carry", "propensities": "p"}
+    return read_table(clinic().assign(p=0.5), **options)
+
+
+@pytest.mark.parametrize("name", ["version_2.csv", "version_2.parquet"])
+def test_version_2_stays_readable(name):
+    found, wanted = read_table(SAMPLES / name), version_2()
+    wanted.notes = found.notes  # Their wording may change.
+    assert_all_same(found, wanted)
 
 
 @pytest.mark.parametrize(

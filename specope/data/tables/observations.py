@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from specope.data import rowwise
-from specope.data.arrays import Array
+from specope.data.arrays import Array, by_row
 from specope.data.errors import DataError
 from specope.data.names import GAP_SUFFIX, Labels, to_labels
 from specope.data.observations import conform
@@ -23,7 +23,7 @@ from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import among, trimmed
 from specope.data.tables.values import read_group
-from specope.data.tree import Tree, leaves, tree_map, unflatten
+from specope.data.tree import Tree, leaves, named_leaves, tree_map, unflatten
 
 _CARRY = (
     'If it is a gap, pass `missing="carry"`, which takes the last known value and marks the gap.'
@@ -89,6 +89,11 @@ def read_observations(
             f"The observations have categories ({sheet.listing(list(labelled))}), so each of their "
             "columns needs a name of its own. Rename those that repeat."
         )
+    for group, leaf in zip(_groups(groups), leaves(current), strict=True) if found else ():
+        # Beside numbers, True and False would lose their type.
+        for column in group.columns if leaf.dtype != bool else ():
+            if column not in labelled and _holds_truths(cells, column):
+                labelled[column] = (False, True)
     names = None if found is None else [name for _, name in found]
     if options.observation_names is not None:
         names = list(options.observation_names) or None
@@ -97,8 +102,18 @@ def read_observations(
     return Observed(current, following, lacking, names, kinds)
 
 
+def _groups(tree: Tree) -> list[Group]:
+    return [group for _, group in named_leaves(tree)]
+
+
+def _holds_truths(cells: Cells, column: int) -> bool:
+    if str(cells.sheet.columns[column][0].as_py()).lower() not in ("true", "false"):
+        return False
+    return bool(cells.numbers(column)[0].dtype == bool)
+
+
 def _read_tree(cells: Cells, groups: Tree, excused: Array) -> tuple[Tree, Array]:
-    parts = [read_group(cells, group, excused, _CARRY, _LABELS) for group in leaves(groups)]
+    parts = [read_group(cells, group, excused, _CARRY, _LABELS) for group in _groups(groups)]
     values, lacking = zip(*parts, strict=True)
     return unflatten(groups, values), np.any(lacking, axis=0)
 
@@ -117,7 +132,8 @@ def _encode_categories(
     if strays := [column for column in given if column not in columns]:
         raise DataError(f"`categories` names {sheet.listing(strays)}, which is no observation.")
     wanted = [c for c in columns if c in given or categories.holds_labels(sheet.columns[c])]
-    signs = wanted and categories.signs_for_gaps(sheet, [c for c in columns if c not in wanted])
+    numeric = [column for column in columns if column not in wanted]
+    signs = categories.signs_for_gaps(sheet, numeric) if wanted else []
     labelled = {}
     for column in dict.fromkeys(wanted):
         pair = [column, *([twins[column]] if column in twins else [])]
@@ -137,7 +153,7 @@ def _read_gaps(cells: Cells, column: int) -> tuple[Array, Array]:
     values = values.reshape(len(values), -1)
     gaps = np.broadcast_to(missing[:, None], values.shape)
     if values.dtype.kind == "f" and missing.any():
-        cells.require(column, np.isinf(values).any(axis=1))
+        cells.require(column, by_row(np.isinf(values)))
         some = np.isnan(values)
         gaps = np.where(some.any(axis=1, keepdims=True), some, gaps)
     return values, gaps
@@ -153,9 +169,9 @@ def _carry(
     sheet = cells.sheet
     values, gaps = _read_gaps(cells, column)
     later, later_gaps = (values, gaps) if twin is None else _read_gaps(cells, twin)
-    marked = gaps.any(axis=0)
+    marked = np.asarray(gaps.any(axis=0))
     if later.shape == values.shape:
-        marked = marked | (later_gaps & ~idle[:, None]).any(axis=0)
+        marked |= (later_gaps & ~idle[:, None]).any(axis=0)
     if not marked.any():
         return {}
     for each, empty in ((column, gaps), (twin, later_gaps)):
@@ -202,7 +218,7 @@ def _names(cells: Cells, groups: Tree, observations: Tree) -> list[tuple[int, st
     sheet, found = cells.sheet, []
     if max(math.prod(leaf.shape[1:]) for leaf in leaves(observations)) > 10_000:
         return None
-    for group, leaf in zip(leaves(groups), leaves(observations), strict=True):
+    for group, leaf in zip(_groups(groups), leaves(observations), strict=True):
         is_split = len(group.columns) == math.prod(leaf.shape[1:])
         for column in group.columns:
             shape = leaf.shape[1:] if len(group.columns) == 1 else ()

@@ -103,7 +103,9 @@ def arrange(
         if size is not None:
             _unlink_gaps(sheet, rows, linked, changes > 1.5 * size, is_clock)
             is_thinned = (~linked).sum() - first.sum() > 0.1 * n
-            late = _late_starts(sheet, steps, first, is_thinned) if marked is None else None
+            late = (
+                _late_starts(sheet, steps, first, is_thinned, is_clock) if marked is None else None
+            )
             if late is None:
                 origin = rowwise.take(steps[first], rowwise.runs(first))
             else:
@@ -285,11 +287,14 @@ def _step_size(
             "are missing, pass `step_size=1`."
         )
     least, usual = float(changes.min()), float(np.quantile(changes, 0.5, method="lower"))
+    # Without stored next observations, a clock is all that says what a step is, so one spacing
+    # must clearly be the rule.
+    share = 0.6 if is_clock and roles.next_observations is None else 0.2
     if least > 0:
         multiples = np.rint(changes / least)
-        if np.allclose(changes / least, multiples, atol=0.01) and (multiples == 1).mean() >= 0.2:
+        if np.allclose(changes / least, multiples, atol=0.01) and (multiples == 1).mean() >= share:
             return least
-    if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= 0.5:
+    if usual > 0 and np.isclose(changes, usual, rtol=0.2, atol=0).mean() >= max(share, 0.5):
         return usual
     reorders = (rows[1:] < rows[:-1])[linked[:-1]].any()
     if reorders and options.step is None and not is_clock:
@@ -316,14 +321,16 @@ def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array, is_cloc
         )
 
 
-def _late_starts(sheet: Sheet, steps: Array, first: Array, is_thinned: bool) -> Array | None:
+def _late_starts(
+    sheet: Sheet, steps: Array, first: Array, is_thinned: bool, is_clock: bool
+) -> Array | None:
     """The episodes that lost their beginning; None unless each counts its steps from 0 or 1."""
     origin = steps.min()
     at_origin = steps[first] == origin
     if at_origin.sum() == 1 and rowwise.ranks(steps).max() + 1 == len(steps):
         return None
     if origin not in (0, 1) or (at_origin.mean() < 0.5 and not is_thinned):
-        if not at_origin.all():
+        if not at_origin.all() and not is_clock:
             sheet.notes.append(
                 "The episodes begin at different steps, and each first row was taken for a start "
                 "state. If some lost their beginning, mark the true starts in a column 'is_first'."

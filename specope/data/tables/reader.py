@@ -95,8 +95,11 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         left = None if chances is None else chances[order.rows[lost]]
         left = left if left is not None and (left > 0).all() else None
         keywords["unfollowed"] = (*_pick(steps, order.rows[lost]), runs[lost], left)
+    states, actions, paid = _pick(steps, rows)
     dataset = Dataset(
-        *_pick(steps, rows),
+        states,
+        actions,
+        paid,
         _pick(following, rowwise.take(successor, at)),
         terminated[at],
         episode_id=rowwise.take(runs, at),

@@ -94,6 +94,11 @@ def _blaming(name: Any) -> Iterator[None]:
     except DataError as error:
         error.args = error.args if name is None else (f"{name}: {error}",)
         raise
+    except MemoryError:
+        raise DataError(
+            f"{name or 'The table'} does not fit in memory. Split it into several files, or store "
+            "it as Parquet."
+        ) from None
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError, UnicodeError) as error:
         raise DataError(
             f"{name or 'The table'} has a column of a type that cannot be read ({error!s:.200}). "

@@ -153,7 +153,7 @@ def stack(pieces: list[Any], name: str, files: Sequence[str] = ()) -> Any:
             kind = pa.unify_schemas(schemas, promote_options="permissive").field(0).type
         except (pa.ArrowInvalid, pa.ArrowTypeError):
             kind = pa.large_string()  # Mixed cells are read as a CSV file's are.
-    chunks = []
+    chunks: list[Any] = []
     for number, piece in enumerate(pieces):
         try:
             if piece.type != kind:

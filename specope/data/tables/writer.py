@@ -67,7 +67,7 @@ def _tabulate(dataset: Dataset, widest: int) -> tuple[str, Iterator[Any]]:
     size = max(1, BATCH_BYTES // (8 * sum(leaf.size for leaf in leaves(first))))
 
     def piece(rows: dict[str, Tree]) -> Any:
-        n, columns = len(rows["step"]), {}
+        n, columns = len(rows["step"]), dict[str, Any]()
         if "action" in rows:
             rows["action"] = _side_by_side(dataset, rows["action"])
         for name, like in first.items():
@@ -111,7 +111,7 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
         "truncated": dataset.truncated,
         "is_first": (steps == 0) & np.isin(dataset.episode_id, owner),
         "propensities": dataset.propensities,
-        STEPS: None if np.array_equal(steps, dataset.steps) else dataset.steps,
+        STEPS: None if dataset.steps is None or (steps == dataset.steps).all() else dataset.steps,
         TIMES: dataset.times,
     }
     kinds = [full]
