@@ -104,9 +104,14 @@ def late_resets(rows: Excerpt) -> Fault | None:
     is_leap = np.median(rows.distance(firsts, seconds)) > 1.5 * rows.stride
     is_elsewhere = is_leap and not is_among(firsts) and (rows.has_next or from_end.mean() > 0.8)
     # Among few states no single step may be odd, but these all have one and the same outcome.
-    is_alike = (rows.next_state == rows.state[0]) & (rows.rewards == rows.rewards[later[0]])
-    funnels = is_alike[later].all() and _chance_of(rows, later, is_alike) < 1e-6
-    if not (is_odd or is_elsewhere or funnels):
+    is_alike = rows.rewards == rows.rewards[later[0]]
+    is_home = is_alike & (rows.next_state == rows.state[0])
+    funnels = is_home[later].mean() > 0.9 and _chance_of(rows, later, is_home) < 1e-6
+    runs_on = rows.has_next and (rows.state[later] == rows.next_state[later - 1]).all()
+    runs_on = runs_on and len(np.unique(rows.state[later])) > 1
+    if funnels:
+        later = later[is_home[later]]  # The others are the true starts of further environments.
+    elif not (is_odd or is_elsewhere or (runs_on and _chance_of(rows, later, is_alike) < 1e-6)):
         return None
     dropped = np.isin(np.arange(len(rows)), later)
     return Fault(
@@ -121,7 +126,7 @@ def late_resets(rows: Excerpt) -> Fault | None:
 
 def _chance_of(rows: Excerpt, at: Array, event: Array) -> float:
     """The chance of an event in all the rows `at`, by its rate after like rows elsewhere."""
-    others = rows.followed & ~rows.terminated
+    others, event = rows.source >= 0, event & ~rows.terminated
     others[at] = False
     keys = rows.pair if rows.log.discrete else rows.state
     cells = np.unique(keys, return_inverse=True)[1]
@@ -135,7 +140,7 @@ def early_resets(rows: Excerpt) -> Fault | None:
     """An environment that resets itself gives the next start in place of the final observation."""
     at = rows.tails[rows.followed[rows.tails] & ~rows.terminated[rows.tails] & rows.is_complete]
     at = at[at < len(rows) - 1]
-    if len(at) < 3 or len(at) > 0.4 * len(rows):
+    if len(at) < 3 or len(at) > (~rows.last).sum():
         return None
     is_one = (rows.next_state[at] == rows.next_state[at[0]]).all()
     is_start = np.isin(rows.next_state[at], rows.state[rows.heads]).mean() > 0.9

@@ -91,8 +91,9 @@ def find_clues(rows: Excerpt, at: Array, expected: Array) -> Iterator[Clue]:
     if rows.is_start.sum() >= 10 and step.max() > 0:
         columns = np.c_[step == 0, step == step.max(), _curves(step)]
         yield from both("hidden_deadline", "the step's number", _where(step >= 0, columns))
-    place = standardised(_curves(rows.row[at]))
-    yield from both("world_changed", "a row's place in the log", place)
+    if not _is_sorted(rows):
+        place = standardised(_curves(rows.row[at]))
+        yield from both("world_changed", "a row's place in the log", place)
     if (times := rows.log.times) is not None:
         opening = rows.source[rows.heads][rows.run[at]]
         dates = _where(opening >= 0, _curves(times[opening]))
@@ -118,6 +119,18 @@ def find_clues(rows: Excerpt, at: Array, expected: Array) -> Iterator[Clue]:
         columns = _where(depth > 0, np.c_[so_far, brief.states(head)])
         columns = np.c_[columns, products(columns[:, :3], now[:, -2:])]
         yield Clue("hidden_state", "the earlier course of the episode", columns)
+
+
+def _is_sorted(rows: Excerpt) -> bool:
+    """Whether lone steps are sorted by what they hold, so that their places say nothing of time."""
+    if rows.last.mean() < 0.9:
+        return False
+    some = spread_out(np.arange(len(rows)), 8192)
+    changes = np.diff(rows.rewards[some])
+    if (changes >= 0).all() != (changes <= 0).all():
+        return True
+    pairs = rows.pair[some]
+    return 0 < (pairs[1:] != pairs[:-1]).sum() < min(2 * len(np.unique(pairs)), len(some) / 3)
 
 
 def _curves(values: Array) -> Array:

@@ -8,6 +8,7 @@ from specope.checks.fault import Fault, Repair
 from specope.data.arrays import Array
 
 _NEGLIGIBLE = 1e-3
+_ALIKE = 10
 
 
 def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault | None:
@@ -16,9 +17,7 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
     at = np.flatnonzero(rows.step == limit - 1)
     if limit < 2 or len(at) < 3 or not rows.terminated[at].all():
         return None
-    shortly_before = (rows.step >= max(limit - 6, 0)) & (rows.step < limit - 1)
-    rate = (rows.terminated[shortly_before].sum() + 1) / (shortly_before.sum() + 2)
-    if rate ** len(at) > 1e-3 / 2 or _is_shown(rows, at):
+    if _chance_of_endings(rows, at) > 1e-4 or _is_shown(rows, at):
         return None
     counted = min(horizon or np.inf, 1 / max(1 - gamma, 1e-9), len(rows) / len(rows.heads))
     is_beyond = (horizon is not None and horizon <= limit) or gamma**limit < _NEGLIGIBLE
@@ -39,6 +38,30 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
     )
 
 
+def _points(rows: Excerpt, at: Array) -> Array:
+    states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    return np.c_[states, regression.standardised(regression.action_columns(rows, at))]
+
+
+def _squared_distances(these: Array, those: Array) -> Array:
+    """Up to a constant for each of `these`. Ties fall at random."""
+    squares = (those**2).sum(axis=1) - 2 * these @ those.T
+    return squares + np.random.default_rng(0).uniform(0, 1e-6, squares.shape)
+
+
+def _chance_of_endings(rows: Excerpt, at: Array) -> float:
+    """That all these rows terminate, going by the rows just before them, or by those most alike."""
+    last, at = rows.step[at[0]], spread_out(at, 128)
+    lately = rows.terminated[(rows.step >= max(last - 5, 0)) & (rows.step < last)]
+    others = spread_out(np.flatnonzero(rows.step != last), 2048)
+    if not len(others):
+        return 1.0
+    points = _points(rows, np.r_[at, others])
+    nearest = _squared_distances(points[: len(at)], points[len(at) :]).argsort(axis=1)[:, :_ALIKE]
+    rates = (rows.terminated[others][nearest].sum(axis=1) + 1) / (nearest.shape[1] + 1)
+    return max(float(rates.prod()), ((lately.sum() + 1) / (len(lately) + 2)) ** len(at))
+
+
 def _is_shown(rows: Excerpt, at: Array) -> bool:
     """Whether the state and action tell these rows from the earlier ones of their episodes."""
     at = spread_out(at[~rows.first[at]], 256)
@@ -47,16 +70,13 @@ def _is_shown(rows: Excerpt, at: Array) -> bool:
     earlier = spread_out(np.flatnonzero(~rows.last), len(at))
     pool = np.random.default_rng(0).permutation(np.unique(np.r_[at, at - 1, earlier]))
     is_last = np.isin(pool, at)
-    states = regression.state_columns(rows, rows.states[pool], rows.state[pool])
-    points = np.c_[states, regression.standardised(regression.action_columns(rows, pool))]
-    lines = points
+    lines = points = _points(rows, pool)
     if len(pool) > 2 * points.shape[1] or rows.states_recur:
         line = regression.least_squares(points, is_last - is_last.mean())
         lines = np.c_[points, points @ line]
     last, others = lines[is_last], lines[~is_last]
     if ((last.min(axis=0) > others.max(axis=0)) | (last.max(axis=0) < others.min(axis=0))).any():
         return True
-    squares = (points**2).sum(axis=1) - 2 * points[is_last] @ points.T
-    squares += np.random.default_rng(0).uniform(0, 1e-6, squares.shape)  # Ties fall at random.
+    squares = _squared_distances(points[is_last], points)
     squares[np.arange(len(at)), np.flatnonzero(is_last)] = np.inf
     return bool(is_last[squares.argmin(axis=1)].mean() > 0.85)

@@ -209,6 +209,12 @@ class Excerpt:
         # Rounding, or a normaliser that kept learning, leaves a gap far smaller than a step.
         near = self.distance(self.following[rows], self.states[rows + 1]) < 0.05 * self.stride
         jumps[rows[near & (not self.states_recur and not self.is_narrowed)]] = False
+        if jumps.sum() > 0.9 * (~self.last).sum() > 20:
+            # Each side may have noise of its own. Then some columns still carry over.
+            some = spread_out(np.flatnonzero(jumps), 2048)
+            moves = ((self.following[some] - self.states[some]) ** 2).mean(axis=0)
+            gaps = (self.following[some] - self.states[some + 1]) ** 2
+            jumps &= not (gaps.mean(axis=0) < 0.2 * moves).any()
         return jumps
 
     def usable_without(self, dropped: Array) -> Array:

@@ -7,9 +7,9 @@ from specope.checks.excerpt import Excerpt
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
+from specope.data.formats.common import UNKNOWN_STARTS
 from specope.data.rows import OUT_OF_ORDER
 
-UNKNOWN_STARTS = "The start states are not known"
 _MOST_ENVIRONMENTS = 4096
 _ROWS = 4096
 _STARTS = "pass the true start states as `initial_observations`"
@@ -81,6 +81,7 @@ def unchained_order(rows: Excerpt) -> Fault | None:
         return None
     at = np.argsort(rows.row)[:_ROWS]
     is_woven = bool((np.diff(at) < 0).any())  # The log has ids, which part the environments.
+    # Episodes that run side by side come round in turn, and shuffled ones in no order.
     is_scattered = (
         is_woven
         and bool(np.mean(np.diff(rows.elapsed[at]) == 0) < 0.5)
@@ -106,6 +107,12 @@ def unchained_order(rows: Excerpt) -> Fault | None:
             "joins two of them.",
             f"Pass `n_envs={count}`.",
         )
+    if (how := _other_order(rows, states, actions)) is not None:
+        return Fault(
+            "broken_order",
+            f"From row 0 on, {how}, so the transitions between them are not real.",
+            "Put the rows of each episode in the order in which they happened.",
+        )
     if shares[0] >= noise / 2 or noise > 0.2:
         return None
     is_odd = is_scattered or _ends_out_of_place(rows, features, actions)
@@ -121,6 +128,38 @@ def unchained_order(rows: Excerpt) -> Fault | None:
         f"If they are, put them in order. Or else give `next_observations`, and {_STARTS}.",
         matters=is_odd,
     )
+
+
+def _other_order(rows: Excerpt, states: Array, actions: Array) -> str | None:
+    changes = rows.state[1:] != rows.state[:-1]
+    is_sorted = rows.states_recur and changes.sum() < min(len(rows.heads) / 10, 100)
+    if (
+        is_sorted
+        and (changes & ~rows.last[:-1]).any()
+        and changes.sum() < len(np.unique(rows.state))
+    ):
+        return "each state has one block of rows across episodes. The rows look sorted by state"
+
+    def effect(causes: Array, results: Array) -> float:
+        """The largest share of what a state leaves open of a column that the action explains."""
+        inputs = states[causes, :16]
+        plain = regression.smooth_features(inputs, inputs[:, :0], min(32, len(causes) // 20))
+        full = np.c_[
+            plain, actions[causes], regression.products(inputs[:, :4], actions[causes, :4])
+        ]
+        targets = states[results, :16]
+        left = [
+            (targets - f @ regression.least_squares(f, targets)).var(axis=0) for f in (plain, full)
+        ]
+        return float(np.max((left[0] - left[1]) / (left[0] + 1e-4))) - full.shape[1] / len(causes)
+
+    at = np.flatnonzero(~rows.last[: len(states) - 1])
+    if (backwards := effect(at + 1, at)) > 0.3 and effect(at, at + 1) < backwards / 3:
+        return (
+            "an action explains the observation in the row above it, and not the one below. The "
+            "rows seem to run from the newest to the oldest"
+        )
+    return None
 
 
 def _predictable(features: Array, targets: Array, used: Array, most: int) -> Array:

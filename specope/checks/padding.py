@@ -27,15 +27,23 @@ def padding_after_endings(rows: Excerpt) -> Fault | None:
         followed = np.r_[pads[1:], False][wanting & ~pads & rows.is_complete]
         return followed.sum() >= max(3, share * len(followed), 0.9 * pads.sum())
 
+    # A logger may also sit idle in a real state, but then for a whole episode, up to its time-out.
+    is_real = np.isin(rows.state[rows.heads[idle]], rows.state[~idle[rows.run]]) | idle[1:].all()
+    if (
+        is_real.any()
+        and (rows.lengths[idle & ~ended] == rows.lengths.max()).sum() > 0.9 * (idle & ~ended).sum()
+    ):
+        return None
     pads = idle & (widths == width)
     if rows.lengths.max() <= width and alternate(pads, rows.lengths < width - 1, 0.9):
+        is_sure = np.ptp(rows.lengths[pads]) > 0 or not is_real.any()
         dropped = pads[rows.run]
         return Fault(
             "padding",
             f"After their flags, {pads.sum():,} episodes are filled up to {width:,} rows "
-            f"with rows in which nothing changes ({rows.name(dropped)}). That is padding.",
+            f"with rows in which nothing changes ({rows.name(dropped)}). That looks like padding.",
             _MASK,
-            Repair.dropping(rows, dropped, "It was left out."),
+            Repair.dropping(rows, dropped, "It was left out.") if is_sure else None,
         )
     pads = idle & _is_blank(rows)[rows.heads] & ~ended
     if pads.sum() >= 12 and alternate(pads, rows.is_complete, 0.6):
@@ -63,12 +71,15 @@ def padding_within_episodes(rows: Excerpt) -> Fault | None:
         left = leads & rows.jumps[tails] & blank
         dropped = (entered | left)[streak] | (rows.last[tails] & rows.jumps[heads])[streak] & ~opens
         if dropped.any() and not (rows.jumps & ~dropped & ~np.r_[dropped[1:], False]).any():
+            # Where a real step looks like the padding, it is not known how much of a run is real.
+            blanks = np.unique(rows.content[heads[(entered | left) & blank]])
+            is_sure = not np.isin(rows.content[~dropped], blanks).any()
             return Fault(
                 "padding",
                 "Episodes begin or end with identical rows that the next observations do not lead "
                 f"to ({rows.name(dropped)}). That is padding.",
                 _MASK,
-                Repair.dropping(rows, dropped, "It was left out."),
+                Repair.dropping(rows, dropped, "It was left out.") if is_sure else None,
             )
         return None
 
@@ -169,7 +180,7 @@ def _code_in(values: Array, *, is_reward: bool) -> Array | None:
         if len(others) < max(20, found.sum()) or (is_reward and _has_round_gap(others, extreme)):
             continue
         low, high = others.min(), others.max()
-        if max(low - extreme, extreme - high) > 5 * max(high - low, 0.1 * abs(high)):
+        if low < high and max(low - extreme, extreme - high) > 5 * max(high - low, 0.1 * abs(high)):
             return found
     return None
 

@@ -225,7 +225,8 @@ class Present:
         apart = np.median(rows.distance(rows.states[own], rows.states[self.at[nearest]]))
         moved = rows.distance(rows.states[own], rows.following[own])[~rows.last[own]]
         anywhere = np.median(rows.distance(rows.states[own], rows.states[own[::-1]]))
-        return bool(len(moved) and apart > max(np.median(moved), 0.1 * anywhere))
+        stride = np.median(moved) if len(moved) else np.inf
+        return bool(apart > max(stride, min(0.1 * anywhere, 4 * stride or np.inf)))
 
 
 def surprise(rows: Excerpt) -> Array:

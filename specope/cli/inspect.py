@@ -12,22 +12,32 @@ def inspect(
     data: Data,
     *,
     gamma: Annotated[
-        float, typer.Option(metavar="G", help="The discount for the complete episodes' returns.")
+        float, typer.Option(metavar="G", help="The discount for the returns and the checks.")
     ] = 1.0,
+    horizon: Annotated[
+        int | None,
+        typer.Option(metavar="H", show_default=False, help="Check for a value of H steps only."),
+    ] = None,
+    overrule: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", show_default=False, help="A finding to show as a note."),
+    ] = None,
     progress: Progress = None,
     loading: dict[str, Any],
 ) -> Outcome:
-    """Describe a log, and list anything suspicious.
+    """Describe a log, check it, and list anything suspicious.
 
-    Prints the episodes, their endings and returns, the action counts, and what was assumed in
-    reading the log.
+    Prints the episodes, their endings and returns, the columns and the action counts. Then come
+    the findings of the checks that every evaluation runs, and what the reader assumed.
 
     \b
     Example:
       specope inspect steps.csv
     """
     dataset = load(data, loading, progress)
+    from specope.checks import check_log
     from specope.data.inspection import inspect_dataset
 
-    found = inspect_dataset(dataset, gamma)
+    findings = check_log(dataset, gamma, horizon=horizon, overrule=overrule or ())
+    found = inspect_dataset(dataset, gamma, findings)
     return Outcome(found.summary(), found.to_dict())

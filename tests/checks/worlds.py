@@ -253,3 +253,88 @@ def padded_within(log, width=20, repeat=False):
     """As `padded`, with no flag between an episode and its padding."""
     full = without(padded(log, width, repeat), "truncated")
     return full | {"truncated": np.arange(len(full["rewards"])) % width == width - 1}
+
+
+def with_clock(log):
+    """The step is in the state, and the last one ends the task."""
+    step = np.concatenate([np.arange(length) for length in lengths_of(log)])
+    now, then = np.c_[log["observations"], step], np.c_[log["next_observations"], step + 1]
+    return deadline(log) | {"observations": now, "next_observations": then}
+
+
+def stock(seed=0, episodes=100, steps=30):
+    """A stock that runs down to 0, and an action that refills it. The logger learns as it goes."""
+    rng = np.random.default_rng(seed)
+
+    def step(s, earlier, t):
+        a = (rng.random(len(s)) < np.linspace(0.02, 0.3, len(s))).astype(int)
+        sold = np.minimum(s, rng.exponential(1, s.shape))
+        return a, sold[:, 0] - 2 * a, np.where(a[:, None], 10, s - sold), np.zeros(len(s), bool)
+
+    return roll_out(lambda n: zeros(n) + 10, step, rng, episodes, steps)
+
+
+def grid(seed=0, episodes=300, steps=25):
+    """A slippery 5 by 5 grid with random starts, a goal, and a pit that leads back to a corner."""
+    rng = np.random.default_rng(seed)
+    moves = np.array([[0, 1], [1, 0], [0, -1], [-1, 0]])
+
+    def step(s, earlier, t):
+        a = rng.choice(4, len(s), p=[0.35, 0.35, 0.15, 0.15])
+        taken = np.where(rng.random(len(s)) < 0.1, rng.integers(4, size=len(s)), a)
+        following = np.clip(s + moves[taken], 0, 4)
+        fell, ended = (following == [4, 2]).all(axis=1), (following == 4).all(axis=1)
+        return a, 20.0 * ended - 1 - 9 * fell, following * ~fell[:, None], ended
+
+    return roll_out(lambda n: rng.integers([4, 5], size=(n, 2)) * 1.0, step, rng, episodes, steps)
+
+
+def cards(seed=0, episodes=1500):
+    """Draw or stop, as in blackjack. Many episodes have one step."""
+    rng = np.random.default_rng(seed)
+
+    def step(s, earlier, t):
+        a = (rng.random(len(s)) < (22 - s[:, 0]) / 12).astype(int)
+        following = s + a[:, None] * rng.integers(1, 11, s.shape)
+        bust, wins = following[:, 0] > 21, rng.random(len(s)) < (s[:, 0] - 10) / 12
+        return a, (a == 0) * (2.0 * wins - 1) - bust, following, bust | (a == 0)
+
+    return roll_out(lambda n: rng.integers(8, 22, (n, 1)) * 1.0, step, rng, episodes, 15)
+
+
+def patients(seed=0, episodes=800, steps=8):
+    """Each episode keeps its own traits, on which the reward and the ending depend."""
+    rng = np.random.default_rng(seed)
+
+    def step(s, earlier, t):
+        a = rng.integers(2, size=len(s))
+        paid = np.sin(2 * s[:, 0]) * a + s[:, 1] * s[:, 2] + rng.normal(0, 0.3, len(s))
+        return a, paid, s, rng.random(len(s)) < 0.1 + 0.3 * (s[:, 0] > 0.5)
+
+    return roll_out(lambda n: rng.normal(size=(n, 3)), step, rng, episodes, steps)
+
+
+CLEAN = {
+    "Switch": switch,
+    "Switch with noisy rewards": lambda seed: switch(seed, noise=1),
+    "Switch in 20 episodes": lambda seed: switch(seed, episodes=20, noise=1),
+    "Switch as one trajectory": lambda seed: switch(seed, 1, 3000, noise=1),
+    "Switch with a clock": lambda seed: with_clock(switch(seed, steps=10, noise=1)),
+    "Drift": drift,
+    "Drift cut at random": lambda seed: cut_at_random(drift(seed), seed),
+    "Drift with a clock": lambda seed: with_clock(drift(seed)),
+    "Corridor": corridor,
+    "Walk": walk,
+    "Survive": survive,
+    "Survive cut at step 5": lambda seed: survive(seed, steps=5),
+    "Climb": climb,
+    "Spring": spring,
+    "Maze": maze,
+    "Ward": ward,
+    "Stock": stock,
+    "Grid": grid,
+    "Cards": cards,
+    "Patients": patients,
+    "Clicks": clicks,
+    "Clicks in few contexts": lambda seed: clicks(seed, real=False),
+}

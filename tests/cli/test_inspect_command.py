@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from specope.cli.hints import as_flags
+from tests.checks import worlds
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -129,3 +130,50 @@ def test_options_of_rlds_and_rl_unplugged(run):
 )
 def test_only_advice_is_respelt(python, shell):
     assert as_flags(python) == shell
+
+
+def test_findings_are_shown_in_the_logs_words_with_a_flag_that_settles_them(run):
+    log = worlds.switch(reward=lambda s, earlier, t: s + earlier)
+    table = {
+        "episode": np.arange(4000) // 20,
+        "ward": np.array(["general", "ICU"])[log["observations"][:, 0].astype(int)],
+        "dose": np.array(["low", "high"])[log["actions"]],
+        "reward": log["rewards"],
+    }
+    pd.DataFrame(table).to_csv("log.csv", index=False)
+    line = "inspect log.csv --observations ward --actions dose --gamma 0.9"
+    shown = run(line).out
+    for words in (
+        "serious (hidden_state)",
+        "through ward",
+        "--history 1",
+        "dose = high: ",
+        "ICU: ",
+    ):
+        assert words in shown
+    assert "--overrule hidden_state" in shown
+    assert run(f"{line} --json --history 1").json()["findings"] == []
+    (finding,) = run(f"{line} --json --overrule hidden_state").json()["findings"]
+    assert (finding["name"], finding["serious"]) == ("hidden_state", False)
+    assert "no finding's name" in run(f"{line} --overrule hidden").error()
+
+
+@pytest.mark.parametrize(
+    ("damaged", "flag"),
+    [
+        (worlds.interleaved(worlds.switch(0, 50), worlds.switch(1, 50)), "--n-envs 2"),
+        (worlds.unmarked(worlds.climb()), "--lengths 100"),
+        (worlds.shifted(worlds.corridor(), 1), "--reward-shift 1"),
+        (worlds.deadline(worlds.switch(steps=10)), "--add-step"),
+        (worlds.deadline(worlds.switch(steps=10)), "--time-limit 10"),
+        (worlds.deadline(worlds.switch(steps=10)), "--horizon 10"),
+    ],
+)
+@pytest.mark.parametrize("path", ["log.npz", "log.csv"])
+def test_a_finding_names_a_flag_that_settles_it(run, damaged, flag, path):
+    columns = {k: v.ravel() for k, v in damaged.items() if k != "next_observations"}
+    np.savez("log.npz", **columns)
+    pd.DataFrame(columns).to_csv("log.csv", index=False)
+    (line,) = [s for s in run("inspect", path).out.splitlines() if s.startswith("serious")]
+    assert flag in line
+    assert "nothing serious" in run(f"inspect {path} {flag}").out
