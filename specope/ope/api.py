@@ -5,14 +5,13 @@ import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from specope.checks import review_log
 from specope.data import Dataset, as_dataset
 from specope.ope import backtesting, logged
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
 from specope.ope.results import Backtest, Baseline, Comparison, PolicyValue, Sweep, fingerprint_of
-from specope.ope.running import evaluate_all
+from specope.ope.running import Question, answer, evaluate_all
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers
@@ -147,20 +146,22 @@ def sweep(
         estimators.append(make_estimator(chosen, own))
     _check_names(policies)
     log = as_dataset(dataset)
-    review = review_log(log, gamma, horizon=asked["horizon"], overrule=asked["overrule"])
+    question = Question(log, gamma, source=dataset, **asked)
     runs = list(itertools.product(range(len(entries)), seeds))
     tested = {
         (i, seed): _tester(backtest, log, gamma, estimators[i], seed, progress, asked)
         for i, seed in runs
     }
-    run = log, policies, gamma, estimators, seeds, progress, workers, checkpoint
-    found = dict(zip(runs, evaluate_all(*run, source=dataset, review=review, **asked), strict=True))
+    answers = answer(question, policies, estimators, seeds, progress, workers, checkpoint)
+    found = dict(zip(runs, answers, strict=True))
     results = {
         (name, seed, i): tested[i, seed](found[i, seed][name])
         for name in policies
         for i, seed in runs
     }
-    baseline = Baseline.of(review.dataset, gamma, asked["level"]) if horizon is None else None
+    baseline = (
+        Baseline.of(question.review.dataset, gamma, asked["level"]) if horizon is None else None
+    )
     return Sweep(
         results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
     )

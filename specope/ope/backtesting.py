@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.checks import Review, review_log
+from specope.checks import Review
 from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
 from specope.data.tree import Tree, take
@@ -16,7 +16,8 @@ from specope.ope.horizon import check_horizon, discounted_steps, matching_discou
 from specope.ope.inputs import CodedLog, fingerprints
 from specope.ope.logged.episodes import follow_episodes
 from specope.ope.results import Backtest, fingerprint_of
-from specope.ope.running import evaluate_all
+from specope.ope.running import Question, answer
+from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import logged_value
 from specope.ope.settings import Settings, check_gamma, check_seed
 from specope.ope.simulator import ClonedPolicy
@@ -55,20 +56,18 @@ def backtest(
         check_level(level),
         np.random.default_rng([seed, 5]),
     )
-    whole, findings = review_log(
-        given := as_dataset(dataset), gamma, horizon=horizon, overrule=overrule
-    )
+    question = Question(as_dataset(dataset), gamma, horizon, level, overrule)
+    spared = staged(estimator).unaffected_by(question.review.dataset)
+    whole, findings = question.review_for(estimator.name, spared)
     seen, unseen = _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
         log = CodedLog(seen, matching_discount(gamma, horizon), Settings(table=False))
         logger = {"pi": ClonedPolicy(log, rng)}
-    run = seen, logger, gamma, [estimator], [seed], progress, Workers()
-    result = evaluate_all(*run, horizon=horizon, level=level, review=Review(seen, findings))[0][
-        "pi"
-    ]
+    half = replace(question, dataset=seen, known=Review(seen, ()))
+    result = answer(half, logger, [estimator], [seed], progress, Workers())[0]["pi"]
     assert result.provenance is not None
-    origin = replace(result.provenance, fingerprint=fingerprint_of(given))
+    origin = replace(result.provenance, fingerprint=fingerprint_of(question.dataset))
     observed = logged_value(Review(unseen, ()), gamma, horizon, level, origin)
 
     allowance = _COPY_ERROR * usual_range(log, observed.value / log.unit) * log.unit
@@ -86,7 +85,7 @@ def backtest(
         observed_interval=observed.interval,
         cut_off_share=float(left.sum()) / len(followed.steps),
         n_episodes=len(followed.steps),
-        result=replace(result, provenance=origin),
+        result=replace(result, provenance=origin).with_findings(findings),
     )
 
 

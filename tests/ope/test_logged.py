@@ -143,3 +143,13 @@ def test_it_goes_through_a_sweep_and_a_checkpoint_but_cannot_be_called(tmp_path)
     assert [own.provenance.seed for own in first.results.values()] == [0, 1] * 4
     with pytest.raises(ValueError, match="cannot be called"):
         Problem(switch(), LOGGED, 0.9)
+
+
+@pytest.mark.parametrize("horizon", [None, 6])
+def test_a_deadline_that_the_state_lacks_costs_whole_episodes_nothing(horizon):
+    log = switch(300, 6)
+    log["terminated"] = log.pop("truncated")
+    result = evaluate_policy(log, LOGGED, 1, horizon=horizon)
+    assert result.value == pytest.approx(log["rewards"].sum() / 300)
+    assert not any(finding.serious for finding in result.findings)
+    assert "'logged' is not misled" in result.notes[0]

@@ -21,6 +21,10 @@ from specope.ope.uncertainty import Uncertainty
 
 NAME = "logged"
 
+_CUT_OFF = (
+    "of the logging policy's value lies beyond what its episodes show, and was estimated from the "
+    "logged transitions."
+)
 _NOVEL = (
     "The episodes are cut off in states unlike any from which a step was logged, so the rest of "
     "what the logging policy earns is a guess. Log longer episodes, or pass a shorter `horizon`."
@@ -66,10 +70,6 @@ def estimate_logged(log: CodedLog, gamma: float, horizon: int | None, seed: int)
         value_out_of_range(log, float(returns.mean()), scale),
         interval_too_wide(log, value, error.half_width, scale),
     )
-    note = (
-        f"About {share:.0%} of the logging policy's value lies beyond what its episodes show, and "
-        "was estimated from the logged transitions."
-    )
     error = error.times(log.unit)
     return Estimate(
         value=value * log.unit,
@@ -77,9 +77,13 @@ def estimate_logged(log: CodedLog, gamma: float, horizon: int | None, seed: int)
         uncertainty=error,
         starts=StartValues(returns * log.unit),
         doubts=tuple(filter(None, doubts)),
-        notes=(note,) if share >= tuning.WORTH_NOTING else (),
+        notes=(f"About {share:.0%} {_CUT_OFF}",) if share >= tuning.WORTH_NOTING else (),
         diagnostics=Diagnostics.of_log(log.summary(), sampling_stderr=error.size("sampling")),
     )
+
+
+def is_cut_off_note(sentence: str) -> bool:
+    return sentence.endswith(_CUT_OFF)
 
 
 def _unlogged_share(log: CodedLog, followed: Followed, gamma: float, horizon: int | None) -> float:

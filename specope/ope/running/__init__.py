@@ -1,5 +1,6 @@
 """Runs any estimator: on one policy or many, here or on workers, afresh or from a checkpoint."""
 
 from specope.ope.running.keys import describe_settings
-from specope.ope.running.runner import evaluate_all
+from specope.ope.running.question import Question
+from specope.ope.running.runner import answer, evaluate_all
 from specope.ope.running.stages import StagedEstimator

@@ -1,13 +1,12 @@
 """From an estimator's answer to the result that a user gets."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from specope.checks import Finding, Review
+from specope.checks import Review
 from specope.data.chunking import to_array
 from specope.ope import logged
 from specope.ope.estimator import Estimate
@@ -37,20 +36,7 @@ def logged_value(
     log = read_to_horizon(read, review.dataset, gamma, horizon)
     estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
     asked = {"gamma": gamma, "horizon": horizon, "provenance": provenance}
-    result = _result(estimate, log, level, method=logged.NAME, **asked)
-    # Its one note says that episodes were cut off. The returns of whole ones need no Markov state.
-    spared = () if estimate.notes else ("hidden_deadline", "hidden_state")
-    return judged(result, review.findings, spared)
-
-
-def judged(result: PolicyValue, findings: Sequence[Finding], spared: Sequence[str]) -> PolicyValue:
-    """With the `findings`. Those about an assumption that the method does not make are notes."""
-    ending = f"The method {result.method!r} is not misled by this, though others are."
-    own = [
-        Finding(f.name, f"{f.message} {ending}", False) if f.serious and f.name in spared else f
-        for f in findings
-    ]
-    return result.with_findings(own)
+    return _result(estimate, log, level, method=logged.NAME, **asked).with_findings(review.findings)
 
 
 def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> PolicyValue:

@@ -4,19 +4,21 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import Any
 
 from specope import outlets
-from specope.checks import Finding, Review, review_log
+from specope.checks import Finding
 from specope.data import Dataset
 from specope.data.chunking import slices
+from specope.ope import logged
 from specope.ope.estimator import LOGGED, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import PolicyValue, Provenance, start_columns
 from specope.ope.running.adapter import staged
 from specope.ope.running.keys import group_keys, log_key
-from specope.ope.running.outcome import judged, logged_value, policy_value
+from specope.ope.running.outcome import logged_value, policy_value
+from specope.ope.running.question import Question
 from specope.ope.running.stages import StagedEstimator
 from specope.ope.settings import Iteration
 from specope.ope.uncertainty import LEVEL
@@ -37,6 +39,7 @@ class _Job:
     estimator: StagedEstimator
     targets: list[TargetPolicy]
     provenance: Provenance | None = None
+    findings: tuple[Finding, ...] = ()
     keys: list[str] = field(default_factory=list)
     results: list[PolicyValue] = field(default_factory=list)
 
@@ -48,9 +51,8 @@ class _Job:
         log, seed = self.targets[0].log, self.targets[0].problem.seed
         return self.estimator.pretrain(log, seed, progress) if self.pretrains else None
 
-    def keep(self, results: Iterable[PolicyValue], findings: Sequence[Finding]) -> None:
-        spared = self.estimator.unaffected_by(self.targets[0].log.dataset)
-        self.results = [judged(result, findings, spared) for result in results]
+    def keep(self, results: Iterable[PolicyValue]) -> None:
+        self.results = [result.with_findings(self.findings) for result in results]
 
     def run(self, shared: Any, progress: Progress, workers: Workers) -> list[PolicyValue]:
         estimates = self.estimator.estimate_group(self.targets, shared, progress, workers)
@@ -72,26 +74,34 @@ def evaluate_all(
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     source: object = None,
-    review: Review | None = None,
 ) -> list[dict[str, PolicyValue]]:
-    """The results under each estimator and, within that, each seed. All is checked first.
+    """The results under each estimator and, within that, each seed. All is checked first."""
+    question = Question(dataset, gamma, horizon, level, overrule, source)
+    return answer(question, policies, estimators, seeds, progress, workers, checkpoint)
 
-    Args:
-        source: What the user gave as the log, which may be a path.
-        review: That of the log, if the caller has made it already.
-    """
-    origin = Provenance.of(dataset, source)
-    review = review or review_log(dataset, gamma, horizon=horizon, overrule=overrule)
-    callable_ones = {name: pi for name, pi in policies.items() if pi is not LOGGED}
-    asked = _Asked(review, gamma, horizon, level, origin)
+
+def answer(
+    question: Question,
+    policies: Mapping[str, Any],
+    estimators: Sequence[Estimator],
+    seeds: Sequence[int],
+    progress: bool | None,
+    workers: Workers,
+    checkpoint: Any = None,
+) -> list[dict[str, PolicyValue]]:
+    """The same, for a caller that has a use for the log's review too."""
+    origin = Provenance.of(question.dataset, question.source)
+    others = {name: pi for name, pi in policies.items() if pi is not LOGGED}
     found: list[dict[str, PolicyValue]] = [{} for _ in range(len(estimators) * len(seeds))]
-    if callable_ones:
-        found = _estimate(asked, callable_ones, estimators, seeds, progress, workers, checkpoint)
-    if len(callable_ones) < len(policies):
-        own = [logged_value(review, gamma, horizon, level, origin.under(seed)) for seed in seeds]
+    if others:
+        found = _estimate(
+            question, origin, others, estimators, seeds, progress, workers, checkpoint
+        )
+    if len(others) < len(policies):
+        own = [_logged(question, origin.under(seed)) for seed in seeds]
         found = [dict.fromkeys(policies, v) | rest for rest, v in zip(found, itertools.cycle(own))]
 
-    columns = start_columns(review.dataset)
+    columns = start_columns(question.review.dataset)
 
     def named(name: str, result: PolicyValue) -> PolicyValue:
         """Checkpoints know a policy by its answers and a log by its rows, and keep no names."""
@@ -103,18 +113,19 @@ def evaluate_all(
     return [{name: named(name, result) for name, result in run.items()} for run in found]
 
 
-class _Asked(NamedTuple):
-    """What all the jobs of one call have in common."""
-
-    review: Review
-    gamma: float
-    horizon: int | None
-    level: float
-    origin: Provenance
+def _logged(question: Question, provenance: Provenance) -> PolicyValue:
+    """The returns of whole episodes need no Markov state, but the rest of cut-off ones does."""
+    asked = question.gamma, question.horizon, question.level, provenance
+    lenient = question.review_for(logged.NAME, ("hidden_deadline", "hidden_state"))
+    result = logged_value(lenient, *asked)
+    if lenient is question.review or not any(map(logged.is_cut_off_note, result.notes)):
+        return result
+    return logged_value(question.review, *asked)
 
 
 def _estimate(
-    asked: _Asked,
+    question: Question,
+    origin: Provenance,
     policies: Mapping[str, Any],
     estimators: Sequence[Estimator],
     seeds: Sequence[int],
@@ -122,40 +133,50 @@ def _estimate(
     workers: Workers,
     checkpoint: Any,
 ) -> list[dict[str, PolicyValue]]:
-    (dataset, findings), gamma, horizon, level, origin = asked
+    gamma, horizon, level = question.gamma, question.horizon, question.level
 
     def checked(log: CodedLog, seed: int) -> list[TargetPolicy]:
         problems = (
-            Problem(dataset, pi, gamma, seed, name, horizon, level) for name, pi in policies.items()
+            Problem(log.dataset, pi, gamma, seed, name, horizon, level)
+            for name, pi in policies.items()
         )
         return [TargetPolicy(log, problem) for problem in problems]
 
     with Progress(progress) as bar, isolated(seeds[0]):
-        logs = [(own, own.prepare(dataset, gamma, horizon)) for own in map(staged, estimators)]
+        logs, findings = [], {}
+        for own in map(staged, estimators):
+            review = question.review_for(own.name, own.unaffected_by(question.review.dataset))
+            logs.append((own, log := own.prepare(review.dataset, gamma, horizon)))
+            findings[log] = review.findings
         folder = None if checkpoint is None else outlets.open_checkpoints(checkpoint)
-        base = folder and digest(log_key(dataset), gamma, horizon, level)
+        base = cache(lambda dataset: digest(log_key(dataset), gamma, horizon, level))
         # The keys come first, since an estimator may change its own attributes as it runs.
         runs = [
-            (e, log, seed, base and digest(base, e.name, seed, e.fingerprint(log, seed)))
+            (
+                e,
+                log,
+                seed,
+                folder and digest(base(log.dataset), e.name, seed, e.fingerprint(log, seed)),
+            )
             for (e, log), seed in itertools.product(logs, seeds)
         ]
         size = 1 if workers.serial or len(runs) == 1 else _SEEDS_A_WORKER * workers.count
         # A policy may fail only where the log is read in another way, as in a table.
         for _, log in logs[math.ceil(size / len(seeds)) :]:
             checked(log, seeds[0])
-        queue, results = _Queue(workers, folder, bar, findings, len(runs) * len(policies)), []
+        queue, results = _Queue(workers, folder, bar, len(runs) * len(policies)), []
         for part in slices(len(runs), size):
             wave = []
             for estimator, log, seed, key in runs[part]:
                 provenance = origin.under(seed, estimator.chosen_settings)
                 groups = estimator.groups(checked(log, seed))
-                wave.append([_Job(estimator, group, provenance) for group in groups])
+                wave.append([_Job(estimator, group, provenance, findings[log]) for group in groups])
                 if folder and key:
                     for job in wave[-1]:
                         further = map(estimator.further_answers, job.targets)
                         job.keys = group_keys(key, job.targets, further)
                         kept = folder.load(job.keys, estimator.settings.encoder)
-                        job.keep(kept, findings)
+                        job.keep(kept)
             queue.finish(wave)
             for jobs in wave:
                 own = (result for job in jobs for result in job.results)
@@ -170,7 +191,6 @@ class _Queue:
     workers: Workers
     folder: outlets.Checkpoints | None
     bar: Progress
-    findings: tuple[Finding, ...]
     total: int
     done: int = 0
 
@@ -186,7 +206,7 @@ class _Queue:
                 self._here(jobs)
 
     def _keep(self, job: _Job, results: list[PolicyValue]) -> None:
-        job.keep(results, self.findings)
+        job.keep(results)
         self.done += len(results)
         if self.folder is not None:
             for key, result in zip(job.keys, job.results, strict=True):
