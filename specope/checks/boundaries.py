@@ -94,7 +94,11 @@ def late_resets(rows: Excerpt) -> Fault | None:
         usual = rows.nearest(spread_out(states[:half], 512), states[half:])
         return bool(rows.nearest(rows.states[:1], states)[0] <= 2 * np.quantile(usual, 0.95))
 
-    if not is_among(seconds):
+    # Numbered states have no distances. There the final states are those that no step begins in.
+    inner = rows.state[~rows.first]
+    are_final = rows.states_recur and len(later) >= 20 and rows.state[0] in inner
+    are_final = are_final and not np.isin(rows.state[later], inner).any()
+    if not are_final and not is_among(seconds):
         return None
     errors = surprise(rows) ** 2
     ordinary = errors[rows.followed & ~rows.terminated & ~rows.first]
@@ -111,16 +115,18 @@ def late_resets(rows: Excerpt) -> Fault | None:
     runs_on = runs_on and len(np.unique(rows.state[later])) > 1
     if funnels:
         later = later[is_home[later]]  # The others are the true starts of further environments.
-    elif not (is_odd or is_elsewhere or (runs_on and _chance_of(rows, later, is_alike) < 1e-6)):
+    is_sure = funnels or is_odd or is_elsewhere or (are_final and rows.has_next)
+    is_sure = is_sure or (runs_on and _chance_of(rows, later, is_alike) < 1e-6)
+    if not is_sure and not are_final:
         return None
     dropped = np.isin(np.arange(len(rows)), later)
     return Fault(
         "late_resets",
         f"After each ending comes a row that leads from the final state to a start state, always "
-        f"with the reward {rows.rewards[later[0]]:g} ({rows.name(later)}). That is the step which "
-        "a vector environment spends on its reset, and no step of the task.",
+        f"with the reward {rows.rewards[later[0]]:g} ({rows.name(later)}). It looks like the step "
+        "that a vector environment spends on its reset, and no step of the task.",
         "Leave those rows out with a `mask`.",
-        Repair.dropping(rows, dropped, "Those rows were left out."),
+        Repair.dropping(rows, dropped, "Those rows were left out.") if is_sure else None,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from specope.checks import regression
 from specope.checks.clues import LAGS, Brief, Clue, find_clues
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, mode, spread_out
 from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
 from specope.data import history
@@ -132,7 +132,7 @@ def _early_rewards(rows: Excerpt, present: Present, residuals: Array) -> Fault |
         return None
     at = present.at[present.at - shift < len(rows)]
     at = at[rows.run[at] == rows.run[at - shift]]
-    if len(at) < _LEAST_ROWS:
+    if len(at) < _LEAST_ROWS or not np.ptp(rows.rewards[at]):
         return None
     then = Present(rows, at - shift, with_action=False)
     left = then.residuals(residuals[np.searchsorted(present.at, then.at + shift), None])
@@ -187,6 +187,9 @@ def _explain(rows: Excerpt, present: Present, effect: Effect, residuals: Array) 
     shift = None
     if not effect.outcome and name != "world_changed":
         shift = _shift_that_fits(rows, present, list(range(1, LAGS + 1)))
+        paid = np.flatnonzero(rows.rewards[1:] != mode(rows.rewards))
+        if shift is None and rows.terminated[paid].all() and not rows.terminated[paid + 1].all():
+            shift = 1  # Each reward comes in the row after an ending.
     late = f"logged {_rows(shift or 0)} late, pass `reward_shift={shift}`"
     if name == "world_changed":
         cause = "The world seems to have changed, unless the log is sorted by its outcomes."

@@ -49,7 +49,7 @@ DAMAGES = {
         by(lambda log: w.rows(log, log["observations"][:, 0].argsort())),
         (w.corridor, w.switch),
     ),
-    "late resets in turn": (partial(in_turns, damage=w.reset_late), (w.switch, w.drift)),
+    "late resets in turn": (partial(in_turns, damage=w.reset_late), (w.drift,)),
     "interleaved": (in_turns, ENDING + ENDLESS),
     "padded": (by(lambda log: w.padded(log, 24)), ENDING + ENDLESS),
     "padded within": (by(w.padded_within, w.cut_at_random), ENDLESS),
@@ -143,6 +143,18 @@ def test_a_large_log_is_judged_by_the_size_of_the_effect():
 
     assert [(f.name, f.serious) for f in check_log(log(0.04), 0.9)] == [("hidden_state", False)]
     assert names(log(0.2)) == ["hidden_state"]
+
+
+def test_faults_among_numbered_states_with_a_reward_at_the_end():
+    log = w.maze(episodes=600, steps=100)
+    log["rewards"] = log["terminated"] * np.random.default_rng(0).integers(
+        2, size=len(log["rewards"])
+    )
+    log["next_observations"][log["terminated"]] = 10
+    log["observations"][np.r_[True, w.ends(log)[:-1]], 0] = np.arange(600) % 10
+    assert names(w.shifted(log, 1)) == ["shifted_rewards"]
+    assert transitions(review_log(w.reset_late(log), 0.9).dataset) == transitions(Dataset(**log))
+    assert names(w.without(w.reset_late(log), "next_observations")) == ["late_resets"]
 
 
 def test_rewards_that_fade_with_the_step():

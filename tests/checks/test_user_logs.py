@@ -55,6 +55,12 @@ def test_a_vector_environment_that_resets_late(lacks):
     assert_right(w.without(w.reset_late(w.corridor()), *lacks), CORRIDOR, "late_resets")
 
 
+def test_parallel_environments_that_reset_late():
+    result = value_of(w.interleaved(*(w.reset_late(w.switch(seed, 50)) for seed in range(4))))
+    assert (result.value, result.reliable) == (pytest.approx(SWITCH), True)
+    assert [finding.name for finding in result.findings] == ["interleaved", "late_resets"]
+
+
 def test_an_environment_that_loses_its_final_observations():
     assert_right(w.reset_early(w.switch()), SWITCH, "early_resets")
 
