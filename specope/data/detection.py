@@ -3,9 +3,11 @@
 import glob
 import os
 import re
+import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -78,6 +80,7 @@ def parts(source: Any) -> list[Any] | None:
         files = _search(Path(name), _SEARCH_DEPTH)
         # The same log is often kept in two formats side by side.
         are_alike = len(set(map(_suffix, files))) == 1 and all(map(Path.is_file, files))
+        are_alike = are_alike and len(set(filter(None, map(_fields_in, files)))) <= 1
         is_partition = len(files) == 1 and "=" in str(files[0].relative_to(name).parent)
         return files if are_alike and (len(files) > 1 or is_partition) else None
     if os.path.exists(name) or not glob.has_magic(name):
@@ -90,6 +93,20 @@ def parts(source: Any) -> list[Any] | None:
     if not files:
         raise MissingFileError(f"No file matches {source!s:.300}. Check the pattern.")
     return parts(sorted(files, key=lambda file: [by_number(Path(part)) for part in file.parts]))
+
+
+def _fields_in(path: Path) -> frozenset[str | None]:
+    """The fields of a flat archive. Archives with other fields are versions of a log, not parts."""
+    names: Iterable[str] = ()
+    with suppress(Exception):  # Its reader says what is wrong with it.
+        if _suffix(path) == ".npz":
+            with zipfile.ZipFile(path) as members:
+                names = [name.removesuffix(".npy") for name in members.namelist()]
+        elif _suffix(path) in (".h5", ".hdf5", ".hdf"):
+            with hdf5.open_archive(path) as archive:
+                names = list(archive.root)
+    is_export = flat.EXTRAS in names  # These have a field only if the log needs it.
+    return frozenset() if is_export else frozenset(map(flat.field_of, names)) - {None}
 
 
 def _is_log(item: Any) -> bool:

@@ -6,7 +6,7 @@ import h5py
 import minari
 import numpy as np
 import pytest
-from formats.logs import assert_trees_equal, episodes, rlds_steps
+from formats.logs import assert_same, assert_trees_equal, episodes, rlds_steps
 from formats.walk import WALK, assert_follows_the_task
 from gymnasium import spaces
 from minari.data_collector import EpisodeBuffer
@@ -83,6 +83,7 @@ def test_antmaze_goal_flags_end_the_return_but_open_no_start(single, form, tmp_p
     assert np.array_equal(log.initial_observations, source["observations"][::30])
     assert log.episode_returns(0.9) == pytest.approx([0.9**19] * 4)
     assert "without a reset" in log.notes[0]
+    assert_same(load_dataset(form(source)), log)
 
 
 def test_time_outs_out_of_step_with_the_resets_give_way_to_the_jumps(tmp_path):

@@ -177,7 +177,8 @@ def test_several_rllib_policies_need_a_choice():
 def test_placeholders_for_probabilities_and_summed_steps_are_pointed_out():
     log = load_dataset(batch(action_logp=np.zeros(17)))
     assert (log.propensities, has_note(log, "epsilon-greedy")) == (None, True)
-    assert has_note(load_dataset(batch(new_obs=batch()["new_obs"] + [0, 1, 0])), "n_step")
+    with pytest.raises(DataError, match=r"summed 2 steps.*n_step=1"):
+        load_dataset(batch(new_obs=np.roll(batch()["obs"], -2, axis=0)))
 
 
 @pytest.mark.parametrize(

@@ -59,7 +59,7 @@ def test_names_labels_propensities_and_actions_in_parts_come_back(kind, name, tm
 
 def test_an_rlds_export_without_its_unfollowed_steps_is_refused(tmp_path):
     write_dataset(made("text"), tmp_path / "log")
-    (tmp_path / "log/specope-unfollowed.tfrecord").write_bytes(b"")
+    (tmp_path / "log/specope-unfollowed.bin").write_bytes(b"")
     with pytest.raises(DataError, match="cut off"):
         load_dataset(tmp_path / "log")
 

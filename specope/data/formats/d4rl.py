@@ -44,7 +44,8 @@ def read(
             propensities=propensities,
         )
         if "discrete_action" not in nodes:
-            return goal_flags.find_starts(fields, is_antmaze=bool(_ANTMAZE.search(path.name)))
+            is_antmaze = _ANTMAZE.search(path.name)
+            return goal_flags.find_starts(fields, is_antmaze=True) if is_antmaze else fields
         if "version" not in nodes:
             fields = _from_old_d3rlpy(fields)
         return fields | {"float_labels": bool(archive.get(archive.root, "discrete_action"))}

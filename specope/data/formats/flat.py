@@ -13,7 +13,7 @@ from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
-from specope.data.formats import common
+from specope.data.formats import common, goal_flags
 from specope.data.observations import to_tree
 from specope.data.record import NAMING, OPTIONAL_COLUMNS, TransitionRecord
 from specope.data.spool import Fields, TreeSpool
@@ -140,7 +140,7 @@ def read(
                 f"`{name}` was not read. If it marks endings, name it `terminated` or `truncated`."
             )
             fields["notes"] = (*fields.get("notes", ()), note)
-    return fields
+    return goal_flags.find_starts(fields) if {"terminals", "timeouts"} <= set(names) else fields
 
 
 _NO_TIMEOUTS = (

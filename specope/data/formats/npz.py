@@ -73,6 +73,8 @@ def read(
 
 def write(dataset: TransitionRecord, path: Path) -> None:
     """Write an archive that `numpy.load` reads."""
-    named: dict[str, Any] = flat.to_arrays(dataset)
-    with path.open("wb") as file:
-        np.savez(file, **named)
+    # Before NumPy 2, `savez` leaves its archive open when a write fails.
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, array in flat.to_arrays(dataset).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, array, allow_pickle=False)

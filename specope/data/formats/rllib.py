@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, chunking
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, flat, rllib_files
 from specope.data.formats.packed import Unpacker
@@ -49,10 +48,7 @@ _UNMAPPED = (
     "them in the environment's units, or scaled_actions=False to confirm."
 )
 _CLIPPED = "Some actions were clipped, so the logged densities do not apply and were left out."
-_SKIPS = (
-    "In most rows `new_obs` is not the `obs` of the following step, as when RLlib has summed "
-    "several steps into one (`n_step` above 1). Such rows give a wrong value: record with n_step=1."
-)
+_LONGEST_SUM = 10
 
 
 def holds(item: Any) -> bool:
@@ -208,7 +204,8 @@ class _Steps:
         if "steps" in found:
             # Some releases count from -1.
             found["is_first"] = found["steps"] == min(0, found["steps"].min())
-            notes += [_SKIPS] * _skips_steps(found)
+            if "next_observations" in found:
+                _check_single_steps(found)
         return found, notes
 
 
@@ -240,15 +237,24 @@ def _in_order(found: Fields, kept: Array) -> Array | None:
     return None if kept.all() and (np.diff(order) == 1).all() else rows[order]
 
 
-def _skips_steps(found: Fields) -> bool:
-    if "next_observations" not in found:
-        return False
-    breaks = np.r_[np.diff(found["steps"]) != 1, True]
-    if "episode_id" in found:
-        breaks[:-1] |= np.diff(found["episode_id"]) != 0
-    runs = find_episodes(breaks, breaks, None, None, True)
-    jumps = runs.jumps(found["observations"], found["next_observations"])
-    return bool(jumps.sum() > (~breaks).sum() / 2)
+def _check_single_steps(found: Fields) -> None:
+    """With `n_step`, RLlib sums several rewards into each row before it writes the batch."""
+    before, after = (
+        chunking.flatten([leaf[:256] for leaf in leaves(found[key])], min(256, len(found["steps"])))
+        for key in ("observations", "next_observations")
+    )
+    steps = found["steps"][:256]
+
+    def share_landing(lag: int) -> float:
+        rows = np.flatnonzero(steps[lag:] == steps[:-lag] + lag)
+        return (after[rows] == before[rows + lag]).all(axis=1).sum() / max(len(rows), 4)
+
+    if before.shape == after.shape and share_landing(1) < 0.5:
+        for lag in filter(lambda lag: share_landing(lag) > 0.5, range(2, _LONGEST_SUM + 1)):
+            raise DataError(
+                f"Each `new_obs` is the `obs` of {lag} steps later, so RLlib has summed {lag} "
+                "steps into each row. Record the log with n_step=1."
+            )
 
 
 def _chances(found: Fields) -> Array | None:

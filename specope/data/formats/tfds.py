@@ -17,7 +17,7 @@ from specope.data.limits import Budget, check_depth, read_json
 from specope.data.spool import Collector, Fields, TreeSpool
 
 INFO, FEATURES, EXTRAS = "dataset_info.json", "features.json", "specope.json"
-UNFOLLOWED = "specope-unfollowed.tfrecord"
+UNFOLLOWED = "specope-unfollowed.bin"  # Records too, under a name that no pattern for shards fits.
 
 _TEMPLATE = "{DATASET}-{SPLIT}.{FILEFORMAT}-{SHARD_X_OF_Y}"
 
