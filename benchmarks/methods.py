@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 from unittest.mock import patch
 
 import numpy as np
@@ -24,6 +24,7 @@ from benchmarks.cells import BaseCell, Record
 from benchmarks.measure import result_fields
 from specope import Dataset, compare_policies, datasets
 from specope.datasets.bsuite_tasks import NEAR_EPSILON
+from specope.datasets.policies import GreedyNetwork
 from specope.ope import METHODS, IterativeNPIVEvaluator
 from specope.ope.estimators.base import BellmanEstimator
 from specope.ope.estimators.importance import base as importance
@@ -57,13 +58,15 @@ class Case:
 def load(name: str, seed: int, size: int | None, folder: Path | None) -> Case:
     if name in control.MUJOCO:
         robot = control.load(name, "mixed", seed, folder, rows=size or control.tasks.ROWS)
-        policies = {LEVEL: robot.policies[LEVEL]}
-        return Case(robot.dataset, robot.gamma, policies, robot.truths, robot.spread)
+        middle = {LEVEL: robot.policies[LEVEL]}
+        return Case(robot.dataset, robot.gamma, middle, robot.truths, robot.spread)
     task = datasets.load(name, regime=REGIMES[name], size=size, target=1, seed=seed)
     log, chosen = task.dataset, list(task.candidates.items())[::3]
     if task.regime == "near":
-        chances = replace(task.policy, epsilon=NEAR_EPSILON)(log.observations)
-        log = Dataset(**log.arguments() | {"propensities": chances[range(len(log)), log.actions]})
+        logger = replace(cast(GreedyNetwork, task.policy), epsilon=NEAR_EPSILON)
+        given = log.arguments()
+        given["propensities"] = logger(log.observations)[np.arange(len(log)), log.actions]
+        log = Dataset(**given)
     policies, truths = {k: c.policy for k, c in chosen}, {k: c.true_value for k, c in chosen}
     return Case(log, task.gamma, policies, truths, float(np.ptp(task.return_range)))
 

@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 from gymnasium import spaces
-from toys import FiniteMDP, coin, constant, drift, switch, switch_value
+from toys import FiniteMDP, coin, constant, drift, drift_value, switch, switch_value
+from typer.testing import CliRunner
 
 from benchmarks.importance_peers import CASES
-from specope import Dataset, compare_policies, evaluate_policy, load_result
+from specope import LOGGED, Dataset, compare_policies, evaluate_policy, load_result
+from specope.cli.app import app
 from specope.policies import gaussian
 
 EPISODIC = ("is", "wis", "pdis", "wpdis", "dr", "wdr")
@@ -78,7 +80,7 @@ def test_two_interleaved_episodes_by_hand(method, value):
     )
     result = estimate(log, coin(0.8), 0.5, method)
     assert result.value == pytest.approx(value)
-    assert said(result.doubts, "only 2 episodes")
+    assert said(result.doubts, "too few episodes (2)")
 
 
 @pytest.mark.parametrize("horizon", [None, 3])
@@ -106,6 +108,14 @@ def test_logged_or_modelled_propensities(method):
         assert is_near(result, 1.8)
         assert result.stderr < 0.12
         assert said(result.notes, words)
+
+
+def test_counted_propensities_hold_where_actions_are_rare():
+    rng = np.random.default_rng(5)
+    pi, states = rng.dirichlet(np.full(25, 0.1), 200), rng.integers(200, size=8000)
+    actions = (pi.cumsum(1)[states, :-1] < rng.random((8000, 1))).sum(1)
+    log = Dataset(states, actions, np.ones(8000), terminated=states >= 0)
+    assert estimate(log, pi, 1, "is").value == pytest.approx(1, abs=0.06)
 
 
 @pytest.mark.parametrize("discrete", [True, False])
@@ -139,6 +149,13 @@ def test_doubly_robust_needs_only_one_of_its_models(method):
     assert holds(result, truth)
 
 
+def test_doubly_robust_uses_the_q_of_the_steps_left():
+    log = switch(300, 6)
+    log["propensities"] = np.where(log["actions"], 0.7, 0.3)
+    result = evaluate_policy(log, coin(0.7), 1.0, method="dr", horizon=4, steps=5)
+    assert result.value == pytest.approx(2.1, abs=1e-3)
+
+
 @pytest.mark.parametrize("method", EPISODIC)
 def test_collapsed_weights_and_short_episodes_are_doubted(method):
     result = estimate(halves(switch(200, 60)), coin(1.0), 0.9, method)
@@ -148,6 +165,18 @@ def test_collapsed_weights_and_short_episodes_are_doubted(method):
     assert said(estimate(short, coin(0.5), 0.9, method).doubts, "`horizon=5`")
     assert said(estimate(short, coin(0.5), 0.9, method, horizon=9).doubts, "`horizon=5`")
     assert not said(estimate(short, coin(0.5), 0.9, method, horizon=5).doubts, "cut off")
+
+
+@pytest.mark.parametrize("horizon", [None, 6])
+def test_a_hidden_deadline_does_not_mislead_whole_episodes(horizon):
+    log = halves(switch(2000, 6))
+    log["terminated"] = log.pop("truncated")
+    for method in ("wis", "wpdis", "dr"):
+        result = estimate(log, coin(0.6), 1, method, horizon=horizon)
+        assert is_near(result, 3)
+        assert result.reliable
+    result = estimate(log, coin(0.6), 1, "mis", horizon=horizon)
+    assert is_near(result, 3) if horizon else not result.reliable
 
 
 @pytest.mark.parametrize("method", ["wis", "pdis", "mis"])
@@ -185,7 +214,7 @@ CENSORING = {
 }
 
 
-@pytest.mark.parametrize("method", FAMILY)
+@pytest.mark.parametrize("method", ["wis", "pdis", "wdr", "mis"])
 @pytest.mark.parametrize("kept", CENSORING.values(), ids=CENSORING)
 def test_censoring_leaves_the_value_alone(method, kept):
     result = estimate(survive(kept), coin(0.6), 0.9, method)
@@ -211,6 +240,32 @@ def test_follow_up_that_stops_at_a_fixed_time(method):
     assert holds(whole, 1 / (1 - 0.95 * 0.72)) if method == "mis" else not whole.reliable
 
 
+def test_unfollowed_steps_may_lack_propensities():
+    given = survive(lambda rng, step, a: step < 3).arguments()
+    given["unfollowed"] = given["unfollowed"]._replace(propensities=None)
+    result = estimate(Dataset(**given), coin(0.6), 1, "pdis", horizon=3)
+    assert is_near(result, 1 + 0.72 + 0.72**2)
+    assert said(result.notes, "theirs come from a model")
+
+
+def test_a_model_of_two_loggers_as_one_is_doubted():
+    rng = np.random.default_rng(7)
+    actions = (rng.random((2000, 4)) < rng.choice([0.2, 0.8], (2000, 1))).astype(int).ravel()
+    log = Dataset(0 * actions, actions, actions, 0 * actions, episode_id=np.arange(8000) // 4)
+    assert said(estimate(log, coin(0.7), 1, "wis", horizon=4).doubts, "should average 1")
+
+
+def test_the_command_line_takes_a_column_of_propensities(tmp_path):
+    rows = (f"{i % 2},{i // 2 % 2},{i // 2 % 2},0.5" for i in range(400))
+    (tmp_path / "log.csv").write_text("\n".join(["observation,action,reward,chance", *rows]))
+    (tmp_path / "rule.py").write_text("def pi(states):\n    return [[0.2, 0.8]] * len(states)\n")
+    line = ["evaluate", str(tmp_path / "log.csv"), "--policy", f"{tmp_path / 'rule.py'}:pi"]
+    line += ["--gamma", "1", "--one-step", "--propensities", "chance", "--method", "is", "--json"]
+    found = json.loads(CliRunner().invoke(app, line).stdout)
+    assert found["value"] == pytest.approx(0.8)
+    assert said(found["notes"], "logged `propensities`")
+
+
 def test_other_start_states_are_matched_or_doubted():
     states = np.arange(3000) % 3
     log = {"observations": states, "actions": 0 * states, "rewards": states}
@@ -223,15 +278,38 @@ def test_other_start_states_are_matched_or_doubted():
     assert said(result([1, 3]).doubts, "No episode begins in 50%")
 
 
-@pytest.mark.parametrize("method", ["wis", "pdis", "mis"])
+@pytest.mark.parametrize("method", ["wis", "pdis", "wdr"])
 def test_continuous_actions_by_density_or_kernel(method):
     log = halves(drift(2000, 3))
     policies = {"exact": gaussian(constant(0.2), 0.25), "kernel": constant(0.2)}
-    found = compare_policies(log, policies, 1.0, method=method, horizon=3).results
+    options = {"q": lambda states, actions: actions[:, 0]} if "dr" in method else {}
+    found = compare_policies(log, policies, 1.0, method=method, horizon=3, **options).results
     for name, result in found.items():
         assert holds(result, 0.2 + 0.3)
         assert result.stderr < 0.1
         assert said(result.notes, "kernel") == (name == "kernel")
+
+
+def test_the_marginal_ratio_outlasts_short_episodes_in_real_states():
+    result = estimate(halves(drift(400, 5)), gaussian(constant(0.2), 0.25), 0.8, "mis")
+    assert is_near(result, drift_value(0.2, 0.8))
+    assert result.stderr < 0.15
+
+
+def test_the_interval_allows_for_a_lopsided_kernel():
+    result = estimate(halves(drift(1000, 10)), constant(1.0), 0.5, "wpdis")
+    assert holds(result, drift_value(1.0, 0.5))
+
+
+def test_the_marginal_ratio_shows_when_its_features_are_too_poor():
+    """The reward is the square of one column among 31, which action 0 sets to 0."""
+    log, states = halves(switch(400, 10)), np.random.default_rng(4).normal(size=(400, 11, 31))
+    states[:, 1:, 0] *= log["actions"].reshape(400, 10)
+    now, following = states[:, :-1].reshape(-1, 31), states[:, 1:].reshape(-1, 31)
+    log |= {"observations": now, "next_observations": following, "rewards": now[:, 0] ** 2}
+    result = estimate(log, coin(0.9), 0.8, "mis")
+    assert holds(result, 1 + 0.9 * 4)
+    assert not result.reliable or result.value == pytest.approx(4.6, abs=0.3)
 
 
 def test_compound_actions_match_labels_and_smooth_numbers():
@@ -252,6 +330,21 @@ def test_gaps_are_paired_and_results_are_kept(tmp_path):
     assert np.ptp(result.interval) == pytest.approx(2 * 1.28 * result.stderr, rel=0.05)
     result.save(tmp_path / "result")
     assert load_result(tmp_path / "result") == result
+
+
+@pytest.mark.parametrize("method", ["wis", "dr", "mis"])
+def test_groups_and_the_gain_over_the_logger(method):
+    rng, group = np.random.default_rng(6), np.arange(4000) % 2
+    actions = rng.integers(2, size=4000)
+    log = {"observations": group, "actions": actions, "terminated": group >= 0}
+    log = halves(log | {"rewards": group * actions + rng.normal(0, 0.1, 4000)})
+    options = {"method": method} | ({"q": no_q} if method == "dr" else {})
+    found = compare_policies(log, {"new": coin(0.9), "now": LOGGED}, 1, **options)
+    assert is_near(found.difference("new", "now"), 0.2)
+    groups = found.results["new"].by_group(group)
+    assert is_near(groups[0], 0)
+    assert is_near(groups[1], 0.9)
+    assert groups[0].stderr < groups[1].stderr < 0.03
 
 
 @pytest.mark.parametrize(

@@ -83,7 +83,7 @@ class EpisodicEstimator(ImportanceEstimator):
             # Q was fitted to these very rows, so its TD errors understate their noise.
             least = max(payoffs.error.size("sampling"), min(unseen, 1) * payoffs.error.stderr)
             variance = (
-                max(least**2 - sampling @ sampling, 0)
+                max(least**2 - float(sampling @ sampling), 0.0)
                 + (paths.unmatched * usual_range(log, value) / 2) ** 2
             )
 

@@ -55,7 +55,7 @@ def solve_flow(log: CodedLog, problem: Problem, features: StateFeatures, weights
         moves += weighted @ (features.following(rows) * ~log.dataset.terminated[rows, None])
         paid += weighted @ (log.dataset.rewards[rows] / log.unit)
     n_starts, horizon = len(log.start_cluster), problem.horizon
-    start = sum(np.ravel(features.initial(rows).sum(0)) for rows in batches(n_starts)) / n_starts
+    start = np.sum([np.ravel(features.initial(r).sum(0)) for r in batches(n_starts)], 0) / n_starts
     regress = regression(log, features, weights)
     step, reward = problem.gamma * regress(moves), regress(paid)
     if horizon is None:

@@ -20,13 +20,22 @@ _MODELLED = (
 
 def log_propensities(steps: Steps, rng: np.random.Generator) -> tuple[Array, str]:
     """The logarithm of each step's probability or density, and a note on where it came from."""
-    if steps.propensities is not None:
-        return np.log(steps.propensities, dtype=np.float64), _LOGGED
+    if steps.propensities is None:
+        found, model = _modelled(steps, rng)
+        return found, _MODELLED.format(model)
+    found = np.log(steps.propensities, dtype=np.float64)
+    if not np.isnan(found).any():
+        return found, _LOGGED
+    note = f"{_LOGGED} The `unfollowed` steps have none, so theirs come from a model."
+    return np.where(np.isnan(found), _modelled(steps, rng)[0], found), note
+
+
+def _modelled(steps: Steps, rng: np.random.Generator) -> tuple[Array, str]:
     if steps.log.states is not None:
-        return _by_counts(steps), _MODELLED.format("the counts of actions in each state")
+        return _by_counts(steps), "the counts of actions in each state"
     model, every = _Mixture(steps, rng), np.arange(len(steps))
     found = cross_fit(steps, every, steps.states, model.log_likelihood, len(model.start), rng)
-    return found, _MODELLED.format("a small network")
+    return found, "a small network"
 
 
 def _by_counts(steps: Steps) -> Array:

@@ -16,7 +16,7 @@ class Steps:
 
     Attributes:
         cluster: Steps of different clusters are independent.
-        propensities: As logged, or None.
+        propensities: As logged, or None. NaN for unfollowed steps that have none.
     """
 
     def __init__(self, log: CodedLog) -> None:
@@ -33,7 +33,10 @@ class Steps:
                 self.cluster, np.where(lost.episode_id < 0, alone, lost.episode_id)
             ]
             if self.propensities is not None:
-                self.propensities = np.r_[self.propensities, lost.propensities]
+                own = (
+                    np.full(len(alone), np.nan) if lost.propensities is None else lost.propensities
+                )
+                self.propensities = np.r_[self.propensities, own]
 
     def __len__(self) -> int:
         return len(self.rewards)
