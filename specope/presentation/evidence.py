@@ -9,6 +9,7 @@ from specope.presentation.dossier import Dossier
 from specope.support.text import format_estimate, interval_name
 
 _ADD_IT = "The report of <code>specope.cross_check</code> includes it."
+_MOST_COLUMNS = 5  # More estimators would not fit across a printed page.
 
 
 def doubts(dossier: Dossier) -> list[str]:
@@ -53,6 +54,9 @@ def backtest(dossier: Dossier) -> str:
         "and compares that with what the other half earned."
     )
     if (test := dossier.backtest) is None:
+        # An evaluation with `backtest=True` keeps only this sentence of it.
+        if own := [s for s in dossier.main.warnings if s.startswith("The backtest ")]:
+            return markup.paragraph(f"{about} {markup.sentence(own[0])}")
         reason = dossier.skipped.get("backtest")
         why = _ADD_IT if reason is None else markup.sentence(reason)
         return markup.paragraph(f"{about} <strong>No backtest was run.</strong> {why}")
@@ -119,11 +123,12 @@ def side_by_side(dossier: Dossier) -> str:
             for result in results.values()
         ]
         return markup.table(head, rows)
-    rows = [
-        [markup.name(name), *(_cell(name, results) for results in labelled.values())]
-        for name in dossier.results
-    ]
-    return markup.table(["policy", *labelled], rows)
+    labels, tables = list(labelled), []
+    for first in range(0, len(labels), _MOST_COLUMNS):
+        shown = labels[first : first + _MOST_COLUMNS]
+        rows = [[markup.name(n), *(_cell(n, labelled[k]) for k in shown)] for n in dossier.results]
+        tables.append(markup.table(["policy", *shown], rows))
+    return "".join(tables)
 
 
 def _cell(name: str, results: Mapping[str, PolicyValue]) -> str:

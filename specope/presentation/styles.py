@@ -58,7 +58,7 @@ footer { margin-top: 2.5em; font-size: .85em; color: #59636e; }
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   img.broad { min-width: 0; }
   h2, h2 + p { break-after: avoid; }
-  tr, li, footer, .few, .conclusion { break-inside: avoid; }
+  p, tr, li, footer, .few, .conclusion { break-inside: avoid; }
   .specope .wide { overflow: visible; }
   .specope .many { font-size: .88em; }
   .specope th, .specope td { padding: .25em .45em; }

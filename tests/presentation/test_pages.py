@@ -1,42 +1,15 @@
 import base64
 import runpy
-from html.parser import HTMLParser
 from pathlib import Path
 from xml.etree import ElementTree
 
 import pytest
+from shown import AWKWARD, Page
 
 from specope import datasets
 from specope.support.text import format_estimate
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-AWKWARD = ["<script>alert(1)</script>", '"><img src=x>', "a &amp; b", "$x^$", "策略", "سیاست"]
-
-
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.tags, self.addresses, self.rows, self.text = [], [], [], ""
-        self._in_cell = False
-        self.feed(source)
-
-    def handle_starttag(self, tag, attrs):
-        self.tags.append(tag)
-        self.addresses += [value for key, value in attrs if key in ("src", "href", "srcset")]
-        if tag == "tr":
-            self.rows.append([])
-        if tag in ("td", "th"):
-            self.rows[-1].append("")
-            self._in_cell = True
-
-    def handle_endtag(self, tag):
-        self._in_cell &= tag not in ("td", "th")
-
-    def handle_data(self, data):
-        self.text += data
-        if self._in_cell:
-            self.rows[-1][-1] += data
 
 
 def report(obj, folder):

@@ -1,5 +1,4 @@
 import io
-import itertools
 import math
 import subprocess
 import sys
@@ -9,17 +8,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.text import Text
+from shown import assert_legible, texts
 
 from specope import presentation
 from specope.presentation.canvas import limits
 
 pytestmark = pytest.mark.filterwarnings("error")
-
-
-def texts(figure):
-    return [text.get_text() for text in figure.findobj(Text) if text.get_visible()]
 
 
 def names(figure):
@@ -33,23 +27,6 @@ def row(axes, place):
         if set(line.get_ydata()) == {place}:
             drawn.setdefault(line.get_marker(), []).extend(line.get_xdata())
     return drawn
-
-
-def assert_legible(figure):
-    """No text leaves the figure or covers other text."""
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    shown = list(figure.texts)
-    for axes in figure.axes:
-        shown += [*axes.texts, *(axes.get_legend().texts if axes.get_legend() else ())]
-        if axes.axison:
-            shown += [*axes.get_xticklabels(), *axes.get_yticklabels(), axes._left_title]
-            shown += [axes.xaxis.label, axes.yaxis.label]
-    boxes = [(t.get_text(), t.get_window_extent().padded(-1)) for t in shown if t.get_text()]
-    for text, box in boxes:
-        assert all(figure.bbox.contains(*corner) for corner in box.corners()), text
-    for (a, first), (b, second) in itertools.combinations(boxes, 2):
-        assert not first.overlaps(second), (a, b)
 
 
 def test_a_result_shows_each_fit_the_interval_and_the_coverage(fitted):

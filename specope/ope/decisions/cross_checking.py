@@ -128,8 +128,9 @@ def objections(
     if tested is not None and not tested.passed:
         doubts.append(
             f"The backtest failed: for the policy that made the log, the estimator predicted "
-            f"{tested.predicted:.4g}, and other episodes earned {tested.observed:.4g}. Either the "
-            "estimator errs on this log, or that policy is hard to copy."
+            f"{tested.predicted:.4g}, and other episodes earned {tested.observed:.4g}. The "
+            "estimator may err on this log, or that policy may be hard to copy. Chance alone fails "
+            "up to one backtest in twenty, so see whether another `seed` fails too."
         )
     for name, other in (pair for found in others for pair in found.items()):
         own = results[name]
