@@ -99,7 +99,7 @@ def arrange(
         _refuse_repeats(sheet, roles, rows, steps, linked, is_clock)
         changes = rowwise.apply(np.subtract, steps[1:], steps[:-1])
         within = rowwise.take(changes, rowwise.flatnonzero(linked[:-1]))
-        size = _step_size(sheet, roles, options, within, rows, linked, is_clock)
+        size = _step_size(sheet, roles, options, within, rows, linked, is_clock, steps.min())
         if size is not None:
             _unlink_gaps(sheet, rows, linked, changes > 1.5 * size, is_clock)
             is_thinned = (~linked).sum() - first.sum() > 0.1 * n
@@ -262,6 +262,7 @@ def _step_size(
     rows: Array,
     linked: Array,
     is_clock: bool,
+    earliest: float,
 ) -> float | None:
     """By how much the step column grows in one step; None if it only orders the rows."""
     assert roles.step is not None
@@ -287,9 +288,8 @@ def _step_size(
             "are missing, pass `step_size=1`."
         )
     least, usual = float(changes.min()), float(np.quantile(changes, 0.5, method="lower"))
-    # Without stored next observations, a clock is all that says what a step is, so one spacing
-    # must clearly be the rule.
-    share = 0.6 if is_clock and roles.next_observations is None else 0.2
+    # A time that counts from 0 or 1 is likely in steps. In a calendar, one spacing must prevail.
+    share = 0.6 if is_clock and earliest > 1 else 0.2
     if least > 0:
         multiples = np.rint(changes / least)
         if np.allclose(changes / least, multiples, atol=0.01) and (multiples == 1).mean() >= share:
