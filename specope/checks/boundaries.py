@@ -8,6 +8,7 @@ from specope.checks.regression import surprise
 from specope.data import reloading
 from specope.data.arrays import Array
 
+_CHANCE = 1e-6  # A pattern that is less likely than this is taken to have a cause.
 _FALSE_STARTS = (
     "Leave out the rows after each ending with a `mask`, or pass the true start states as "
     "`initial_observations`."
@@ -86,37 +87,23 @@ def late_resets(rows: Excerpt) -> Fault | None:
     if resumes.mean() < 0.75 or np.ptp(rows.rewards[later[resumes]]):
         return None
     later = later[resumes]
-    firsts, seconds = rows.states[later], rows.following[later]
-
-    def is_among(states: Array) -> bool:
-        """Whether the log's very first state, which is a true start, could be one of these."""
-        half = len(states) // 2
-        usual = rows.nearest(spread_out(states[:half], 512), states[half:])
-        return bool(rows.nearest(rows.states[:1], states)[0] <= 2 * np.quantile(usual, 0.95))
-
     # Numbered states have no distances. There the final states are those that no step begins in.
     inner = rows.state[~rows.first]
     are_final = rows.states_recur and len(later) >= 20 and rows.state[0] in inner
-    are_final = are_final and not np.isin(rows.state[later], inner).any()
-    if not are_final and not is_among(seconds):
+    are_final = are_final and np.isin(rows.state[later], inner).mean() < 0.5
+    if not are_final and not _holds_first_state(rows, rows.following[later]):
         return None
-    errors = surprise(rows) ** 2
-    ordinary = errors[rows.followed & ~rows.terminated & ~rows.first]
-    is_odd = len(ordinary) > 0 and errors[later].mean() > 4 * ordinary.mean() + 1
-    is_odd = is_odd and errors[0] <= np.quantile(ordinary, 0.99)
-    from_end = rows.distance(firsts, rows.states[later - 1]) <= 1.5 * rows.stride
-    is_leap = np.median(rows.distance(firsts, seconds)) > 1.5 * rows.stride
-    is_elsewhere = is_leap and not is_among(firsts) and (rows.has_next or from_end.mean() > 0.8)
     # Among few states no single step may be odd, but these all have one and the same outcome.
-    is_alike = rows.rewards == rows.rewards[later[0]]
+    is_alike = (rows.rewards == rows.rewards[later[0]]) & ~rows.terminated
     is_home = is_alike & (rows.next_state == rows.state[0])
-    funnels = is_home[later].mean() > 0.9 and _chance_of(rows, later, is_home) < 1e-6
+    could_end = not (rows.first & rows.terminated).any()  # Else `later` holds only the survivors.
     runs_on = rows.has_next and (rows.state[later] == rows.next_state[later - 1]).all()
     runs_on = runs_on and len(np.unique(rows.state[later])) > 1
-    if funnels:
-        later = later[is_home[later]]  # The others are the true starts of further environments.
-    is_sure = funnels or is_odd or is_elsewhere or (are_final and rows.has_next)
-    is_sure = is_sure or (runs_on and _chance_of(rows, later, is_alike) < 1e-6)
+    if is_home[later].mean() > 0.9 and _chance_of(rows, later, is_home, could_end) < _CHANCE:
+        is_sure, later = True, later[is_home[later]]  # The others start further environments.
+    else:
+        is_sure = (are_final and rows.has_next) or _are_leaps(rows, later)
+        is_sure = is_sure or (runs_on and _chance_of(rows, later, is_alike, could_end) < _CHANCE)
     if not is_sure and not are_final:
         return None
     dropped = np.isin(np.arange(len(rows)), later)
@@ -130,9 +117,29 @@ def late_resets(rows: Excerpt) -> Fault | None:
     )
 
 
-def _chance_of(rows: Excerpt, at: Array, event: Array) -> float:
+def _holds_first_state(rows: Excerpt, states: Array) -> bool:
+    """Whether the log's very first state, which is a true start, could be one of these."""
+    half = len(states) // 2
+    usual = rows.nearest(spread_out(states[:half], 512), states[half:])
+    return bool(rows.nearest(rows.states[:1], states)[0] <= 2 * np.quantile(usual, 0.95))
+
+
+def _are_leaps(rows: Excerpt, at: Array) -> bool:
+    """Whether these first steps, unlike the log's very first, are none that the task would make."""
+    errors = surprise(rows) ** 2
+    ordinary = errors[rows.followed & ~rows.terminated & ~rows.first]
+    is_odd = len(ordinary) > 0 and errors[at].mean() > 4 * ordinary.mean() + 1
+    if is_odd and errors[0] <= np.quantile(ordinary, 0.99):
+        return True
+    firsts, reach = rows.states[at], 1.5 * rows.stride
+    from_end = rows.has_next or np.mean(rows.distance(firsts, rows.states[at - 1]) <= reach) > 0.8
+    is_far = np.median(rows.distance(firsts, rows.following[at])) > reach
+    return bool(from_end and is_far and not _holds_first_state(rows, firsts))
+
+
+def _chance_of(rows: Excerpt, at: Array, event: Array, could_end: bool = False) -> float:
     """The chance of an event in all the rows `at`, by its rate after like rows elsewhere."""
-    others, event = rows.source >= 0, event & ~rows.terminated
+    others = (rows.source >= 0) & (could_end | ~rows.terminated)
     others[at] = False
     keys = rows.pair if rows.log.discrete else rows.state
     cells = np.unique(keys, return_inverse=True)[1]
@@ -156,7 +163,7 @@ def early_resets(rows: Excerpt) -> Fault | None:
     is_odd = errors[at].mean() > 4 * errors[~rows.last].mean() + 1
     is_odd = is_odd and np.mean(errors[at] > np.quantile(errors[~rows.last], 0.9)) > 0.3
     event = rows.next_state == rows.next_state[at[0]]
-    if not is_odd and not (is_one and _chance_of(rows, at, event) < 1e-6):
+    if not is_odd and not (is_one and _chance_of(rows, at, event) < _CHANCE):
         return None
     what = "a start state" if is_start else "always the same"
     return Fault(
@@ -182,15 +189,14 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
         at = _leaps_to_starts(rows, errors)
     if not len(at) or _remembers(rows, at):
         return None
+    option = "lengths" if len(rows.heads) == 1 else "time_limit"
     regular = f", every {period:,} rows" if period else ""
     return Fault(
         "unmarked_resets",
         f"The state jumps back to where episodes start after {rows.name(at)}{regular}, though "
         "nothing marks an ending there. The log seems to hold several runs, so these transitions "
         "are not real.",
-        f"Pass `lengths={period}`, or mark the runs with `truncated` or `episode_id`."
-        if period and len(rows.heads) == 1
-        else f"Pass `time_limit={period}`, or mark the runs with `truncated` or `episode_id`."
+        f"Pass `{option}={period}`, or mark the runs with `truncated` or `episode_id`."
         if period
         else "Mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
     )
@@ -223,7 +229,7 @@ def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:
         is_unexplained = (errors[at] ** 2).mean() > 4 * (
             errors[inner[taken % period > 0]] ** 2
         ).mean()
-        if event is is_home and (is_unexplained or _chance_of(rows, at, is_home) < 1e-6):
+        if event is is_home and (is_unexplained or _chance_of(rows, at, is_home) < _CHANCE):
             return period, at
         landings = rows.following[at]
         reach = 2 * np.quantile(rows.distance(landings, landings.mean(axis=0)), 0.95)

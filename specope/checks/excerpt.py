@@ -231,12 +231,6 @@ class Excerpt:
         rest = f" and {'' if self.is_whole else 'at least '}{more:,} more" if more > 0 else ""
         return f"row{'s' * (len(numbers) > 1)} {shown}{rest}"
 
-    def describe(self, row: int) -> str:
-        """A row's observation in the log's words."""
-        shown = zip(self.columns[:_SHOWN], self.states[row], strict=False)
-        words = ", ".join(self.log.describe_column(int(c), float(v)) for c, v in shown)
-        return words + " ..." * (len(self.columns) > _SHOWN)
-
 
 def _varying_columns(log: Dataset, width: int) -> Array:
     if width <= _MOST_COLUMNS:

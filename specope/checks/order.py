@@ -181,9 +181,9 @@ def _predictable(features: Array, targets: Array, used: Array, most: int) -> Arr
 
 
 def _could_take_turns(rows: Excerpt, count: int) -> bool:
-    """Episodes of one length also repeat at a lag, but their ends all fall to one environment."""
-    ends = rows.row[rows.tails[:-1]][: _ROWS // 2] % count
-    return len(ends) < 4 or np.bincount(ends).max() < 0.9 * len(ends)
+    """Episodes of one length also repeat at a lag, but their starts all fall to one environment."""
+    turns = rows.row[rows.heads[rows.is_start]][: _ROWS // 2] % count
+    return len(turns) < 4 or rows.lacks_strays or np.bincount(turns).max() < 0.9 * len(turns)
 
 
 def _ends_out_of_place(rows: Excerpt, features: Array, actions: Array) -> bool:

@@ -68,6 +68,7 @@ def review_log(
     overruled = _check_arguments(gamma, horizon, overrule)
     log = as_dataset(dataset)
     findings: list[Finding] = []
+    rows: Excerpt
 
     def stands(fault: Fault | None) -> bool:
         """Repair or report a fault, and say whether it is serious."""
@@ -93,7 +94,8 @@ def review_log(
 
     with np.errstate(all="ignore"):
         rows = Excerpt(log)
-        checks = (*_READING, partial(deadline.hidden_deadline, gamma=gamma, horizon=horizon))
+        checks = list(_READING)
+        checks.append(partial(deadline.hidden_deadline, gamma=gamma, horizon=horizon))
         if not any(stands(check(rows)) for check in checks):
             for fault in dependence.dependences(rows, gamma):
                 stands(fault)

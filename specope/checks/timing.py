@@ -25,7 +25,7 @@ def uneven_time(rows: Excerpt) -> Fault | None:
             "broken_order",
             f"The time runs backwards after {rows.name(at[gaps < 0])}, within an episode.",
             "Sort the rows by time, or mark where episodes end.",
-            matters=np.mean(gaps < 0) > 0.002,
+            matters=bool(np.mean(gaps < 0) > 0.002),
         )
     # A clock that is coarser than the steps says nothing of their length.
     if not len(at) or (usual := np.median(gaps)) <= 0:
