@@ -8,6 +8,7 @@ interrupted run.
 
 import argparse
 import itertools
+import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -54,12 +55,20 @@ class Case:
     learned: dict[object, Any] = field(default_factory=dict)
 
 
+def _true_values(robot: control.ControlTask) -> dict[str, float]:
+    """They take many rollouts, which the control benchmark has made if its policies are these."""
+    for record in json.loads((runner.RESULTS / "control.json").read_text()):
+        if (record["task"], record["digest"], record["level"]) == (robot.name, robot.digest, None):
+            return {name: own["true_value"] for name, own in record["results"].items()}
+    return robot.truths
+
+
 @lru_cache(1)
 def load(name: str, seed: int, size: int | None, folder: Path | None) -> Case:
     if name in control.MUJOCO:
         robot = control.load(name, "mixed", seed, folder, rows=size or control.tasks.ROWS)
-        middle = {LEVEL: robot.policies[LEVEL]}
-        return Case(robot.dataset, robot.gamma, middle, robot.truths, robot.spread)
+        middle, known = {LEVEL: robot.policies[LEVEL]}, _true_values(robot)
+        return Case(robot.dataset, robot.gamma, middle, known, float(np.ptp(list(known.values()))))
     task = datasets.load(name, regime=REGIMES[name], size=size, target=1, seed=seed)
     log, chosen = task.dataset, list(task.candidates.items())[::3]
     if task.regime == "near":
