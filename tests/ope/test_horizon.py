@@ -124,6 +124,7 @@ class Endless:
     [
         ({"horizon": 0}, "whole number of steps"),
         ({"horizon": 2.5}, "whole number of steps"),
+        ({"horizon": 10**9}, "Use a shorter one"),
         ({"level": 95}, "between 0 and 1"),
         ({"horizon": 3, "method": Endless()}, "takes_horizon"),
         ({"horizon": 3, "update": "explicit"}, "cannot stop"),
@@ -132,4 +133,4 @@ class Endless:
 )
 def test_refusals(options, message):
     with pytest.raises(ValueError, match=message):
-        evaluate_policy(switch(20), coin(1), 0.9, **options)
+        evaluate_policy(switch(20), coin(1), 1, **options)

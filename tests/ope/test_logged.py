@@ -87,7 +87,7 @@ def test_a_logger_that_mixes_policies_is_judged_by_what_it_earned():
     log["next_observations"] = log["actions"][:, None] * 1.0
     log["rewards"] = log["actions"] * (np.arange(8000) % 20 > 0) * 1.0
     log["observations"] = log["rewards"][:, None]
-    result = evaluate_policy(log, LOGGED, 0.9, overrule="padding")
+    result = evaluate_policy(log, LOGGED, 0.9)
     assert result.interval[0] < 4.5 < result.interval[1]
     assert result.value == pytest.approx(4.5, abs=0.2)
 

@@ -5,9 +5,10 @@ Usage, from tests/: python -m storage.make_samples
 
 from pathlib import Path
 
+import numpy as np
 import toys
 
-from specope import evaluate_policy
+from specope import LOGGED, __version__, compare_policies, evaluate_policy
 from specope.ope import Estimate
 from specope.storage.envelope import VERSION
 
@@ -26,3 +27,10 @@ if __name__ == "__main__":
     result.save(FOLDER / f"own-v{VERSION}.safetensors")
     result = evaluate_policy(toys.drift(50), toys.constant(0.2), 0.9, hidden=(8, 8), n_features=3)
     result.save(FOLDER / f"drift-v{VERSION}.safetensors")
+    log = toys.switch(40, noise=0.5) | {"observation_names": ["lamp"]}
+    small = {"hidden": (4,), "n_features": 2, "steps": 2}
+    policies = {"always": toys.coin(1), "coin": toys.coin(0.5)}
+    compare_policies(log, policies, 0.9, checkpoint=FOLDER / f"checkpoint-{__version__}", **small)
+    table = compare_policies(log, policies | {"now": LOGGED}, 1, horizon=5, level=0.9, **small)
+    table.save(FOLDER / f"comparison-v{VERSION}.safetensors")
+    print(table, table.by_group(np.arange(40) < 20)[True].difference("always", "now"))

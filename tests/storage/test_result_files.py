@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import zlib
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 import safetensors.numpy
 import toys
 
-from specope import Dataset, load_result, npiv
+from specope import Comparison, Dataset, compare_policies, load_result, npiv
 from specope.storage import envelope, save_result
 
 SAMPLES = Path(__file__).parents[1] / "data/results"
@@ -161,3 +162,38 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="not a dict"):
         save_result({}, tmp_path / "result")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_version_2_comparisons_still_load_and_say_why_they_have_no_groups():
+    table = load_result(SAMPLES / "comparison-v2.safetensors")
+    gap = table.difference("always", "coin")
+    assert [gap.value, *gap.interval] == pytest.approx([4.3455862, 3.8100969, 4.8810755])
+    with pytest.raises(ValueError, match="an earlier release"):
+        table.by_group([0] * 40)
+
+
+def test_version_3_holds_a_horizon_a_level_and_groups():
+    table = load_result(SAMPLES / "comparison-v3.safetensors")
+    now = table.results["now"]
+    assert (now.horizon, now.level, now.method) == (5, 0.9, "logged")
+    assert (now.provenance.version, now.provenance.columns) == ("0.3.0", ("lamp",))
+    assert "only good to" in now.doubts[0]
+    gap = table.by_group(np.arange(40) < 20)[True].difference("always", "now")
+    assert [gap.value, *gap.interval] == pytest.approx([1.8535255, 1.1099882, 2.5889766])
+    assert table.by_group("lamp").sizes == {0: 40}
+
+
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0"])
+def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
+    folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
+    stored = {path: path.read_bytes() for path in folder.iterdir()}
+    coin, always = sorted(map(load_result, stored), key=float)
+    assert (coin.value, always.value) == pytest.approx((4.380553, 8.726140))
+    assert always.q([[0.0]], [1]) == pytest.approx(always.value)
+    gap = Comparison(results={"always": always, "coin": coin}).difference("always", "coin")
+    assert gap.stderr < np.hypot(always.stderr, coin.stderr)
+    compare_policies(
+        toys.switch(40), {"coin": toys.coin(0.5)}, 0.5, method="wpdis", checkpoint=folder
+    )
+    assert len(list(folder.iterdir())) == 3
+    assert stored == {path: path.read_bytes() for path in stored}

@@ -33,6 +33,7 @@ class Induction:
             if np.abs(left).max() < tuning.NOTHING_LEFT:
                 self.steps = h
                 break
+            check_length(h, horizon)
         # Values change fastest when few steps are left.
         spaced = 1 + (self.steps - 1) * np.linspace(0, 1, tuning.KNOTS) ** 1.5
         least = np.arange(1, tuning.KNOTS + 1)
@@ -73,6 +74,15 @@ class Induction:
             for knot, share in between(self.knots, h):
                 moved += share * errors[knot]
         return moved
+
+
+def check_length(steps: float, horizon: int) -> None:
+    """Refuse an induction of so many `steps`, which would seem to hang."""
+    if steps > tuning.LONGEST_INDUCTION:
+        raise ValueError(
+            f"`horizon` is {horizon:,}, and episodes go on for over {tuning.LONGEST_INDUCTION:,} "
+            "of those steps. Use a shorter one, or a smaller `gamma` and no `horizon`."
+        )
 
 
 def between(knots: Array, h: int) -> list[tuple[int, float]]:

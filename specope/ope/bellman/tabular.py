@@ -251,6 +251,3 @@ def sparse_solver(matrix: object) -> Callable[[Array, bool], Array]:
         return factorised().solve(b, "T" if transposed else "N")
 
     return solve
-
-
-_solver = sparse_solver

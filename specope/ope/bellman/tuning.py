@@ -29,6 +29,7 @@ AMPLE_REWARDS = 12.0  # Rows that show a reward so many times tell their own var
 
 KNOTS = 24  # Under a horizon, errors are followed at so many numbers of steps left.
 NOTHING_LEFT = 1e-9  # An induction stops once so small a share of the return is still to come.
+LONGEST_INDUCTION = 100_000
 OUTGROWN, STRONGER_RIDGES = 1.5, 5  # A Q so many times what the rewards allow has diverged.
 KEPT_STARTS = 4096  # So many starts keep their replicates, which takes a megabyte.
 REPLICATED_ROWS = 5000  # Of each pair of a table. More would tell its variance no better.

@@ -13,6 +13,7 @@ import torch
 from specope.data import Dataset
 from specope.data.chunking import slices
 from specope.ope.bellman import HorizonQ, LearnedQ, QFunction, solve_on_all_rows, stage2_losses
+from specope.ope.bellman.induction import check_length
 from specope.ope.context import Context
 from specope.ope.estimator import Estimate
 from specope.ope.estimators import tuning
@@ -59,7 +60,10 @@ class BellmanEstimator(StagedEstimator):
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         if horizon is not None and self.settings.update == "explicit":
             raise ValueError('`update="explicit"` cannot stop at a `horizon`. Leave one out.')
-        return super().prepare(dataset, gamma, horizon)
+        log = super().prepare(dataset, gamma, horizon)
+        if horizon is not None:
+            check_length(log.horizon, horizon)
+        return log
 
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         """The policies that learn their features together. A later one changes no full group."""
