@@ -82,6 +82,7 @@ class Coverage:
         visits: The rollouts' rows, with weights that sum to 1.
         uncovered: The share of the visits that lie outside the log.
         usual_disagreement: That of the members on the log's own rows.
+        deep: Whether the dynamics needed the deep model.
     """
 
     target: TargetPolicy
@@ -92,17 +93,18 @@ class Coverage:
     outside: Array
     uncovered: float
     usual_disagreement: float
+    deep: bool
 
     @classmethod
     def measure(
-        cls, target: TargetPolicy, cells: Cells, rollouts: Rollouts, usual: float
+        cls, target: TargetPolicy, cells: Cells, rollouts: Rollouts, usual: float, deep: bool
     ) -> "Coverage":
         visits = rollouts.visits
         visits = replace(visits, weights=visits.weights / visits.weights.sum())
         found, distances = cells.locate(visits)
         outside = (distances > cells.radius) | rollouts.escaped
         uncovered = float(to_array(visits.weights) @ outside)
-        return cls(target, rollouts, cells, visits, found, outside, uncovered, usual)
+        return cls(target, rollouts, cells, visits, found, outside, uncovered, usual, deep)
 
     @property
     def has_gaps(self) -> bool:

@@ -48,6 +48,8 @@ class Simulator:
     def run(self, target: TargetPolicy, policies: int = 1) -> Coverage:
         """Each of a group of `policies` gets fewer visits than it would alone."""
         visits = target.log.affordable(int(self._visits * policies**0.75)) // policies
-        return Coverage.measure(
-            target, self._cells, roll_out(self._stepper, target, visits), self._usual
+        rollouts, deep = (
+            roll_out(self._stepper, target, visits),
+            isinstance(self._model, ResidualModel),
         )
+        return Coverage.measure(target, self._cells, rollouts, self._usual, deep)

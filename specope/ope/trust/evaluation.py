@@ -54,15 +54,15 @@ class Evaluation:
     def weight(self) -> float:
         """That of the rollouts' return in the value.
 
-        The two estimates share the log's noise, so their other errors decide. Those are known only
-        roughly, so the weights go with their fourth powers, and the better one wins sooner.
+        The two estimates share the log's noise, so the weights go with the inverse variances of
+        their other errors.
         """
         if self.simulator is None or self.model_based or not self.blends:
             return float(self.simulator is not None and self.model_based)
         own = math.sqrt(max(self._loop.stderr**2 - self.simulator.sampling**2, 0.0))
         # Where the loop's rows are simulated, it repeats the simulator's guesses.
         other = self.simulator.size(guessing=1 - self.solution.simulated_share)
-        return own**4 / (own**4 + other**4) if own else 0.0
+        return own**2 / (own**2 + other**2) if own else 0.0
 
     @property
     def value(self) -> float:
@@ -137,6 +137,7 @@ class Evaluation:
         # Either estimate may be the right one, with the odds of its weight. Where they disagree,
         # one of the two errors is misjudged, and the odds are even.
         variance += (1 / 4 if self.disagrees else w * (1 - w)) * self.gap**2
+        variance += self.simulator.common**2
         mixed = self._loop.times(1 - w).plus(
             variance + (self.simulator_share * self.simulator.size()) ** 2
         )

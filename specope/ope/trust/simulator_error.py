@@ -19,12 +19,14 @@ class SimulatorError:
         sampling: From the log's own noise.
         noise: From the rollouts' chance, the scatter of the members, and what they all share.
         guess: From the steps on which the members disagree, and the endings that were presumed.
+        common: What the loop shares with it, so that no weight or gap between them shows it.
     """
 
     value: float
     sampling: float
     noise: float
     guess: float
+    common: float
 
     @classmethod
     def of(cls, coverage: Coverage, loop_sampling: float) -> Self:
@@ -42,10 +44,11 @@ class SimulatorError:
             tuning.BY_NOVELTY * max(coverage.novelty - 1, 0),
             tuning.BLIND * rollouts.stranded,
         )
-        return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale)
+        common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
+        return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale, common)
 
     def size(self, guessing: float = 1.0) -> float:
-        """All but the sampling error, with that share of the guesses."""
+        """Its own errors but for sampling, with that share of the guesses."""
         return math.hypot(self.noise, guessing * self.guess)
 
 

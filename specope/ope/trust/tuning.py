@@ -16,12 +16,13 @@ PROBES = 4096  # The states in which the policy's actions are held against the l
 # Fits that agree can share an error, and so can a simulator's members. These allowances, as
 # shares of the range, are about the size of such errors on the benchmark tasks.
 SHARED_BY_FITS, SHARED_BY_MODELS = 0.001, 0.01
+SHARED_WITH_CONTACTS = 0.02  # By the loop and the simulator, where the dynamics need a deep model.
 # A simulator's error, as a share of the usual range, grows with its members' disagreement on the
 # visits, and with how many times their usual disagreement that is. A blind guess has the last.
 BY_DISAGREEMENT, BY_NOVELTY, BLIND = 0.6, 0.012, 0.35
 NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.
-OUTWEIGHED = 0.75  # With more weight on the rollouts, the loop's faults only widen the interval.
+OUTWEIGHED = 2 / 3  # With more weight on the rollouts, the loop's faults only widen the interval.
 
 NEGLIGIBLE = 1e-6  # A probability this small is a softmax's tail, and no wish of the policy.
 ENDLESS = 1e6  # So many expected steps mean that episodes do not end.
