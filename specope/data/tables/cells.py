@@ -113,7 +113,10 @@ class Cells:
 
     def flags(self, column: int, excused: Array) -> Array:
         """True and false in any usual spelling. The `excused` rows may be empty."""
-        if is_text(cells := self.sheet.columns[column]):
+        cells = self.sheet.columns[column]
+        if pa.types.is_boolean(cells.type) and not cells.null_count:
+            return np.array(mask(cells))
+        if is_text(cells):
             values = look_up(cells, lambda texts: [*map(spelling.flag, trimmed(texts).to_pylist())])
             missing = np.isnan(values)
         else:

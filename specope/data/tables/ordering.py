@@ -46,6 +46,14 @@ class Arrangement:
     is_counted: bool
     times: Array | None
 
+    @functools.cached_property
+    def _is_as_stored(self) -> bool:
+        return _ascend(self.rows)
+
+    def rows_at(self, positions: Array) -> Array:
+        """The rows at some positions, with no copy if the table was in order."""
+        return positions if self._is_as_stored else rowwise.take(self.rows, positions)
+
     @property
     def last(self) -> Array:
         """Whether a position closes an episode."""
@@ -77,7 +85,7 @@ def arrange(
                 by_step = rowwise.order(keys, steps)
                 runs_on = (first[1:] | _compare(np.not_equal, steps, by_step)).all()
                 rows = by_step if runs_on else rows
-        steps = rowwise.take(steps, rows)
+        steps = steps if _ascend(rows) else rowwise.take(steps, rows)
     ended, bare = ended[rows], bare[rows]
     marked = (
         None if roles.is_first is None else cells.flags(roles.is_first, np.zeros(n, bool))[rows]
@@ -92,13 +100,13 @@ def arrange(
             first[1:] |= (steps[1:] <= steps[:-1]) & (steps[1:] == steps.min())
 
     linked, start = np.r_[~first[1:], False], first.copy()
-    elapsed, size = rowwise.elapsed(first), None
+    elapsed, size = None, None
     if is_clock and steps is not None and (steps[1:] == steps[:-1])[linked[:-1]].all():
         steps = None  # The date of each episode, and not of its steps.
     if steps is not None:
         _refuse_repeats(sheet, roles, rows, steps, linked, is_clock)
         changes = rowwise.apply(np.subtract, steps[1:], steps[:-1])
-        within = rowwise.take(changes, rowwise.flatnonzero(linked[:-1]))
+        within = _where(changes, linked[:-1])
         size = _step_size(sheet, roles, options, within, rows, linked, is_clock, steps.min())
         if size is not None:
             _unlink_gaps(sheet, rows, linked, changes > 1.5 * size, is_clock)
@@ -111,7 +119,9 @@ def arrange(
             else:
                 origin = np.broadcast_to(steps[first & ~late].max(), n)
                 start &= ~late
-            elapsed = rowwise.apply(lambda now, then: np.rint((now - then) / size), steps, origin)
+            elapsed = rowwise.apply(
+                lambda now, then: np.rint((now - then) / size).astype(np.int64), steps, origin
+            )
     if roles.episode_id and roles.step is None and options.step is None:
         _refuse_unsorted(sheet, roles, options, rows, linked)
     if roles.episode_id:
@@ -119,13 +129,30 @@ def arrange(
     if marked is not None:
         linked[:-1] &= ~marked[1:]
         start = marked
+    elapsed = rowwise.elapsed(first) if elapsed is None else elapsed
     is_timed = (is_clock or size is None) and options.step_size != "any"
     times = steps if is_timed else None
     return Arrangement(rows, first, linked, start, elapsed, size is not None, times)
 
 
+def _ascend(rows: Array) -> bool:
+    return bool((rows[1:] > rows[:-1]).all())
+
+
+def _where(values: Array, kept: Array) -> Array:
+    """`values[kept]`, a chunk at a time."""
+    result, filled = rowwise.empty(int(kept.sum()), values.dtype), 0
+    for part in arrays.chunks(values):
+        found = values[part][kept[part]]
+        result[filled : filled + len(found)] = found
+        filled += len(found)
+    return result
+
+
 def _compare(test: np.ufunc, values: Array, rows: Array) -> Array:
     """The test of each value against the one before it, with the values in the order `rows`."""
+    if _ascend(rows):
+        return np.asarray(test(values[1:], values[:-1]))
     return rowwise.apply(lambda now, then: test(values[now], values[then]), rows[1:], rows[:-1])
 
 
@@ -368,9 +395,9 @@ def _refuse_overruns(sheet: Sheet, roles: Roles, rows: Array, overrun: Array) ->
         at, ids = int(overrun.argmax()), sheet.names[roles.episode_id[0]]
         raise ReusedIdError(
             f"A flag ends the episode in {sheet.place(rows[at - 1])}, but {sheet.place(rows[at])} "
-            f"goes on with the same {ids!r}. Flag the last step only, remove any padding, and add "
-            f"a 'step' column if the rows are out of order. If one id covers several episodes, "
-            f'pass `stream="{ids}"`.{_files_hint(sheet)}'
+            f"goes on with the same {ids!r}. Flag the last step only, leave out padding with "
+            "`mask=...` or `lengths=...`, and add a 'step' column if the rows are out of order. If "
+            f'one id covers several episodes, pass `stream="{ids}"`.{_files_hint(sheet)}'
         )
 
 

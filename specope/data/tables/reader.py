@@ -53,7 +53,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     terminated = endings.find_terminations(sheet, roles, options, flags, order, bare)
     observed = read_observations(cells, roles, options, order, terminated)
     observations = observed.current
-    following, successor, known = _successors(observed, order)
+    known = order.linked if observed.following is None else ~observed.lacking[order.rows]
 
     usable = (known | terminated) & ~bare[order.rows]
     if not usable.any():
@@ -69,7 +69,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     # A run is a stretch of an episode with no step missing.
     opens = np.r_[True, ~(order.linked & usable)[:-1]]
     runs = rowwise.runs(opens)
-    rows, starts = rowwise.take(order.rows, at), np.flatnonzero(order.start)
+    rows, starts = order.rows_at(at), np.flatnonzero(order.start)
     initial = options.initial_observations
     if frames.is_frame(initial) and observed.names is not None:
         columns = tuple(observed.names)
@@ -85,8 +85,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         "action_name": options.action_name or _action_name(sheet, roles),
         "action_labels": acted.labels,
         "propensities": None if chances is None else rowwise.take(chances, rows),
-        "steps": rowwise.take(order.elapsed, at) if order.is_counted else None,
-        "times": None if order.times is None else rowwise.take(order.times, at),
+        "steps": _pick(order.elapsed, at) if order.is_counted else None,
+        "times": None if order.times is None else _pick(order.times, at),
     }
     if layout is not None:
         keywords = layout.keywords(keywords, rows, options)
@@ -100,9 +100,9 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         states,
         actions,
         paid,
-        _pick(following, rowwise.take(successor, at)),
+        _successors(observed, order, at),
         terminated[at],
-        episode_id=rowwise.take(runs, at),
+        episode_id=_pick(runs, at),
         # Left out where it says nothing new, so that `Dataset` looks for shuffled rows.
         is_first=None if layout is None and (opens == order.start)[at].all() else order.start[at],
         initial_observations=initial,
@@ -199,13 +199,12 @@ def _check_bare_rows(
         )
 
 
-def _successors(observed: Observed, order: Arrangement) -> tuple[Tree, Array, Array]:
-    """Where the next observations are: the arrays and, by position, the row and if it is known."""
+def _successors(observed: Observed, order: Arrangement, at: Array) -> Tree:
+    """The next observations of some positions. One with none repeats its own."""
     if observed.following is not None:
-        return observed.following, order.rows, ~observed.lacking[order.rows]
-    positions = rowwise.arange(len(order.rows))
-    positions += order.linked
-    return observed.current, rowwise.take(order.rows, positions), order.linked
+        return _pick(observed.following, order.rows_at(at))
+    onward = rowwise.apply(lambda part: order.rows[part + order.linked[part]], at)
+    return _pick(observed.current, onward)
 
 
 def _pick(tree: Tree, rows: Array) -> Tree:
