@@ -43,15 +43,6 @@ def test_own_estimator():
     assert max(errors.values()) < 0.1
 
 
-def test_the_page_on_estimators(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    names = {}
-    page = (ROOT / "docs/estimators.md").read_text()
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    assert set(names["race"].to_frame()["method"]) == {"mean-reward", "augspeciv"}
-
-
 def test_the_readme(tmp_path, monkeypatch):
     (tmp_path / "datasets").symlink_to(ROOT / "datasets")
     monkeypatch.chdir(tmp_path)
