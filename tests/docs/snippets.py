@@ -4,6 +4,7 @@
 """
 
 import re
+import runpy
 import tomllib
 from pathlib import Path
 
@@ -53,8 +54,6 @@ def test_install_commands_work_from_a_clone(page):
 
 
 def the_tutorial_decides_rightly(names):
-    import runpy
-
     clinic = runpy.run_path(str(ROOT / "datasets/make_clinic.py"))
     truths = clinic["true_value"](names["proposal"]), clinic["true_value"](None)
     low, high = names["gain"].interval
