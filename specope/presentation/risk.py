@@ -1,6 +1,7 @@
 """The pictures of a return's distribution, and of sensitivity. Lengths are in inches."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -94,7 +95,12 @@ def draw_sensitivity(found: Sensitivity | SensitivityComparison, on_page: bool) 
         bounds = {1.0: (own.value, own.value), **own.bounds}
         odds, ends = list(bounds), np.array(list(bounds.values()))
         wider = np.array(list({1.0: own.result.interval, **own.intervals}.values()))
-        style = {"color": colour, "marker": marker, "markersize": 4, "clip_on": False}
+        style: dict[str, Any] = {
+            "color": colour,
+            "marker": marker,
+            "markersize": 4,
+            "clip_on": False,
+        }
         handles.append(axes.plot(odds, ends, linewidth=1.5, **style)[0])
         axes.fill_between(odds, *ends.T, color=colour, alpha=0.12, linewidth=0)
         axes.plot(odds, wider, color=colour, linewidth=0.9, linestyle=":")

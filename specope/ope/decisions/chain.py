@@ -136,7 +136,8 @@ def _by_tree(moves: Moves, least: int) -> tuple[Array, ...]:
         return np.hstack([q[:, None], states, coder.codes(actions)], dtype=np.float32)
 
     own, blocks = columns(moves.q, states, actions), coder.blocks(actions)
-    cell, trees = np.zeros(len(own), np.int64), []
+    cell = np.zeros(len(own), np.int64)
+    trees: list[tuple[Partition, int] | None] = []
     propensity: list[float] = []
     for block in range(coder.n_blocks):
         # A sample of the log may lack a rare action, for which the first tree then stands in.
@@ -156,7 +157,7 @@ def _by_tree(moves: Moves, least: int) -> tuple[Array, ...]:
     kept = own.shape[1] if moves.result.horizon and own.shape[1] <= _MOST_SLOPES else 1
     option_cell = np.zeros(moves.actions.shape[:2], np.int64)
     option_columns = np.zeros((*option_cell.shape, kept), np.float32)
-    for option in range(option_cell.shape[1]):
+    for option in range(moves.actions.shape[1]):
         asked = columns(moves.option_q[:-1, option], nodes, moves.actions[:, option])
         tree, first = trees[option * moves.lists_actions] or next(filter(None, trees))
         option_cell[:, option], option_columns[:, option] = first + tree(asked), asked[:, :kept]

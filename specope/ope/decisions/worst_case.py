@@ -115,7 +115,7 @@ class WorstCase:
         """Each cluster's part in the sampling error of `value`, and then each propensity's."""
         chain, moves, log = self.chain, self.chain.moves, self.chain.moves.target.log
         m, cells, taken = len(self.shares), len(chain.counts), chain.propensity
-        nodes = np.bincount(moves.starts, minlength=m) / len(moves.starts)
+        nodes: Array = np.bincount(moves.starts, minlength=m) / len(moves.starts)
         by_row, by_cell = np.zeros(len(chain.cell)), np.zeros(cells)
         after = self._q if chain.horizon is None else [*self._q[1:], None]
         for step, (q, q_after) in enumerate(zip(self._q, after, strict=True)):
@@ -144,6 +144,6 @@ def worst_gap(low: WorstCase, high: WorstCase) -> WorstCase:
     shared = np.minimum(low.shares, high.shares)
 
     def parting(step: int) -> Array:
-        return sum(((own.shares - shared) * own.option_q(step)).sum(1) for own in (low, high))
+        return np.sum([(own.shares - shared) * own.option_q(step) for own in (low, high)], (0, 2))
 
     return WorstCase(low.chain, low.odds, 0, shared, parting)
