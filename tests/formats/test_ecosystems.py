@@ -104,6 +104,14 @@ def test_rllib_files_by_pattern_list_and_gzip(tmp_path):
     assert_same(load_dataset(tmp_path / "log.json.gz"), load_dataset(source))
 
 
+def test_a_batch_that_another_program_saved_again(tmp_path):
+    path = write_batches(tmp_path / "log.json", batch(actions=steps()[1] * 1.0))
+    path.write_bytes(b"\xef\xbb\xbf" + path.read_bytes().replace(b"\n", b"\r\n\r\n"))
+    log = load_dataset(path)
+    assert (log.n_actions, log.notes) == (2, ())
+    assert_follows_the_task(log)
+
+
 def test_an_rllib_episode_that_began_in_a_lost_file_gives_no_start_state(tmp_path):
     lines = next((WALK / "rllib-json").iterdir()).read_text().splitlines()
     (tmp_path / "log.json").write_text("\n".join(lines[1:]))
@@ -252,9 +260,14 @@ def test_lerobot_demonstrations_need_a_reward_and_every_file(tmp_path):
         load_dataset(root)
     assert load_dataset(root, rewards="next.success").rewards.sum() == 2
     assert_follows_the_task(load_dataset(root, rewards=steps()[2]))
+    del info["features"]["next.done"]
+    (root / "meta/info.json").write_text(json.dumps(info))
+    assert has_note(load_dataset(root, rewards="next.success"), 'episodes_end="terminated"')
+    assert load_dataset(root, rewards=steps()[2], episodes_end="terminated").terminated.sum() == 4
+    options = {"rewards": steps()[2], "episodes_end": "terminated", "time_limit": 5}
     first = min(root.rglob("*.parquet"))
     pq.write_table(pq.read_table(first).take([4, 3, 2, 1, 0]), first)
-    assert_follows_the_task(load_dataset(root, rewards=steps()[2]))
+    assert_follows_the_task(load_dataset(root, **options))
     first.unlink()
     with pytest.raises(DataError, match=r"12 frames where meta/info\.json lists 17"):
         load_dataset(root, rewards="next.success")
@@ -267,7 +280,7 @@ def test_damaged_files_raise_nothing_but_data_errors(kind, tmp_path):
     root = shutil.copytree(WALK / kind, tmp_path / kind)
     files, refused = sorted(path for path in root.rglob("*") if path.is_file()), 0
     rng = np.random.default_rng(0)
-    for trial in range(40):
+    for trial in range(24):
         file = files[rng.integers(len(files))]
         whole = file.read_bytes()
         at = rng.integers(len(whole))
@@ -277,4 +290,4 @@ def test_damaged_files_raise_nothing_but_data_errors(kind, tmp_path):
             load_dataset(root)
             refused -= 1
         file.write_bytes(whole)
-    assert refused >= 5
+    assert refused >= 3

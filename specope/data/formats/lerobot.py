@@ -205,6 +205,12 @@ def _endings(columns: Mapping[str, Array], notes: list[str], *, is_told: bool) -
         if f"next.{flag}" in columns
     }
     success = flags.pop("success", np.zeros(len(last), bool))
+    if not flags and not is_told:
+        notes.append(
+            "It has no `next.done`, so every episode was read as cut off while the task went on. "
+            'If episodes truly end, pass episodes_end="terminated".'
+        )
+        return {"truncated": last}
     if is_told or flags.keys() != {"done"}:
         return flags
     ended, note = settle_endings(last, columns["frame_index"], flags["done"], success)

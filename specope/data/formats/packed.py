@@ -59,6 +59,7 @@ def _disassemble(data: bytes) -> Any:
         items, stack[start:] = stack[start:], []
         return items
 
+    value: Any
     for opcode, value, _ in pickletools.genops(data):
         name = opcode.name
         if name == "MEMOIZE" or name.endswith("BINPUT"):

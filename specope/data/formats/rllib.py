@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import arrays, chunking
+from specope.data.actions import retype
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.formats import common, flat, rllib_files
@@ -87,6 +88,8 @@ def read(
     chances = _chances(found)
 
     space = steps.space if action_space is None else action_space
+    if space is None and getattr(found["actions"], "ndim", 0) == 1:  # A Box has an axis more.
+        found["actions"] = retype(found["actions"], None, may_be_labels=True)
     is_scaled = chances is not None if scaled_actions is None else scaled_actions
     if is_scaled and space is None:
         if any(leaf.dtype.kind == "f" for leaf in leaves(found["actions"])):

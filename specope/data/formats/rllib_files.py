@@ -4,6 +4,7 @@ A record is a `SampleBatch`, a `MultiAgentBatch`, an episode packed with msgpack
 """
 
 import base64
+import codecs
 import gzip
 import io
 import json
@@ -40,7 +41,7 @@ def is_file(path: Path) -> bool:
         if head == b"PAR1":
             return _is_rllib_parquet(path)
         with gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb") as file:
-            line = file.read(64).lstrip()
+            line = file.read(64).removeprefix(codecs.BOM_UTF8).lstrip()
             if not line.startswith(b"{"):
                 return False
             if line.startswith((b'{"type": "SampleBatch"', b'{"type": "MultiAgentBatch"')):

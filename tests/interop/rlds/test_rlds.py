@@ -2,6 +2,7 @@
 
 import json
 
+import h5py
 import numpy as np
 import pytest
 import rlds
@@ -17,6 +18,7 @@ from formats.logs import (
     sample,
 )
 from rlds.tfds.episode_writer import EpisodeWriter
+from tensorflow_datasets.d4rl.dataset_utils import generate_examples
 
 from specope.data import DataError, Dataset, load_dataset, tree
 
@@ -70,6 +72,32 @@ def test_tfds_reads_an_export_of_images_and_nested_parts(tmp_path):
     dataset = Dataset(states, rng.normal(size=(6, 2)), rng.normal(size=6), None, [0, 0, 1, 0, 0, 0])
     dataset.to_rlds(tmp_path)
     assert_same(load_dataset(opened(tmp_path)), dataset)
+
+
+def test_tfds_reads_an_export_with_actions_in_parts_and_unfollowed_steps(tmp_path):
+    actions = {"drug": np.arange(6) % 3, "dose": np.linspace(0, 1, 6)}
+    more = {"episode_id": np.arange(6) // 3, "propensities": np.full(6, 0.1)}
+    Dataset(np.arange(6.0), actions, np.ones(6), **more).to_rlds(tmp_path)
+    found = columns(list(opened(tmp_path))[1])
+    assert found["action"]["dose"][:-1].tolist() == actions["dose"][3:5].tolist()
+    assert found["propensity"][:-1].tolist() == [0.1, 0.1]
+
+
+@pytest.mark.parametrize("has_next", [True, False])
+def test_what_tfds_makes_of_a_d4rl_log(has_next, tmp_path):
+    states = (
+        np.tile(np.arange(1, 9, dtype=np.float32), 3)[:, None] + np.linspace(0, 0.1, 24)[:, None]
+    )
+    goal = np.isin(np.arange(24) % 8, [] if has_next else [4, 5, 6])
+    log = {"observations": states, "actions": states, "rewards": goal * 1.0, "terminals": goal}
+    log |= {"next_observations": states + 1} if has_next else {}
+    with h5py.File(tmp_path / "log.hdf5", "w") as file:
+        file.update(log | {"timeouts": np.arange(24) % 8 == 7})
+    dataset = load_dataset(e for _, e in generate_examples(str(tmp_path / "log.hdf5")))
+    if has_next:
+        assert dataset.next_observations == pytest.approx(dataset.observations + 1, abs=0.01)
+    assert len(dataset) == 21
+    assert ("last transition" if has_next else "`initial_observations`") in dataset.notes[0]
 
 
 @pytest.mark.parametrize("name", ["cartpole", "dict-continuous"])
