@@ -4,8 +4,9 @@ TORCH ?= torch==2.13.0
 BIN := .venv/bin
 RLDS := -e '.[rlds,tables,hdf5]' pytest
 D3RLPY := -e '.[tables,hdf5]' -r benchmarks/requirements-d3rlpy.txt pytest
+BUFFERS := -e '.[tables]' 'torchrl>=0.15,<0.16' 'ray[rllib]>=2.61,<3' msgpack-numpy pytest
 
-.PHONY: demo test lint docs interop interop-rlds interop-d3rlpy package bench clean
+.PHONY: demo test lint docs interop interop-rlds interop-d3rlpy interop-buffers package bench clean
 
 demo: .venv/core.stamp
 	$(BIN)/specope demo
@@ -25,7 +26,7 @@ docs: .venv/dev.stamp .venvs/docs/stamp
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 tests/docs/snippets.py
 
 # The readers, writers and adapters against packages that cannot share an environment.
-interop: interop-rlds interop-d3rlpy
+interop: interop-rlds interop-d3rlpy interop-buffers
 
 interop-rlds: .venvs/rlds/stamp
 	.venvs/rlds/bin/python -m pytest -q tests/interop/rlds tests/ope/test_user_cases.py
@@ -33,6 +34,9 @@ interop-rlds: .venvs/rlds/stamp
 interop-d3rlpy: .venvs/d3rlpy/stamp
 	.venvs/d3rlpy/bin/python -m pytest -q tests/interop/d3rlpy
 	.venvs/d3rlpy/bin/python -m pytest -q tests/benchmarks -k d3rlpy_is
+
+interop-buffers: .venvs/buffers/stamp
+	.venvs/buffers/bin/python -m pytest -q tests/interop/torchrl tests/interop/rllib
 
 # The demo from outside the checkout, installed from a wheel and from a git URL.
 package: .venv/dev.stamp
@@ -66,6 +70,9 @@ endef
 
 .venvs/rlds/stamp: pyproject.toml
 	$(call install,.venvs/rlds,$(RLDS))
+
+.venvs/buffers/stamp: pyproject.toml
+	$(call install,.venvs/buffers,$(BUFFERS))
 
 .venvs/d3rlpy/stamp: pyproject.toml benchmarks/requirements-d3rlpy.txt
 	$(call install,.venvs/d3rlpy,$(D3RLPY))
