@@ -20,6 +20,9 @@ from specope.ope.trust import usual_range
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import one_thread
 
+# The parts of the loop's error that come of having few rows, which no weighting of them removes.
+_NOISE_OF_ROWS = ("sampling", "hidden", "prior", "unseen")
+
 
 @dataclass(frozen=True, eq=False)
 class Payoffs:
@@ -77,15 +80,14 @@ class EpisodicEstimator(ImportanceEstimator):
         clusters = log.start_cluster[paths.origin] if own_starts else paths.origin
         noise = (terms - value) / np.sqrt(paths.n * max(paths.n - 1, 1))
         sampling = np.bincount(clusters, noise, log.n_clusters)
-        unseen = weights.tail / max(1 - weights.tail, 0.05) + paths.unmatched
-        variance = (unseen * usual_range(log, value) / 2) ** 2
-        if payoffs.error is not None:
+        unseen = weights.tail / max(1 - weights.tail, 0.05)
+        scale = usual_range(log, value) / 2
+        variance = ((unseen + paths.unmatched) * scale) ** 2
+        if (error := payoffs.error) is not None:
             # Q was fitted to these very rows, so its TD errors understate their noise.
-            least = max(payoffs.error.size("sampling"), min(unseen, 1) * payoffs.error.stderr)
-            variance = (
-                max(least**2 - float(sampling @ sampling), 0.0)
-                + (paths.unmatched * usual_range(log, value) / 2) ** 2
-            )
+            least = sum(error.size(name) ** 2 for name in _NOISE_OF_ROWS)
+            least = max(least, (min(unseen, 1) * error.stderr) ** 2)
+            variance = max(least - float(sampling @ sampling), 0.0) + (paths.unmatched * scale) ** 2
 
         on_steps = on_steps * paths.discounts[paths.time] / paths.n
         return Weighed(
