@@ -50,4 +50,4 @@ def test_the_readme(tmp_path, monkeypatch):
     for block in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL):
         exec(block, names)
     assert names["result"].value == pytest.approx(names["task"].true_value, abs=0.05)
-    assert names["table"].ranking == ["target", "random"]
+    assert names["comparison"].ranking == ["target", "random"]
