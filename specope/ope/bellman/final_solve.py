@@ -15,7 +15,7 @@ from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.linear_induction import induct
 from specope.ope.bellman.replicates import LinearQ, start_values
-from specope.ope.bellman.solution import RowSums, Solution
+from specope.ope.bellman.solution import RowSums, Solution, steadied
 from specope.ope.context import Context
 from specope.ope.inputs import WeightedRows, all_shards
 
@@ -142,7 +142,7 @@ class _System:
             alone = self.moments.apart(trunk.n_fits)
             single = self.basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
             each = at_starts(single)
-            readout = self._sums.steadied(readout, single, each.mean(1), learned.spread)
+            readout = steadied(readout, single, each.mean(1), self._sums.noise / learned.spread)
             starts = at_starts(readout).mean(0)
         else:
             exact, readout = float(at_starts(readout).mean()), learned.readout

@@ -14,7 +14,7 @@ from specope.ope.bellman.induction import Induction
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.replicates import LinearQ, start_values
-from specope.ope.bellman.solution import RowSums, Solution
+from specope.ope.bellman.solution import RowSums, Solution, steadied
 from specope.ope.horizon import discounted_steps
 from specope.ope.inputs import WeightedRows, all_shards
 
@@ -76,7 +76,7 @@ def induct(
     alone = [_Regressions(apart, fit, ridge, gamma, horizon) for fit in range(trunk.n_fits)]
     single = basis.then(in_blocks(np.stack([own.now[-1] for own in alone])))
     each, readouts = at_starts(single), [basis.joined(theta[None]) for theta in q.now]
-    readouts[-1] = sums.steadied(readouts[-1], single, each.mean(1), learned.spread)
+    readouts[-1] = steadied(readouts[-1], single, each.mean(1), sums.noise / learned.spread)
     own = at_starts(readouts[-1]).mean(0)
     return replace(
         sums.solution(learned, readouts[-1], own, each, q.now[0].numel()),

@@ -142,18 +142,10 @@ class RowSums:
         self._simulated_variance += float(np.square(w * errors)[~logged].sum())
         self._simulated_share += float(weights[~logged].sum()) / total
 
-    def steadied(self, joined: Readout, single: Readout, values: Array, spread: float) -> Readout:
-        """Far from the log, many features can bring the joined system near to singular. Its noise
-        shows that, as a share of Q's `spread`. Q then moves to the fit with the middle value."""
-        noise = self._influence.uncertainty(np.zeros(len(self._log.start_cluster))).stderr / spread
-        share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if noise < 1e9 else 1.0
-        order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
-        for place in ((len(values) - 1) // 2, len(values) // 2):
-            middle[order[place]] += share * len(values) / 2
-        return Readout(
-            (1 - share) * joined.weight + middle * single.weight.nan_to_num(),
-            (1 - share) * joined.bias + middle * single.bias.nan_to_num(),
-        )
+    @property
+    def noise(self) -> float:
+        """The standard error that the rows alone give."""
+        return self._influence.uncertainty(np.zeros(len(self._log.start_cluster))).stderr
 
     def solution(
         self,
@@ -189,3 +181,16 @@ class RowSums:
             unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
             simulated_share=self._simulated_share,
         )
+
+
+def steadied(joined: Readout, single: Readout, values: Array, noise: float) -> Readout:
+    """Far from the log, many features can bring the joined system near to singular. Its `noise`
+    shows that, as a share of Q's spread. Q then moves to that of the fit with the middle value."""
+    share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if noise < 1e9 else 1.0
+    order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
+    for place in ((len(values) - 1) // 2, len(values) // 2):
+        middle[order[place]] += share * len(values) / 2
+    return Readout(
+        (1 - share) * joined.weight + middle * single.weight.nan_to_num(),
+        (1 - share) * joined.bias + middle * single.bias.nan_to_num(),
+    )

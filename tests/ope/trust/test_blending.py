@@ -7,7 +7,7 @@ from toys import constant, drift, drift_value
 
 from specope import evaluate_policy
 from specope.ope.bellman import Readout
-from specope.ope.bellman.final_solve import _steadied
+from specope.ope.bellman.solution import steadied
 from specope.ope.simulator.mixture import MixtureModel
 
 # Too small and too briefly trained for a reward that waves.
@@ -57,4 +57,4 @@ def test_a_noisy_joined_solve_gives_way_to_the_middle_fit(noise, expected):
         Readout(torch.zeros(3, 1, 1), torch.tensor(bias).view(3, 1, 1))
         for bias in (np.full(3, 100.0), values)
     )
-    assert float(_steadied(joined, single, values, noise).bias.mean()) == pytest.approx(expected)
+    assert float(steadied(joined, single, values, noise).bias.mean()) == pytest.approx(expected)
