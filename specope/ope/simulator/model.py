@@ -50,7 +50,7 @@ class TransitionModel(nn.Module, ABC):
 
     def escapes(self, scaled: Array) -> Array:
         """Which of the states [n, columns] lie clearly beyond the range of the log."""
-        return self._beyond(scaled).any(1)
+        return self._beyond(scaled).sum(1) > 0
 
     def straying(self, scaled: Array) -> Array:
         """The same from 0 to 1, by how much endings depend on a column that is beyond it."""
