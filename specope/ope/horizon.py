@@ -42,7 +42,8 @@ def horizon_bounds(dataset: Dataset, gamma: float, horizon: int) -> tuple[float,
             float(end()) for end in (dataset.unfollowed.rewards.min, dataset.unfollowed.rewards.max)
         ]
     returns = list(last)
-    for end in (min, max) if running else ():
-        before = end(running) * discounted_steps(gamma, horizon - 1)
-        returns.append(before + gamma ** (horizon - 1) * end(running + last))
+    if running:
+        before, discount = discounted_steps(gamma, horizon - 1), gamma ** (horizon - 1)
+        returns.append(before * min(running) + discount * min(running + last))
+        returns.append(before * max(running) + discount * max(running + last))
     return min(returns), max(returns)

@@ -153,3 +153,30 @@ def test_a_deadline_that_the_state_lacks_costs_whole_episodes_nothing(horizon):
     assert result.value == pytest.approx(log["rewards"].sum() / 300)
     assert not any(finding.serious for finding in result.findings)
     assert "'logged' is not misled" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    "seen_as",
+    [
+        lambda s: np.multiply.outer(s[:, 0] * 200, np.ones((8, 8))).astype(np.uint8),
+        lambda s: {"lamp": s[:, 0] > 0, "noise": np.random.default_rng(0).normal(size=len(s))},
+    ],
+)
+def test_images_and_dicts_with_no_next_observations(seen_as):
+    log = switch(200, 8)
+    log = Dataset(
+        seen_as(log["observations"]), log["actions"], log["rewards"], truncated=log["truncated"]
+    )
+    result = evaluate_policy(log, LOGGED, 0.9)
+    assert result.value == pytest.approx(4.5, abs=3 * result.stderr)
+    assert result.stderr < 0.2
+
+
+@pytest.mark.parametrize("decimals", [0, 6])
+def test_a_bandit_log_with_other_start_states(decimals):
+    x = np.random.default_rng(0).uniform(0, 3, (600, 1)).round(decimals)
+    ended = np.ones(600, bool)
+    log = Dataset(
+        x, np.zeros(600, int), 2 * x[:, 0], terminated=ended, initial_observations=[[1.0]]
+    )
+    assert evaluate_policy(log, LOGGED, 0.9).value == pytest.approx(2, abs=0.01)

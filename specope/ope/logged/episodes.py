@@ -47,7 +47,7 @@ def follow_episodes(dataset: Dataset, gamma: float, horizon: int | None) -> Foll
     episodes = dataset.episode_id[order]
     firsts = np.searchsorted(episodes, np.arange(dataset.n_episodes))
     stops = np.flatnonzero(np.r_[(np.diff(episodes) != 0) | _breaks(dataset, order), True])
-    lengths = (stops[np.searchsorted(stops, firsts)] - firsts + 1).clip(max=horizon)
+    lengths = (stops[np.searchsorted(stops, firsts)] - firsts + 1).clip(0, horizon)
     # An episode may have lost the row of its start, and be left with later ones only.
     first_states = take(dataset.observations, order[firsts[own]])
     begins = (own >= 0) & ~_differ(first_states, dataset.initial_observations)

@@ -132,7 +132,7 @@ def estimate_remainder(
     n, steps = len(followed.returns), followed.steps[followed.cut]
     # A column for the episodes that stopped in their last state, and one for those that survived.
     shares = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
-    values, uses = np.zeros(len(steps)), []
+    values, uses = np.zeros(len(steps)), list[tuple[Array, Array]]()
 
     def value(theta: Array, chosen: Array) -> Array:
         """Fill in the `values` of some episodes, and give the gradient of their mean in `theta`."""

@@ -95,8 +95,10 @@ class StartValues:
                 # A value that is not the mean of these shows how far off they may be.
                 error = error.plus(shift**2 * (1 - share), fits=self._shares(own) @ self.fits)
                 mean = float(np.clip(mean, *bounds))
-            skew = {"above": max(whole.above, 0.0) / share, "below": max(whole.below, 0.0) / share}
-            error = replace(error, freedom=min(error.freedom, whole.freedom), **skew)
+            above, below = (max(skew, 0.0) / share for skew in (whole.above, whole.below))
+            error = replace(
+                error, freedom=min(error.freedom, whole.freedom), above=above, below=below
+            )
             yield Group(mean, whole if share == 1 else error, doubts)
 
     def _shares(self, members: Array) -> Array:
