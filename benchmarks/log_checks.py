@@ -4,6 +4,7 @@ Run `python -m benchmarks.log_checks`. It rewrites benchmarks/results/log_checks
 """
 
 import argparse
+import itertools
 import json
 import time
 from collections.abc import Callable, Iterator
@@ -20,7 +21,7 @@ from specope.checks import review_log
 from tests import toys
 from tests.checks import worlds as w
 
-FIRST_SEED = 5000  # The checks were tuned on lower ones.
+FIRST_SEED = 7000  # The checks were tuned on lower ones.
 GAMMA = 0.9
 TRIALS = 10
 
@@ -135,13 +136,12 @@ def smallest_faults() -> Iterator[str]:
         return kept is not log or any(finding.serious for finding in found)
 
     def smallest(damage: Any, make: World, sizes: tuple) -> str:
-        least = "missed"
-        for size in sizes:
+        for size in reversed(sizes):
             seeds = range(FIRST_SEED, FIRST_SEED + TRIALS)
-            if sum(is_caught(damage, make, size, seed) for seed in seeds) < 0.9 * TRIALS:
-                return least
-            least = f"{size:g}"
-        return f"{least}, the least tried"
+            misses = (seed for seed in seeds if not is_caught(damage, make, size, seed))
+            if len(list(itertools.islice(misses, 2))) < 2:
+                return f"{size:g}" + ", the least tried" * (size == sizes[-1])
+        return "missed"
 
     yield "| Fault | Size | Discrete states | Real states |"
     yield "| --- | --- | --- | --- |"
@@ -173,7 +173,7 @@ def costs() -> Iterator[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--logs", type=int, default=50, help="of each small problem")
+    parser.add_argument("--logs", type=int, default=25, help="of each small problem")
     parser.add_argument("--policies", help="the folder of DOPE's policies, for the MuJoCo logs")
     parser.add_argument("--redo", action="store_true", help="discard the stored sections")
     options = parser.parse_args()

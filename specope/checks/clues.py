@@ -46,25 +46,24 @@ class Brief:
         kinds = np.unique(rows.state[some])
         self._kinds = kinds[1:] if rows.states_recur and len(kinds) <= _MOST_COLUMNS else None
         varying = np.flatnonzero(np.ptp(rows.states[some], axis=0))
-        self._centre = rows.states[some].mean(axis=0)
-        self._axes = np.diag(1 / rows.scale)[:, varying]
+        centre = rows.states[some].mean(axis=0)
+        axes = np.diag(1 / rows.scale)[:, varying]
         self.labels = [rows.log.column_name(int(column)) for column in rows.columns[varying]]
         if self._kinds is not None:
             self.labels = (self.labels if len(varying) == 1 else [""]) * len(self._kinds)
         elif len(varying) > _MOST_COLUMNS:
-            columns = (rows.states[some] - self._centre) @ self._axes
-            self._axes = (
-                self._axes @ np.linalg.eigh(columns.T @ columns)[1][:, : -_COMPONENTS - 1 : -1]
-            )
+            columns = (rows.states[some] - centre) @ axes
+            axes = axes @ np.linalg.eigh(columns.T @ columns)[1][:, : -_COMPONENTS - 1 : -1]
             self.labels = [""] * _COMPONENTS
         elif len(varying) <= 3:
             self.labels *= 2
+        self._columns = rows.states @ axes - centre @ axes
 
     def states(self, at: Array) -> Array:
         """Indicators of few states, or else columns and perhaps their squares, or components."""
         if self._kinds is not None:
             return (self._rows.state[at, None] == self._kinds).astype(float)
-        columns = (self._rows.states[at] - self._centre) @ self._axes
+        columns = self._columns[at]
         return np.c_[columns, columns**2] if len(self.labels) > columns.shape[1] else columns
 
     def actions(self, at: Array) -> Array:

@@ -17,7 +17,7 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
     at = np.flatnonzero(rows.step == limit - 1)
     if limit < 2 or len(at) < 3 or not rows.terminated[at].all():
         return None
-    if _chance_of_endings(rows, at) > 1e-4 or _is_shown(rows, at):
+    if _is_shown(rows, at) or _chance_of_endings(rows, at) > 1e-4:
         return None
     counted = min(horizon or np.inf, 1 / max(1 - gamma, 1e-9), len(rows) / len(rows.heads))
     is_beyond = (horizon is not None and horizon <= limit) or gamma**limit < _NEGLIGIBLE

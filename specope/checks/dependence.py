@@ -93,10 +93,11 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float) -> tuple[Array, flo
     at, n = present.at, len(present.at)
     rewards, ended = rows.rewards[at], rows.terminated[at]
     goes_on = rows.followed[at] & ~ended
-    both = np.r_[rows.states[at], np.where(goes_on[:, None], rows.following[at], rows.states[at])]
     hashes = np.r_[rows.state[at], np.where(goes_on, rows.next_state[at], rows.state[at])]
     _, distinct, place = np.unique(hashes, return_index=True, return_inverse=True)
-    states = regression.state_columns(rows, both[distinct], hashes[distinct])
+    source, is_next = at[distinct % n], (distinct >= n) & goes_on[distinct % n]
+    states = np.where(is_next[:, None], rows.following[source], rows.states[source])
+    states = regression.state_columns(rows, states, hashes[distinct])
     features = regression.smooth_features(states, states[:, :0], min(48, n // 20))
     action = standardised(regression.action_columns(rows, at))[:, 0]
     paid = np.c_[rewards, (rewards - rewards.mean()) * action]

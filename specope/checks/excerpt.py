@@ -205,7 +205,8 @@ class Excerpt:
     def jumps(self) -> Array:
         """The rows whose next observation is not that of the next row of their episode."""
         jumps = np.r_[self.next_state[:-1] != self.state[1:], False] & ~self.last & self.followed
-        rows = np.flatnonzero(jumps)
+        if not len(rows := np.flatnonzero(jumps)):
+            return jumps
         # Rounding, or a normaliser that kept learning, leaves a gap far smaller than a step.
         near = self.distance(self.following[rows], self.states[rows + 1]) < 0.05 * self.stride
         jumps[rows[near & (not self.states_recur and not self.is_narrowed)]] = False

@@ -140,7 +140,9 @@ def repeated_rows(rows: Excerpt) -> Fault | None:
 
 def fillers(rows: Excerpt) -> Fault | None:
     """A code such as -999 far from a column's other values, or a reading that drops to zeros."""
-    for column, values in enumerate([rows.rewards, *rows.states.T]):
+    is_large = np.maximum(rows.states.max(axis=0), -rows.states.min(axis=0)) >= _CODES[0]
+    for column in (0, *np.flatnonzero(is_large) + 1):
+        values = rows.states[:, column - 1] if column else rows.rewards
         if (found := _code_in(values, is_reward=not column)) is None:
             continue
         name = rows.log.column_name(int(rows.columns[column - 1])) if column else "The reward"

@@ -9,7 +9,7 @@ from specope.data.arrays import Array
 
 _LEAST_VISITORS = 8  # Episodes in a cell. With fewer, its mean gives away each one's future.
 _BLOCK = 50  # Rows of a long episode that count as one visitor.
-_ROWS_IN_CELLS, _ROWS_IN_FEATURES = 16_000, 6_000
+_ROWS_IN_CELLS, _ROWS_IN_FEATURES = 12_000, 6_000
 _QUERIES = 768
 _THRESHOLDS = 4
 
@@ -150,7 +150,7 @@ class Present:
         self.freedom = len(at) - self._features.shape[1]
 
     def sharpen(self, values: Array) -> None:
-        """Add the few thresholds that best fit what is left of each column, as at a goal's edge."""
+        """Add the few thresholds that best fit each column, and what is left of it."""
         if self.is_exact:
             return
         left = self.residuals(values)
@@ -159,7 +159,8 @@ class Present:
         ordered, below = np.take_along_axis(inputs, order, 1), np.arange(1, len(values))
         weights = (np.diff(ordered) > 0) / (below * below[::-1])
         added = []
-        for column in left.T[np.ptp(values, axis=0) > 0]:
+        varies = np.ptp(values, axis=0) > 0
+        for column in np.c_[left[:, varies], (values - values.mean(axis=0))[:, varies]].T:
             for _ in range(_THRESHOLDS):
                 gains = np.cumsum(column[order], axis=1)[:, :-1] ** 2 * weights
                 best = np.unravel_index(gains.argmax(), gains.shape)
