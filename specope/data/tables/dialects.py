@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from specope.data.formats.lerobot import settle_endings
 from specope.data.tables import names
 from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
@@ -64,7 +65,7 @@ def _lerobot(sheet: Sheet, options: TableOptions, following: dict[str, int]) -> 
 
 
 def _settle_endings(sheet: Sheet, following: dict[str, int]) -> None:
-    """An episode was cut off if it has the greatest length, as others do, and did not succeed."""
+    """Put the two flags in place of `next.done`."""
     cells, none = Cells(sheet, (), None), np.zeros(len(sheet), bool)
     episode, frame = (
         cells.scalars(sheet.names.index(n))[0] for n in ("episode_index", "frame_index")
@@ -75,19 +76,9 @@ def _settle_endings(sheet: Sheet, following: dict[str, int]) -> None:
     done = cells.flags(following["done"], none)
     # Files that each count their episodes from 0 have more endings than ids.
     last[:-1] |= (frame[1:] == 0) & (len(sheet.origins) > 1)
-    timed_out = last & (frame == frame.max())
-    timed_out &= timed_out.sum() > 1
-    if "success" in following:
-        timed_out &= ~cells.flags(following["success"], none)
-    ended = done & last
-    name = sheet.names[following["done"]]
-    sheet.remove([name])
-    sheet.add("terminated", pa.array(ended & ~timed_out))
-    sheet.add("truncated", pa.array(last & (timed_out | ~done)))
-    if ended.any():
-        sheet.notes.append(
-            f"{name!r} does not tell endings from time-outs. The {(ended & timed_out).sum():,} "
-            "episode(s) that reach the same greatest length without success were read as cut off, "
-            f"and the other {(ended & ~timed_out).sum():,} as over. If that is wrong, pass "
-            '`episodes_end="terminated"` or `episodes_end="truncated"`.'
-        )
+    success = cells.flags(following["success"], none) if "success" in following else none
+    ended, note = settle_endings(last, frame, done, success)
+    sheet.remove([sheet.names[following["done"]]])
+    sheet.add("terminated", pa.array(ended))
+    sheet.add("truncated", pa.array(last & ~ended))
+    sheet.notes += [note] * bool((done & last).any())

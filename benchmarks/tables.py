@@ -1,0 +1,169 @@
+"""How long tables take to load, in one file and in many, and how soon a limit refuses one.
+
+Run `python -m benchmarks.tables` on Linux. It rewrites benchmarks/results/tables.md.
+"""
+
+import argparse
+import gzip
+import os
+import platform
+import re
+import tempfile
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from specope.data import DataError, load_dataset
+
+RESULTS = Path(__file__).parent / "results" / "tables.md"
+EPISODE, WIDTH, REPEATS = 130, 8, 3
+
+
+def make_table(start: int, stop: int) -> pd.DataFrame:
+    """Some rows of a log whose episodes do not end where its parts do."""
+    rng, row = np.random.default_rng(start), np.arange(start, stop)
+    states = rng.standard_normal((WIDTH, len(row)), np.float32)
+    columns = {"episode_id": row // EPISODE, "step": row % EPISODE}
+    columns |= {f"obs_{i}": state for i, state in enumerate(states)}
+    columns |= {"action": rng.integers(3, size=len(row)), "reward": rng.normal(size=len(row))}
+    return pd.DataFrame(columns | {"terminated": row % EPISODE == EPISODE - 1})
+
+
+def write_parts(folder: Path, rows: int, parts: int) -> Path:
+    folder = folder / f"{rows}-in-{parts}"
+    folder.mkdir()
+    for part in range(parts):
+        table = make_table(part * rows // parts, (part + 1) * rows // parts)
+        table.to_parquet(folder / f"part-{part}.parquet", index=False)
+    return folder
+
+
+def cpu_time(path: Path, repeats: int = REPEATS) -> float:
+    """The least processor time of some loads, with that of any process that they start."""
+    times = []
+    for _ in range(repeats):
+        before = sum(os.times()[:4])
+        load_dataset(path)
+        times.append(sum(os.times()[:4]) - before)
+    return min(times)
+
+
+def peak_megabytes(path: Path) -> float:
+    """How far loading raises the memory that no file backs. Mapped files can be paged out."""
+
+    def used() -> int:
+        return int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    load_dataset(make_table(0, 1000))
+    samples, loader = [used()], threading.Thread(target=load_dataset, args=(path,))
+    loader.start()
+    while loader.is_alive():
+        samples.append(used())
+        time.sleep(0.005)
+    return (max(samples) - samples[0]) / 1000
+
+
+def time_to_refuse(path: Path) -> float:
+    import resource
+
+    load_dataset(make_table(0, 1000))
+    resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30))
+    before = time.process_time()
+    try:
+        load_dataset(path)
+    except DataError as error:
+        if "past the limit" in str(error):
+            return time.process_time() - before
+    raise RuntimeError(f"No limit refused {path}.")
+
+
+def afresh(measure: Callable[[Path], float], path: Path) -> float:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(measure, path).result()
+
+
+def measure_parts(folder: Path, rows: int) -> list[str]:
+    lines = ["| Rows | Parquet files | Seconds | Seconds a million rows | Peak MB |"]
+    lines.append("| ---: | ---: | ---: | ---: | ---: |")
+    for size, parts in (
+        (rows // 10, 10),
+        (rows, 1),
+        (rows, 100),
+        (2 * rows, 200),
+        (10 * rows, 1000),
+        (20 * rows, 2000),
+    ):
+        path = write_parts(folder, size, parts)
+        seconds, peak = (
+            cpu_time(path, REPEATS if size <= 2 * rows else 1),
+            afresh(peak_megabytes, path),
+        )
+        lines.append(
+            f"| {size:,} | {parts:,} | {seconds:.2f} | {seconds * 1e6 / size:.2f} | {peak:.0f} |"
+        )
+        for file in path.iterdir():
+            file.unlink()
+    return lines
+
+
+def measure_formats(folder: Path, rows: int) -> list[str]:
+    writers: dict[str, Any] = {
+        "csv": lambda table, path: table.to_csv(path, index=False),
+        "jsonl": lambda table, path: table.to_json(path, orient="records", lines=True),
+        "xlsx": lambda table, path: table.to_excel(path, index=False),
+    }
+    lines = [
+        f"| Format | Seconds for {rows // 10:,} rows | For {rows:,} |",
+        "| --- | ---: | ---: |",
+    ]
+    for suffix, write in writers.items():
+        times = []
+        for size in (rows // 10, rows):
+            write(make_table(0, size), path := folder / f"{size}.{suffix}")
+            times.append(f"{cpu_time(path, 1 + (size < rows)):.2f}")
+        lines.append(f"| {suffix} | {' | '.join(times)} |")
+    return lines
+
+
+def measure_refusal(folder: Path) -> str:
+    block = gzip.compress(b"0,1,0.5\n" * (1 << 21))
+    (path := folder / "large.csv.gz").write_bytes(gzip.compress(b"s,a,r\n") + block * 320)
+    return (
+        f"A `.csv.gz` file of {path.stat().st_size / 1e6:.0f} MB that unpacks to 5 GiB is refused "
+        f"in {afresh(time_to_refuse, path):.2f} s, under a memory cap of 2 GiB."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rows", type=int, default=1_000_000)
+    parser.add_argument("--output", type=Path, default=RESULTS)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as name:
+        parts = measure_parts(Path(name), options.rows)
+        formats = measure_formats(Path(name), options.rows // 20)
+        refusal = measure_refusal(Path(name))
+    lines = [
+        "# Loading tables",
+        "",
+        f"From `python -m benchmarks.tables` on {os.cpu_count()} {platform.machine()} cores. Times "
+        f"are processor time, the best of {REPEATS} up to {2 * options.rows:,} rows. A row has "
+        f"{WIDTH} float32 observations, and episodes of {EPISODE} steps run on from file to file. "
+        "The peak is the rise in the process's memory, without files that are mapped from disk. "
+        "Past about a million rows, arrays go to temporary files, so that a row costs more time "
+        "and less memory.",
+        *("", *parts, "", *formats, "", refusal),
+    ]
+    options.output.write_text("\n".join(lines) + "\n")
+    print(*lines, sep="\n")
+
+
+if __name__ == "__main__":
+    main()
