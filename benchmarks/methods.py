@@ -195,6 +195,8 @@ def markdown(records: Sequence[Record], missing: int) -> str:
         f"counts the results called reliable with an error above {GROSS:.0%}."
     )
     gaps = [f"**{missing} cells have no result.**"] if missing else []
+    if left_out := [name for name in (*REGIMES, *control.MUJOCO) if name not in names]:
+        gaps.append(f"These tasks were not run: {', '.join(left_out)}.")
     parts = ["# All methods", intro, *gaps, *report.table("Errors", legend, rows)]
     return "\n\n".join(parts) + "\n"
 
