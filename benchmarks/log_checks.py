@@ -21,7 +21,7 @@ from specope.checks import review_log
 from tests import toys
 from tests.checks import worlds as w
 
-FIRST_SEED = 7000  # The checks were tuned on lower ones.
+FIRST_SEED = 9000  # The checks were tuned on lower ones.
 GAMMA = 0.9
 TRIALS = 10
 
