@@ -109,7 +109,9 @@ def test_json_is_strict():
 
 
 def test_report_and_save(run):
-    result = run(f"{EVALUATE} --policy agents:always --json --report a.html --save a.result")
+    result = run(
+        f"{EVALUATE} --policy agents:always --json --report a.html --no-cross-check --save a.result"
+    )
     assert specope.load_result("a.result").value == result.json()["value"]
     assert "<html" in Path("a.html").read_text()
 
@@ -123,7 +125,7 @@ def test_ctrl_c_writes_nothing(run):
 def test_compare_ranks_policies_by_their_labels(run):
     line = f"{COMPARE} --policy agents:never --policy [b]p=1=agents:always"
     assert run(f"{line} --json").json()["ranking"] == ["[b]p=1", "never"]
-    assert "[b]p=1" in run(f"{line} --report a.html --save a.result").out
+    assert "[b]p=1" in run(f"{line} --report a.html --no-cross-check --save a.result").out
     assert specope.load_result("a.result").ranking[1] == "never"
     assert "never" in Path("a.html").read_text()
 
@@ -175,7 +177,7 @@ def test_a_users_estimator_by_its_class_or_an_instance(run):
     Path("own.py").write_text(OWN)
     line = "evaluate switch.csv --gamma 0.9 --policy agents:always --json --method"
     for spec, value in (("own:mine", 9), ("own.py:Mine()", 9), ("own:Mine --set scale=27", 3)):
-        result = run(f"{line} {spec} --report page.html --save kept").json()
+        result = run(f"{line} {spec} --report page.html --no-cross-check --save kept").json()
         assert (result["method"], result["value"]) == ("mine", value)
     assert "Did you mean 'mine'" in run(f"{line} own:mines").error()
     assert "file.py:name" in run(f"{line} own.py").error()

@@ -93,7 +93,7 @@ class CodedLog:
 
     @cached_property
     def action_support(self) -> ActionSupport:
-        return ActionSupport(self.dataset, self.state_coder, self.action_coder)
+        return ActionSupport(self.dataset, self.state_coder, self.action_coder, self.device)
 
     def rows(self, index: Array) -> Batch:
         """The rows `index`, all of weight 1, with no policy's choice in their next states yet."""

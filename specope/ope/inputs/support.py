@@ -5,6 +5,8 @@ ranks below every held-out row with that action lies where the action is never t
 explores, however seldom, leaves next to no states there, so this needs no calibrated probability.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import nn
@@ -26,7 +28,10 @@ from specope.parallel import one_thread
 class ActionSupport:
     """Two classifiers, each trained on one half of the rows and held against the other."""
 
-    def __init__(self, dataset: Dataset, states: StateCoder, actions: ActionCoder) -> None:
+    def __init__(
+        self, dataset: Dataset, states: StateCoder, actions: ActionCoder, device: torch.device
+    ) -> None:
+        self._tensor = partial(torch.as_tensor, device=device)
         self._states, rng, k = states, np.random.default_rng(0), len(actions.labels)
         self._logged = {
             column: _logged_pairs(dataset, column, actions) for column in set(states.profiled)
@@ -34,7 +39,7 @@ class ActionSupport:
         count = min(len(dataset), tuning.SUPPORT_ROWS)
         index = np.sort(rng.choice(len(dataset), count, replace=False))
         inputs = torch.cat([self._inputs(dataset, index[part]) for part in slices(count, 1024)])
-        taken = torch.as_tensor(actions.positions(dataset.actions[index]))
+        taken = self._tensor(actions.positions(dataset.actions[index]))
         halves = np.resize(rng.permutation(count), (2, max(count // 2, 1)))
         self._network = FeatureNetwork(
             inputs.shape[1],
@@ -42,16 +47,16 @@ class ActionSupport:
             hidden=tuning.SUPPORT_HIDDEN,
             n_fits=2,
             generator=torch.Generator().manual_seed(0),
-        ).float()
+        ).to(device, torch.float32)
         adam, steps = Adam(self._network.parameters()), tuning.SUPPORT_STEPS
         with torch.enable_grad(), one_thread():
             for step in range(steps):
-                batch = torch.as_tensor(halves[:, rng.integers(halves.shape[1], size=256)])
+                batch = self._tensor(halves[:, rng.integers(halves.shape[1], size=256)])
                 logits = self._network(inputs[batch]).flatten(0, 1)
                 loss = nn.functional.cross_entropy(logits, taken[batch].flatten())
                 adam.step(loss, 0.03 * (1 - step / steps))
 
-        held_out = torch.as_tensor(halves[::-1].copy())
+        held_out = self._tensor(halves[::-1].copy())
         scores = self._scores(inputs[held_out])
         chosen = to_array(taken[held_out])[..., None] == np.arange(k)
         self._least = np.where(chosen, scores, np.inf).min(1, keepdims=True)
@@ -60,7 +65,7 @@ class ActionSupport:
         self._least[expected < tuning.TELLING_ABSENCE] = -np.inf
 
     def _inputs(self, dataset: Dataset, index: Array) -> torch.Tensor:
-        return torch.as_tensor(few_columns(self._states, take(dataset.observations, index)))
+        return self._tensor(few_columns(self._states, take(dataset.observations, index)))
 
     @torch.no_grad()
     def _scores(self, inputs: torch.Tensor) -> Array:
@@ -69,7 +74,7 @@ class ActionSupport:
     def lacks(self, observations: Tree) -> Array:
         """[n, k]: whether the logger never takes each logged action in states like these."""
         parts = (few_columns(self._states, take(observations, p)) for p in chunks(observations))
-        scores = np.concatenate([self._scores(torch.as_tensor(part)) for part in parts], 1)
+        scores = np.concatenate([self._scores(self._tensor(part)) for part in parts], 1)
         lacking = (scores < self._least).all(0)
         for column in self._logged:
             lacking |= self.lacks_for_label(observations, column)
