@@ -159,8 +159,8 @@ class Dataset(TransitionRecord):
 
         checked = action_checks.to_actions(actions, action_space, action_labels, unused)
         self._set_actions(checked, rows)
-        name = getattr(actions, "name", None) if action_name is None else action_name
-        self.action_name = name if isinstance(name, str) and name != "action" else None
+        title = getattr(actions, "name", None) if action_name is None else action_name
+        self.action_name = title if isinstance(title, str) and title != "action" else None
         arrays.check_finite(rewards, "rewards", excused=unused)
         form = self.action_form
         is_density = not self.discrete and (form is None or not form.sizes.all())
@@ -205,11 +205,9 @@ class Dataset(TransitionRecord):
         self.unfollowed = None
         if self.n_dropped and not episodes.has_finals:
             lost = np.flatnonzero(unused)
-            columns = take((observations, checked.values, rewards), lost)
+            columns = *take((observations, checked.values, rewards), lost), lost_episode
             chances = None if propensities is None else propensities[lost]
-            unfollowed_rows.add(
-                self, Unfollowed(*columns, lost_episode, chances), ~checked.filler[lost]
-            )
+            unfollowed_rows.add(self, Unfollowed._make((*columns, chances)), ~checked.filler[lost])
         if unfollowed is not None:
             unfollowed_rows.add_given(self, unfollowed, self._episode_numbers(episode_id, rows))
         if not has_flags and (ids is not None or not has_next):

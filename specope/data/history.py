@@ -78,7 +78,7 @@ def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = No
 
     def at_start(observations: Tree, known: int) -> dict[str, Tree]:
         n = len(leaves(observations)[0])
-        none = {"action": np.zeros((n, actions.shape[1]), actions.dtype)}
+        none: dict[str, Tree] = {"action": np.zeros((n, actions.shape[1]), actions.dtype)}
         none |= {"known": np.full(n, known, np.int8), "observation": observations}
         return state(observations, [none] * history, np.full(n, known))
 

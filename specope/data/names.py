@@ -65,7 +65,8 @@ def column_of(observations: Tree, column: int) -> Array:
     """One number of each observation, counted through the leaves in order."""
     for leaf in leaves(observations):
         if column < (width := math.prod(leaf.shape[1:])):
-            return leaf[(slice(None), *np.unravel_index(column, leaf.shape[1:] or 1))[: leaf.ndim]]
+            place: Any = (slice(None), *np.unravel_index(column, leaf.shape[1:] or 1))
+            return leaf[place[: leaf.ndim]]
         column -= width
     raise IndexError(column)
 

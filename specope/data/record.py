@@ -8,7 +8,7 @@ from specope.data import names
 from specope.data.arrays import Array
 from specope.data.names import Labels
 from specope.data.spaces import ActionForm, form_of
-from specope.data.tree import Tree, leaves, take
+from specope.data.tree import Tree, concatenate, leaves, take
 from specope.support.text import printable
 
 NAMING = ("observation_names", "categories", "action_name", "action_labels")
@@ -30,7 +30,16 @@ class Unfollowed(NamedTuple):
 
     def rows(self, index: Any) -> "Unfollowed":
         """Some of the steps."""
-        return Unfollowed(*(None if column is None else take(column, index) for column in self))
+        return Unfollowed._make(None if column is None else take(column, index) for column in self)
+
+    def after(self, earlier: "Unfollowed | None") -> "Unfollowed":
+        """The `earlier` steps and then these, with the columns that both have."""
+        if earlier is None:
+            return self
+        both = zip(earlier, self, strict=True)
+        return Unfollowed._make(
+            None if a is None or b is None else concatenate([a, b]) for a, b in both
+        )
 
 
 class TransitionRecord:

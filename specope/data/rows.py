@@ -14,8 +14,8 @@ from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.spool import Fields
 from specope.data.tree import concatenate, leaves, take, tuple_like
 
-PER_ROW = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
-PER_ROW += ("episode_id", "is_first", *OPTIONAL_COLUMNS, "row")
+_TRANSITION = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+PER_ROW = (*_TRANSITION, "episode_id", "is_first", *OPTIONAL_COLUMNS, "row")
 # Part of the note that `Dataset` makes if it had to take start states from rows out of order.
 OUT_OF_ORDER = "observation is not the observation of the row that follows"
 
@@ -82,10 +82,7 @@ def cut_short(fields: Fields, lost: Array) -> Fields:
         gone[rows[np.unique(fields["episode_id"][rows], return_index=True)[1]]] = False
         return take_rows(fields, ~gone)
     part = take_rows(fields, lost)
-    unfollowed = Unfollowed(*(part.get(name) for name in Unfollowed._fields))
-    if (before := fields.get("unfollowed")) is not None:
-        both = zip(before, unfollowed, strict=True)
-        unfollowed = Unfollowed(*(a if a is None else concatenate([a, b]) for a, b in both))
+    unfollowed = Unfollowed._make(map(part.get, Unfollowed._fields)).after(fields.get("unfollowed"))
     return take_rows(fields, ~lost) | {"unfollowed": unfollowed}
 
 

@@ -108,7 +108,7 @@ class ActionForm:
                 numbers = levels.astype(np.int64) @ self._strides
                 stored[rows] = np.where(filler, -1, numbers)
             else:
-                stored[rows] = np.where(filler[:, None], np.nan, columns)
+                stored[rows] = np.where(np.expand_dims(filler, 1), np.nan, columns)
         return stored
 
     def columns(self, stored: Array) -> Array:

@@ -10,7 +10,7 @@ from specope.data.actions import to_actions
 from specope.data.errors import DataError
 from specope.data.observations import conform, share_dtypes
 from specope.data.record import TransitionRecord, Unfollowed
-from specope.data.tree import concatenate, named_leaves
+from specope.data.tree import named_leaves
 
 
 def add(log: TransitionRecord, found: Unfollowed, is_step: Any = True) -> None:
@@ -33,12 +33,7 @@ def add(log: TransitionRecord, found: Unfollowed, is_step: Any = True) -> None:
         actions=found.actions.astype(log.actions.dtype),
         rewards=found.rewards.astype(np.float64),
     )
-    if (before := log.unfollowed) is not None:
-        columns = zip(before, found, strict=True)
-        found = Unfollowed(
-            *(None if a is None or b is None else concatenate([a, b]) for a, b in columns)
-        )
-    log.unfollowed = found
+    log.unfollowed = found.after(log.unfollowed)
 
 
 def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) -> None:

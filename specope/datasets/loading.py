@@ -2,6 +2,7 @@
 
 import numbers
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -56,7 +57,7 @@ def load(
     world = f"{name} {source.fingerprint} noise={source.noise!r}"
     author = 0 if regime == "offline" else target  # All targets share the offline log.
     rng = np.random.default_rng([1 + REGIMES.index(regime), author, seed])
-    columns = cached(
+    columns: dict[str, Any] = cached(
         f"{name}-{regime}",
         f"{world} {regime} target={author} seed={seed} size={size}",
         partial(source.log, regime, author, size, rng),

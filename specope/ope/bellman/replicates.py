@@ -76,8 +76,8 @@ def start_values(
         features = linear.side_by_side(q.basis(hidden))[0]
         moved.append(((features @ change) * shares.T[..., None]).sum(0))
     fits = (each - own).reshape(len(each), n, repeats).mean(2)[:, kept].T / np.sqrt(len(each))
-    errors = to_array(torch.cat(moved))
-    return StartValues(own.reshape(n, repeats).mean(1), place, errors, fits, _guesses(target, kept))
+    shifts = to_array(torch.cat(moved))
+    return StartValues(own.reshape(n, repeats).mean(1), place, shifts, fits, _guesses(target, kept))
 
 
 def _guesses(target: TargetPolicy, starts: Array) -> Array:

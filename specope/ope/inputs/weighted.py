@@ -27,7 +27,7 @@ class WeightedRows:
     weights: Array | None = None
     simulated: Batch | None = None
 
-    def logged_weights(self, part: slice) -> Array:
+    def logged_weights(self, part: Array | slice) -> Array:
         uncensored = self.target.log.censoring_weights(part)
         return uncensored if self.weights is None else self.weights[part] * uncensored
 

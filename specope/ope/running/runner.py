@@ -179,8 +179,8 @@ def _estimate(
                         job.keep(kept)
             queue.finish(wave)
             for jobs in wave:
-                own = (result for job in jobs for result in job.results)
-                results.append(dict(zip(policies, own, strict=True)))
+                values = (result for job in jobs for result in job.results)
+                results.append(dict(zip(policies, values, strict=True)))
         return results
 
 
