@@ -96,7 +96,8 @@ def late_resets(rows: Excerpt) -> Fault | None:
     # Among few states no single step may be odd, but these all have one and the same outcome.
     is_alike = (rows.rewards == rows.rewards[later[0]]) & ~rows.terminated
     is_home = is_alike & (rows.next_state == rows.state[0])
-    could_end = not (rows.first & rows.terminated).any()  # Else `later` holds only the survivors.
+    # That none of them ends is a clue only if the steps that follow them do end at times.
+    could_end = not rows.terminated[rows.first].any() and bool(rows.terminated[later + 1].any())
     runs_on = rows.has_next and (rows.state[later] == rows.next_state[later - 1]).all()
     runs_on = runs_on and len(np.unique(rows.state[later])) > 1
     if is_home[later].mean() > 0.9 and _chance_of(rows, later, is_home, could_end) < _CHANCE:

@@ -64,7 +64,9 @@ class DeepFeatureIV(GradientBaseline):
             sample = rows if index == rounds - 1 else rows[:: max(len(rows) // tuning.LOOP_ROWS, 1)]
             parts = [sample[part] for part in slices(len(sample), chunk_size(sample.states))]
             x, z = (torch.cat([f(part) for part in parts], 1) for f in (regressors, instruments))
-            beta = two_stage_least_squares(x, sample.rewards[:, None], z, ridge_1, ridge_2).float()
+            root = (sample.weights / sample.weights.mean()).sqrt()[:, None]
+            x, y, z = root * x, root * sample.rewards[:, None], root * z
+            beta = two_stage_least_squares(x, y, z, ridge_1, ridge_2).float()
             weight, bias = (
                 (part.unflatten(-1, (k, d)) * beta[:, None, None, :d, 0]).sum(-1)
                 for part in (phi.head.weight, phi.head.bias)
