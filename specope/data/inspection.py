@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -78,13 +78,13 @@ class Inspection:
     gamma: float
     complete_returns: Spread | None
     observations: dict[str, dict[str, Any]]
-    columns: dict[str, dict[str, Any]]
-    action_names: list[str] | None
+    columns: dict[str, dict[str, Any]] = field(default_factory=dict)
+    action_names: list[str] | None = None
     action_counts: list[int] | None
     action_ranges: list[list[float]] | None
     notes: list[str]
     warnings: list[str]
-    findings: list[dict[str, Any]] | None
+    findings: list[dict[str, Any]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The attributes as plain values, ready for JSON."""
