@@ -6,13 +6,16 @@ RLDS := -e '.[rlds,tables,hdf5]' pytest
 D3RLPY := -e '.[tables,hdf5]' -r benchmarks/requirements-d3rlpy.txt pytest
 BUFFERS := -e '.[tables]' 'torchrl>=0.15,<0.16' 'ray[rllib]>=2.61,<3' msgpack-numpy pytest
 
-.PHONY: demo test lint docs interop interop-rlds interop-d3rlpy interop-buffers package bench clean
+.PHONY: demo test test-slow lint docs interop interop-rlds interop-d3rlpy interop-buffers package bench clean
 
 demo: .venv/core.stamp
 	$(BIN)/specope demo
 
 test: .venv/dev.stamp
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m 'not slow'
+
+test-slow: .venv/dev.stamp
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile -m slow
 
 lint: .venv/dev.stamp
 	$(BIN)/ruff check .

@@ -15,6 +15,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+@pytest.mark.slow
 def test_quickstart():
     script = example("quickstart")
     result = script["main"]()
@@ -23,6 +24,7 @@ def test_quickstart():
     assert result.value == pytest.approx(log.episode_returns(0.99).mean(), abs=3)
 
 
+@pytest.mark.slow
 def test_icu_sepsis():
     comparison, task = example("icu_sepsis")["main"]()
     truths = [task.candidates[name].true_value for name in comparison.ranking]
@@ -31,12 +33,14 @@ def test_icu_sepsis():
     assert values == pytest.approx(truths, abs=0.012)
 
 
+@pytest.mark.slow
 def test_pendulum():
     result, task = example("pendulum")["main"]()
     low, high = task.return_range
     assert result.value == pytest.approx(task.true_value, abs=0.03 * (high - low))
 
 
+@pytest.mark.slow
 def test_own_estimator():
     errors = example("own_estimator")["main"]()
     assert list(errors) == ["counts", "augspeciv", "lstd"]

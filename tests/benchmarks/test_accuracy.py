@@ -109,6 +109,7 @@ def test_a_ranking_is_scored_against_the_true_order():
     )
 
 
+@pytest.mark.slow
 def test_a_real_cell_runs_in_its_own_process(bench, tmp_path):
     assert bench(f"{SMALL} --size 9000 --kinds value --methods lstd") == 0
     (result,) = json.loads((tmp_path / "out.json").read_text())
@@ -117,6 +118,7 @@ def test_a_real_cell_runs_in_its_own_process(bench, tmp_path):
     assert min(result["wall_seconds"], result["cpu_seconds"], result["peak_mib"]) > 0
 
 
+@pytest.mark.slow
 def test_a_real_ranking_cell_orders_the_candidates():
     cell = cells.Cell(kind="ranking", task="catch", regime="mixed", target=0, seed=0, method="lstd")
     assert cells.score(measure.measure(cell), cell.load())["rank_correlation"] > 0.8

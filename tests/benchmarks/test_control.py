@@ -299,6 +299,7 @@ def test_a_failed_cell_is_reported_and_the_rest_are_kept(bench, started, tmp_pat
 
 
 @needs_mujoco
+@pytest.mark.slow
 def test_a_real_cell_on_hopper_runs_in_its_own_process(tmp_path):
     for level, action in enumerate([0, -0.5]):
         write(tmp_path, "hopper", level, constant(action, inputs=11, outputs=3, log_std=0))

@@ -108,6 +108,7 @@ def test_json_is_strict():
     assert "".join(text.split()) == '{"a":[null,[null,1.0]],"b":true}'
 
 
+@pytest.mark.slow
 def test_report_and_save(run):
     result = run(
         f"{EVALUATE} --policy agents:always --json --report a.html --no-cross-check --save a.result"

@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 import torch
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="The card uses internals of torch 2.13.")
 def test_the_library_on_a_simulated_gpu(tmp_path):

@@ -169,6 +169,7 @@ def test_states_that_are_plain_integers():
 
 
 @pytest.mark.parametrize("settings", [{}, {"min_iterations": 48, "max_iterations": 160}])
+@pytest.mark.slow
 def test_a_long_horizon_at_any_training_length(settings):
     result = evaluate_policy(drift(), constant(0.2), 0.99, **settings)
     assert result.value == pytest.approx(drift_value(0.2, 0.99), abs=1.2)

@@ -65,6 +65,7 @@ def test_bandit_rows_with_several_action_columns(run):
     assert (log.propensities.tolist(), log.categories) == ([0.25] * 3, {"context": (0, 1, 2)})
 
 
+@pytest.mark.slow
 def test_the_clinic_example(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     truths = runpy.run_path(str(EXAMPLES / "make_clinic_csv.py"))["main"]()

@@ -62,6 +62,7 @@ def test_learned_features_alone_solve_a_finite_mdp():
     assert result.value == pytest.approx(mdp.value(0.9), abs=0.01)
 
 
+@pytest.mark.slow
 def test_many_actions_in_continuous_states():
     """Action a of 40 pays a / 40 and ends the episode with probability one half."""
     rng = np.random.default_rng(0)
@@ -81,6 +82,7 @@ def test_every_method_on_switch(method):
 
 
 @pytest.mark.parametrize("method", Q_METHODS)
+@pytest.mark.slow
 def test_every_method_on_drift(method):
     log = drift(seed=1)
     result = evaluate_policy(log, constant(0.2), 0.9, method=method, simulator=method == "model")

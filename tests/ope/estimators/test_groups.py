@@ -51,6 +51,7 @@ def leaning(slope):
 
 
 @pytest.mark.parametrize("simulator", [True, False])
+@pytest.mark.slow
 def test_ten_policies_are_each_right(simulator, tmp_path):
     policies = {f"slope {slope}": leaning(slope) for slope in (-6, -2, -1, 0, 1, 2)}
     policies |= {f"coin {p}": coin(p) for p in (0.2, 0.7)}
@@ -159,6 +160,7 @@ def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_
     assert len(set(opinions[0])) == 3
 
 
+@pytest.mark.slow
 def test_a_policy_far_from_the_log_is_doubted_and_spoils_no_other():
     table = compare_policies(drift(), constants(4) | {"far": constant(30.0)}, 0.9)
     assert not table.results["far"].reliable

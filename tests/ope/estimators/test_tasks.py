@@ -4,6 +4,8 @@ import pytest
 
 import specope
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(
     ("name", "regime", "tolerance", "simulated"),

@@ -53,6 +53,7 @@ def test_the_value_is_that_of_the_whole_log(damage, real):
 
 
 @pytest.mark.parametrize("method", ["augspeciv", "model", "fqe", "dfiv"])
+@pytest.mark.slow
 def test_every_method_weights_its_rows(method):
     log = load_dataset(cut_off(survive(real=True)))
     result = evaluate_policy(log, stay, GAMMA, method=method, **QUICK)

@@ -31,6 +31,7 @@ def test_the_table_and_the_json(coins):
     assert json.loads(json.dumps(coins.to_dict(), allow_nan=False))["ranking"] == coins.ranking
 
 
+@pytest.mark.slow
 def test_paired_intervals_hold_and_are_narrower_than_unpaired_ones():
     policies, held = {"a": coin(0.6), "b": coin(0.5)}, 0
     for seed in range(100):
@@ -42,6 +43,7 @@ def test_paired_intervals_hold_and_are_narrower_than_unpaired_ones():
     assert 90 <= held <= 99
 
 
+@pytest.mark.slow
 def test_continuous_policies():
     table = compare_policies(drift(), {str(c): constant(c) for c in (0.1, -0.3, 0.2)}, 0.9)
     assert table.ranking == ["0.2", "0.1", "-0.3"]

@@ -133,6 +133,7 @@ def stuck(states):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="Windows has no process groups to signal")
 @pytest.mark.parametrize("ending", ["SIGKILL", "SIGINT"])
+@pytest.mark.slow
 def test_a_killed_command_resumes(tmp_path, quick, ending):
     np.savez(tmp_path / "log.npz", **toys.drift(episodes=30))
     # A name that is taken, so that the workers cannot import the policies by it.

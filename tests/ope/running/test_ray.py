@@ -14,6 +14,8 @@ import toys
 from specope import compare_policies, evaluate_policy
 from specope.parallel import Workers
 
+pytestmark = pytest.mark.slow
+
 ray = pytest.importorskip("ray")
 ON_RAY = {"backend": "ray", "n_jobs": 2}
 
