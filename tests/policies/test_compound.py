@@ -61,7 +61,6 @@ class Switch(gym.Env):
         (DICT, lambda a: a["dose"] == 1, {"drug": 0, "dose": 1}),
         (spaces.Tuple([PAIR, DICT]), lambda a: a[1]["drug"], ([0, 0], {"drug": 1, "dose": 0})),
     ],
-    ids=str,
 )
 def test_recorded_and_evaluated_in_the_logged_form(space, lever, best):
     space.seed(0)
