@@ -1,5 +1,7 @@
 """Each reason to doubt an estimate, as a function that says why and what to do, or gives None."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from specope.ope.inputs import CodedLog, TargetPolicy
@@ -52,7 +54,9 @@ def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float
 def is_thin(fit: Evaluation) -> bool:
     """Whether few rows carry the estimate, and it shows."""
     solution = fit.solution
-    shaky = solution.uncertainty.half_width > tuning.SHAKY * fit.scale or fit.disagrees
+    # Simulated rows would not show a rare reward either, so the skew for those is left out.
+    noise = replace(solution.uncertainty, above=0.0, below=0.0).half_width
+    shaky = noise > tuning.SHAKY * fit.scale or fit.disagrees
     astray = value_out_of_range(fit.log, solution.value, fit.scale) is not None
     unsteady = shaky or astray or not solution.learned.converged
     return solution.influence.effective_share < tuning.THIN_SHARE and unsteady

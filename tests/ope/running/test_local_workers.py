@@ -34,6 +34,7 @@ def test_workers_give_the_serial_comparison(drift, policies, quick, here, assert
     assert "3 of 3 fits done" in capfd.readouterr().err
 
 
+@pytest.mark.slow
 def test_groups_go_to_workers(drift, quick, here, assert_same):
     policies = {str(i): toys.constant(i / 50) for i in range(14)}
     table = compare_policies(drift, policies, 0.9, n_jobs=2, **quick)
@@ -48,6 +49,7 @@ def test_a_lone_group_sends_its_shards(drift, quick, small_shards, assert_same):
     assert_same(compare(n_jobs=2).results, compare().results)
 
 
+@pytest.mark.slow
 def test_a_sweep_holds_each_comparison(drift, policies, quick, assert_same):
     del policies["closure"]
     entries = [{"delta": 2.0}, {"method": "lstd", "simulator": False}]

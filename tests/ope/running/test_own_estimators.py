@@ -214,6 +214,7 @@ def test_it_is_shown_and_saved_and_its_text_stays_text(tmp_path):
         loaded.results["rare"].q([[0.0]], [1])
 
 
+@pytest.mark.slow
 def test_a_race_on_workers_resumes_from_its_checkpoint(tmp_path):
     def race(scale, **options):
         entries = [{"method": MeanAction(scale)}, {"method": "augspeciv"}]
@@ -258,6 +259,7 @@ def test_a_key_tells_estimators_apart_by_their_attributes_and_code():
     assert list(map(digest_of_object, variants())) == keys
 
 
+@pytest.mark.slow
 def test_a_key_is_the_same_in_another_process_until_the_file_changes(tmp_path):
     script = tmp_path / "script.py"
     text = (

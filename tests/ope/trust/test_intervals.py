@@ -15,11 +15,13 @@ def covers(result, truth):
 
 
 @pytest.mark.parametrize(("episodes", "steps"), [(200, 20), (1, 4000)])
+@pytest.mark.slow
 def test_about_190_of_200_intervals_hold(episodes, steps):
     logs = (switch(episodes, steps, seed, noise=1) for seed in range(200))
     assert 184 <= sum(covers(evaluate_policy(log, coin(1), 0.9, **QUICK), 9) for log in logs) <= 198
 
 
+@pytest.mark.slow
 def test_intervals_hold_when_transitions_are_random():
     mdp = FiniteMDP(1, ending=True)
     results = (evaluate_policy(mdp.sample(seed), mdp.pi, 1, **QUICK) for seed in range(200))
