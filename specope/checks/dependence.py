@@ -19,7 +19,7 @@ from specope.data import history
 from specope.data.arrays import Array
 
 _LEAST_ROWS = 100
-_Z = 4.0  # Each of some forty tests passes this by chance three times in 100,000.
+_Z = 4.5  # Each of some forty tests passes this by chance three times in a million.
 _SERIOUS, _WORTH_A_NOTE = 0.05, 0.02  # Effects, as shares of those of the state and action.
 _MISFITS = 6  # A clue must explain this many times what better features would.
 _OUTCOMES = ("reward", "ending", "next state", "next state")
