@@ -79,8 +79,8 @@ class Diagnostics:
         return cls(**given)
 
 
-class Presentable(Exportable):
-    """What a result and a comparison can both do: be shown, drawn and kept."""
+class Shown:
+    """What can be printed, drawn and reported."""
 
     def summary(self) -> str:
         raise NotImplementedError
@@ -98,6 +98,10 @@ class Presentable(Exportable):
 
     def _repr_html_(self) -> str:
         return outlets.presentation().notebook_html(self)
+
+
+class Presentable(Shown, Exportable):
+    """What a result and a comparison can both do: be shown, exported and kept."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load_result` opens without the data."""
