@@ -48,8 +48,6 @@ class Simulator:
     def run(self, target: TargetPolicy, policies: int = 1) -> Coverage:
         """Each of a group of `policies` gets fewer visits than it would alone."""
         visits = target.log.affordable(int(self._visits * policies**0.75)) // policies
-        rollouts, deep = (
-            roll_out(self._stepper, target, visits),
-            isinstance(self._model, ResidualModel),
-        )
+        rollouts = roll_out(self._stepper, target, visits)
+        deep = isinstance(self._model, ResidualModel)
         return Coverage.measure(target, self._cells, rollouts, self._usual, deep)

@@ -36,9 +36,8 @@ SPARSITY = 20.0  # The price, in rows, of an input to the endings' network: most
 ROWS_A_NOISE_CELL = 50  # Enough to hold an outcome of one in ten.
 
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
-MOST_STRAYS = (
-    7.0  # Steps beyond that range. Good policies overshoot it briefly, and poor ones stay.
-)
+# A rollout ends after so many steps beyond that range. Good policies overshoot it only briefly.
+MOST_STRAYS = 7.0
 LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's spread.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
 BATCHES = 8  # Of each member's rollouts. Their scatter gives the Monte Carlo error.
