@@ -100,10 +100,13 @@ class ControlTask:
             return [level for level in self.levels if level == MEDIUM_LEVEL]
         return [level for level in self.levels if level % 2 == 0]
 
+    @property
+    def loggers(self) -> list[Policy]:
+        return [self.levels[level] for level in self.logging_levels]
+
     @cached_property
     def dataset(self) -> Dataset:
-        env_id = ENVIRONMENTS[self.name].id
-        loggers = [self.levels[level] for level in self.logging_levels]
+        env_id, loggers = ENVIRONMENTS[self.name].id, self.loggers
         key = repr((VERSION, env_id, self.log, self.seed, self.rows, [p.digest for p in loggers]))
 
         def build() -> Columns:

@@ -9,6 +9,8 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
+from specope.npiv.precision import rough_products
+
 
 class StackedLinear(nn.Module):
     """`n_fits` affine maps: [n, p] or [fits, n, p] to [fits, n, q]."""
@@ -103,5 +105,7 @@ class ResidualNetwork(nn.Module):
         hidden = self.first(inputs)
         for inner, outer in zip(self.inner, self.outer, strict=True):
             normed = nn.functional.layer_norm(hidden, hidden.shape[-1:])
-            hidden = hidden + outer(nn.functional.silu(inner(normed)))
+            with rough_products(inputs, torch.is_grad_enabled()):
+                change = outer(nn.functional.silu(inner(normed)))
+            hidden = hidden + change
         return self.head(hidden) + self.linear(inputs)

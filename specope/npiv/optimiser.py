@@ -1,10 +1,13 @@
 """Optimisers for small networks."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 from torch.optim.adam import adam
+
+from specope.npiv.precision import rough_products
 
 
 class Adam:
@@ -16,9 +19,12 @@ class Adam:
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._parameters = [p for p in parameters if p.requires_grad]
-        self._means = [torch.zeros_like(p) for p in self._parameters]
-        self._squares = [torch.zeros_like(p) for p in self._parameters]
-        self._steps = [p.new_zeros((), dtype=torch.float32) for p in self._parameters]
+        self._start(self._parameters)
+
+    def _start(self, moved: list[Tensor]) -> None:
+        self._means = [torch.zeros_like(p) for p in moved]
+        self._squares = [torch.zeros_like(p) for p in moved]
+        self._steps = [p.new_zeros((), dtype=torch.float32) for p in moved]
 
     def step(self, loss: Tensor, rate: float) -> None:
         """Move the parameters one step down `loss`, a scalar."""
@@ -56,38 +62,51 @@ class Soap(Adam):
     [fits, p, q] with p and q above 1 counts as a stack of matrices, and any other gets plain Adam.
     """
 
-    # The bases turn slowly, so they and the products behind them are renewed only so often.
-    _SAMPLE_EVERY, _TURN_EVERY = 4, 40
+    # The bases turn ever more slowly, so they and the products behind them are seldom renewed.
+    _SAMPLE_EVERY, _TURN_EVERY = 4, 120
+    _EARLY_TURNS = (4, 12, 24, 40, 80, 160, 200, 300)
+    _LARGE = 30_000  # Fewer weights gain less from bfloat16 than its conversions cost.
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         super().__init__(parameters)
-        self._count = 0
-        self._places = [i for i, p in enumerate(self._parameters) if _is_matrix(p)]
-        self._products = {i: self._squares_for(i, 0.0) for i in self._places}
-        self._bases = {i: self._squares_for(i, 1.0) for i in self._places}
+        # Parameters of one shape move as one stack, since each product has a fixed cost.
+        alike = defaultdict(list)
+        for place, parameter in enumerate(self._parameters):
+            alike[parameter.shape].append(place)
+        self._groups, self._count = list(alike.values()), 0
+        stacks = self._stacked(self._parameters)
+        self._start(stacks)
+        self._places = [i for i, stack in enumerate(stacks) if _is_matrix(stack)]
+        self._products = {i: _squares_for(stacks[i], 0.0) for i in self._places}
+        self._bases = {i: _squares_for(stacks[i], 1.0) for i in self._places}
 
-    def _squares_for(self, place: int, diagonal: float) -> list[Tensor]:
-        parameter = self._parameters[place]
-        fits, *sides = parameter.shape
-        return [torch.diag_embed(parameter.new_full((fits, side), diagonal)) for side in sides]
+    def _stacked(self, each: list[Tensor]) -> list[Tensor]:
+        return [torch.cat([torch.atleast_1d(each[i].detach()) for i in g]) for g in self._groups]
 
     def _move(self, moved: list[Tensor], gradients: list[Tensor], rate: float) -> None:
-        moved, count = list(moved), self._count
+        gradients, count = self._stacked(gradients), self._count
         self._count += 1
         for i in self._places:
             if count % self._SAMPLE_EVERY == 0:
                 rows, columns = self._products[i]
                 rows.baddbmm_(gradients[i], gradients[i].mT, beta=0.95)
                 columns.baddbmm_(gradients[i].mT, gradients[i], beta=0.95)
-            if count % self._TURN_EVERY == 0 or count in (4, 12, 24):
+            if count % self._TURN_EVERY == 0 or count in self._EARLY_TURNS:
                 self._turn(i)
             left, right = self._bases[i]
-            gradients[i] = left.mT @ gradients[i] @ right
-            moved[i] = torch.zeros_like(gradients[i])
-        super()._move(moved, gradients, rate)
+            gradients[i] = self._between(left.mT, gradients[i], right)
+        changes = [torch.zeros_like(stack) for stack in gradients]
+        super()._move(changes, gradients, rate)
         for i in self._places:
             left, right = self._bases[i]
-            self._parameters[i].baddbmm_(left @ moved[i], right.mT)
+            changes[i] = self._between(left, changes[i], right.mT)
+        for group, change in zip(self._groups, changes, strict=True):
+            for place, own in zip(group, change.chunk(len(group)), strict=True):
+                moved[place].add_(own.view_as(moved[place]))
+
+    def _between(self, left: Tensor, stack: Tensor, right: Tensor) -> Tensor:
+        with rough_products(stack, stack.numel() > self._LARGE):
+            return (left @ stack @ right).to(stack.dtype)
 
     def _turn(self, place: int) -> None:
         """Take new bases, and carry Adam's means over to them."""
@@ -103,3 +122,8 @@ class Soap(Adam):
 
 def _is_matrix(parameter: Tensor) -> bool:
     return parameter.ndim == 3 and min(parameter.shape[1:]) > 1
+
+
+def _squares_for(stack: Tensor, diagonal: float) -> list[Tensor]:
+    count, *sides = stack.shape
+    return [torch.diag_embed(stack.new_full((count, side), diagonal)) for side in sides]

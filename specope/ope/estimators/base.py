@@ -83,8 +83,8 @@ class BellmanEstimator(StagedEstimator):
 
     def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> Simulator:
         progress.show("learning a simulator")
-        with self._alone(log, seed):
-            return Simulator(log, seed, self.budget)
+        with self._alone(log, seed) as threads:
+            return Simulator(log, seed, self.budget, threads)
 
     def estimate_group(
         self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
@@ -96,7 +96,7 @@ class BellmanEstimator(StagedEstimator):
             for target in targets if shared is not None else ():
                 progress.show("running the policy in the simulator")
                 try:
-                    coverage[target] = shared.run(target, len(targets))
+                    coverage[target] = shared.run(target, len(targets), threads)
                 except PolicyError as error:
                     if self.needs_rollouts:
                         raise

@@ -12,7 +12,7 @@ from specope.npiv.networks import FeatureNetwork, StackedLinear
 from specope.npiv.optimiser import Adam
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
-from specope.ope.simulator.model import TransitionModel
+from specope.ope.simulator.model import TransitionModel, slopes_of
 
 
 class MixtureModel(TransitionModel):
@@ -73,6 +73,9 @@ class MixtureModel(TransitionModel):
             for step, batch in enumerate(torch.as_tensor(np.hstack(drawn), device=inputs.device)):
                 loss = self._loss(inputs.index_select(0, batch), targets.index_select(0, batch))
                 adam.step(loss, tuning.RATE * min(1.0, 1.5 * (1 - step / steps) + 0.005))
+        if ended.any():
+            endings = inputs[rows.ends > 0][: tuning.PROBES].repeat(self.n_members, 1, 1)
+            self.note_ending_use(slopes_of(self.payoff, endings)[..., : self.columns])
 
     def _loss(self, inputs: Tensor, targets: Tensor) -> Tensor:
         """The rows that go on come first in a batch, and only they teach the step."""

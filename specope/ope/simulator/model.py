@@ -46,18 +46,28 @@ class TransitionModel(nn.Module, ABC):
         leeway = tuning.LEEWAY * usual_step + (coder.whole / scaler.spread)[coder.kept] / 2
         low, high = scaler(np.stack([scaler.low, scaler.high]))[:, coder.kept]
         self._edges = low - leeway, high + leeway
+        # Episodes that go on from the very edge of the range have met a wall, which ends nothing.
+        going_on = to_array(rows.next.states[~ended, : self.columns])
+        at_low, at_high = (np.isclose(going_on, edge, 0, 1e-5).sum(0) for edge in (low, high))
+        self._cliffs = (
+            np.where(at_low < tuning.ROWS_AT_A_WALL, self._edges[0], -np.inf),
+            np.where(at_high < tuning.ROWS_AT_A_WALL, self._edges[1], np.inf),
+        )
         self.ending_use = np.zeros(self.columns)  # How much endings depend on each, from 0 to 1.
+
+    def note_ending_use(self, slopes: Tensor) -> None:
+        """From how steeply the log odds of n endings rise along each column, [M, n, columns]."""
+        sizes = to_array(slopes.square().mean((0, 1)).sqrt())
+        # Where endings come by chance, the odds hardly change over a whole spread of any column.
+        self.ending_use = sizes / sizes.max(initial=tuning.LEAST_SLOPE)
 
     def escapes(self, scaled: Array) -> Array:
         """Which of the states [n, columns] lie clearly beyond the range of the log."""
-        return self._beyond(scaled).sum(1) > 0
+        return _beyond(scaled, *self._edges).any(1)
 
     def straying(self, scaled: Array) -> Array:
         """The same from 0 to 1, by how much endings depend on a column that is beyond it."""
-        return (self._beyond(scaled) * self.ending_use).max(1, initial=0)
-
-    def _beyond(self, scaled: Array) -> Array:
-        return (scaled < self._edges[0]) | (scaled > self._edges[1])
+        return (_beyond(scaled, *self._cliffs) * self.ending_use).max(1, initial=0)
 
     def inputs(self, rows: Batch) -> Tensor:
         blocks = nn.functional.one_hot(rows.blocks, self.n_blocks).float()
@@ -120,6 +130,16 @@ class TransitionModel(nn.Module, ABC):
         ends = rng.random(len(rows)) < hazard
         rewards = np.where(ends, reward, move[:, -1]).clip(*self.reward_range)
         return rows[:, : self.columns] + move[:, :-1], rewards, ends
+
+
+def _beyond(scaled: Array, low: Array, high: Array) -> Array:
+    return (scaled < low) | (scaled > high)
+
+
+def slopes_of(network: nn.Module, inputs: Tensor) -> Tensor:
+    """Those of its first output, along each of the inputs [M, n, p]."""
+    with torch.enable_grad():
+        return torch.autograd.grad(network(inputs.requires_grad_())[..., 0].sum(), inputs)[0]
 
 
 def _centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:

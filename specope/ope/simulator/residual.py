@@ -11,16 +11,22 @@ from specope.data.chunking import to_array
 from specope.npiv.networks import FeatureNetwork
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
-from specope.ope.simulator.model import TransitionModel
+from specope.ope.simulator.model import TransitionModel, slopes_of
 from specope.ope.simulator.noise import NeighbourNoise
-from specope.ope.simulator.training import deep_network, deep_steps, train, weighted_batches
+from specope.ope.simulator.training import (
+    deep_network,
+    deep_steps,
+    regress,
+    train,
+    weighted_batches,
+)
 
 
 class ResidualModel(TransitionModel):
     """Endings are judged by where the move would lead."""
 
     def __init__(
-        self, log: CodedLog, rows: Batch, members: int, generator: torch.Generator
+        self, log: CodedLog, rows: Batch, members: int, generator: torch.Generator, threads: int
     ) -> None:
         super().__init__(log, rows, members)
         self.move = deep_network(self.n_inputs, self.columns + 1, members, generator)
@@ -32,7 +38,7 @@ class ResidualModel(TransitionModel):
             generator=generator,
         )
         self.float().to(log.device)
-        self._end_offset = -math.inf
+        self._end_offset, self._threads = -math.inf, threads
         # Noise must be free to pass the logged extremes a little, or it would shift the mean.
         room = float(rows.rewards.std(correction=0))
         self.reward_range = self.reward_range[0] - room, self.reward_range[1] + room
@@ -42,15 +48,9 @@ class ResidualModel(TransitionModel):
 
     def fit(self, rows: Batch, counts: Array, early: Array, rng: np.random.Generator) -> None:
         inputs, moves, going = self.inputs(rows), self.moves(rows), to_array(rows.ends) == 0
-
-        def loss(index: Tensor) -> Tensor:
-            # The length of the miss, and not its square, lest contacts and slips dominate.
-            return (self.move(inputs[index]) - moves[index]).norm(dim=-1).mean(1).sum()
-
-        steps = deep_steps(len(rows))
-        train(
-            self.move, loss, weighted_batches(counts * early * going, steps, tuning.DEEP_BATCH, rng)
-        )
+        steps, weights = deep_steps(len(rows)), counts * early * going * _rarity(inputs)
+        batches = weighted_batches(weights, steps, tuning.DEEP_BATCH, rng)
+        regress(self.move, inputs, moves, batches, tuning.DEEP_RATE, self._threads)
         typical, kept = self.predict(inputs), rows.ends == 0
         keys, misses = self._keys(inputs, typical.mean(0))[kept], (moves - typical)[:, kept]
         self._noise = NeighbourNoise(keys, misses, counts[:, going], rng)
@@ -61,7 +61,7 @@ class ResidualModel(TransitionModel):
         self, rows: Batch, seen: Tensor, weights: Array, rng: np.random.Generator
     ) -> None:
         # Batches hold some endings, however rare those are. The offset undoes that.
-        ended, many = to_array(rows.ends) > 0, tuning.DEEP_BATCH
+        ended, many = to_array(rows.ends) > 0, tuning.ENDING_BATCH
         odds = weights[:, ended].sum() / weights[:, ~ended].sum()
         few = int(np.clip(odds * many, tuning.ENDINGS_A_BATCH, 4 * many))
         self._end_offset = math.log(odds * many / few)
@@ -80,17 +80,8 @@ class ResidualModel(TransitionModel):
             weighted_batches(weights * ended, steps, few, rng),
         ]
         train(self.ending, loss, torch.cat(parts, 2))
-        self.ending_use = self._slopes(seen[:, rows.ends > 0][:, : tuning.PROBES])
-
-    def _slopes(self, endings: Tensor) -> Array:
-        """How steeply the odds of these endings rise along each column, beside the steepest."""
-        with torch.enable_grad():
-            logits = self.ending(endings.requires_grad_())[..., 0]
-            (slopes,) = torch.autograd.grad(logits.sum(), endings)
-        both = slopes[..., : self.columns] + slopes[..., self.n_inputs :]
-        sizes = to_array(both.square().mean((0, 1)).sqrt())
-        # Where endings come by chance, the odds hardly change over a whole spread of any column.
-        return sizes / sizes.max(initial=tuning.LEAST_SLOPE)
+        slopes = slopes_of(self.ending, seen[:, rows.ends > 0][:, : tuning.PROBES])
+        self.note_ending_use(slopes[..., : self.columns] + slopes[..., self.n_inputs :])
 
     def _keys(self, inputs: Tensor, moves: Tensor) -> Tensor:
         """Rows are alike if they begin and move alike. Those of other blocks are far away."""
@@ -101,7 +92,12 @@ class ResidualModel(TransitionModel):
         return torch.cat([inputs.expand(self.n_members, -1, -1), following], 2)
 
     def draw(self, inputs: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        moves = self.predict(inputs).nan_to_num()
+        return self.around(inputs, self.predict(inputs).nan_to_num(), rng)
+
+    def around(
+        self, inputs: Tensor, moves: Tensor, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """What `draw` gives, for these typical `moves`."""
         keys, members = (
             self._keys(inputs, moves).flatten(0, 1),
             np.arange(len(inputs)).repeat(inputs.shape[1]),
@@ -109,3 +105,12 @@ class ResidualModel(TransitionModel):
         noise = moves.new_tensor(self._noise.draw(keys, members, rng.random(len(keys))))
         logits, last = self.ending(self._with_next(inputs, moves)).unbind(-1)
         return moves + noise.view_as(moves), logits + self._end_offset, last
+
+
+def _rarity(inputs: Tensor) -> Array:
+    """The root of each row's leverage. Unusual rows teach most, and other policies go near them."""
+    centred = inputs - inputs.mean(0)
+    covariance = (centred.T @ centred).double() / len(inputs)
+    inverse = torch.linalg.pinv(covariance, rtol=1e-5, hermitian=True).float()
+    leverage = to_array((centred @ inverse * centred).sum(1)).astype(np.float64) + 1e-6
+    return np.sqrt(np.clip(leverage / leverage.mean(), 0.1, tuning.MOST_LEVERAGE))

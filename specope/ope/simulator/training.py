@@ -1,15 +1,20 @@
 """The deep network that learns a log's dynamics or its policy, and its training."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from specope.data.arrays import Array
+from specope.data.chunking import slices
 from specope.npiv.networks import ResidualNetwork
 from specope.npiv.optimiser import Soap
 from specope.ope.simulator import tuning
+from specope.parallel import threaded
+
+_STRETCH = 200  # Steps. An interrupt waits for so many at the most.
 
 
 def deep_network(
@@ -30,9 +35,41 @@ def weighted_batches(weights: Array, steps: int, count: int, rng: np.random.Gene
 
 
 def train(network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor) -> None:
-    """One step on each batch. The rate rises, holds, and then falls to 0."""
-    optimiser = Soap(network.parameters())
-    with torch.enable_grad():
-        for step, batch in enumerate(batches.to(next(network.parameters()).device)):
-            share = min((step + 1) / 30, 1.0, 1.2 * (1 - step / len(batches)))
-            optimiser.step(loss(batch), share * tuning.DEEP_RATE)
+    """One step on each batch."""
+    for _ in _stretches(network, loss, batches, tuning.DEEP_RATE):
+        pass
+
+
+def regress(
+    network: ResidualNetwork, x: Tensor, y: Tensor, batches: Tensor, rate: float, threads: int
+) -> None:
+    """Train on the length of the miss, and not its square, lest contacts and slips dominate.
+
+    The members train apart, so each can have a thread and the result is the same on any number.
+    """
+
+    def run(member: int) -> Iterator[None]:
+        views = {id(p): nn.Parameter(p.data[member, None]) for p in network.parameters()}
+        own = copy.deepcopy(network, views)
+
+        def loss(rows: Tensor) -> Tensor:
+            return (own(x.index_select(0, rows)) - y.index_select(0, rows)).norm(dim=-1).mean()
+
+        return _stretches(own, loss, batches[:, member], rate)
+
+    runs = [run(member) for member in range(batches.shape[1])]
+    for _ in slices(len(batches), _STRETCH):
+        list(threaded(next, runs, threads))
+
+
+def _stretches(
+    network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor, rate: float
+) -> Iterator[None]:
+    """Pauses after each stretch of steps. The rate rises, holds, and then falls to 0."""
+    optimiser, batches = Soap(network.parameters()), batches.to(next(network.parameters()).device)
+    for part in slices(len(batches), _STRETCH):
+        with torch.enable_grad():
+            for step in range(part.start, part.stop):
+                share = min((step + 1) / 30, 1.0, 1.2 * (1 - step / len(batches)))
+                optimiser.step(loss(batches[step]), share * rate)
+        yield

@@ -15,7 +15,7 @@ ESTIMATOR = Budget(members=5, steps=2000, visits=400_000, bootstrap=True)  # In 
 
 MOST_COLUMNS = 256  # The models cannot step wider observations.
 TRAINING_ROWS = 200_000  # Training would hardly see more.
-ENDING_HIDDEN = (48, 48)
+ENDING_HIDDEN, ENDING_BATCH = (48, 48), 512
 ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
 
 AMPLE_ROWS = 20_000  # A smaller log is learned sooner, and more steps would only fit its noise.
@@ -30,14 +30,21 @@ LEAST_NOISE = 0.08
 WELL_LEARNED = 0.01
 ROWS_FOR_DEEP = 30_000  # A smaller log cannot feed the deep model, and stays quick.
 # At equal time on Walker2d, other widths, depths, rates and gated units were no better.
-DEEP_WIDTH, DEEP_BLOCKS, DEEP_BATCH, DEEP_RATE = 96, 3, 512, 1.5e-2
-DEEP_STEPS, LEAST_STEPS = 4500, 100  # The first is for `TRAINING_ROWS`, and takes about a minute.
+DEEP_WIDTH, DEEP_BLOCKS, DEEP_BATCH, DEEP_RATE = 96, 4, 768, 1.5e-2
+DEEP_STEPS, LEAST_STEPS = 4200, 100  # The first is for `TRAINING_ROWS`, and takes about a minute.
+MOST_LEVERAGE = 8.0  # Times the mean. A row that lies further out gains no more weight.
 SPARSITY = 20.0  # The price, in rows, of an input to the endings' network: most rules read few.
 ROWS_A_NOISE_CELL = 50  # Enough to hold an outcome of one in ten.
+
+# The deep members' disagreement on a policy's visits, past which a crowd of brief models steps
+# about as well as they do, and its mean return is far steadier.
+LOST = 0.2
+CROWD, CROWD_BLOCKS, CROWD_STEPS, CROWD_BATCH, CROWD_RATE = 6, 2, 400, 512, 1e-2
 
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
 # A rollout ends after so many steps beyond that range. Good policies overshoot it only briefly.
 MOST_STRAYS = 7.0
+ROWS_AT_A_WALL = 5  # So many rows never share the extreme of a free column.
 LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's spread.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
 BATCHES = 8  # Of each member's rollouts. Their scatter gives the Monte Carlo error.

@@ -60,8 +60,8 @@ class Evaluation:
         if self.simulator is None or self.model_based or not self.blends:
             return float(self.simulator is not None and self.model_based)
         own = math.sqrt(max(self._loop.stderr**2 - self.simulator.sampling**2, 0.0))
-        # Where the loop's rows are simulated, it repeats the simulator's guesses.
-        other = self.simulator.size(guessing=1 - self.solution.simulated_share)
+        # The loop shares some of the simulator's guesses, and all where its rows are simulated.
+        other = self.simulator.size(tuning.OWN_GUESSES * (1 - self.solution.simulated_share))
         return own**2 / (own**2 + other**2) if own else 0.0
 
     @property

@@ -12,6 +12,7 @@ from specope.ope.simulator import GUIDE, Simulator, tuning
 from specope.ope.simulator.noise import NeighbourNoise
 from specope.ope.simulator.residual import ResidualModel
 from specope.ope.simulator.rollouts import roll_out
+from specope.parallel import one_thread
 
 
 @pytest.fixture(autouse=True)
@@ -76,7 +77,6 @@ def test_the_members_disagree_where_the_log_has_not_been():
     assert far.novelty > 3
 
 
-@pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
 @pytest.mark.usefixtures("_either_model")
 def test_a_fall_to_the_side_that_the_log_never_shows_is_not_paid_for_ever():
     """The first column ends an episode beyond -1 or 1, and the log only ever leans to the left.
@@ -96,6 +96,47 @@ def test_a_fall_to_the_side_that_the_log_never_shows_is_not_paid_for_ever():
     assert falls.rollouts.value == pytest.approx((1 - 0.99**11) / 0.01, abs=5)
     assert falls.rollouts.stranded > 0.8
     assert wanders.rollouts.value > 50
+
+
+def test_leaning_on_a_wall_that_the_log_shows_is_no_fall():
+    """Beyond -1 ends an episode, and at 0.3 is a wall. The model is told of no wall."""
+    rng = np.random.default_rng(0)
+    now, pushes = rng.uniform(-1, 0.3, (4000, 1)), rng.uniform(-0.1, 0.1, (4000, 1))
+    strays = []
+    for wall in (0.3, np.inf):
+        then = np.minimum(now + pushes, wall)
+        fell = then[:, 0] < -1
+        log = CodedLog(Dataset(now, pushes, np.ones(4000), then, fell, ~fell), 0.9, Settings())
+        strays.append(Simulator(log, 0, GUIDE)._model.straying(log.state_coder(np.array([[0.6]]))))
+    assert np.ravel(strays).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
+@pytest.mark.usefixtures("_either_model")
+def test_a_crowd_takes_over_far_from_the_log_and_is_alike_on_any_threads(monkeypatch):
+    monkeypatch.setattr(tuning, "LEAST_STEPS", 250)
+    monkeypatch.setattr(tuning, "CROWD_STEPS", 100)
+    monkeypatch.setattr(tuning, "LOST", 0.05)
+    dataset = Dataset(**drift())
+    log = CodedLog(dataset, 0.9, Settings())
+
+    def run(threads):
+        with one_thread():
+            simulator = Simulator(log, 0, GUIDE, threads)
+            targets = [TargetPolicy(log, Problem(dataset, constant(a), 0.9)) for a in (0.2, 30.0)]
+            found = [simulator.run(target, threads=threads).rollouts for target in targets]
+            monkeypatch.setattr(tuning, "LOST", 0.0)
+            again = TargetPolicy(log, Problem(dataset, constant(0.2), 0.9))
+            found.append(simulator.run(again, threads=threads).rollouts)
+            monkeypatch.setattr(tuning, "LOST", 0.05)
+            return found
+
+    near, far, by_crowd = alone = run(1)
+    assert [len(own.returns) for own in alone] == [GUIDE.members, tuning.CROWD, tuning.CROWD]
+    assert far.disagreement > 10 * near.disagreement
+    assert by_crowd.value * log.unit == pytest.approx(drift_value(0.2), abs=0.3)
+    for one, two in zip(alone, run(2), strict=True):
+        np.testing.assert_array_equal(one.returns, two.returns)
 
 
 @pytest.mark.parametrize("hazard", [0.0, 0.03])
