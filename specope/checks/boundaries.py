@@ -4,11 +4,12 @@ import numpy as np
 
 from specope.checks.excerpt import Excerpt, mode, spread_out
 from specope.checks.fault import Fault, Repair
-from specope.checks.regression import surprise
+from specope.checks.regression import surprise, surprise_by_column
 from specope.data import reloading
 from specope.data.arrays import Array
 
 _CHANCE = 1e-6  # A pattern that is less likely than this is taken to have a cause.
+_LEAPS = 10  # With fewer, nothing tells whether the other columns carry on across them.
 _FALSE_STARTS = (
     "Leave out the rows after each ending with a `mask`, or pass the true start states as "
     "`initial_observations`."
@@ -188,6 +189,7 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
     period, at = _regular_resets(rows, errors)
     if not len(at) and (not rows.has_next or len(rows.heads) < 3):
         at = _leaps_to_starts(rows, errors)
+        at = at if len(at) and not _remembers(rows, at) else _leaps_in_a_column(rows)
     if not len(at) or _remembers(rows, at):
         return None
     option = "lengths" if len(rows.heads) == 1 else "time_limit"
@@ -249,7 +251,28 @@ def _leaps_to_starts(rows: Excerpt, errors: Array) -> Array:
     leap = rows.distance(rows.states[at], rows.following[at])
     at = at[landing < 0.3 * np.minimum(leap, anywhere)]
     others = np.delete(errors, at)
-    at = at[errors[at] > 3 * np.quantile(others, 0.995)]
+    return _unless_restored(rows, at[errors[at] > 3 * np.quantile(others, 0.995)])
+
+
+def _leaps_in_a_column(rows: Excerpt) -> Array:
+    """Where starts vary in some columns, or contacts jolt them, another still leaps home."""
+    starts = rows.states[rows.heads[rows.is_start]]
+    if rows.states_recur or rows.is_narrowed or not len(starts):
+        return np.zeros(0, int)
+    errors = surprise_by_column(rows) * ~rows.last[:, None]
+    for column in np.flatnonzero((errors > 8).sum(axis=0) >= _LEAPS):
+        now, then = rows.states[:, column], rows.following[:, column]
+        if np.mean(now == then) > 0.5:
+            continue  # A flag or a setting, which only ever leaps.
+        is_home = np.abs(then - np.median(starts[:, column])) < 0.4 * np.abs(then - now)
+        usual = np.quantile(errors[~is_home, column], 0.999) if not is_home.all() else np.inf
+        at = np.flatnonzero(is_home & (errors[:, column] > max(8, 3 * usual)))
+        if _LEAPS <= len(at) <= 0.25 * len(rows) and not _remembers(rows, at):
+            return _unless_restored(rows, at)
+    return np.zeros(0, int)
+
+
+def _unless_restored(rows: Excerpt, at: Array) -> Array:
     if len(at) and rows.log.discrete:
         action = rows.actions == mode(rows.actions[at])
         if action[at].all() and 2 * len(at) > action.sum():

@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import regression
-from specope.checks.excerpt import Excerpt
+from specope.checks.excerpt import Excerpt, spread_out
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
@@ -115,7 +115,7 @@ def unchained_order(rows: Excerpt) -> Fault | None:
         )
     if shares[0] >= noise / 2 or noise > 0.2:
         return None
-    is_odd = is_scattered or _ends_out_of_place(rows, features, actions)
+    is_odd = is_scattered or _ends_out_of_place(rows)
     return Fault(
         "broken_order",
         "From row 0 on, a row says nothing about the next observation"
@@ -186,14 +186,22 @@ def _could_take_turns(rows: Excerpt, count: int) -> bool:
     return len(turns) < 4 or rows.lacks_strays or np.bincount(turns).max() < 0.9 * len(turns)
 
 
-def _ends_out_of_place(rows: Excerpt, features: Array, actions: Array) -> bool:
-    """States may be drawn afresh at each step. But then time-outs are not strewn at random."""
+def _ends_out_of_place(rows: Excerpt) -> bool:
+    """States may be drawn afresh at each step. But then time-outs are not strewn at random, and
+    endings do not come at the far end of a column, which an episode would have to travel to."""
     cut = rows.lengths[~rows.terminated[rows.tails] & rows.is_complete]
     if len(cut) >= 10 and cut.std() > 0.65 * cut.mean() and np.mean(cut == cut.max()) <= 0.1:
         return True
-    ended = rows.terminated[: len(features), None].astype(float)
-
-    def left(inputs: Array) -> float:
-        return float((ended - inputs @ regression.least_squares(inputs, ended)).var())
-
-    return ended.sum() >= 20 and left(features) < 0.3 * left(np.c_[features[:, 0], actions]) - 1e-6
+    ended, others = (
+        spread_out(np.flatnonzero(kind), _ROWS // 8) for kind in (rows.terminated, ~rows.terminated)
+    )
+    if len(ended) < 10:
+        return False
+    at = np.r_[ended, spread_out(others, 3 * len(ended))]
+    states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    plain = np.c_[np.ones(len(at)), regression.action_columns(rows, at)]
+    # Each column is tried alone, for a rule that ends an episode in its tails.
+    values = np.c_[rows.terminated[at], states, np.abs(states)]
+    left = regression.standardised(values - plain @ regression.least_squares(plain, values))
+    bond = np.abs(left[:, 0] @ left[:, 1:]).max() / len(at)
+    return bool(bond > max(0.5, 4.5 / np.sqrt(len(at))))

@@ -232,9 +232,15 @@ class Present:
 
 def surprise(rows: Excerpt) -> Array:
     """How far each next observation is from its prediction, in the usual errors of the columns."""
+    errors = surprise_by_column(rows)
+    return np.sqrt(np.einsum("ij,ij->i", errors, errors))
+
+
+def surprise_by_column(rows: Excerpt) -> Array:
+    """The same for each column alone, [n, columns], and 0 where there is no next observation."""
     known = rows.followed & ~rows.terminated
     if known.sum() < 10:
-        return np.zeros(len(rows))
+        return np.zeros(rows.states.shape)
     some, moves = spread_out(np.flatnonzero(known), 4096), rows.following - rows.states
     if rows.states_recur and rows.log.discrete:
         moves -= cell_means(np.unique(rows.pair, return_inverse=True)[1], moves, known)
@@ -248,4 +254,4 @@ def surprise(rows: Excerpt) -> Array:
             weights = least_squares(inputs[fitted], moves[fitted])
         moves -= inputs @ weights
     moves /= np.maximum(np.quantile(np.abs(moves[some]), 0.7, axis=0), 0.02 * rows.scale)
-    return np.where(known, np.sqrt(np.einsum("ij,ij->i", moves, moves)), 0)
+    return np.abs(moves, out=moves) * known[:, None]

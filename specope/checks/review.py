@@ -7,7 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from specope.checks import boundaries, copies, deadline, dependence, order, padding, timing
+from specope.checks import (
+    boundaries,
+    copies,
+    deadline,
+    dependence,
+    momentum,
+    order,
+    padding,
+    timing,
+)
 from specope.checks.excerpt import Excerpt
 from specope.checks.fault import Fault
 from specope.checks.finding import Finding
@@ -97,7 +106,10 @@ def review_log(
         checks = list(_READING)
         checks.append(partial(deadline.hidden_deadline, gamma=gamma, horizon=horizon))
         if not any(stands(check(rows)) for check in checks):
-            for fault in dependence.dependences(rows, gamma):
+            faults = list(dependence.dependences(rows, gamma))
+            if not any(fault.name == "hidden_state" and fault.matters for fault in faults):
+                faults += filter(None, [momentum.hidden_momentum(rows)])
+            for fault in faults:
                 stands(fault)
         stands(timing.uneven_time(rows))
     return Review(rows.log, tuple(findings))

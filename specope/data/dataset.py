@@ -43,7 +43,8 @@ class Dataset(TransitionRecord):
         notes: Sentences about the log that results should repeat.
         observation_names: A name for each number of an observation.
         categories: For some of those names, the labels whose positions the column holds.
-        action_name: What the action is called, such as "dose".
+        action_name: What the action is called, such as "dose". For a continuous action of several
+            numbers, it may list them, as in "dose, fluid".
         action_labels: A label for each discrete action. If they are numbers, `actions` holds the
             labels themselves. If they are text, it holds either the text or its position.
         propensities: The logging policy's probability, or density, of each row's action.
@@ -159,7 +160,7 @@ class Dataset(TransitionRecord):
 
         checked = action_checks.to_actions(actions, action_space, action_labels, unused)
         self._set_actions(checked, rows)
-        title = getattr(actions, "name", None) if action_name is None else action_name
+        title = self._title_of(actions) if action_name is None else action_name
         self.action_name = title if isinstance(title, str) and title != "action" else None
         arrays.check_finite(rewards, "rewards", excused=unused)
         form = self.action_form
@@ -213,6 +214,13 @@ class Dataset(TransitionRecord):
         if not has_flags and (ids is not None or not has_next):
             self.notes += (_NO_FLAGS if ids is not None else _ONE_TRAJECTORY,)
         self.notes = tuple(dict.fromkeys(self.notes))
+
+    def _title_of(self, actions: Any) -> Any:
+        """The name of a series, or those of a frame's continuous columns."""
+        if not frames.is_frame(actions):
+            return getattr(actions, "name", None)
+        is_plain = not self.discrete and self.action_form is None
+        return ", ".join(frames.names_of(actions) or ()) or None if is_plain else None
 
     def _check_categories(self, observations: Any, name: str, excused: Array | None = None) -> None:
         columns = self.observation_names or ()

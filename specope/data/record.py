@@ -128,10 +128,19 @@ class TransitionRecord:
             return f"action {action}"
         return printable(f"{self.action_name} = {action}")
 
+    @property
+    def action_columns(self) -> tuple[str, ...] | None:
+        """The name of each number of a continuous action, if `action_name` lists them all."""
+        listed = tuple((self.action_name or "").split(", "))
+        is_plain = not self.discrete and self.action_form is None
+        return listed if is_plain and len(set(listed)) == self.actions[:1].size > 1 else None
+
     def action_part_name(self, column: int) -> str:
         """What to call one column of actions that are stored as floats."""
         if (form := self.action_form) is not None:
             return printable(form.names[column])
+        if self.action_columns:
+            return printable(self.action_columns[column])
         name = printable(self.action_name or "action")
         return name if self.actions[:1].size == 1 else f"{name}[{column}]"
 

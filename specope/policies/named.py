@@ -17,7 +17,8 @@ def by_name(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     Args:
         function: Gets the observations' columns under their logged names, with text as text.
             It returns a logged action label for each row, or a frame of probabilities with a
-            column for each label. Continuous actions are returned as numbers.
+            column for each label. Continuous actions are returned as numbers, or as a frame or
+            dict under their logged names.
     """
     if not callable(function) or isinstance(function, type):
         raise PolicyError(
@@ -105,6 +106,8 @@ def _as_text(codes: Any, labels: Any, name: str) -> Any:
 
 def read_labels(answer: Any, n: int, schema: Schema, name: str) -> Any:
     """An answer in labels as positions, or as columns in their order. Any other is unchanged."""
+    if schema.action_columns and (isinstance(answer, Mapping) or outputs.is_frame(answer)):
+        return _in_logged_order(answer, n, schema.action_columns, name)
     if schema.n_actions is None or schema.form is not None or outputs.is_distribution(answer):
         return map_leaves(lambda part: np.full(n, part) if np.isscalar(part) else part, answer)
     if isinstance(answer, Mapping):
@@ -124,6 +127,22 @@ def read_labels(answer: Any, n: int, schema: Schema, name: str) -> Any:
     if values.shape not in ((n,), (n, 1)):
         return answer
     return outputs.Positions(schema.positions(values.reshape(n), name))
+
+
+def _in_logged_order(answer: Any, n: int, columns: tuple[str, ...], name: str) -> Any:
+    """The named numbers of a continuous action. Columns under other names keep their places."""
+    given = list(answer.keys())
+    if len(given) != len(columns) or set(given) != set(columns):
+        if all(key not in columns or columns.index(key) == i for i, key in enumerate(given)):
+            return answer
+        raise PolicyError(
+            f"{name} gave the columns {listed(given)}, but the logged action has "
+            f"{listed(list(columns))}. Use those names, or return an array in that order."
+        )
+    parts = [outputs.as_numbers(answer[column], name) for column in columns]
+    if any(part.shape not in ((), (n,)) for part in parts):
+        raise PolicyError(f"{name} must give each column one number, or one for each row.")
+    return np.column_stack([np.broadcast_to(part, n) for part in parts])
 
 
 def _holds_ones(frame: Any, schema: Schema) -> bool:

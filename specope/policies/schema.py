@@ -27,6 +27,7 @@ class Schema:
         offset: The logged number at position 0, such as -1 for `Discrete(3, start=-1)`.
         form: `Dataset.action_form`, if an action has several parts.
         categories: For each column of text, its labels. The observation holds their positions.
+        action_columns: The names of a continuous action's numbers, if it has several.
     """
 
     n_actions: int | None = None
@@ -36,6 +37,7 @@ class Schema:
     first: int = 0
     offset: int = 0
     form: Any = None
+    action_columns: tuple[str, ...] | None = None
 
     @classmethod
     def of(cls, log: Any, n_actions: int | None) -> "Schema":
@@ -52,7 +54,7 @@ class Schema:
         categories = {k: v for k, v in (categories or {}).items() if k in (names or ())}
         schema = cls(n_actions, labels, names, categories)
         if not hasattr(space, "start") or getattr(space, "shape", None) != ():
-            return replace(schema, form=form)
+            return replace(schema, form=form, action_columns=getattr(log, "action_columns", None))
         start, size = int(space.start), int(space.n)  # type: ignore[union-attr]
         if form is None:
             return replace(schema, first=start)
@@ -155,6 +157,7 @@ class Scope:
         allowed: The same with a column for each position, if the actions are numbered.
         remarks: Sentences for the result, each with whether it is a doubt.
         bare_positions: The actions that were given as plain integers, and so taken as positions.
+        action_columns: The names of a continuous action's numbers, if it has several.
     """
 
     schema: Schema = field(default_factory=Schema)

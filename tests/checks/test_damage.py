@@ -2,10 +2,11 @@
 
 from functools import partial
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
-from specope import Dataset, check_log
+from specope import Dataset, check_log, record
 from specope.checks import excerpt, review_log
 from tests import toys
 from tests.checks import worlds as w
@@ -206,3 +207,24 @@ def test_any_log_can_be_checked():
             terminated=np.r_[rng.random(n - 1) < rng.choice([0, 0.1, 1]), True],
         )
         assert all(finding.message for finding in check_log(log, rng.choice([0, 0.9, 1])))
+
+
+@pytest.fixture(scope="module")
+def poles():
+    """Episodes of uneven length, whose starts vary in every column."""
+
+    def half_hearted(observations):
+        leans = (observations[:, 2] + observations[:, 3] > 0)[:, None] == [False, True]
+        return 0.25 + 0.5 * leans
+
+    log = record(gym.make("CartPole-v1"), half_hearted, episodes=100)
+    names = ["observations", "actions", "rewards", "terminated", "truncated"]
+    return {name: getattr(log, name) for name in names}
+
+
+@pytest.mark.parametrize(
+    ("damage", "names"),
+    [(dict, []), (w.shuffled, ["broken_order"]), (w.unmarked, ["unmarked_resets"])],
+)
+def test_damage_to_uneven_episodes_without_next_observations(poles, damage, names):
+    assert [f.name for f in check_log(Dataset(**damage(poles))) if f.serious] == names

@@ -8,7 +8,9 @@ import pytest
 from formats.logs import DATA, assert_same
 
 from specope.data import DataError, Dataset, load_dataset, write_dataset
+from specope.ope import Problem
 from specope.ope.running.keys import log_key
+from specope.policies import PolicyError, by_name
 
 STORED = ["log.specope", "log.npz", "log.hdf5"]
 
@@ -136,3 +138,26 @@ def test_what_does_not_fit_is_refused(changes, message):
 def test_true_and_false_stay_so_beside_numbers():
     log = clinic(observations=pd.DataFrame({"fever": [True, False] * 3, "x": np.arange(6) / 2}))
     assert log.describe_observation(log.observations[0]) == "fever = True, x = 0"
+
+
+@pytest.mark.parametrize("through", ["frame", "table", *STORED, "log.csv", "log.parquet"])
+def test_a_rule_names_the_numbers_of_a_continuous_action(through, tmp_path):
+    given = pd.DataFrame({"fluid": [0.5, 1.5, 2.5], "dose": [0.1, 0.2, 0.3]})
+    seen, rest = pd.DataFrame({"age": [1.0, 2.0, 3.0]}), {"reward": 1.0, "terminated": True}
+    if through == "table":
+        log = load_dataset(seen.assign(**given, **rest), observations="age", actions=list(given))
+    else:
+        log = Dataset(seen, given, np.ones(3), terminated=np.ones(3, bool))
+    if "." in through:
+        write_dataset(log, tmp_path / through)
+        log = load_dataset(tmp_path / through)
+    assert log.describe_action(log.actions[0]) == "fluid = 0.5, dose = 0.1"
+
+    def taken(rule):
+        return Problem(log, by_name(rule), 0.9).policy.actions(log.observations[:1]).tolist()
+
+    assert taken(lambda f: pd.DataFrame({"dose": f["age"] / 4, "fluid": 2})) == [[2, 0.25]]
+    assert taken(lambda f: {"dose": 0.25, "fluid": 2 * f["age"]}) == [[2, 0.25]]
+    assert taken(lambda f: pd.DataFrame({"x": 2 * f["age"], "y": 0.25})) == [[2, 0.25]]
+    with pytest.raises(PolicyError, match=r"'dose', 'fluids'.*'fluid', 'dose'"):
+        taken(lambda f: pd.DataFrame({"dose": f["age"], "fluids": 2}))

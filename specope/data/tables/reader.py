@@ -1,5 +1,6 @@
 """From a sheet of cells to a `Dataset`."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.observations import share_dtypes
+from specope.data.spaces import form_of
 from specope.data.tables import categories, dialects, endings, names, padding
 from specope.data.tables.actions import Acted, read_actions
 from specope.data.tables.cells import Cells
@@ -82,7 +84,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     keywords: dict[str, Any] = {
         "observation_names": observed.names,
         "categories": observed.categories,
-        "action_name": options.action_name or _action_name(sheet, roles),
+        "action_name": options.action_name or _action_name(sheet, roles, acted),
         "action_labels": acted.labels,
         "propensities": None if chances is None else rowwise.take(chances, rows),
         "steps": _pick(order.elapsed, at) if order.is_counted else None,
@@ -141,10 +143,14 @@ def _arrange(
     return arrange(cells, streams, options, ended, bare)
 
 
-def _action_name(sheet: Sheet, roles: Roles) -> str | None:
+def _action_name(sheet: Sheet, roles: Roles, acted: Acted) -> str | None:
     """What the table calls the action, unless that is only another word for "action"."""
-    name = ", ".join(sheet.names[column] for column in roles.actions.columns)
-    return name if len(roles.actions.columns) == 1 and names.role(name) is None else None
+    titles = [sheet.names[column] for column in roles.actions.columns]
+    if len(titles) == 1:
+        return titles[0] if names.role(titles[0]) is None else None
+    is_plain = acted.values.dtype.kind == "f" and form_of(acted.space) is None
+    are_numbered = len({re.sub(r"\d+", "0", title) for title in titles}) == 1
+    return ", ".join(titles) if is_plain and not are_numbered else None
 
 
 def _read_propensities(

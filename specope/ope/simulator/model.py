@@ -63,7 +63,7 @@ class TransitionModel(nn.Module, ABC):
 
     def escapes(self, scaled: Array) -> Array:
         """Which of the states [n, columns] lie clearly beyond the range of the log."""
-        return _beyond(scaled, *self._edges).any(1)
+        return _beyond(scaled, *self._edges).sum(1) > 0
 
     def straying(self, scaled: Array) -> Array:
         """The same from 0 to 1, by how much endings depend on a column that is beyond it."""

@@ -1,0 +1,131 @@
+"""Whether a column keeps moving as it just did, for no reason that the state shows.
+
+That is the mark of a position whose velocity is not logged. One step then changes little, so no
+single reward or ending gives it away.
+"""
+
+import numpy as np
+
+from specope.checks import regression
+from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.fault import Fault
+from specope.checks.regression import standardised
+from specope.data import history
+from specope.data.arrays import Array
+
+_LEAST_ROWS, _SCREENED, _TRAINED = 1000, 4000, 40_000
+_MOST_PRODUCTS = 400
+# Shares of a move's variance: what the present leaves, and what the move before leaves of that.
+# With their whole state, control tasks never come under 0.4 of the second while over the first.
+_LEFT_BY_PRESENT, _LEFT_BY_PAST = 0.03, 0.25
+_LEFT_BY_NETWORK = 0.3  # Of the first. A network leaves less of what only needed better features.
+_Z, _BEARING = 4.5, 0.01
+
+
+def hidden_momentum(rows: Excerpt) -> Fault | None:
+    """A quick regression finds suspects, and a network then tries to clear them."""
+    inner = np.flatnonzero(~rows.first & rows.followed & ~rows.terminated)
+    if len(inner) < _LEAST_ROWS or rows.states_recur or rows.is_narrowed:
+        return None
+    at = spread_out(inner, _SCREENED)
+    varies = (rows.following[at] - rows.states[at]).std(axis=0) > 1e-4 * rows.scale
+    columns = np.flatnonzero(varies)
+    columns = columns[_left_by_past(rows, at, _moves(rows, at, columns)) < 1 - _LEFT_BY_PRESENT]
+    if not len(columns):
+        return None
+    left = _residuals(_features(rows, at), _moves(rows, at, columns))
+    suspect = _is_hidden(rows, at, left, _LEFT_BY_PRESENT)
+    if not suspect.any():
+        return None
+    least = np.maximum(_LEFT_BY_NETWORK * left[0].var(axis=0)[suspect], _LEFT_BY_PRESENT)
+    columns = columns[suspect]
+    at, left = _left_by_network(rows, spread_out(inner, _TRAINED), columns)
+    if not (hidden := _is_hidden(rows, at, left, least)).any():
+        return None
+    names = [rows.log.column_name(int(column)) for column in rows.columns[columns[hidden]]]
+    more = f" and {len(names) - 3} more" * (len(names) > 3)
+    clearest = at[np.argsort(-(left[0] * left[1])[:, hidden].sum(axis=1))[:3]]
+    steps = history.added_to(rows.log)[1] + 1
+    return Fault(
+        "hidden_state",
+        f"Given the state and the action, the step before still predicts the change in "
+        f"{', '.join(names[:3])}{more} (most clearly in {rows.name(clearest)}). The state seems to "
+        "leave out a velocity or a trend.",
+        f"Log it, or add the step before to the state, by passing `history={steps}` when loading.",
+        matters=_bears_on_outcomes(rows, columns),
+    )
+
+
+def _moves(rows: Excerpt, at: Array, columns: Array) -> Array:
+    """The standardised change of each column in these rows, and in those before: [2, n, p]."""
+    now = rows.states[at]
+    both = rows.following[at] - now, now - rows.states[at - 1]
+    return np.stack([standardised(own[:, columns]) for own in both])
+
+
+def _left_by_past(rows: Excerpt, at: Array, moves: Array) -> Array:
+    """The share of each move that the one before leaves, once the action before is allowed for."""
+    pushes = np.c_[np.ones(len(at)), _inputs(rows, at - 1)[1]]
+    own, before = _residuals(pushes, moves)
+    sizes = (own**2).sum(axis=0) * (before**2).sum(axis=0)
+    return 1 - np.maximum((own * before).sum(axis=0), 0) ** 2 / np.maximum(sizes, 1e-300)
+
+
+def _is_hidden(rows: Excerpt, at: Array, left: Array, least: Array | float) -> Array:
+    return (left[0].var(axis=0) > least) & (_left_by_past(rows, at, left) < _LEFT_BY_PAST)
+
+
+def _inputs(rows: Excerpt, at: Array) -> tuple[Array, Array]:
+    return standardised(rows.states[at]), standardised(regression.action_columns(rows, at))
+
+
+def _features(rows: Excerpt, at: Array, without: Array | None = None) -> Array:
+    """Smooth ones, and products of pairs, as of a cosine and an angular velocity."""
+    states, actions = _inputs(rows, at)
+    states = states if without is None else np.delete(states, without, axis=1)
+    inputs = np.c_[states, actions]
+    pairs = np.transpose(np.triu_indices(inputs.shape[1]))
+    these, those = spread_out(pairs, min(_MOST_PRODUCTS, len(at) // 10)).T
+    smooth = regression.smooth_features(states, actions, 64)
+    return np.c_[smooth, inputs[:, these] * inputs[:, those]]
+
+
+def _residuals(features: Array, values: Array) -> Array:
+    gram = features.T @ features
+    return np.stack([v - features @ regression.least_squares(features, v, gram) for v in values])
+
+
+def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, Array]:
+    """Rows that it was not trained on, and what it leaves of their `_moves`."""
+    import torch
+
+    from specope.npiv.networks import ResidualNetwork
+    from specope.npiv.optimiser import Soap
+    from specope.parallel import one_thread
+
+    x = torch.tensor(np.hstack(_inputs(rows, at)), dtype=torch.float32)
+    y = torch.tensor(np.hstack(list(_moves(rows, at, columns))), dtype=torch.float32)
+    # Whole stretches are held out, since neighbouring rows are nearly the same.
+    held = np.arange(len(at)) * 20 // len(at) % 4 == 1
+    batches = np.random.default_rng(0).choice(np.flatnonzero(~held), (400, 256))
+    with one_thread(), torch.inference_mode(False), torch.enable_grad():
+        generator = torch.Generator().manual_seed(0)
+        network = ResidualNetwork(x.shape[1], y.shape[1], 48, 2, 1, generator).float()
+        optimiser = Soap(network.parameters())
+        for step, batch in enumerate(batches):
+            loss = (network(x[batch]) - y[batch]).square().mean()
+            optimiser.step(loss, 1e-2 * min((step + 1) / 20, 1 - step / len(batches)))
+        left = (y[held] - network(x[held])[0]).detach().double().numpy()
+    return at[held], np.stack(np.split(left, 2, axis=1))
+
+
+def _bears_on_outcomes(rows: Excerpt, columns: Array) -> bool:
+    """Whether the columns predict the reward or the ending, given the others."""
+    ended = rows.terminated
+    at = np.r_[spread_out(np.flatnonzero(ended), 1000), spread_out(np.flatnonzero(~ended), 3000)]
+    own = standardised(rows.states[at][:, columns[:8]])
+    values = standardised(np.c_[rows.rewards[at], ended[at], own, np.abs(own)])
+    features = _features(rows, at, without=columns)
+    left = _residuals(features, values[None])[0]
+    z, explained, _ = regression.score(left[:, :2], left[:, 2:], len(at) - features.shape[1])
+    return bool(((z > _Z) & (explained > _BEARING)).any())
