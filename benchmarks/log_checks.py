@@ -67,8 +67,8 @@ def tasks(folder: str | None) -> Iterator[str]:
             task = datasets.load(name, regime=regime, seed=2)
             yield row(f"{name}, {regime}", task.dataset, task.gamma)
     for name in control.TASKS if folder else ("lunar_lander",):
-        for kind in control.LOGS if name in ("hopper", "walker2d") else ("mixed",):
-            log = control.load(name, kind, 0, folder)
+        for kind in control.LOGS if name in control.MUJOCO else ("mixed",):
+            log = control.load(name, kind, policies_folder=folder)
             yield row(f"{name}, {kind}", log.dataset, log.gamma)
 
 
@@ -185,8 +185,8 @@ def main() -> None:
             false_alarms(options.logs),
         ),
         "The benchmark logs": (
-            "All of these are clean. Hopper, Walker2d and LunarLander were used in tuning the "
-            "checks, and so were other logs of the first five tasks.",
+            "All of these are clean. The checks were tuned on other logs of every task but "
+            "HalfCheetah, and on this log of LunarLander.",
             tasks(options.policies),
         ),
         "The smallest fault that is caught": (
