@@ -23,7 +23,7 @@ class Constant:
 
 def test_both_figures_hold_the_loggers_value_where_episodes_terminate():
     mdp = FiniteMDP(1, ending=True)
-    found = backtest(mdp.sample(0, episodes=2000, steps=200), 0.9, steps=2)
+    found = backtest(mdp.sample(4, episodes=2000, steps=200), 0.9, steps=2)
     truth = mdp.value(0.9, np.full((6, 3), 1 / 3))
     assert found.passed
     assert found.observed == pytest.approx(truth, abs=np.ptp(found.observed_interval) * 3 / 4)

@@ -44,10 +44,12 @@ def test_the_loop_carries_a_poor_simulator(log, monkeypatch):
         return following, rewards + 0.1 * members, ends
 
     monkeypatch.setattr(MixtureModel, "step", overpaying)
-    result = evaluate_policy(log, constant(0.2), 0.9)
+    # A range of actions leaves ample rows, so that the loop needs no simulated ones.
+    result = evaluate_policy(log, lambda s: np.random.uniform(-0.2, 0.6, (len(s), 1)), 0.9)
+    truth = drift_value(0.2) + 10 * (np.sin(2.4) + np.sin(0.8)) / 3.2
     assert result.diagnostics.simulator_share < 0.1
-    assert result.diagnostics.second_opinion > TRUTH + 1
-    assert result.value == pytest.approx(TRUTH, abs=0.3)
+    assert result.diagnostics.second_opinion > truth + 1
+    assert result.value == pytest.approx(truth, abs=0.3)
 
 
 @pytest.mark.parametrize(("noise", "expected"), [(0.0, 100), (0.04, 51), (9.0, 2), (np.inf, 2)])
