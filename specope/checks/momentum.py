@@ -65,7 +65,7 @@ def _moves(rows: Excerpt, at: Array, columns: Array) -> Array:
 
 def _left_by_past(rows: Excerpt, at: Array, moves: Array) -> Array:
     """The share of each move that the one before leaves, once the action before is allowed for."""
-    pushes = np.c_[np.ones(len(at)), _inputs(rows, at - 1)[1]]
+    pushes = np.c_[np.ones(len(at)), standardised(regression.action_columns(rows, at - 1))]
     own, before = _residuals(pushes, moves)
     sizes = (own**2).sum(axis=0) * (before**2).sum(axis=0)
     return 1 - np.maximum((own * before).sum(axis=0), 0) ** 2 / np.maximum(sizes, 1e-300)

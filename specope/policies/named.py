@@ -1,6 +1,6 @@
 """Policies that are written in the log's own column names and action labels."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -112,10 +112,7 @@ def read_labels(answer: Any, n: int, schema: Schema, name: str) -> Any:
         return map_leaves(lambda part: np.full(n, part) if np.isscalar(part) else part, answer)
     if isinstance(answer, Mapping):
         labels = list(answer)
-        parts = [outputs.as_numbers(part, name) for part in answer.values()]
-        if not parts or any(part.shape not in ((), (n,)) for part in parts):
-            raise PolicyError(f"{name} must give each label one probability, or one for each row.")
-        columns = np.column_stack([np.broadcast_to(part, n) for part in parts])
+        columns = _side_by_side(answer.values(), n, name, "label one probability")
         return schema.arrange(labels, columns, name)
     if outputs.is_frame(answer):
         labels = list(answer.columns)
@@ -139,9 +136,13 @@ def _in_logged_order(answer: Any, n: int, columns: tuple[str, ...], name: str) -
             f"{name} gave the columns {listed(given)}, but the logged action has "
             f"{listed(list(columns))}. Use those names, or return an array in that order."
         )
-    parts = [outputs.as_numbers(answer[column], name) for column in columns]
-    if any(part.shape not in ((), (n,)) for part in parts):
-        raise PolicyError(f"{name} must give each column one number, or one for each row.")
+    return _side_by_side((answer[column] for column in columns), n, name, "column one number")
+
+
+def _side_by_side(given: Iterable[Any], n: int, name: str, wanted: str) -> Any:
+    parts = [outputs.as_numbers(part, name) for part in given]
+    if not parts or any(part.shape not in ((), (n,)) for part in parts):
+        raise PolicyError(f"{name} must give each {wanted}, or one for each row.")
     return np.column_stack([np.broadcast_to(part, n) for part in parts])
 
 

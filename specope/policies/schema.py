@@ -157,7 +157,6 @@ class Scope:
         allowed: The same with a column for each position, if the actions are numbered.
         remarks: Sentences for the result, each with whether it is a doubt.
         bare_positions: The actions that were given as plain integers, and so taken as positions.
-        action_columns: The names of a continuous action's numbers, if it has several.
     """
 
     schema: Schema = field(default_factory=Schema)
