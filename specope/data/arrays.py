@@ -5,6 +5,7 @@ import mmap
 import os
 import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -46,7 +47,10 @@ def allocate(
         if hasattr(os, "posix_fallocate"):
             # A full disk must raise now. Met through the mapping, it would kill the process.
             os.posix_fallocate(file.fileno(), 0, size)
-        return np.ndarray(shape, dtype, mmap.mmap(file.fileno(), size))
+        mapped = mmap.mmap(file.fileno(), size)
+    with suppress(AttributeError, OSError):  # Where a system has large pages, they fill sooner.
+        mapped.madvise(mmap.MADV_HUGEPAGE)
+    return np.ndarray(shape, dtype, mapped)
 
 
 def raw(array: Array) -> memoryview:

@@ -54,6 +54,13 @@ class Arrangement:
         """Values by position, from values by row, with no copy if the table was in order."""
         return values if self._is_as_stored else rowwise.take(values, self.rows)
 
+    def positions(self, marked: Array) -> Array:
+        """The positions that are marked, with no copy if they are the first of an orderly table."""
+        count = np.count_nonzero(marked)
+        if self._is_as_stored and marked[:count].all():
+            return self.rows[:count]
+        return rowwise.flatnonzero(marked)
+
     def rows_at(self, positions: Array) -> Array:
         """The rows at some positions, with no copy if the table was in order."""
         return positions if self._is_as_stored else rowwise.take(self.rows, positions)

@@ -28,7 +28,10 @@ from specope.data.tree import Tree, tree_map
 
 
 def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
-    """Give the columns their meanings, order the rows and pair each with its successor."""
+    """Give the columns their meanings, order the rows and pair each with its successor.
+
+    This empties the sheet.
+    """
     if not len(sheet):
         raise NoRowsError
     layout = take_layout(sheet, options)
@@ -65,7 +68,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
             "in the steps, and none is terminated. If each row is a whole episode, pass "
             "`one_step=True`. Otherwise add columns next_obs_0, next_obs_1 ..."
         )
-    at, lost = rowwise.flatnonzero(usable), np.flatnonzero(~(usable | order.arranged(bare)))
+    at, lost = order.positions(usable), np.flatnonzero(~(usable | order.arranged(bare)))
     if layout is not None:
         at = at[np.argsort(order.rows[at])] if layout.interleaved else at
         lost = lost[np.argsort(order.rows[lost])]
@@ -93,6 +96,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     }
     if layout is not None:
         keywords = layout.keywords(keywords, rows, options)
+    # The cells have all been read. Their room serves the next observations.
+    sheet.columns.clear()
     steps = (observations, acted.values, rewards)
     if len(lost):
         left = None if chances is None else chances[order.rows[lost]]
@@ -117,7 +122,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     )
     if initial is None and not usable[starts].all():
         # An episode with no usable step still has a start state.
-        episode = rowwise.full(len(sheet), -1)
+        episode = rowwise.full(len(usable), -1)
         episode[at] = dataset.episode_id
         dataset.initial_episode = episode[starts]
         own = _pick(observations, order.rows[starts])
@@ -126,7 +131,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         is_untied = dataset.initial_episode is None and options.initial_observations is None
         if layout.has_own_starts and is_untied:
             dataset.initial_episode = np.full(len(starts), -1)
-        layout.restore(dataset, len(sheet))
+        layout.restore(dataset, len(usable))
     return dataset
 
 

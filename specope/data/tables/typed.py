@@ -121,7 +121,8 @@ class Shelf:
         if self._room >= 0:
             self._tables.append(pa.Table.from_batches(held, schema))
             return
-        self._file = self._file or tempfile.TemporaryFile()  # noqa: SIM115 (see `close`)
+        if self._file is None:  # Many small writes would cost the system twice the time.
+            self._file = tempfile.TemporaryFile(buffering=arrays.CHUNK_BYTES)  # noqa: SIM115
         self._offsets.append(self._file.tell())
         with pa.ipc.new_stream(self._file, schema) as writer:
             while held:
