@@ -1,6 +1,6 @@
 """Outcome-aware spectral feature learning: the first half of AugSpecIV."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -32,7 +32,7 @@ class SpectralLearner(nn.Module):
         delta: float | Tensor = 1.0,
         orthonormality: float = 0.0,
         device: torch.device | str = "cpu",
-        optimiser: type[Adam] = Adam,
+        optimiser: Callable[[Iterable[Tensor]], Adam] = Adam,
     ) -> None:
         super().__init__()
         self.phi, self.psi = phi, psi

@@ -17,7 +17,8 @@ class Adam:
     small fit does. The functional form runs the same kernel without it.
     """
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(self, parameters: Iterable[Tensor], momentum: float = 0.9) -> None:
+        self._momentum = momentum
         self._parameters = [p for p in parameters if p.requires_grad]
         self._start(self._parameters)
 
@@ -46,7 +47,7 @@ class Adam:
             self._steps,
             fused=True,
             amsgrad=False,
-            beta1=0.9,
+            beta1=self._momentum,
             beta2=0.99,
             lr=rate,
             weight_decay=0.0,
@@ -67,8 +68,8 @@ class Soap(Adam):
     _EARLY_TURNS = (4, 12, 24, 40, 80, 160, 200, 300)
     _LARGE = 30_000  # Fewer weights gain less from bfloat16 than its conversions cost.
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        super().__init__(parameters)
+    def __init__(self, parameters: Iterable[Tensor], momentum: float = 0.9) -> None:
+        super().__init__(parameters, momentum)
         # Parameters of one shape move as one stack, since each product has a fixed cost.
         alike = defaultdict(list)
         for place, parameter in enumerate(self._parameters):

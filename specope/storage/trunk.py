@@ -14,6 +14,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.data.errors import DataError
 from specope.data.tree import leaves
+from specope.npiv.networks import ResidualLayers, ResidualNetwork
 from specope.ope.bellman import ReturnLayers, StateEncoder, Trunk
 from specope.ope.inputs import ActionCoder, StateCoder, is_image
 from specope.storage.envelope import Arrays, nested, within
@@ -36,6 +37,7 @@ def unpack_trunk(
 ) -> Trunk:
     """`width` is the number of features that the saved readout takes."""
     n_fits, hidden = _sizes(arrays, states, actions, own_encoder=encoder is not None)
+    first_stage = _first_stage(arrays)
     with _untouched():
         try:
             trunk = Trunk(
@@ -46,6 +48,7 @@ def unpack_trunk(
                 encoder=encoder,
                 generator=torch.Generator(),
                 atoms=torch.zeros(arrays["atoms"].size) if "atoms" in arrays else None,
+                first_stage=first_stage,
             ).eval()
         except Exception as error:
             if encoder is None:
@@ -76,8 +79,10 @@ def _tensors(trunk: Trunk) -> Iterator[tuple[str, Tensor]]:
     hidden, layers = trunk.hidden, dict[str, Any]()
     if isinstance(hidden, ReturnLayers):
         yield "atoms", hidden.atoms
-        pairs = zip(hidden.inner, hidden.outer, strict=True)
-        in_order = [hidden.first, *itertools.chain.from_iterable(pairs), hidden.head]
+        in_order = [*_residual_layers(hidden), hidden.head]
+        if (stage := hidden.first_stage) is not None:
+            own = [*_residual_layers(stage), stage.head, stage.linear]
+            layers |= {f"first_stage/{i}": layer for i, layer in enumerate(own)}
     else:
         in_order = list(hidden.layers)
     layers |= {f"hidden/{i}": layer for i, layer in enumerate(in_order)}
@@ -92,14 +97,32 @@ def _tensors(trunk: Trunk) -> Iterator[tuple[str, Tensor]]:
         yield f"{name}/bias", layer.bias
 
 
+def _residual_layers(network: ResidualLayers) -> list[nn.Module]:
+    pairs = zip(network.inner, network.outer, strict=True)
+    return [network.first, *itertools.chain.from_iterable(pairs)]
+
+
+def _shapes(arrays: Arrays, folder: str) -> list[tuple[int, ...]]:
+    names = (f"{folder}/{i}/weight" for i in itertools.count())
+    return [arrays[name].shape for name in itertools.takewhile(arrays.__contains__, names)]
+
+
+def _first_stage(arrays: Arrays) -> ResidualNetwork | None:
+    """An untrained one of the stored sizes, once those are backed by stored numbers."""
+    if not (shapes := _shapes(arrays, "first_stage")):
+        return None
+    (_, n_in, width), n_out, blocks = shapes[0], shapes[-1][2], (len(shapes) - 3) // 2
+    sizes = [(n_in, width), *[(width, width)] * 2 * blocks, (width, n_out), (n_in, n_out)]
+    _require(shapes == [(1, *pair) for pair in sizes] and min(n_in, width, n_out) > 0)
+    _require("atoms" in arrays and arrays["hidden/0/weight"].shape[1] == n_in + n_out)
+    return ResidualNetwork(n_in, n_out, width, blocks, 1, torch.Generator())
+
+
 def _sizes(
     arrays: Arrays, states: StateCoder, actions: ActionCoder, *, own_encoder: bool
 ) -> tuple[int, list[int]]:
     """The number of fits and the hidden widths, once every size is backed by stored numbers."""
-    names = itertools.takewhile(
-        arrays.__contains__, map("hidden/{}/weight".format, itertools.count())
-    )
-    shapes = [arrays[name].shape for name in names]
+    shapes = _shapes(arrays, "hidden")
     n_fits, n_in, _ = shapes[0]
     hidden = [shape[2] for shape in shapes]
     _require(shapes == [(n_fits, *pair) for pair in itertools.pairwise([n_in, *hidden])])

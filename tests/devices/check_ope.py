@@ -9,6 +9,9 @@ from toys import FiniteMDP, coin, constant, drift, switch
 
 from specope import Dataset, compare_policies, evaluate_policy, load_result
 from specope.data.tree import take
+from specope.npiv import precision
+from specope.ope.estimators import tuning
+from specope.ope.estimators.iterative_npiv import evaluator
 
 GAMMA = 0.5
 TINY = {
@@ -89,6 +92,15 @@ def on_both(log, pi, *, cpu_share=0.0, **settings):
 @pytest.mark.parametrize("method", ["augspeciv", "speciv", "dfiv", "fqe", "lstd"])
 def test_each_method_on_each_kind_of_log(method, problem):
     on_both(*problem(), method=method)
+
+
+@pytest.mark.parametrize("problem", [discrete, continuous])
+def test_the_long_run(problem, monkeypatch):
+    monkeypatch.setattr(evaluator, "needs_long_run", lambda first: True)
+    monkeypatch.setattr(tuning, "LONG_RUN", tuning.LONG_RUN | TINY | {"steps": 30})
+    monkeypatch.setattr(tuning, "FIRST_STAGE_BATCH", 100)
+    monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
+    assert on_both(*problem()).diagnostics.deltas == (tuning.LONG_DELTA,) * 2
 
 
 def test_the_model_method_in_a_table():

@@ -62,7 +62,7 @@ def assert_holds(new, old):
 def test_each_sample_is_saved_again_whole_in_the_current_version(path, tmp_path):
     load_result(path).save(tmp_path / "again")
     (old, old_arrays), (new, arrays) = map(envelope.read, (path, tmp_path / "again"))
-    assert_holds((new, arrays), (old | {"version": 4, "crc32": new["crc32"]}, old_arrays))
+    assert_holds((new, arrays), (old | {"version": 5, "crc32": new["crc32"]}, old_arrays))
 
 
 def test_version_2_says_how_much_rests_on_the_simulator():
@@ -112,9 +112,9 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 5)
+        later.setattr(envelope, "VERSION", 6)
         result.save(tmp_path / "result")
-    assert "version 5, and this release reads up to 4; upgrade" in refusal(tmp_path / "result")
+    assert "version 6, and this release reads up to 5; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):
@@ -183,24 +183,35 @@ def test_version_3_holds_a_horizon_a_level_and_groups():
     assert table.by_group("lamp").sizes == {0: 40}
 
 
-def test_version_4_holds_the_network_of_a_long_run():
-    result = load_result(SAMPLES / "long-v4.safetensors")
+@pytest.mark.parametrize("version", [4, 5])
+def test_the_network_of_a_long_run_loads_with_or_without_a_first_stage(version):
+    result = load_result(path := SAMPLES / f"long-v{version}.safetensors")
+    assert ("0/q/trunk/first_stage/0/weight" in envelope.read(path)[1]) == (version == 5)
     assert result.value == pytest.approx(toys.drift_value(0.2), abs=0.2)
     q = result.q([[0.0], [0.55]], [[0.2], [0.2]])
     np.testing.assert_allclose(q, result.value + np.array([0, 1]), atol=0.1)
 
 
 @pytest.mark.parametrize(
-    ("name", "shape"), [("atoms", (24,)), ("hidden/2/weight", (2, 16, 17)), ("atoms", (5, 5))]
+    ("name", "shape"),
+    [
+        ("atoms", (24,)),
+        ("atoms", (5, 5)),
+        ("hidden/2/weight", (4, 16, 17)),
+        ("hidden/0/weight", (4, 2, 16)),
+        ("first_stage/0/weight", (1, 2, 100_000)),
+        ("first_stage/1/weight", (2, 16, 16)),
+        ("first_stage/3/bias", (1, 1, 3)),
+    ],
 )
 def test_a_long_runs_network_of_unfitting_sizes_is_refused(name, shape, tmp_path):
-    contents, arrays = envelope.read(SAMPLES / "long-v4.safetensors")
+    contents, arrays = envelope.read(SAMPLES / "long-v5.safetensors")
     arrays[f"0/q/trunk/{name}"] = np.zeros(shape, np.float32)
     envelope.write(tmp_path / "result", contents | {"crc32": "0" * 8}, arrays)
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0"])
+@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0", "0.6.0"])
 def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
     folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
     stored = {path: path.read_bytes() for path in folder.iterdir()}

@@ -70,7 +70,7 @@ def _basis(
     width = min(width, learned.width or width)
     least = 1 + trunk.n_linear + context.log.action_coder.n_blocks + tuning.LEAST_COMPONENTS
     narrow = max(math.ceil((trunk.width + 1) / math.sqrt(policies)), least)
-    lead = learned.readout if narrow < width else None
+    lead = learned.readout if narrow < width or learned.leads else None
     basis = linear.whiten(trunk, sample, min(width, narrow), len(sample), lead)
     return basis, linear.ridge_for(context, sample)
 

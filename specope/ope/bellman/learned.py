@@ -24,6 +24,7 @@ class LearnedQ:
         spread: The scale on which values differ, against which a swing is judged.
         learner: What trained the trunk, with its `deltas`, if the loop did.
         width: How many features of each block the data can support.
+        leads: Whether Q itself must be among them.
     """
 
     trunk: Trunk
@@ -34,6 +35,7 @@ class LearnedQ:
     learner: SpectralLearner | None = None
     deltas: tuple[float, ...] = ()
     width: int | None = None
+    leads: bool = False
 
     @classmethod
     def after_budget(cls, trunk: Trunk, q: Readout, history: Array, spread: float) -> Self:

@@ -3,12 +3,13 @@
 import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from specope.data.tree import unflatten
-from specope.npiv.networks import FeatureNetwork, HiddenLayers, StackedLinear
+from specope.npiv.networks import FeatureNetwork, HiddenLayers, ResidualNetwork, StackedLinear
 from specope.ope.bellman import tuning
 from specope.ope.bellman.categorical import ReturnLayers
 from specope.ope.context import Context
@@ -101,7 +102,7 @@ class Trunk(nn.Module):
 
     Where the inputs are few, they are the first `n_linear` features, so that a small log can
     settle for a plain linear Q. With `atoms`, the hidden layers are `ReturnLayers`, with a
-    residual block for each entry of `hidden`.
+    residual block for each entry of `hidden`, and perhaps a `first_stage`.
     """
 
     def __init__(
@@ -115,6 +116,7 @@ class Trunk(nn.Module):
         generator: torch.Generator,
         gain: float = 1.0,
         atoms: Tensor | None = None,
+        first_stage: ResidualNetwork | None = None,
     ) -> None:
         super().__init__()
         self.sizes = tuple(map(int, hidden))
@@ -127,7 +129,9 @@ class Trunk(nn.Module):
             self.hidden = HiddenLayers(n_in, hidden, n_fits, generator, gain=gain).float()
         else:
             sizes = n_in, self.sizes[-1], len(hidden), n_fits, generator
-            self.hidden = ReturnLayers(*sizes, atoms=atoms, n_blocks=actions.n_blocks).float()
+            self.hidden = ReturnLayers(
+                *sizes, atoms=atoms, n_blocks=actions.n_blocks, first_stage=first_stage
+            ).float()
         self.width = self.n_linear + int(self.hidden.width)
 
     def forward(self, states: Tensor, codes: Tensor) -> Tensor:
@@ -155,9 +159,7 @@ class Trunk(nn.Module):
         return list(map(mean, draws)) if draws[0].shape[2] else [mean(draws[0])] * len(draws)
 
 
-def new_trunk(
-    context: Context, rows: Batch, gain: float = 1.0, atoms: Tensor | None = None
-) -> Trunk:
+def new_trunk(context: Context, rows: Batch, gain: float = 1.0, **layers: Any) -> Trunk:
     """An untrained trunk, whose image encoders are calibrated on `rows`."""
     log, settings = context.log, context.settings
     trunk = Trunk(
@@ -168,7 +170,7 @@ def new_trunk(
         encoder=settings.encoder,
         generator=context.generator,
         gain=gain,
-        atoms=atoms,
+        **layers,
     ).to(log.device)
     trunk.encoder.calibrate(rows.states[:: max(len(rows) // 512, 1)])
     return trunk.eval()

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 
 from specope.data.arrays import Array
-from specope.data.chunking import chunks, n_rows, to_array
+from specope.data.chunking import chunks, n_rows, slices, to_array
 from specope.data.tree import Tree, take
 from specope.ope.estimator import Problem
 from specope.ope.inputs import tuning
@@ -94,13 +95,46 @@ class TargetPolicy:
         draws = np.concatenate([self.at_starts[:, 0], self.on_rows[::step][~ended[::step], 0]])
         return self.log.action_coder.outside(draws).mean(0)
 
+    def distances(self) -> Array:
+        """The squared distance of each logged action from the policy's mean action in its state."""
+        dataset, coder, found = (
+            self.log.dataset,
+            self.log.action_coder,
+            self.log.per_row(np.float32),
+        )
+        draws = self._count_draws(tuning.DRAWS_FOR_A_MEAN, 1, tuning.DRAWS_FOR_A_MEAN)
+        for part in slices(len(found), self.log.affordable(tuning.ROWS_A_CALL)):
+            own, logged = (
+                self.choose(take(dataset.observations, part), draws),
+                dataset.actions[part],
+            )
+            if dataset.discrete:
+                gaps = own - (logged[:, None] == coder.labels)
+            else:
+                gaps = coder.codes(own).mean(1) - coder.codes(logged)
+            found[part] = np.square(gaps).sum(1)
+        return found
+
+    def redrawn(self, rows: Batch, draws: int) -> Batch:
+        """Logged rows with up to `draws` continuous actions in each next state, and not fewer."""
+        dataset, known = self.log.dataset, rows.next.codes
+        more = self._count_draws(draws, 1, draws) - known.shape[1]
+        if dataset.discrete or more < 1:
+            return rows
+        codes = known.new_zeros(len(rows), more, known.shape[2])
+        index, live = to_array(rows.index), np.flatnonzero(to_array(rows.ends) == 0)
+        for part in slices(len(live), self.log.affordable(tuning.ROWS_A_CALL)):
+            choice = self.choose(take(dataset.next_observations, index[live[part]]), more)
+            codes[live[part]] = self.log.tensor(self.coded(choice)[1])
+        return replace(rows, next=replace(rows.next, codes=torch.cat([known, codes], 1)))
+
     def _count_draws(self, wanted: int, least: int, most: int) -> int:
         wanted //= _ROWS_FOR_A_CALL if self._memory.shares_draws else 1
         return int(np.clip(wanted, least, max(most, least))) if self.random else 1
 
     def _on_states(self, observations: Tree) -> tuple[Array, Array]:
         n = n_rows(observations)
-        together = min(self.draws, max(self.log.affordable(65_536) // n, 1))
+        together = min(self.draws, max(self.log.affordable(tuning.ROWS_A_CALL) // n, 1))
         calls = max(self.draws // together, 1)
         repeated = take(observations, np.tile(np.arange(n), together))
         mean = self._mean_probabilities(repeated, calls).reshape(together, n, -1).mean(0)

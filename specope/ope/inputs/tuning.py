@@ -23,6 +23,8 @@ LARGEST_CLUSTER, CLUSTER_BLOCK = 1 / 10, 1 / 50
 
 # A policy that gives random draws is asked again until about this many are in hand.
 DRAWS_ON_ROWS, DRAWS_ON_STATES, DRAWS_ON_STARTS = 200_000, 400_000, 20_000
+DRAWS_FOR_A_MEAN = 3  # It only weights rows, so it can be rough.
+ROWS_A_CALL = 65_536  # The policy is asked about so many states at a time.
 DRAWS_AMONG_MANY = 4  # Stand in for the exact mean over more than `MOST_BLOCKS` actions.
 
 LEAST_MEAN_DISCOUNT = 0.05  # So no row weighs more than about ten.

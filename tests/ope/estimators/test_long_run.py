@@ -5,9 +5,17 @@ import pytest
 import torch
 from toys import coin, constant, drift, drift_value
 
-from specope import evaluate_policy, load_result
+from specope import Dataset, evaluate_policy, load_result
+from specope.ope import Problem, Settings
 from specope.ope.bellman import back_up
+from specope.ope.context import Context
 from specope.ope.estimators import tuning
+from specope.ope.estimators.iterative_npiv.first_stage import learn_first_stage, with_first_stage
+from specope.ope.estimators.iterative_npiv.long_run import row_weights
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.inputs import tuning as input_tuning
+from specope.parallel import Workers
+from specope.support.progress import Progress
 
 ITERATIONS = 14
 
@@ -16,7 +24,8 @@ ITERATIONS = 14
 def short_and_always_needed(monkeypatch):
     monkeypatch.setattr(tuning, "TIGHT", 0)
     monkeypatch.setattr(tuning, "ROWS_FOR_LONG_RUN", 0)
-    small = {"hidden": (32, 32), "batch_size": 256, "learning_rate": 1e-2}
+    monkeypatch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
+    small = {"hidden": (32, 32), "n_fits": 2, "batch_size": 256, "learning_rate": 1e-2}
     short = {"min_iterations": ITERATIONS, "max_iterations": ITERATIONS}
     monkeypatch.setattr(tuning, "LONG_RUN", tuning.LONG_RUN | small | short)
 
@@ -72,6 +81,84 @@ def test_discrete_actions_and_endings(gamma):
     np.testing.assert_allclose(q, [1 + gamma * 0.8 * value, 2 + gamma * 0.5 * value], rtol=0.1)
 
 
+def target_on(log, pi):
+    dataset = Dataset(**log)
+    return TargetPolicy(CodedLog(dataset, 0.9, Settings()), Problem(dataset, pi, 0.9))
+
+
+def with_filler(log):
+    """Every other episode terminates, and what follows its ending must never be used."""
+    ended = np.arange(len(log["rewards"])) % 40 == 39
+    following = np.where(ended[:, None], 99, log["next_observations"])
+    return log | {"terminated": ended, "next_observations": following}
+
+
+def first_stage_on(log):
+    target, rng = target_on(log, constant(0.2)), np.random.default_rng(0)
+    streams = rng, torch.Generator().manual_seed(0)
+    context = Context(target.log, Settings(), *streams, Progress(False), Workers(), 1)
+    rows = target.rows(np.arange(len(target.log)))
+    return learn_first_stage(context, rows), rows
+
+
+def test_the_first_stage_expects_the_step_and_the_reward(monkeypatch):
+    monkeypatch.setattr(tuning, "FIRST_STAGE_EPOCHS", 20)
+    network, rows = first_stage_on(log := with_filler(drift()))
+    rows = with_first_stage(rows, network)
+    states, actions, following = (
+        log[k][:, 0] for k in ("observations", "actions", "next_observations")
+    )
+    _, step, reward = rows.codes.T
+    assert np.corrcoef(step, actions - 0.5 * states)[0, 1] > 0.995
+    assert np.corrcoef(reward, states)[0, 1] > 0.995
+    going = ~log["terminated"]
+    assert np.corrcoef(rows.next.codes[going, 0, 1], 0.2 - 0.5 * following[going])[0, 1] > 0.99
+
+
+def test_the_first_stage_of_a_wide_observation_is_narrow():
+    log, mixing = drift(), np.random.default_rng(0).normal(size=(1, 300))
+    wide = {name: np.tanh(log[name] @ mixing) for name in ("observations", "next_observations")}
+    network, rows = first_stage_on(log | wide)
+    codes = with_first_stage(rows, network).codes
+    assert codes.shape[1] == 1 + tuning.FIRST_STAGE_OUTPUTS + 1
+    leading = (rows.next.states - rows.states) @ torch.tensor(np.sign(mixing[0])).float()
+    assert abs(np.corrcoef(codes[:, 1], leading)[0, 1]) > 0.9
+
+
+def test_a_bandit_log_needs_no_first_stage():
+    log = drift() | {"terminated": np.ones(4000, bool), "truncated": None}
+    log["rewards"] = log["actions"][:, 0]
+    assert first_stage_on(log)[0] is None
+    result = evaluate_policy(log, constant(0.2), 0.9, simulator=False)
+    assert result.value == pytest.approx(0.2, abs=0.03)
+
+
+def test_a_random_policy_is_drawn_again_and_a_fixed_one_is_not(monkeypatch):
+    def pi(observations):
+        assert (observations < 99).all()
+        return observations / 10 + rng.normal(0, 0.1, observations.shape)
+
+    monkeypatch.setattr(input_tuning, "DRAWS_ON_ROWS", 1)
+    log, rng = with_filler(drift()), np.random.default_rng(1)
+    target, fixed, index = target_on(log, pi), target_on(log, constant(0.2)), rng.permutation(4000)
+    coder, going = target.log.action_coder, ~log["terminated"][index]
+    draws = target.redrawn(target.rows(index), 4).next.codes[going, :, 0].numpy()
+    noise = (draws - coder.codes(log["next_observations"][index[going]] / 10)) * coder.scaler.spread
+    np.testing.assert_allclose(noise.T @ noise / len(noise), 0.01 * np.eye(4), atol=1e-3)
+    assert fixed.redrawn(fixed.rows(index), 4).next.codes.shape[1] == 1
+
+
+@pytest.mark.parametrize(("toy", "pi", "own"), [(gamble, coin(1), 1), (drift, constant(0.2), 0.2)])
+def test_rows_near_the_policy_count_more_and_every_row_counts(toy, pi, own):
+    target = target_on(log := toy(), pi)
+    weights = row_weights(target) / target.log.early_weights(slice(None))
+    weights = weights[np.argsort(np.abs(log["actions"].ravel() - own))]
+    assert (np.diff(weights) < 1e-4).all()
+    assert weights[0] > 1.5
+    assert weights.mean() == pytest.approx(1, abs=1e-4)
+    assert weights[-1] == pytest.approx(1 - tuning.NEAR_SHARE, abs=0.01)
+
+
 def test_a_rare_prize_late_in_the_episodes_is_not_cut_off():
     log = gamble()
     log["terminated"] = np.arange(4000) % 200 == 199
@@ -81,7 +168,7 @@ def test_a_rare_prize_late_in_the_episodes_is_not_cut_off():
 
 
 def test_a_horizon_too_long_for_its_backups_is_solved_exactly():
-    result = evaluate_policy(drift(), constant(0.2), 0.995, simulator=False)
+    result = evaluate_policy(drift(800), constant(0.2), 0.995, simulator=False)
     assert result.history[-1] < 0.9 * drift_value(0.2, 0.995)
     assert result.value == pytest.approx(drift_value(0.2, 0.995), rel=0.1)
     assert result.interval[0] < drift_value(0.2, 0.995) < result.interval[1]

@@ -10,6 +10,7 @@ from specope.data.chunking import chunks, slices, to_array
 from specope.ope.bellman import LearnedQ, linear, solve_on_all_rows
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
+from specope.ope.estimators.iterative_npiv.first_stage import learn_first_stage, with_first_stage
 from specope.ope.estimators.iterative_npiv.return_features import ReturnFeatures
 from specope.ope.inputs import Batch, TargetPolicy, WeightedRows
 from specope.ope.settings import Settings
@@ -30,12 +31,12 @@ def evaluate_at_length(context: Context, first: Evaluation) -> Evaluation:
     log, target = context.log, first.target
     if first.settings.delta == Settings().delta:
         context = context.with_settings(delta=tuning.LONG_DELTA)
-    context, weights = context.with_settings(**tuning.LONG_RUN), log.per_row(np.float32)
-    for part in chunks(weights):
-        weights[part] = log.early_weights(part)
-    weighted, settings = WeightedRows(target, weights), context.settings
-    rows = weighted.sample(tuning.LONG_ROWS, target.rng)
-    features = ReturnFeatures(context, rows, _atoms(first, rows))
+    context = context.with_settings(**tuning.LONG_RUN)
+    weighted, settings = WeightedRows(target, row_weights(target)), context.settings
+    rows = target.redrawn(weighted.sample(tuning.LONG_ROWS, target.rng), settings.n_fits)
+    first_stage = learn_first_stage(context, rows)
+    features = ReturnFeatures(context, rows, _atoms(first, rows), first_stage)
+    rows = rows if first_stage is None else with_first_stage(rows, first_stage)
 
     horizon = min(1 / max(1 - log.gamma, 1e-9), 2 * log.horizon)
     each = round(settings.max_iterations * settings.steps / (tuning.LONG_HORIZONS * horizon))
@@ -49,11 +50,28 @@ def evaluate_at_length(context: Context, first: Evaluation) -> Evaluation:
     # Too few backups have not reached the far rewards. An exact solve in the features does.
     if each < tuning.STEPS_A_BACKUP or target.problem.horizon is not None:
         return Evaluation(settings, target, solve_on_all_rows(context, {weighted: fit})[0])
-    checked = {weighted: replace(fit, width=tuning.CHECKED_WIDTH)}
+    some = weighted.thinned(tuning.CHECKED_ROWS, target.rng)
+    checked = {some: replace(fit, width=tuning.CHECKED_WIDTH, leads=True)}
     (solution,) = solve_on_all_rows(context, checked, solve=False)
     shared = tuning.LONG_ERROR * usual_range(log, float(np.clip(solution.value, *log.bounds)))
     uncertainty = solution.uncertainty.plus(later.mean(1).var() / tuning.SWINGS + shared**2)
     return Evaluation(settings, target, replace(solution, uncertainty=uncertainty))
+
+
+def row_weights(target: TargetPolicy) -> Array:
+    """A row counts more if it is early in its episode, and if its action is near the policy's.
+
+    Both depend on the instrument alone, so the Bellman moment condition still holds.
+    """
+    weights = target.distances()
+    reach = np.quantile(weights[:: max(len(weights) // tuning.LOOP_ROWS, 1)], tuning.NEAR_ROWS)
+    for part in chunks(weights):
+        weights[part] = (1 + weights[part] / (reach + 1e-6)) ** -2
+    scale = tuning.NEAR_SHARE / float(weights.mean(dtype=np.float64))
+    for part in chunks(weights):
+        near = 1 - tuning.NEAR_SHARE + scale * weights[part]
+        weights[part] = near * target.log.early_weights(part)
+    return weights
 
 
 def _atoms(first: Evaluation, rows: Batch) -> Tensor:
@@ -76,7 +94,9 @@ def _iterate(
     """Each fit's estimate after each iteration. A backup serves `each` steps, on new rows."""
     settings, history = context.settings, []
     steps = np.arange(settings.max_iterations * settings.steps)
-    shares = np.minimum((steps + 1) / tuning.WARM_UP, 1 - steps / len(steps)) + tuning.LAST_RATE
+    shares = (
+        np.minimum((steps + 1) / tuning.WARM_UP, (1 - steps / len(steps)) ** 2) + tuning.LAST_RATE
+    )
     starts = target.starts[:: max(len(target.starts) // tuning.LONG_STARTS, 1)]
     for rates in settings.learning_rate * shares.reshape(-1, settings.steps):
         drawn = context.batches(rows, settings.steps, target.rng)

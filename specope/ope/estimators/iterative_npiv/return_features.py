@@ -1,6 +1,7 @@
 """AugSpecIV's features, where the outcome is the whole distribution of the return."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.npiv.learner import SpectralLearner
 from specope.npiv.losses import orthonormality_penalty, spectral_loss
-from specope.npiv.networks import StackedLinear
+from specope.npiv.networks import ResidualNetwork, StackedLinear
 from specope.npiv.optimiser import Soap
 from specope.ope.bellman import NextStateFeatures, Readout, ReturnLayers, back_up, new_trunk
 from specope.ope.context import Context
@@ -18,11 +19,16 @@ from specope.ope.inputs import Batch
 
 
 class ReturnFeatures(SpectralLearner):
-    """psi(s, a) is linear in the `trunk`, and so are the log odds of the return's `atoms`."""
+    """psi(s, a) is linear in the `trunk`, and so are the log odds of the return's `atoms`.
 
-    def __init__(self, context: Context, rows: Batch, atoms: Tensor) -> None:
+    With a `first_stage`, it trains on rows that have been through `with_first_stage`.
+    """
+
+    def __init__(
+        self, context: Context, rows: Batch, atoms: Tensor, first_stage: ResidualNetwork | None
+    ) -> None:
         settings, generator = context.settings, context.generator
-        trunk = new_trunk(context, rows, atoms=atoms)
+        trunk = new_trunk(context, rows, atoms=atoms, first_stage=first_stage)
         assert isinstance(trunk.hidden, ReturnLayers)
         sizes = trunk.sizes[-1], settings.n_features * context.log.action_coder.n_blocks
         head = StackedLinear(*sizes, trunk.n_fits, generator).float()
@@ -34,7 +40,7 @@ class ReturnFeatures(SpectralLearner):
             delta=context.log.tensor(settings.deltas()).view(-1, 1, 1),
             orthonormality=settings.orthonormality,
             device=context.log.device,
-            optimiser=Soap,
+            optimiser=partial(Soap, momentum=tuning.LONG_MOMENTUM),
         )
         self.trunk, self._layers, self._head, self._log = trunk, trunk.hidden, head, context.log
 
@@ -55,10 +61,11 @@ class ReturnFeatures(SpectralLearner):
 
     @torch.no_grad()
     def _outcomes(self, rows: Batch, rng: np.random.Generator) -> Tensor:
-        """The backup of the fits' mean distribution, [n, atoms]."""
-        ahead, layers = rows.next, self._layers
-        codes = ahead.codes[:, int(rng.integers(ahead.codes.shape[1]))]
-        normed = layers.normed(torch.cat([ahead.states, codes], 1), rough=True)
+        """The backup of the fits' mean distribution, [n, atoms]. Each takes another next action."""
+        ahead, layers, fits = rows.next, self._layers, self.trunk.n_fits
+        draws = np.resize(rng.permutation(ahead.codes.shape[1]), fits).tolist()
+        inputs = ahead.states.expand(fits, -1, -1), ahead.codes.transpose(0, 1)[draws]
+        normed = layers.normed(torch.cat(inputs, 2), rough=True)
         chances = (layers.logits(normed).softmax(-1).mean(0) * ahead.shares[..., None]).sum(1)
         # After an ending the shares are 0, and any distribution would do.
         chances[:, 0] += rows.ends
