@@ -34,7 +34,7 @@ if __name__ == "__main__":
         patch.setattr(evaluator, "needs_long_run", lambda first: True)
         patch.setitem(tuning.LONG_RUN, "hidden", (16, 16))
         patch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
-        result = evaluate_policy(toys.drift(50), toys.constant(0.2), 0.9, simulator=False)
+        result = evaluate_policy(toys.drift(500), toys.constant(0.2), 0.9, simulator=False)
     result.save(FOLDER / f"long-v{VERSION}.safetensors")
     log = toys.switch(40, noise=0.5) | {"observation_names": ["lamp"]}
     small = {"hidden": (4,), "n_features": 2, "steps": 2}

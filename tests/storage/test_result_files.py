@@ -183,10 +183,16 @@ def test_version_3_holds_a_horizon_a_level_and_groups():
     assert table.by_group("lamp").sizes == {0: 40}
 
 
-@pytest.mark.parametrize("version", [4, 5])
-def test_the_network_of_a_long_run_loads_with_or_without_a_first_stage(version):
-    result = load_result(path := SAMPLES / f"long-v{version}.safetensors")
-    assert ("0/q/trunk/first_stage/0/weight" in envelope.read(path)[1]) == (version == 5)
+def test_version_5_holds_the_first_stage_of_a_long_run():
+    result = load_result(path := SAMPLES / "long-v5.safetensors")
+    assert "0/q/trunk/first_stage/0/weight" in envelope.read(path)[1]
+    assert result.value == pytest.approx(toys.drift_value(0.2), abs=0.2)
+    q = result.q([[0.0], [0.55]], [[0.2], [0.2]])
+    np.testing.assert_allclose(q, [result.value, 4.38924], atol=1e-3)
+
+
+def test_version_4_holds_the_network_of_a_long_run():
+    result = load_result(SAMPLES / "long-v4.safetensors")
     assert result.value == pytest.approx(toys.drift_value(0.2), abs=0.2)
     q = result.q([[0.0], [0.55]], [[0.2], [0.2]])
     np.testing.assert_allclose(q, result.value + np.array([0, 1]), atol=0.1)
