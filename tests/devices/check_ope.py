@@ -97,7 +97,8 @@ def test_each_method_on_each_kind_of_log(method, problem):
 @pytest.mark.parametrize("problem", [discrete, continuous])
 def test_the_long_run(problem, monkeypatch):
     monkeypatch.setattr(evaluator, "needs_long_run", lambda first: True)
-    monkeypatch.setattr(tuning, "LONG_RUN", tuning.LONG_RUN | TINY | {"steps": 30})
+    for name in ("LONG_RUN", "WIDE_RUN"):
+        monkeypatch.setattr(tuning, name, getattr(tuning, name) | TINY | {"steps": 30})
     monkeypatch.setattr(tuning, "FIRST_STAGE_BATCH", 100)
     monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
     assert on_both(*problem()).diagnostics.deltas == (tuning.LONG_DELTA,) * 2

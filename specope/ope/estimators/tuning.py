@@ -32,6 +32,14 @@ LONG_RUN = {
     "max_iterations": 80,
     "learning_rate": 7e-3,
 }
+# Actions with a head each have no first stage, and its time goes to wider networks.
+WIDE_RUN = LONG_RUN | {
+    "hidden": (128, 128),
+    "n_fits": 2,
+    "batch_size": 768,
+    "steps": 30,
+    "learning_rate": 2e-3,
+}
 LONG_DELTA = 1000.0  # If none was given. Cross-entropy has a far flatter slope than the other term.
 LONG_ROWS, SPECTRAL_ROWS = 250_000, 64  # In all, and in a batch's spectral term.
 # This share of the weight goes by nearness to the policy's action, on the scale of the distance

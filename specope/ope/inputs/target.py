@@ -96,27 +96,22 @@ class TargetPolicy:
         return self.log.action_coder.outside(draws).mean(0)
 
     def distances(self) -> Array:
-        """The squared distance of each logged action from the policy's mean action in its state."""
-        dataset, coder, found = (
-            self.log.dataset,
-            self.log.action_coder,
-            self.log.per_row(np.float32),
-        )
+        """The squared distance of each logged action from the policy's mean action in its state.
+
+        Discrete actions have no such distance, and all get 0.
+        """
+        log, dataset, codes = self.log, self.log.dataset, self.log.action_coder.codes
+        found = log.per_row(np.float32)
+        found[:] = 0
         draws = self._count_draws(tuning.DRAWS_FOR_A_MEAN, 1, tuning.DRAWS_FOR_A_MEAN)
-        for part in slices(len(found), self.log.affordable(tuning.ROWS_A_CALL)):
-            own, logged = (
-                self.choose(take(dataset.observations, part), draws),
-                dataset.actions[part],
-            )
-            if dataset.discrete:
-                gaps = own - (logged[:, None] == coder.labels)
-            else:
-                gaps = coder.codes(own).mean(1) - coder.codes(logged)
-            found[part] = np.square(gaps).sum(1)
+        parts = slices(len(log), log.affordable(tuning.ROWS_A_CALL))
+        for part in () if dataset.discrete else parts:
+            mean = codes(self.choose(take(dataset.observations, part), draws)).mean(1)
+            found[part] = np.square(mean - codes(dataset.actions[part])).sum(1)
         return found
 
     def redrawn(self, rows: Batch, draws: int) -> Batch:
-        """Logged rows with up to `draws` continuous actions in each next state, and not fewer."""
+        """Logged rows, with a random policy's continuous next actions topped up to `draws`."""
         dataset, known = self.log.dataset, rows.next.codes
         more = self._count_draws(draws, 1, draws) - known.shape[1]
         if dataset.discrete or more < 1:

@@ -27,7 +27,8 @@ def short_and_always_needed(monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
     small = {"hidden": (32, 32), "n_fits": 2, "batch_size": 256, "learning_rate": 1e-2}
     short = {"min_iterations": ITERATIONS, "max_iterations": ITERATIONS}
-    monkeypatch.setattr(tuning, "LONG_RUN", tuning.LONG_RUN | small | short)
+    for name in ("LONG_RUN", "WIDE_RUN"):
+        monkeypatch.setattr(tuning, name, getattr(tuning, name) | small | short)
 
 
 def gamble(n=4000):
@@ -148,11 +149,15 @@ def test_a_random_policy_is_drawn_again_and_a_fixed_one_is_not(monkeypatch):
     assert fixed.redrawn(fixed.rows(index), 4).next.codes.shape[1] == 1
 
 
-@pytest.mark.parametrize(("toy", "pi", "own"), [(gamble, coin(1), 1), (drift, constant(0.2), 0.2)])
-def test_rows_near_the_policy_count_more_and_every_row_counts(toy, pi, own):
-    target = target_on(log := toy(), pi)
+def test_no_discrete_action_is_nearer_than_another():
+    target = target_on(gamble(), coin(0.9))
+    np.testing.assert_allclose(row_weights(target), target.log.early_weights(slice(None)), 1e-6)
+
+
+def test_rows_near_the_policy_count_more_and_every_row_counts():
+    target = target_on(log := drift(), constant(0.2))
     weights = row_weights(target) / target.log.early_weights(slice(None))
-    weights = weights[np.argsort(np.abs(log["actions"].ravel() - own))]
+    weights = weights[np.argsort(np.abs(log["actions"].ravel() - 0.2))]
     assert (np.diff(weights) < 1e-4).all()
     assert weights[0] > 1.5
     assert weights.mean() == pytest.approx(1, abs=1e-4)

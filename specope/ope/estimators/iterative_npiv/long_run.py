@@ -31,7 +31,8 @@ def evaluate_at_length(context: Context, first: Evaluation) -> Evaluation:
     log, target = context.log, first.target
     if first.settings.delta == Settings().delta:
         context = context.with_settings(delta=tuning.LONG_DELTA)
-    context = context.with_settings(**tuning.LONG_RUN)
+    sizes = tuning.WIDE_RUN if log.action_coder.in_blocks else tuning.LONG_RUN
+    context = context.with_settings(**sizes)
     weighted, settings = WeightedRows(target, row_weights(target)), context.settings
     rows = target.redrawn(weighted.sample(tuning.LONG_ROWS, target.rng), settings.n_fits)
     first_stage = learn_first_stage(context, rows)
@@ -94,9 +95,8 @@ def _iterate(
     """Each fit's estimate after each iteration. A backup serves `each` steps, on new rows."""
     settings, history = context.settings, []
     steps = np.arange(settings.max_iterations * settings.steps)
-    shares = (
-        np.minimum((steps + 1) / tuning.WARM_UP, (1 - steps / len(steps)) ** 2) + tuning.LAST_RATE
-    )
+    rising, falling = (steps + 1) / tuning.WARM_UP, (1 - steps / len(steps)) ** 2
+    shares = np.minimum(rising, falling) + tuning.LAST_RATE
     starts = target.starts[:: max(len(target.starts) // tuning.LONG_STARTS, 1)]
     for rates in settings.learning_rate * shares.reshape(-1, settings.steps):
         drawn = context.batches(rows, settings.steps, target.rng)
