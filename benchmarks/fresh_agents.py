@@ -28,6 +28,8 @@ from specope.envs.simulate import log_episodes, value_within
 from specope.envs.twins import BSUITE, ActionNoise
 
 CARTPOLE, RUNS, CARTPOLE_ROWS = "cartpole", 4, 700_000
+TRUTH_STDERR = 0.02  # Far below the errors that are measured against it.
+TWIN = ActionNoise(BSUITE[CARTPOLE], train.NOISE)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,16 +50,24 @@ def _dqn(seed: int) -> tuple[list[GreedyNetwork], GreedyNetwork]:
     return run, GreedyNetwork(run[train.choose_target(CARTPOLE, run, values)].layers, train.EPSILON)
 
 
+@cache
+def _true_value(seed: int) -> float:
+    """That of a run's target, which is the same whichever run wrote the log."""
+    rng = np.random.default_rng([seed, RUNS])
+    return value_within(TWIN, _dqn(seed)[1], train.GAMMA, TRUTH_STDERR, rng).value
+
+
 def _case(cell: AgentsCell) -> tuple[Dataset, dict[str, Any], dict[str, float]]:
     """The log, the targets and their true values."""
     if cell.task != CARTPOLE:
         task = agents.load_agents(cell.task, cell.log, cell.seed)
         return task.dataset, task.policies, task.truths
-    twin, logger = ActionNoise(BSUITE[CARTPOLE], train.NOISE), int(cell.log)
+    logger = int(cell.log)
     rng = np.random.default_rng([cell.seed, logger])
-    columns: dict[str, Any] = log_episodes(twin, _dqn(cell.seed + logger)[0], CARTPOLE_ROWS, rng)
-    targets = {f"run {run}": _dqn(cell.seed + run)[1] for run in range(RUNS) if run != logger}
-    truths = {k: value_within(twin, pi, train.GAMMA, 0.1, rng).value for k, pi in targets.items()}
+    columns: dict[str, Any] = log_episodes(TWIN, _dqn(cell.seed + logger)[0], CARTPOLE_ROWS, rng)
+    seeds = {f"run {run}": cell.seed + run for run in range(RUNS) if run != logger}
+    targets = {name: _dqn(seed)[1] for name, seed in seeds.items()}
+    truths = {name: _true_value(seed) for name, seed in seeds.items()}
     return Dataset(**columns, action_space=Discrete(3)), targets, truths
 
 
@@ -111,7 +121,8 @@ def markdown(records: Sequence[Record], missing: int) -> str:
     )
     on_cartpole = (
         f"There are {RUNS} new runs of DQN. Each writes an offline log while it learns, and the "
-        "targets come from the others. Errors are in returns, whose range is 100."
+        "targets come from the others. Errors are in returns, whose range is 100. The true "
+        f"values have a standard error of {TRUTH_STDERR}."
     )
     parts = [
         "# Freshly trained agents",
