@@ -5,6 +5,7 @@ Run `python -m benchmarks.tables` on Linux. It rewrites benchmarks/results/table
 
 import argparse
 import gzip
+import io
 import os
 import platform
 import re
@@ -23,7 +24,7 @@ import pandas as pd
 from specope.data import DataError, load_dataset
 
 RESULTS = Path(__file__).parent / "results" / "tables.md"
-EPISODE, WIDTH, REPEATS = 130, 8, 3
+EPISODE, WIDTH, REPEATS, ROUNDS = 130, 8, 3, 11
 
 
 def make_table(start: int, stop: int) -> pd.DataFrame:
@@ -55,6 +56,21 @@ def cpu_time(path: Path, repeats: int = REPEATS) -> float:
     return min(times)
 
 
+def first_load(path: Path) -> tuple[float, float]:
+    """The processor time of a load that finds no memory to reuse, and its part in user mode."""
+    load_dataset(make_table(0, 1000))
+    before, user = time.process_time(), os.times().user
+    load_dataset(path)
+    return time.process_time() - before, os.times().user - user
+
+
+def pandas_time(path: Path) -> float:
+    pd.read_parquet(io.BytesIO(make_table(0, 1000).to_parquet()))
+    before = time.process_time()
+    pd.read_parquet(path)
+    return time.process_time() - before
+
+
 def peak_megabytes(path: Path) -> float:
     """How far loading raises the memory that no file backs. Mapped files can be paged out."""
 
@@ -84,29 +100,27 @@ def time_to_refuse(path: Path) -> float:
     raise RuntimeError(f"No limit refused {path}.")
 
 
-def afresh(measure: Callable[[Path], float], path: Path) -> float:
+def afresh(measure: Callable[[Path], Any], path: Path) -> Any:
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(measure, path).result()
 
 
 def measure_parts(folder: Path, rows: int) -> list[str]:
-    lines = ["| Rows | Parquet files | Seconds | Seconds a million rows | Peak MB |"]
-    lines.append("| ---: | ---: | ---: | ---: | ---: |")
-    for size, parts in (
-        (rows // 10, 10),
-        (rows, 1),
-        (rows, 100),
-        (2 * rows, 200),
-        (10 * rows, 1000),
-        (20 * rows, 2000),
-    ):
-        path = write_parts(folder, size, parts)
-        seconds, peak = cpu_time(path), afresh(peak_megabytes, path)
-        lines.append(
-            f"| {size:,} | {parts:,} | {seconds:.2f} | {seconds * 1e6 / size:.2f} | {peak:.0f} |"
-        )
-        for file in path.iterdir():
-            file.unlink()
+    """The sizes take turns, so that a slow spell of the machine falls on all."""
+    sizes = [(rows // 10, 10), (rows, 1), (rows, 100), (10 * rows, 100), (10 * rows, 1000)]
+    paths = [write_parts(folder, *size) for size in sizes]
+    os.sync()
+    rounds = [
+        [(*afresh(first_load, path), afresh(pandas_time, path)) for path in paths]
+        for _ in range(ROUNDS)
+    ]
+    lines = [
+        "| Rows | Parquet files | Seconds | User seconds | Repeated | pandas | Peak MB |",
+        "|" + " ---: |" * 7,
+    ]
+    for (size, parts), path, medians in zip(sizes, paths, np.median(rounds, 0), strict=True):
+        times = " | ".join(f"{time:.2f}" for time in np.insert(medians, 2, cpu_time(path)))
+        lines.append(f"| {size:,} | {parts:,} | {times} | {afresh(peak_megabytes, path):.0f} |")
     return lines
 
 
@@ -151,12 +165,17 @@ def main() -> None:
         "# Loading tables",
         "",
         f"From `python -m benchmarks.tables` on {os.cpu_count()} {platform.machine()} cores. Times "
-        f"are processor time, the best of {REPEATS}. A row has "
-        f"{WIDTH} float32 observations, and episodes of {EPISODE} steps run on from file to file. "
-        "The peak is the rise in the process's memory, without files that are mapped from disk. "
-        "Past about a million rows, arrays go to temporary files, so that a row costs more time "
-        "and less memory.",
-        *("", *parts, "", *formats, "", refusal),
+        f"are processor time. A row has {WIDTH} float32 observations, and episodes of {EPISODE} "
+        "steps run on from file to file.",
+        "",
+        f"Seconds are the median of {ROUNDS} loads, each in a new process. What is not user time "
+        "is the system's, for files and new pages, and that varies severalfold on a virtual "
+        f"machine. Repeated is the best of {REPEATS} loads in one process, where a small log "
+        "reuses its pages. pandas only reads the same files into a frame, in a new process. The "
+        "peak is the rise in the process's memory, without files that are mapped from disk. Past "
+        "about a million rows, arrays go to temporary files.",
+        *("", *parts, "", "Other formats:"),
+        *("", *formats, "", refusal),
     ]
     options.output.write_text("\n".join(lines) + "\n")
     print(*lines, sep="\n")
