@@ -59,7 +59,8 @@ class TransitionModel(nn.Module, ABC):
         """From how steeply the log odds of n endings rise along each column, [M, n, columns]."""
         sizes = to_array(slopes.square().mean((0, 1)).sqrt())
         # Where endings come by chance, the odds hardly change over a whole spread of any column.
-        self.ending_use = sizes / sizes.max(initial=tuning.LEAST_SLOPE)
+        use = sizes / sizes.max(initial=tuning.LEAST_SLOPE)
+        self.ending_use = use * min(slopes.shape[1] / tuning.ENOUGH_ENDINGS, 1)
 
     def escapes(self, scaled: Array) -> Array:
         """Which of the states [n, columns] lie clearly beyond the range of the log."""

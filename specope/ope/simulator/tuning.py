@@ -44,6 +44,7 @@ CROWD, CROWD_BLOCKS, CROWD_STEPS, CROWD_BATCH, CROWD_RATE = 6, 2, 400, 512, 1e-2
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
 # A rollout ends after so many steps beyond that range. Good policies overshoot it only briefly.
 MOST_STRAYS = 7.0
+ENOUGH_ENDINGS = 10  # Any column that happens to be extreme in fewer seems to have caused them.
 ROWS_AT_A_WALL = 5  # So many rows never share the extreme of a free column.
 LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's spread.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.

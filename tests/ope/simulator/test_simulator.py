@@ -101,6 +101,18 @@ def test_a_fall_to_the_side_that_the_log_never_shows_is_not_paid_for_ever():
     assert wanders.rollouts.value > 50
 
 
+@pytest.mark.usefixtures("_either_model")
+def test_a_lone_ending_does_not_make_a_cliff_of_every_edge():
+    """Only the one row that begins furthest left ends an episode. Each step pays 1, so a policy
+    that keeps to the right is worth 10."""
+    rng = np.random.default_rng(0)
+    now, pushes = rng.uniform(-0.3, 0.3, (4000, 1)), rng.uniform(-0.1, 0.1, (4000, 1))
+    now[0], fell = -0.6, np.arange(4000) == 0
+    log = Dataset(now, pushes, np.ones(4000), now + pushes, fell, ~fell, initial_observations=[0.2])
+    _, (right,) = simulate(log, 0.9, constant(0.1))
+    assert right.rollouts.value == pytest.approx(10, abs=0.3)
+
+
 def test_leaning_on_a_wall_that_the_log_shows_is_no_fall():
     """Beyond -1 ends an episode, and at 0.3 is a wall. The model is told of no wall."""
     rng = np.random.default_rng(0)
