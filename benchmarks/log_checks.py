@@ -66,7 +66,7 @@ def tasks(folder: str | None) -> Iterator[str]:
         for regime in datasets.REGIMES:
             task = datasets.load(name, regime=regime, seed=2)
             yield row(f"{name}, {regime}", task.dataset, task.gamma)
-    for name in control.TASKS if folder else ("lunar_lander",):
+    for name in control.tasks.available(folder, zoo=None):
         for kind in control.LOGS if name in control.MUJOCO else ("mixed",):
             log = control.load(name, kind, policies_folder=folder)
             yield row(f"{name}, {kind}", log.dataset, log.gamma)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from benchmarks.cells import BaseCell, Record, run_alone
-from benchmarks.control.tasks import ControlTask, load
+from benchmarks.control.tasks import ControlTask, folder_of, load
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +34,9 @@ def score(measured: Record, task: ControlTask) -> Record:
     return {**measured, "results": results, "spread": task.spread, "n_policies": len(truths)}
 
 
-def measure(cell: ControlCell, python: Path | None, folder: Path | None) -> Record:
+def measure(cell: ControlCell, python: Path | None, dope: Path | None, zoo: Path | None) -> Record:
     """Measure a cell on one thread and score it. A failure raises `RuntimeError`."""
+    folder = folder_of(cell.task, dope, zoo)
     task = cell.load(folder)
     # Both are cached first: the cell's process then needs no simulator, and no memory for one.
     _ = task.dataset, task.monte_carlo

@@ -1,6 +1,6 @@
 """Error, intervals, rankings and time on control tasks, beside d3rlpy's FQE.
 
-    python -m benchmarks.control --policies FOLDER
+    python -m benchmarks.control --policies FOLDER --zoo FOLDER
 
 Each cell is stored as it ends, so the same command resumes an interrupted run.
 """
@@ -20,7 +20,15 @@ from benchmarks.control import cells, plot, report, scores, tasks
 from benchmarks.control.cells import ControlCell
 
 KINDS = ("all", "loop", "one")
-TIMED_LEVEL = 5
+
+
+def add_folders(parser: argparse.ArgumentParser) -> None:
+    """The options that say where other people's policies are."""
+    for flag, what, names in (
+        ("--policies", "DOPE's policies", tasks.MUJOCO),
+        ("--zoo", "the RL Baselines3 Zoo's agents", tasks.ZOO),
+    ):
+        parser.add_argument(flag, type=Path, metavar="FOLDER", help=f"{what}: {' '.join(names)}")
 
 
 def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
@@ -29,8 +37,8 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         prog="python -m benchmarks.control", description=__doc__.splitlines()[0]
     )
     add = parser.add_argument
-    add("--policies", type=Path, metavar="FOLDER", help="DOPE's policies, for the MuJoCo tasks")
-    add("--tasks", nargs="+", choices=tasks.TASKS, default=tasks.TASKS)
+    add_folders(parser)
+    add("--tasks", nargs="+", choices=tasks.TASKS, help="default: all that the folders allow")
     add("--logs", nargs="+", choices=tasks.LOGS, default=tasks.LOGS)
     add(
         "--seeds",
@@ -46,13 +54,17 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         choices=KINDS,
         default=KINDS,
         help="our cells: all the policies at once, the loop with no simulator on each of "
-        f"--levels, and level {TIMED_LEVEL} as one policy",
+        "--levels, and level 5 (the zoo's 1) as one policy",
     )
-    add("--levels", nargs="+", type=int, default=[1, 5, 9], help="for the loop and FQE: 1 5 9")
-    add("--size", type=int, default=tasks.ROWS, help=f"rows of each log (default: {tasks.ROWS:,})")
+    add("--levels", nargs="+", type=int, help="for the loop and FQE: 1 5 9, or the zoo's 0 1 2")
+    add("--size", type=int, help="rows of each log, in place of the task's own")
     add("--fqe-all", action="store_true", help="run d3rlpy on every level and log")
     add("--figure", type=Path, help="default: docs/figures/control.png, or OUT.png given --out")
     options = runner.parse(parser, "control", argv)
+    if options.tasks is None:
+        # With no folder, asking for every task names the one that is missing.
+        folders = options.policies, options.zoo
+        options.tasks = tasks.available(*folders) if any(folders) else tasks.TASKS
     if options.figure is None:
         published = options.out == parser.get_default("out")
         options.figure = Path(
@@ -65,20 +77,20 @@ def _runs(
     task: tasks.ControlTask, method: str, options: argparse.Namespace
 ) -> Iterator[tuple[int | None, dict[str, Any]]]:
     """The level and the settings of each of a method's cells on one log."""
-    settings = runner.settings(method, options)
+    settings, levels = runner.settings(method, options), options.levels or task.single_levels
     if method == PEER and options.fqe_all:
         yield from ((level, settings) for level in task.levels)
     elif method == PEER and task.log == "mixed":
-        yield from ((level, settings) for level in options.levels)
+        yield from ((level, settings) for level in levels)
     if method == PEER:
         return
     if "all" in options.kinds:
         yield None, settings
     # The method "model" is nothing but the simulator.
     if "loop" in options.kinds and task.log == "mixed" and method != "model":
-        yield from ((level, {**settings, "simulator": False}) for level in options.levels)
+        yield from ((level, {**settings, "simulator": False}) for level in levels)
     if "one" in options.kinds and task.log == "mixed":
-        yield TIMED_LEVEL, settings
+        yield task.single_levels[1], settings
 
 
 def plan(options: argparse.Namespace) -> list[ControlCell]:
@@ -88,7 +100,8 @@ def plan(options: argparse.Namespace) -> list[ControlCell]:
         held_out = (name, seed) == (tasks.HELD_OUT, tasks.TUNING_SEED)
         if held_out or (log == "medium" and name not in tasks.MUJOCO):
             continue
-        task = tasks.load(name, log, seed, options.policies, rows=options.size)
+        folder = tasks.folder_of(name, options.policies, options.zoo)
+        task = tasks.load(name, log, seed, folder, rows=options.size)
         on_log = partial(
             ControlCell, task=name, log=log, seed=seed, rows=task.rows, digest=task.digest
         )
@@ -118,7 +131,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except ValueError as error:
         print(error, file=sys.stderr)
         return 2
-    measure = partial(cells.measure, folder=options.policies)
+    measure = partial(cells.measure, dope=options.policies, zoo=options.zoo)
     records = runner.complete(chosen, options, measure, _outcome)
     if records:
         plot.save(records, options.figure)

@@ -14,7 +14,7 @@ from typing import Any
 import specope
 from benchmarks.cells import PEER, Record
 from benchmarks.control.cells import ControlCell
-from benchmarks.control.tasks import ControlTask, policy_name
+from benchmarks.control.tasks import ControlTask
 from benchmarks.measure import result_fields, timed
 
 
@@ -41,7 +41,7 @@ def _estimator(cell: ControlCell, task: ControlTask) -> Callable[[], Record]:
 
         return rank
 
-    name = policy_name(cell.level)
+    name = task.policy_name(cell.level)
     if cell.method == PEER:
         from benchmarks.d3rlpy_fqe import estimate
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control.report import grouped
-from benchmarks.control.tasks import ENVIRONMENTS, LOGS, TASKS
+from benchmarks.control.tasks import ENVIRONMENTS, LOGS, TASKS, ZOO
 from benchmarks.report import method_label
 from specope.data.atomic import atomic_write
 
@@ -50,7 +50,7 @@ def _panel(axes: Axes, records: Sequence[Record], styles: dict[str, dict[str, st
 
 
 def scatter(records: Sequence[Record]) -> Figure:
-    """A row of panels for each log, and a column for each task."""
+    """A row of panels for each log and one for the zoo's tasks, and a panel for each task."""
     styles = {}
     for number, (name, (first, *_)) in enumerate(grouped(records, _series).items()):
         marker = "o" if first["level"] is None else "s"
@@ -59,20 +59,24 @@ def scatter(records: Sequence[Record]) -> Figure:
             styles[name] = {"color": _PEER_COLOUR, "marker": "x"}
 
     panels = grouped(records, lambda r: (r["log"], r["task"]))
-    logs = [log for log in LOGS if any(log == key[0] for key in panels)]
-    tasks = [task for task in TASKS if any(task == key[1] for key in panels)]
-    size = max(3.2 * len(tasks), 7.5), 3.2 * len(logs) + 1
+    rows = [[(log, task) for task in TASKS if task not in ZOO] for log in LOGS]
+    rows.append([("mixed", task) for task in ZOO])
+    rows = [shown for row in rows if (shown := [key for key in row if key in panels])]
+    places = {key: (i, j) for i, row in enumerate(rows) for j, key in enumerate(row)}
+    columns = max(map(len, rows))
+    size = max(3.2 * columns, 7.5), 3.2 * len(rows) + 1
     figure = Figure(figsize=size, layout="constrained")
-    grid = figure.add_gridspec(len(logs), len(tasks))
+    grid = figure.add_gridspec(len(rows), columns)
     for (log, task), group in panels.items():
-        axes = figure.add_subplot(grid[logs.index(log), tasks.index(task)])
-        axes.set_title(f"{ENVIRONMENTS[task].id}, {log} log", fontsize=11)
+        axes = figure.add_subplot(grid[places[log, task]])
+        about = "the zoo's agents" if task in ZOO else f"{log} log"
+        axes.set_title(f"{ENVIRONMENTS[task].id}, {about}", fontsize=11)
         _panel(axes, group, styles)
     figure.legend(
         handles=[axes.plot([], [], " ", label=name, **style)[0] for name, style in styles.items()],
         title="Bars are 95% intervals. Hollow marks are unreliable. Triangles lie off the scale.",
         loc="outside lower center",
-        ncols=4 if len(tasks) > 3 else 2,
+        ncols=4 if columns > 3 else 2,
         frameon=False,
     )
     return figure

@@ -8,11 +8,13 @@ import numpy as np
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control import scores
-from benchmarks.control.tasks import MUJOCO
+from benchmarks.control.tasks import MUJOCO, ZOO
 from benchmarks.report import cautions, machine, method_label, table
 
 Group = Sequence[Record]
 Row = dict[str, str]
+
+_POOLS = {"DOPE": MUJOCO, "zoo": ZOO}  # The tasks that share a mean.
 
 
 def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, Group]:
@@ -45,19 +47,20 @@ def _share(flags: Sequence[bool]) -> str:
 def _levels(group: Group) -> str:
     if all(len(record["results"]) == record["n_policies"] for record in group):
         return "all"
-    levels = {int(name.rpartition("_")[2]) for record in group for name in record["results"]}
-    return ", ".join(map(str, sorted(levels)))
+    levels = {name.removeprefix("level_") for record in group for name in record["results"]}
+    return ", ".join(sorted(levels, key=lambda level: level.zfill(3)))
 
 
 def _rows(records: Group, *columns: Callable[[Group], Row]) -> Iterator[Row]:
-    """For each method and log, a row for each task and one for the MuJoCo tasks together."""
+    """For each method and log, a row for each task one for DOPE's and one for the zoo's."""
     for (method, log), group in grouped(records, lambda r: (method_label(r), r["log"])).items():
-        cases = grouped((r for r in group if r["task"] in MUJOCO), lambda r: r["task"])
-        if len(cases) > 1:
-            cases[f"**mean of {len(cases)} MuJoCo tasks**"] = [
-                r for r in group if r["task"] in MUJOCO
-            ]
-        cases |= grouped((r for r in group if r["task"] not in MUJOCO), lambda r: r["task"])
+        cases: dict[str, Group] = {}
+        for source, names in _POOLS.items():
+            pool = [r for r in group if r["task"] in names]
+            cases |= (by_task := grouped(pool, lambda r: r["task"]))
+            if len(by_task) > 1:
+                cases[f"**mean of {len(by_task)} {source} tasks**"] = pool
+        cases |= grouped(group, lambda r: r["task"])
         for task, case in cases.items():
             row = {"Method": method, "Log": log, "Task": task}
             for make in columns:
@@ -155,9 +158,13 @@ def peer_columns(group: Group) -> Row:
 def _truth_rows(records: Group) -> Iterator[Row]:
     for task, group in grouped(records, lambda r: r["task"]).items():
         results = group[0]["results"].values()
+        truths = [
+            f"{name} {result['true_value']:.1f}" if task in ZOO else f"{result['true_value']:.0f}"
+            for name, result in group[0]["results"].items()
+        ]
         yield {
             "Task": task,
-            "From level 0 up": ", ".join(f"{result['true_value']:.0f}" for result in results),
+            "From level 0 up": ", ".join(truths),
             "Spread": f"{group[0]['spread']:.0f}",
             "Largest standard error": f"{max(result['true_stderr'] for result in results):.1f}",
         }
@@ -167,7 +174,7 @@ def markdown(records: Group, missing: int = 0, figure: str | None = None) -> str
     """The report. `missing` counts the cells that were asked for and have no record."""
 
     def listed(key: str) -> str:
-        return ", ".join(f"{value:,}" for value in sorted({record[key] for record in records}))
+        return " and ".join(f"{value:,}" for value in sorted({record[key] for record in records}))
 
     peers = [r for r in records if r["method"] == PEER]
     comparisons = [r for r in records if r["level"] is None]

@@ -51,10 +51,11 @@ def _steps(
                     idle.append(running.pop(episode)[0])
 
 
-def record(env_id: str, policy: Policy, rows: int, rng: Generator) -> Columns:
+def record(env_id: str, policy: Policy, rows: int, rng: Generator, **options: Any) -> Columns:
     """Exactly `rows` rows, with the last episode truncated to fit.
 
     Episodes are taken in the order they began. The order they ended would favour short ones.
+    The `options` go to `gymnasium.make`.
     """
     episodes: dict[int, list[Step]] = {}
     total = 0
@@ -62,7 +63,7 @@ def record(env_id: str, policy: Policy, rows: int, rng: Generator) -> Columns:
     def wanted(episode: int) -> bool:
         return total < rows or sum(len(e) for k, e in episodes.items() if k <= episode) < rows
 
-    for episode, step in _steps(env_id, policy, rng, wanted):
+    for episode, step in _steps(env_id, policy, rng, wanted, **options):
         episodes.setdefault(episode, []).append(step)
         total += 1
     kept = [step for episode in episodes.values() for step in episode][:rows]
@@ -73,11 +74,12 @@ def record(env_id: str, policy: Policy, rows: int, rng: Generator) -> Columns:
 
 
 def discounted_returns(
-    env_id: str, policy: Policy, n: int, gamma: float, horizon: int, rng: Generator
+    env_id: str, policy: Policy, n: int, gamma: float, horizon: int, rng: Generator, **options: Any
 ) -> Array:
     """The returns of n episodes, each to its ending or to step `horizon`."""
     returns, discounts = np.zeros(n), np.ones(n)
-    for episode, step in _steps(env_id, policy, rng, lambda k: k < n, max_episode_steps=horizon):
+    steps = _steps(env_id, policy, rng, lambda k: k < n, max_episode_steps=horizon, **options)
+    for episode, step in steps:
         returns[episode] += discounts[episode] * step.rewards
         discounts[episode] *= gamma
     return returns

@@ -2,14 +2,16 @@
 
 import hashlib
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from benchmarks.control import rollouts
 from benchmarks.control.policies import Policy, read_dope, read_lander
+from benchmarks.control.zoo import ZooAgent, read_zoo
 from specope.data import Dataset
 from specope.datasets.cache import cached
 from specope.envs.simulate import Columns, MonteCarlo, join
@@ -21,6 +23,9 @@ MEDIUM_LEVEL = 5
 TUNING_SEED, REPORTED_SEED = 0, 100
 HELD_OUT = "halfcheetah"  # Nothing is tuned on this task.
 
+# The standard deviations of the noise on the actions of the zoo's agents.
+LOGGING_NOISE, TARGET_NOISE, STRONG_NOISE = 0.3, 0.1, 0.6
+
 HORIZON = 600
 MIN_EPISODES, MAX_EPISODES = 100, 1000
 VERSION = 1  # Raise this with any change to how logs or true values are drawn.
@@ -28,11 +33,23 @@ VERSION = 1  # Raise this with any change to how logs or true values are drawn.
 
 @dataclass(frozen=True)
 class Environment:
-    """`stderr` is what a true value aims for. `stem` begins the names of DOPE's files."""
+    """A gymnasium environment, and where its policies come from.
+
+    Attributes:
+        stderr: What a true value aims for.
+        stem: What the names of DOPE's files begin with.
+        zoo: The subfolder of the zoo's agents.
+        noisy_targets: How many of those, from the first, are also targets with `STRONG_NOISE`.
+        options: For `gymnasium.make`.
+    """
 
     id: str
     stderr: float
     stem: str | None = None
+    zoo: str | None = None
+    noisy_targets: int = 0
+    rows: int = ROWS
+    options: dict[str, Any] = field(default_factory=dict)
 
 
 ENVIRONMENTS = {
@@ -40,13 +57,31 @@ ENVIRONMENTS = {
     "halfcheetah": Environment("HalfCheetah-v5", stderr=5.0, stem="halfcheetah"),
     "walker2d": Environment("Walker2d-v5", stderr=1.5, stem="walker"),
     "lunar_lander": Environment("LunarLander-v3", stderr=1.0),
+    "ant": Environment(
+        "Ant-v5",
+        stderr=4.0,
+        zoo="ant",
+        noisy_targets=3,
+        options={"include_cfrc_ext_in_observation": False},
+    ),
+    "bipedal": Environment(
+        "BipedalWalker-v3", stderr=0.5, zoo="bipedal", noisy_targets=3, rows=100_000
+    ),
+    "zoo_walker": Environment("Walker2d-v5", stderr=2.0, zoo="walker"),
 }
 TASKS = tuple(ENVIRONMENTS)
 MUJOCO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.stem)
+ZOO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.zoo)
 
 
-def policy_name(level: int) -> str:
-    return f"level_{level}"
+def folder_of(task: str, dope: Path | None, zoo: Path | None) -> Path | None:
+    """Which of the two folders holds the task's policies."""
+    return zoo if task in ZOO else dope
+
+
+def available(dope: Path | None, zoo: Path | None) -> list[str]:
+    """The tasks that can run with the folders that are given."""
+    return [name for name in TASKS if name not in MUJOCO + ZOO or folder_of(name, dope, zoo)]
 
 
 def _generator(*key: object) -> np.random.Generator:
@@ -61,7 +96,9 @@ def true_value(environment: Environment, policy: Policy) -> MonteCarlo:
         rng = _generator("truth", environment.id, policy.digest)
 
         def run(n: int) -> np.ndarray:
-            return rollouts.discounted_returns(environment.id, policy, n, GAMMA, HORIZON, rng)
+            return rollouts.discounted_returns(
+                environment.id, policy, n, GAMMA, HORIZON, rng, **environment.options
+            )
 
         first = run(MIN_EPISODES)
         needed = min(int(first.var(ddof=1) / environment.stderr**2), MAX_EPISODES)
@@ -81,11 +118,15 @@ class ControlTask:
     rows: int
     levels: dict[int, Policy] = field(repr=False)
     gamma = GAMMA
+    single_levels = (1, 5, 9)  # Those that are also evaluated one at a time.
+
+    def policy_name(self, level: int) -> str:
+        return f"level_{level}"
 
     @property
     def policies(self) -> dict[str, Policy]:
-        """The targets, from `level_0` up, as functions of a batch of observations."""
-        return {policy_name(level): policy for level, policy in self.levels.items()}
+        """The targets, from level 0 up, as functions of a batch of observations."""
+        return {self.policy_name(level): policy for level, policy in self.levels.items()}
 
     @property
     def digest(self) -> str:
@@ -106,14 +147,15 @@ class ControlTask:
 
     @cached_property
     def dataset(self) -> Dataset:
-        env_id, loggers = ENVIRONMENTS[self.name].id, self.loggers
+        environment, loggers = ENVIRONMENTS[self.name], self.loggers
+        env_id, options = environment.id, environment.options
         key = repr((VERSION, env_id, self.log, self.seed, self.rows, [p.digest for p in loggers]))
 
         def build() -> Columns:
             rng = _generator("log", env_id, self.log, self.seed)
             shares = np.diff(self.rows * np.arange(len(loggers) + 1) // len(loggers))
             pairs = zip(loggers, shares, strict=True)
-            return join([rollouts.record(env_id, policy, rows, rng) for policy, rows in pairs])
+            return join([rollouts.record(env_id, p, rows, rng, **options) for p, rows in pairs])
 
         return Dataset(**cached(f"{env_id}-{self.log}-s{self.seed}", key, build))
 
@@ -133,32 +175,68 @@ class ControlTask:
         return max(self.truths.values()) - min(self.truths.values())
 
 
+@dataclass(frozen=True)
+class ZooTask(ControlTask):
+    """The levels number the targets: every agent with little noise, then some with much."""
+
+    levels: dict[int, ZooAgent] = field(repr=False)
+    single_levels = (0, 1, 2)
+
+    def policy_name(self, level: int) -> str:
+        agent = self.levels[level]
+        return agent.name if agent.noise == TARGET_NOISE else f"{agent.name}_noisy"
+
+    @property
+    def logging_levels(self) -> list[int]:
+        return [level for level, agent in self.levels.items() if agent.noise == TARGET_NOISE]
+
+    @property
+    def loggers(self) -> list[Policy]:
+        return [replace(self.levels[level], noise=LOGGING_NOISE) for level in self.logging_levels]
+
+
+def _zoo_targets(environment: Environment, folder: Path) -> dict[int, ZooAgent]:
+    agents = read_zoo(folder / environment.zoo)
+    targets = [replace(agent, noise=TARGET_NOISE) for agent in agents]
+    targets += [replace(agent, noise=STRONG_NOISE) for agent in agents[: environment.noisy_targets]]
+    return dict(enumerate(targets))
+
+
 def load(
     task: str,
     log: str = "mixed",
     seed: int = REPORTED_SEED,
     policies_folder: str | os.PathLike[str] | None = None,
     *,
-    rows: int = ROWS,
+    rows: int | None = None,
 ) -> ControlTask:
-    """One of `TASKS`, with one of `LOGS`. The MuJoCo tasks need the folder of DOPE's policies."""
+    """One of `TASKS`, with one of `LOGS`.
+
+    `policies_folder` holds DOPE's policies for the tasks in `MUJOCO`, and the zoo's agents for
+    those in `ZOO`. `rows` replaces the task's own size.
+    """
     if task not in TASKS:
         raise ValueError(f"There is no task {task!r}. Choose from {', '.join(TASKS)}.")
     if log not in LOGS:
         raise ValueError(f"There is no log {log!r}. Choose from {', '.join(LOGS)}.")
-    if (stem := ENVIRONMENTS[task].stem) is None:
-        levels = read_lander()
-    elif policies_folder is None:
+    if task in ZOO and log != "mixed":
+        raise ValueError(f"{task} has no {log} log. Choose mixed.")
+    environment = ENVIRONMENTS[task]
+    folder = None if policies_folder is None else Path(policies_folder).expanduser()
+    if task not in available(folder, folder):
+        needs = "the zoo's agents (--zoo)" if task in ZOO else "DOPE's policies (--policies)"
         raise ValueError(
-            f"{task} needs the folder of DOPE's policies. "
-            "benchmarks/README.md says where to get them."
+            f"{task} needs the folder of {needs}. benchmarks/README.md says where to get them."
         )
+    rows = environment.rows if rows is None else rows
+    if environment.zoo:
+        loaded = ZooTask(task, log, seed, rows, _zoo_targets(environment, folder))
     else:
-        levels = read_dope(Path(policies_folder).expanduser(), stem)
-    loaded = ControlTask(task, log, seed, rows, levels)
+        levels = read_dope(folder, environment.stem) if environment.stem else read_lander()
+        loaded = ControlTask(task, log, seed, rows, levels)
     if not loaded.logging_levels:
         needs = f"level {MEDIUM_LEVEL}" if log == "medium" else "an even level"
-        raise ValueError(f"The {log} log needs {needs}, but {task} has only {list(levels)}.")
+        raise ValueError(f"The {log} log needs {needs}, but {task} has only {list(loaded.levels)}.")
     if rows < len(loaded.logging_levels):
         raise ValueError(f"rows={rows} is too few: each logging policy needs at least one.")
     return loaded

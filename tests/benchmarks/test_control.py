@@ -240,8 +240,8 @@ def test_the_mean_weighs_the_mujoco_tasks_equally_and_leaves_out_the_lander():
         [HOPPER, record(exact, task="walker2d"), record(exact, task="lunar_lander")]
     )
     assert "| mixed | hopper | 0.200 | 0.50 | 0.200 | 50% |  | 2.0 | 2.0 | 300 |" in text
-    assert "| **mean of 2 MuJoCo tasks** | 0.100 | 0.75 | 0.100 |" in text
-    assert "| **mean of 2 MuJoCo tasks** | 3/5 (60%) | 0.200 | 4/5 (80%) | 1 |" in text
+    assert "| **mean of 2 DOPE tasks** | 0.100 | 0.75 | 0.100 |" in text
+    assert "| **mean of 2 DOPE tasks** | 3/5 (60%) | 0.200 | 4/5 (80%) | 1 |" in text
 
 
 def test_fqe_is_compared_on_its_own_levels_and_an_extrapolated_time_says_so():
