@@ -9,7 +9,7 @@ from specope.data.arrays import Array
 from specope.data.names import Labels
 from specope.data.spaces import ActionForm, form_of
 from specope.data.tree import Tree, concatenate, leaves, take
-from specope.support.text import printable
+from specope.support.text import printable, shortened, that_fit
 
 NAMING = ("observation_names", "categories", "action_name", "action_labels")
 OPTIONAL_COLUMNS = ("propensities", "steps", "times")
@@ -158,15 +158,23 @@ class TransitionRecord:
         return f"{self.column_name(column)} = {shown}"
 
     def describe_observation(self, observation: Tree) -> str:
-        """One observation, with no batch axis, such as "ward = ICU, lactate = 2.5"."""
+        """One observation, with no batch axis, such as "ward = ICU, lactate = 2.5".
+
+        Of a large one, such as a grid, the numbers that differ from its commonest come first.
+        """
         values = np.concatenate([np.ravel(leaf) for leaf in leaves(observation)])
-        shown = [self.describe_column(i, float(v)) for i, v in enumerate(values[:_MOST_SHOWN])]
-        return _listed(shown, len(values))
+        columns = np.arange(len(values))
+        if len(values) > _MOST_SHOWN and self.observation_names is None:
+            distinct, counts = np.unique(values, return_counts=True)
+            columns = np.argsort(values == distinct[counts.argmax()], kind="stable")
+        shown = (self.describe_column(i, float(values[i])) for i in columns[:_MOST_SHOWN].tolist())
+        return _listed(list(shown), len(values))
 
 
 _MOST_SHOWN = 8
 
 
 def _listed(parts: list[str], total: int | None = None) -> str:
-    more = (total or len(parts)) - _MOST_SHOWN
-    return printable(", ".join(parts[:_MOST_SHOWN])) + (f" and {more:,} more" if more > 0 else "")
+    shown = that_fit(parts[:_MOST_SHOWN])
+    more = (total or len(parts)) - len(shown)
+    return shortened(printable(", ".join(shown))) + (f" and {more:,} more" if more else "")

@@ -61,5 +61,8 @@ def to_numpy(value: Any) -> NDArray[Any]:
 
 def show(values: Any) -> str:
     """A short, one-line rendering of one row for a message."""
-    text = np.array2string(np.asarray(values), precision=4, threshold=8, separator=", ")
+    values = np.asarray(values)
+    # NumPy would abridge each axis apart, and still print a hundred numbers of a grid.
+    values = values.ravel() if values.size > 8 else values
+    text = np.array2string(values, precision=4, threshold=8, separator=", ")
     return " ".join(text.split())

@@ -22,6 +22,7 @@ from specope.policies.sb3 import is_sb3
 from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
 from specope.support.extended import as_logged
+from specope.support.text import shortened
 
 Floats = NDArray[np.float64]
 
@@ -140,7 +141,7 @@ class BoundPolicy:
                 except PolicyError as error:
                     if error.row is None:
                         raise
-                    seen = ", ".join(show(leaf[error.row]) for leaf in leaves(chunk))
+                    seen = shortened(", ".join(show(leaf[error.row]) for leaf in leaves(chunk)))
                     row = rows.start + error.row
                     raise PolicyError(
                         f"{error} This was row {row}, with observation {seen}.", row=row

@@ -12,6 +12,7 @@ from specope.policies.batches import PolicyError, leaves, n_rows, show, to_numpy
 from specope.policies.compound import stack_parts
 from specope.policies.outputs import as_numbers
 from specope.policies.schema import Schema, current
+from specope.support.text import shortened
 
 _OTHERWISE = "Pass a function of the observations instead."
 
@@ -89,7 +90,8 @@ class TablePolicy:
             return self.table[state]
         except KeyError:
             raise PolicyError(
-                f"the table has no entry for state {state!r}. Add one for every logged state."
+                f"the table has no entry for state {shortened(repr(state))}. Add one for every "
+                "logged state."
             ) from None
 
 

@@ -1,8 +1,11 @@
 """Numbers, names and tables as plain text."""
 
+import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+
+QUOTED = 70  # How many characters a message gives to an observation or an action.
 
 
 def format_estimate(value: float, interval: tuple[float, float]) -> tuple[str, str]:
@@ -21,6 +24,16 @@ def interval_name(level: float) -> str:
 def printable(text: str) -> str:
     """`text` with control characters spelled out, so that a terminal shows and never obeys it."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def shortened(text: str, width: int = QUOTED) -> str:
+    return text if len(text) <= width else f"{text[: width - 3]}..."
+
+
+def that_fit(parts: Sequence[str], width: int = QUOTED) -> list[str]:
+    """The first part, and as many of the next as fit in a list of that `width`."""
+    ends = itertools.accumulate(len(part) + len(", ") for part in parts)
+    return list(parts[: max(sum(end - len(", ") <= width for end in ends), 1)])
 
 
 def wrap(sentence: str) -> str:

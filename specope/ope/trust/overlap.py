@@ -12,6 +12,7 @@ from specope.ope.inputs.censoring import few_columns
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
 from specope.ope.trust.evaluation import Evaluation
+from specope.support.text import that_fit
 
 
 def action_never_logged(target: TargetPolicy, lacking: Sequence[int], met: float = 0) -> str | None:
@@ -165,8 +166,8 @@ def pairs_never_logged(fit: Evaluation) -> str | None:
         named.append(f"{dataset.describe_action(log.action_coder.labels[position])} where {where}")
     return (
         "The policy reaches states in which the log lacks its action (such as "
-        f"{'; '.join(named)}), about {unseen.sum():.2g} times an episode, and Q is guessed there. "
-        "Log more of those states, or evaluate a policy nearer to the logged one."
+        f"{'; '.join(that_fit(named, 100))}), about {unseen.sum():.2g} times an episode, and Q is "
+        "guessed there. Log more of those states."
     )
 
 

@@ -232,7 +232,7 @@ def weights_miss_one(health: Health) -> str | None:
     if health.missing <= tuning.MISSING:
         return None
     return (
-        f"The importance weights average {health.mean:.2g}, and should average 1. Either the "
+        f"The importance weights average {health.mean:.3g}, and should average 1. Either the "
         "propensities are wrong, or the policy goes where the log does not. Check `propensities`, "
         "or log a policy nearer to this one."
     )
