@@ -19,6 +19,7 @@ from specope.data.errors import DataError
 from specope.data.formats import native, tfds_writer
 from specope.data.history import extend_states
 from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.splitting import Partition, check_share
 from specope.data.tree import leaves, named_leaves, take, tree_map
 
 
@@ -348,6 +349,17 @@ class Dataset(TransitionRecord):
             unfollowed_rows.add(part, lost._replace(episode_id=number[lost.episode_id]))
             part.n_dropped = len(lost.rewards)
         return part
+
+    def split(self, share: float, seed: int = 0) -> tuple["Dataset", "Dataset"]:
+        """Two logs of whole episodes, drawn at random, the first with about `share` of them.
+
+        Learn a policy from one and judge it on the other: a log flatters what was learned from it.
+        `initial_observations` that are not those of the episodes go to both.
+        """
+        share = check_share(share)
+        partition = Partition.of(self, [share, 1 - share], seed)
+        first, second = (partition.select(self.select_episodes, [part]) for part in (0, 1))
+        return first, second
 
     def episode_returns(self, gamma: float) -> Array:
         """The discounted return of each episode that runs from a start to a termination."""

@@ -3,7 +3,7 @@
 The `estimators` are made of those parts, and `running` takes any estimator through its work.
 """
 
-from specope.ope.api import compare_policies, evaluate_policy, sweep
+from specope.ope.api import compare_policies, evaluate_learner, evaluate_policy, sweep
 from specope.ope.backtesting import backtest
 from specope.ope.decisions import (
     CrossCheck,
@@ -54,6 +54,7 @@ __all__ = [
     "backtest",
     "compare_policies",
     "cross_check",
+    "evaluate_learner",
     "evaluate_policy",
     "return_distribution",
     "sensitivity",

@@ -7,6 +7,7 @@ from typing import Any
 
 from specope.data import Dataset, as_dataset
 from specope.ope import backtesting, logged
+from specope.ope.cross_validation import check_learner, cross_validate
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
@@ -66,6 +67,42 @@ def evaluate_policy(
     tested = _tester(backtest, log, gamma, estimator, seed, progress, asked)
     run = log, {"pi": pi}, gamma, [estimator], [seed], progress, workers
     return tested(evaluate_all(*run, source=dataset, **asked)[0]["pi"])
+
+
+def evaluate_learner(
+    dataset: Any,
+    learn: Callable[[Dataset], Any],
+    gamma: float,
+    folds: int = 5,
+    *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
+    backtest: bool | Backtest = False,
+    method: Method = "augspeciv",
+    seed: int = 0,
+    progress: bool | None = None,
+    n_jobs: int | None = None,
+    backend: str = "local",
+    **settings: Any,
+) -> PolicyValue:
+    """Estimate the value of learning a policy from such a log, by cross-validation.
+
+    A log flatters a policy that was learned from it, and no check can see that. So the episodes of
+    each fold judge the policy that was learned without them, and the result pools the folds. It has
+    no Q and no groups. The other arguments are those of `evaluate_policy`.
+
+    Args:
+        learn: Takes a `Dataset` of the episodes outside a fold, and returns a policy. It must do
+            all that depends on the log, the choice of its own settings included.
+        folds: How many parts the episodes are dealt into, by `seed`.
+    """
+    check_learner(learn, folds)
+    gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
+    asked, workers = _asked(horizon, level, overrule), Workers(n_jobs, backend)
+    question = Question(as_dataset(dataset), gamma, source=dataset, **asked)
+    tested = _tester(backtest, question.dataset, gamma, estimator, seed, progress, asked)
+    return tested(cross_validate(question, learn, int(folds), estimator, seed, progress, workers))
 
 
 def compare_policies(
