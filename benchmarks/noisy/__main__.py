@@ -1,0 +1,3 @@
+from benchmarks.noisy.command import main
+
+main()

@@ -1,0 +1,55 @@
+"""What is measured on one log of a noisy problem."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from benchmarks.cells import Record
+from benchmarks.noisy.problem import Problem
+from specope import LOGGED, compare_policies, evaluate_policy
+
+
+def measure(problem: Problem, seed: int) -> Record:
+    """The value, the gain over the logger, and the value from each half of the starts."""
+    log, began = problem.log(seed), time.process_time()
+    policies = {"policy": problem.target(seed), "logged": LOGGED}
+    found = compare_policies(log, policies, problem.gamma, horizon=problem.horizon, progress=False)
+    seconds = time.process_time() - began
+    result, gain = found.results["policy"], found.difference("policy", "logged")
+    halves = result.by_group(problem.half(log.initial_observations))
+    return {
+        "value": [result.value, *result.interval],
+        "gain": [gain.value, *gain.interval],
+        "halves": [[halves[half].value, *halves[half].interval] for half in (False, True)],
+        "stderr": result.stderr,
+        "reliable": result.reliable,
+        "doubts": result.doubts,
+        "seconds": seconds,
+    }
+
+
+def measure_again(problem: Problem, seed: int) -> float:
+    """The value from the same log under another seed, with its labels in another order."""
+    rng = np.random.default_rng(1)
+    orders = {column: rng.permutation(count) for column, count in problem.labels.items()}
+
+    def relabelled(states: np.ndarray, back: bool = False) -> np.ndarray:
+        states = states.copy()
+        for column, order in orders.items():
+            states[:, column] = (order.argsort() if back else order)[states[:, column].astype(int)]
+        return states
+
+    def step(states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> object:
+        found = problem.step(relabelled(states, True), actions, rng)
+        return found if problem.one_step else (found[0], relabelled(found[1]), found[2])
+
+    other = replace(
+        problem,
+        start=lambda rng, n: relabelled(problem.start(rng, n)),
+        step=step,
+        logger=lambda states: problem.logger(relabelled(states, True)),
+        policy=lambda states: problem.policy(relabelled(states, True)),
+    )
+    asked = {"horizon": problem.horizon, "seed": 1, "progress": False}
+    return evaluate_policy(other.log(seed), other.target(seed + 1), problem.gamma, **asked).value
