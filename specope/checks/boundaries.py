@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from specope.checks import likeness
 from specope.checks.excerpt import Excerpt, mode, spread_out
 from specope.checks.fault import Fault, Repair
 from specope.checks.regression import surprise, surprise_by_column
@@ -10,6 +11,7 @@ from specope.data.arrays import Array
 
 _CHANCE = 1e-6  # A pattern that is less likely than this is taken to have a cause.
 _LEAPS = 10  # With fewer, nothing tells whether the other columns carry on across them.
+_MARKED = 3  # Fewer episodes may be the files that the log came in.
 _FALSE_STARTS = (
     "Leave out the rows after each ending with a `mask`, or pass the true start states as "
     "`initial_observations`."
@@ -109,12 +111,14 @@ def late_resets(rows: Excerpt) -> Fault | None:
     if not is_sure and not are_final:
         return None
     dropped = np.isin(np.arange(len(rows)), later)
+    is_sure = is_sure and not rows.rewards[later[0]]  # A reset pays nothing.
     return Fault(
         "late_resets",
         f"After each ending comes a row that leads from the final state to a start state, always "
         f"with the reward {rows.rewards[later[0]]:g} ({rows.name(later)}). It looks like the step "
-        "that a vector environment spends on its reset, and no step of the task.",
-        "Leave those rows out with a `mask`.",
+        "that a vector environment spends on its reset"
+        + (", and no step of the task." if is_sure else ", but may be a first step of the task."),
+        "If it is a reset, leave those rows out with a `mask`.",
         Repair.dropping(rows, dropped, "Those rows were left out.") if is_sure else None,
     )
 
@@ -161,18 +165,33 @@ def early_resets(rows: Excerpt) -> Fault | None:
     is_start = np.isin(rows.next_state[at], rows.state[rows.heads]).mean() > 0.9
     if not is_one and not is_start:
         return None
-    errors = surprise(rows) ** 2
-    is_odd = errors[at].mean() > 4 * errors[~rows.last].mean() + 1
-    is_odd = is_odd and np.mean(errors[at] > np.quantile(errors[~rows.last], 0.9)) > 0.3
+    errors, inner = surprise(rows) ** 2, np.flatnonzero(~rows.last)
+    # Where like rows within episodes jump as far, the jump is the task's.
+    alike = likeness.most_alike(rows, spread_out(at, 128), inner, 3)
+    is_odd = errors[at].mean() > 4 * errors[inner].mean() + 1
+    is_odd = is_odd and errors[at].mean() > 2 * errors[alike].mean()
+    is_odd = is_odd and np.mean(errors[at] > np.quantile(errors[inner], 0.9)) > 0.3
     event = rows.next_state == rows.next_state[at[0]]
     if not is_odd and not (is_one and _chance_of(rows, at, event) < _CHANCE):
         return None
+    if _remembers(rows, at):
+        return None
     what = "a start state" if is_start else "always the same"
+    seen = (
+        f"The next observation of a time-out is {what} and does not follow from the step "
+        f"({rows.name(at)})."
+    )
+    lost = "the final observation was lost, as when an environment resets itself"
+    if (unlike := _unlike_time_outs(rows, at)) is not None:
+        return Fault(
+            "early_resets",
+            f"{seen} Either {lost}, or the record stops at an event of the task that truly leads "
+            f"there, such as a breakdown. Those steps {unlike}, so they were kept as logged.",
+            "If the final observations are lost, log them, or leave `next_observations` out.",
+        )
     return Fault(
         "early_resets",
-        f"The next observation of a time-out is {what} and does not follow from the step "
-        f"({rows.name(at)}). The final observation seems to be lost, as when an environment resets "
-        "itself.",
+        f"{seen} It seems that {lost}.",
         "Log the true final observations, or leave `next_observations` out.",
         Repair(
             lambda: reloading.without_final_observations(rows.log),
@@ -181,35 +200,58 @@ def early_resets(rows: Excerpt) -> Fault | None:
     )
 
 
+def _unlike_time_outs(rows: Excerpt, at: Array) -> str | None:
+    """Why other rows cannot stand in for these. A time limit cuts whatever happens in the step."""
+    if likeness.pays_differently(rows, at):
+        return "pay differently from the others"
+    if np.mean(rows.elapsed[at] == mode(rows.elapsed[at])) < 0.9:
+        return "come at no fixed time limit"
+    return "have states that no others have" if likeness.is_shown(rows, at) else None
+
+
 def unmarked_resets(rows: Excerpt) -> Fault | None:
-    """Jumps back to the start that the step does not explain."""
+    """Jumps back to the start that the step does not explain.
+
+    Tanks are refilled and angles wrap. So a log that marks its episodes is believed, unless the
+    jumps keep to a clock that the state lacks, or to a time limit that the log never marks.
+    """
     if (~rows.last).sum() < 20 or rows.jumps.any():
         return None
     by_column = surprise_by_column(rows) * ~rows.last[:, None]
     errors = np.sqrt(np.einsum("ij,ij->i", by_column, by_column))
-    period, at = _regular_resets(rows, errors)
-    if not len(at) and (not rows.has_next or len(rows.heads) < 3):
+    period, at, is_strict = _regular_resets(rows, errors)
+    is_believed = len(rows.heads) >= _MARKED
+    if period and is_believed:
+        marks_time_outs = (rows.is_complete & ~rows.terminated[rows.tails]).sum() >= _MARKED
+        is_shown = likeness.is_shown(rows, at)
+        is_believed = is_shown or not is_strict if marks_time_outs else is_shown and not is_strict
+    if is_believed and rows.has_next:
+        return None
+    if not period:
         at = _leaps_to_starts(rows, errors)
         at = at if len(at) and not _remembers(rows, at) else _leaps_in_a_column(rows, by_column)
     if not len(at) or _remembers(rows, at):
         return None
     option = "lengths" if len(rows.heads) == 1 else "time_limit"
+    period *= not is_believed
     regular = f", every {period:,} rows" if period else ""
     return Fault(
         "unmarked_resets",
         f"The state jumps back to where episodes start after {rows.name(at)}{regular}, though "
-        "nothing marks an ending there. The log seems to hold several runs, so these transitions "
-        "are not real.",
-        f"Pass `{option}={period}`, or mark the runs with `truncated` or `episode_id`."
+        "nothing marks an ending there. Either the task has such jumps, or the log joins several "
+        "runs, and these transitions are not real.",
+        f"If it does, pass `{option}={period}`, or mark the runs with `truncated` or `episode_id`."
         if period
-        else "Mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
+        else "If it does, mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
+        matters=not is_believed,
     )
 
 
-def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:
+def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array, bool]:
+    """The period or 0, its rows, and whether the jumps keep strictly to it."""
     inner = np.flatnonzero(~rows.last & (rows.step >= 0))
     if not len(inner):
-        return 0, inner
+        return 0, inner, False
     taken, starts = rows.step[inner] + 1, rows.heads[rows.is_start]
     counts = np.bincount(taken)
     periods = np.arange(2, min(len(counts), 5000))
@@ -234,13 +276,13 @@ def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:
             errors[inner[taken % period > 0]] ** 2
         ).mean()
         if event is is_home and (is_unexplained or _chance_of(rows, at, is_home) < _CHANCE):
-            return period, at
+            return period, at, True
         landings = rows.following[at]
         reach = 2 * np.quantile(rows.distance(landings, landings.mean(axis=0)), 0.95)
         from_start = np.median(rows.distance(rows.states[starts], landings.mean(axis=0)))
         if is_unexplained and from_start <= reach:
-            return period, at
-    return 0, inner[:0]
+            return period, at, bool(is_odd[at].mean() > 0.95)
+    return 0, inner[:0], False
 
 
 def _leaps_to_starts(rows: Excerpt, errors: Array) -> Array:

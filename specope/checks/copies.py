@@ -4,11 +4,13 @@ import numpy as np
 
 from specope.checks.excerpt import Excerpt, hashed
 from specope.checks.fault import Fault, Repair
+from specope.checks.regression import standardised
 from specope.data import arrays, names, rowwise
 from specope.data.arrays import Array
 
 _SMALL_TASK = 500  # Distinct steps. A deterministic task with fewer repeats itself honestly.
 _HASHED_COLUMNS = 16
+_Z = 3.0
 
 
 def copied_episodes(rows: Excerpt) -> Fault | None:
@@ -48,15 +50,16 @@ def copied_episodes(rows: Excerpt) -> Fault | None:
     times = int(np.gcd.reduce(counts))
 
     kept = np.where(is_unlikely, 1, counts)
+    once = np.where(_has_own_state(rows, is_original)[originals], 1, counts)
     is_varied = len(counts) >= 30 and rows.lengths.mean() > 2
     if times > 1 and len(counts) >= 8 and (is_random or never_meet or is_varied):
         kept = np.minimum(kept, counts // times)
-    elif never_meet and np.mean(counts == 1) >= 0.5 and counts.max() <= 3:
-        kept[:] = 1
+    elif never_meet and np.mean(counts == 1) >= 0.5 and (counts <= 3 * once).all():
+        kept = kept if _are_unlike(rows, originals, counts, once) else np.minimum(kept, once)
     is_sure = (kept < counts).any()
-    if not is_sure and (not never_meet or len(states) <= _SMALL_TASK):
+    if not is_sure and (not never_meet or len(states) <= _SMALL_TASK or (once == counts).all()):
         return None
-    kept = kept if is_sure else np.ones_like(kept)
+    kept = kept if is_sure else once
     order = np.argsort(kind, kind="stable")
     rank = rowwise.elapsed(np.r_[True, np.diff(kind[order]) != 0])
     copies = whole[order[rank >= kept[kind[order]]]]
@@ -66,13 +69,33 @@ def copied_episodes(rows: Excerpt) -> Fault | None:
         "copies",
         f"{share:.0%} of the episodes repeat others exactly (see those that begin in "
         f"{rows.name(rows.heads[shown])}), more than chance explains. They look like copies from "
-        "an export, which make intervals too narrow.",
+        "an export, which make intervals too narrow"
+        + ("." if is_sure else ", unless the logger and the task are both deterministic."),
         "Keep one of each, as by `Dataset.select_episodes` or a `mask`.",
         Repair.dropping(rows, np.isin(rows.run, copies), "The copies were left out.")
         if is_sure
         else None,
         matters=share > 0.05,
     )
+
+
+def _has_own_state(rows: Excerpt, is_original: Array) -> Array:
+    """For each run, whether it has a state of its own, which chance would not bring twice."""
+    at = np.flatnonzero(is_original)
+    _, state = np.unique(rows.state[at], return_inverse=True)
+    runs = np.bincount(np.unique(state * len(rows.heads) + rows.run[at]) // len(rows.heads))
+    is_own, first = runs[state] == 1, rows.first[at]
+    if is_own[first].mean() < 0.99:
+        is_own &= ~first  # Starts recur, so this one may as well.
+    return np.bincount(rows.run[at], is_own, len(rows.heads)) > 0
+
+
+def _are_unlike(rows: Excerpt, originals: Array, counts: Array, kept: Array) -> bool:
+    """Whether the repeated episodes differ in their returns or endings from the others."""
+    returns = np.add.reduceat(rows.rewards, rows.heads)
+    outcomes = standardised(np.c_[returns, rows.terminated[rows.tails]][originals])
+    extra = counts - kept
+    return bool((np.abs(extra @ outcomes) > _Z * np.linalg.norm(extra)).any())
 
 
 def _counts_in_log(rows: Excerpt, runs: Array) -> Array:

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from specope.checks import regression
+from specope.checks.bearing import bears_on_value
 from specope.checks.clues import LAGS, Brief, Clue, find_clues
-from specope.checks.excerpt import Excerpt, mode, spread_out
+from specope.checks.excerpt import Excerpt, hashed, mode, spread_out
 from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
 from specope.data import history
@@ -45,7 +46,8 @@ def dependences(rows: Excerpt, gamma: float) -> Iterator[Fault]:
     present = Present(rows, candidates)
     if present.freedom < _LEAST_ROWS / 2 or (rows.is_narrowed and not present.is_exact):
         return
-    residuals, scale = _outcomes(rows, present, min(gamma, 0.99))
+    gamma, idle = min(gamma, 0.99), np.zeros(0, int)
+    residuals, scale = _outcomes(rows, present, gamma, idle)
     floor = 1e-6 * np.abs(rows.rewards).max()
     if residuals.std(axis=0).max() <= max(floor, _WORTH_A_NOTE * scale):
         return
@@ -59,6 +61,9 @@ def dependences(rows: Excerpt, gamma: float) -> Iterator[Fault]:
         best = max(
             effects, key=lambda e: e.variance * (0.75 if e.clue.name == "hidden_state" else 1)
         )
+        if best.outcome >= 2 and not len(idle) and len(idle := _idle(rows, present, best.clue)):
+            residuals[:, 2:] = _outcomes(rows, present, gamma, idle)[0][:, 2:]
+            continue
         yield (fault := _explain(rows, present, best, residuals))
         if "reward_shift" in fault.remedy:
             return
@@ -67,11 +72,26 @@ def dependences(rows: Excerpt, gamma: float) -> Iterator[Fault]:
         floor = max(floor, 0.5 * best.predicted[:, best.outcome].std())
 
 
+def _idle(rows: Excerpt, present: Present, clue: Clue) -> Array:
+    """The columns whose moves the clue predicts, if they have no bearing on the value.
+
+    The fitted worth depends a little on every column, by chance alone.
+    """
+    at = present.at
+    moves = standardised(rows.following[at] - rows.states[at])
+    left = present.residuals(moves, rows.followed[at] & ~rows.terminated[at])
+    z, explained, _ = regression.score(left, clue.columns, present.freedom, present.clusters)
+    columns = np.flatnonzero((z > _Z) & (explained > 1e-6))
+    return columns[:0] if not len(columns) or bears_on_value(rows, columns) else columns
+
+
 def _effects(
     present: Present, clues: list[Clue], residuals: Array, scale: float, floor: float
 ) -> Iterator[Effect]:
     for clue in clues:
-        z, explained, predicted = regression.score(residuals, clue.columns, present.freedom)
+        z, explained, predicted = regression.score(
+            residuals, clue.columns, present.freedom, None if present.is_exact else present.clusters
+        )
         sizes = np.sqrt(explained / np.maximum(scale**2 + explained, 1e-300))
         holds = (z > _Z) & (sizes > _WORTH_A_NOTE) & (explained > floor**2)
         if not holds.any():
@@ -84,11 +104,12 @@ def _effects(
             yield Effect(clue, outcome, float(sizes[outcome]), float(explained[outcome]), predicted)
 
 
-def _outcomes(rows: Excerpt, present: Present, gamma: float) -> tuple[Array, float]:
+def _outcomes(rows: Excerpt, present: Present, gamma: float, idle: Array) -> tuple[Array, float]:
     """What the present leaves of each outcome, in units of reward, and the size of its own effects.
 
     A next state is worth what the logging policy earns from it. A second measure weights each
-    reward by its action, so that states count whose worth depends on what is done in them.
+    reward by its action, so that states count whose worth depends on what is done in them. Neither
+    looks at the columns `idle`.
     """
     at, n = present.at, len(present.at)
     rewards, ended = rows.rewards[at], rows.terminated[at]
@@ -97,7 +118,10 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float) -> tuple[Array, flo
     _, distinct, place = np.unique(hashes, return_index=True, return_inverse=True)
     source, is_next = at[distinct % n], (distinct >= n) & goes_on[distinct % n]
     states = np.where(is_next[:, None], rows.following[source], rows.states[source])
-    states = regression.state_columns(rows, states, hashes[distinct])
+    states[:, idle] = 0
+    states = regression.state_columns(
+        rows, states, hashed(states) if len(idle) else hashes[distinct]
+    )
     features = regression.smooth_features(states, states[:, :0], min(48, n // 20))
     action = standardised(regression.action_columns(rows, at))[:, 0]
     paid = np.c_[rewards, (rewards - rewards.mean()) * action]

@@ -29,7 +29,7 @@ class Fault:
         name: One of `NAMES`.
         seen: Sentences on the evidence, its rows and its likely cause.
         remedy: Sentences on what the user can do.
-        repair: Given if only one reading fits the evidence.
+        repair: Given if the log proves the reading, or if the value is the same in each.
         matters: False if it is too small to move a value much.
     """
 

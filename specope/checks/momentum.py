@@ -7,6 +7,7 @@ single reward or ending gives it away.
 import numpy as np
 
 from specope.checks import regression
+from specope.checks.bearing import bears_on_value, inputs, rich_features
 from specope.checks.excerpt import Excerpt, spread_out
 from specope.checks.fault import Fault
 from specope.checks.regression import standardised
@@ -14,12 +15,10 @@ from specope.data import history
 from specope.data.arrays import Array
 
 _LEAST_ROWS, _SCREENED, _TRAINED = 1000, 4000, 40_000
-_MOST_PRODUCTS = 400
 # Shares of a move's variance: what the present leaves, and what the move before leaves of that.
 # With their whole state, control tasks never come under 0.4 of the second while over the first.
 _LEFT_BY_PRESENT, _LEFT_BY_PAST = 0.03, 0.25
 _LEFT_BY_NETWORK = 0.3  # Of the first. A network leaves less of what only needed better features.
-_Z, _BEARING = 4.5, 0.01
 
 
 def hidden_momentum(rows: Excerpt) -> Fault | None:
@@ -33,7 +32,7 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
     columns = columns[_left_by_past(rows, at, _moves(rows, at, columns)) < 1 - _LEFT_BY_PRESENT]
     if not len(columns):
         return None
-    left = _residuals(_features(rows, at), _moves(rows, at, columns))
+    left = _residuals(rich_features(*inputs(rows, at)), _moves(rows, at, columns))
     suspect = _is_hidden(rows, at, left, _LEFT_BY_PRESENT)
     if not suspect.any():
         return None
@@ -52,7 +51,7 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
         f"{', '.join(names[:3])}{more} (most clearly in {rows.name(clearest)}). The state seems to "
         "leave out a velocity or a trend.",
         f"Log it, or add the step before to the state, by passing `history={steps}` when loading.",
-        matters=_bears_on_outcomes(rows, columns),
+        matters=bears_on_value(rows, columns[hidden]),
     )
 
 
@@ -75,21 +74,6 @@ def _is_hidden(rows: Excerpt, at: Array, left: Array, least: Array | float) -> A
     return (left[0].var(axis=0) > least) & (_left_by_past(rows, at, left) < _LEFT_BY_PAST)
 
 
-def _inputs(rows: Excerpt, at: Array) -> tuple[Array, Array]:
-    return standardised(rows.states[at]), standardised(regression.action_columns(rows, at))
-
-
-def _features(rows: Excerpt, at: Array, without: Array | None = None) -> Array:
-    """Smooth ones, and products of pairs, as of a cosine and an angular velocity."""
-    states, actions = _inputs(rows, at)
-    states = states if without is None else np.delete(states, without, axis=1)
-    inputs = np.c_[states, actions]
-    pairs = np.transpose(np.triu_indices(inputs.shape[1]))
-    these, those = spread_out(pairs, min(_MOST_PRODUCTS, len(at) // 10)).T
-    smooth = regression.smooth_features(states, actions, 64)
-    return np.c_[smooth, inputs[:, these] * inputs[:, those]]
-
-
 def _residuals(features: Array, values: Array) -> Array:
     gram = features.T @ features
     return np.stack([v - features @ regression.least_squares(features, v, gram) for v in values])
@@ -103,7 +87,7 @@ def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, A
     from specope.npiv.optimiser import Soap
     from specope.parallel import one_thread
 
-    x = torch.tensor(np.hstack(_inputs(rows, at)), dtype=torch.float32)
+    x = torch.tensor(np.hstack(inputs(rows, at)), dtype=torch.float32)
     y = torch.tensor(np.hstack(list(_moves(rows, at, columns))), dtype=torch.float32)
     # Whole stretches are held out, since neighbouring rows are nearly the same.
     held = np.arange(len(at)) * 20 // len(at) % 4 == 1
@@ -117,15 +101,3 @@ def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, A
             optimiser.step(loss, 1e-2 * min((step + 1) / 20, 1 - step / len(batches)))
         left = (y[held] - network(x[held])[0]).detach().double().numpy()
     return at[held], np.stack(np.split(left, 2, axis=1))
-
-
-def _bears_on_outcomes(rows: Excerpt, columns: Array) -> bool:
-    """Whether the columns predict the reward or the ending, given the others."""
-    ended = rows.terminated
-    at = np.r_[spread_out(np.flatnonzero(ended), 1000), spread_out(np.flatnonzero(~ended), 3000)]
-    own = standardised(rows.states[at][:, columns[:8]])
-    values = standardised(np.c_[rows.rewards[at], ended[at], own, np.abs(own)])
-    features = _features(rows, at, without=columns)
-    left = _residuals(features, values[None])[0]
-    z, explained, _ = regression.score(left[:, :2], left[:, 2:], len(at) - features.shape[1])
-    return bool(((z > _Z) & (explained > _BEARING)).any())

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from specope.checks import regression
+from specope.checks import likeness, regression
 from specope.checks.excerpt import Excerpt, spread_out
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
@@ -12,6 +12,7 @@ from specope.data.rows import OUT_OF_ORDER
 
 _MOST_ENVIRONMENTS = 4096
 _ROWS = 4096
+_NO_FLAGS = "so every episode was read as cut off"  # From the note on a log with ids alone.
 _STARTS = "pass the true start states as `initial_observations`"
 
 
@@ -189,16 +190,24 @@ def _could_take_turns(rows: Excerpt, count: int) -> bool:
 def _ends_out_of_place(rows: Excerpt) -> bool:
     """States may be drawn afresh at each step. But then time-outs are not strewn at random, and
     endings do not come at the far end of a column, which an episode would have to travel to."""
+    if any(_NO_FLAGS in note for note in rows.log.notes):
+        return False  # The episodes are those of the ids.
     cut = rows.lengths[~rows.terminated[rows.tails] & rows.is_complete]
+    if (cut == rows.lengths.max()).sum() >= max(2, 0.5 * len(cut)):
+        return False  # No shuffle would keep to a time limit.
     if len(cut) >= 10 and cut.std() > 0.65 * cut.mean() and np.mean(cut == cut.max()) <= 0.1:
         return True
     ended, others = (
         spread_out(np.flatnonzero(kind), _ROWS // 8) for kind in (rows.terminated, ~rows.terminated)
     )
-    if len(ended) < 10:
+    if len(ended) < 10 or not len(others):
         return False
     at = np.r_[ended, spread_out(others, 3 * len(ended))]
     states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    # One that travels ends within a step of the limit. One that is drawn may land anywhere past it.
+    is_past = likeness.is_parted(states, rows.terminated[at])
+    if np.ptp(states[: len(ended), is_past], axis=0).any():
+        return False
     plain = np.c_[np.ones(len(at)), regression.action_columns(rows, at)]
     # Each column is tried alone, for a rule that ends an episode in its tails.
     values = np.c_[rows.terminated[at], states, np.abs(states)]

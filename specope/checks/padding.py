@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from specope.checks.excerpt import Excerpt, mode
+from specope.checks.excerpt import Excerpt, hashed, mode
 from specope.checks.fault import Fault, Repair
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 
 _MASK = "Pass a `mask` that is true on the real steps, or the `lengths` of the episodes."
 _CODES = [*(10.0**digits - 1 for digits in range(2, 10)), 2.0**15 - 1, 2.0**15, 2.0**16 - 1]
+_CODES += [2.0**31 - 1, 2.0**31, 2.0**32 - 1]
+_FEW = 16  # Values of a column that is a list of prices.
 
 
 def padding_after_endings(rows: Excerpt) -> Fault | None:
@@ -36,12 +38,15 @@ def padding_after_endings(rows: Excerpt) -> Fault | None:
         return None
     pads = idle & (widths == width)
     if rows.lengths.max() <= width and alternate(pads, rows.lengths < width - 1, 0.9):
-        is_sure = np.ptp(rows.lengths[pads]) > 0 or not is_real.any()
         dropped = pads[rows.run]
+        # Lengths that vary and still add up prove it. So does a filler that is no real state.
+        is_filler = not is_real.any() and _is_blank(rows)[dropped].all()
+        is_sure = np.ptp(rows.lengths[pads]) > 0 or is_filler
         return Fault(
             "padding",
             f"After their flags, {pads.sum():,} episodes are filled up to {width:,} rows "
-            f"with rows in which nothing changes ({rows.name(dropped)}). That looks like padding.",
+            f"with rows in which nothing changes ({rows.name(dropped)}). That looks like padding"
+            + ("." if is_sure else ", but they may be episodes in which nothing happened."),
             _MASK,
             Repair.dropping(rows, dropped, "It was left out.") if is_sure else None,
         )
@@ -74,13 +79,19 @@ def padding_within_episodes(rows: Excerpt) -> Fault | None:
             # Where a real step looks like the padding, it is not known how much of a run is real.
             blanks = np.unique(rows.content[heads[(entered | left) & blank]])
             is_sure = not np.isin(rows.content[~dropped], blanks).any()
-            return Fault(
-                "padding",
+            seen = (
                 "Episodes begin or end with identical rows that the next observations do not lead "
-                f"to ({rows.name(dropped)}). That is padding.",
-                _MASK,
-                Repair.dropping(rows, dropped, "It was left out.") if is_sure else None,
+                f"to ({rows.name(dropped)}). That is padding."
             )
+            if np.isin(rows.run[dropped & rows.terminated], rows.run[~dropped]).any():
+                return Fault(
+                    "padding",
+                    f"{seen} But it holds the terminal flags, so the last real step may either "
+                    "have ended the task or have been cut off.",
+                    f"{_MASK} If that step ends the task, also mark it as `terminated`.",
+                )
+            repair = Repair.dropping(rows, dropped, "It was left out.")
+            return Fault("padding", seen, _MASK, repair if is_sure else None)
         return None
 
     lengths = rows.lengths[rows.is_complete]
@@ -101,10 +112,26 @@ def padding_within_episodes(rows: Excerpt) -> Fault | None:
             return Fault(
                 "padding",
                 f"{edge.sum():,} episodes {side} with a run of one blank row "
-                f"({rows.name(edge[streak])}). It looks like padding, but was read as steps.",
+                f"({rows.name(edge[streak])}). That is padding, or a state in which nothing "
+                "happens. It was read as steps.",
                 f"{_MASK} If the task is over where it begins, also mark that as `terminated`.",
+                matters=side == "begin" or not _leads_there(rows, heads[edge], tails[edge]),
             )
     return None
+
+
+def _leads_there(rows: Excerpt, heads: Array, tails: Array) -> bool:
+    """Whether next observations vouch for these runs, and were not cut from the padded arrays."""
+    blank = rows.state[heads[0]]
+    cut = rows.tails[~rows.terminated[rows.tails] & (rows.state[rows.tails] != blank)]
+    # A row that only holds the final observation has the padding's action and reward.
+    done = hashed(rows.actions, rows.rewards)
+    return bool(
+        rows.has_next
+        and (rows.next_state[tails] == blank).all()
+        and (rows.next_state[cut] != blank).any()
+        and (done[heads - 1] != done[heads]).any()
+    )
 
 
 def _is_blank(rows: Excerpt) -> Array:
@@ -145,6 +172,8 @@ def fillers(rows: Excerpt) -> Fault | None:
         values = rows.states[:, column - 1] if column else rows.rewards
         if (found := _code_in(values, is_reward=not column)) is None:
             continue
+        if _is_an_amount(rows, values, found, is_reward=not column):
+            continue
         name = rows.log.column_name(int(rows.columns[column - 1])) if column else "The reward"
         return Fault(
             "fillers",
@@ -182,9 +211,31 @@ def _code_in(values: Array, *, is_reward: bool) -> Array | None:
         if len(others) < max(20, found.sum()) or (is_reward and _has_round_gap(others, extreme)):
             continue
         low, high = others.min(), others.max()
-        if low < high and max(low - extreme, extreme - high) > 5 * max(high - low, 0.1 * abs(high)):
+        # The largest of many amounts may lie far out too, but is no code and comes once.
+        is_code = found.sum() > 1 or abs(extreme) in _CODES
+        gap, extent = max(low - extreme, extreme - high), max(high - low, 0.1 * abs(high))
+        if low < high and gap > (5 if is_code else 1000) * extent:
             return found
     return None
+
+
+def _is_an_amount(rows: Excerpt, values: Array, found: Array, *, is_reward: bool) -> bool:
+    """Whether the rest of the log treats a seeming code as one of a few prices."""
+    levels = np.unique(values[~found & (values != 0)])
+    if len(levels) > _FEW:
+        return False
+    if len(levels) > 1 and values[found][0] > 0 and (np.floor(levels) % 10 == 9).all():
+        return True
+    if not is_reward:
+        # A gap in the record would leave the rewards as they are elsewhere.
+        paid = np.abs(rows.rewards)
+        return bool((paid[found] > 2 * paid[~found].max()).sum() >= 3)
+    # It would also strike anywhere, and not be all that one price or action ever pays.
+    is_paid = rows.rewards != 0
+    return any(
+        np.array_equal((column == column[found][0])[is_paid], found[is_paid]) and found.sum() >= 3
+        for column in np.c_[rows.actions, rows.states].T
+    )
 
 
 def _has_round_gap(others: Array, extreme: float) -> bool:

@@ -93,12 +93,25 @@ def cell_means(cells: Array, values: Array, counted: Array | None = None) -> Arr
     return means.take(cells, axis=0)
 
 
-def score(residuals: Array, others: Array, freedom: int) -> tuple[Array, Array, Array]:
+def blocks(rows: Excerpt) -> Array:
+    """For each row, the number of its episode, or of its stretch of a long one."""
+    return np.cumsum(rows.elapsed % _BLOCK == 0)
+
+
+def score(
+    residuals: Array,
+    others: Array,
+    freedom: int,
+    clusters: Array | None = None,
+    *,
+    robust: bool = True,
+) -> tuple[Array, Array, Array]:
     """Test whether the columns `others` predict each column of `residuals`.
 
     Returns for each a z-score, the variance that is predicted beyond chance, and the prediction.
-    The statistic is the smaller of the plain one and the one that allows for unequal variances:
-    the first fails where noise is uneven, and the second where events are rare.
+    The `robust` statistic is the smaller of the plain one and the one that allows for unequal
+    variances: the first fails where noise is uneven, and the second where events are rare. It is
+    also divided by the design effect of `clusters`, which are runs of rows that may share errors.
     """
     n, k = residuals.shape
     sizes, axes = np.linalg.eigh(others.T @ others / n)
@@ -110,11 +123,16 @@ def score(residuals: Array, others: Array, freedom: int) -> tuple[Array, Array, 
     noise = np.maximum((residuals**2).sum(axis=0) / freedom, 1e-300)
     explained = (weights**2).sum(axis=0)
     statistic = explained / noise
-    for column in np.flatnonzero(statistic > p + 3 * np.sqrt(2 * p)):
+    for column in np.flatnonzero(robust & (statistic > p + 3 * np.sqrt(2 * p))):
         terms = basis * residuals[:, column, None]
         inverse = np.linalg.pinv(terms.T @ terms, hermitian=True)
-        robust = weights[:, column] @ inverse @ weights[:, column]
-        statistic[column] = min(statistic[column], robust)
+        statistic[column] = min(
+            statistic[column], weights[:, column] @ inverse @ weights[:, column]
+        )
+        if clusters is not None:
+            terms -= basis * (basis @ weights[:, column, None])
+            sums = np.add.reduceat(terms, np.flatnonzero(np.diff(clusters, prepend=-1)))
+            statistic[column] /= max((sums**2).sum() / max((terms**2).sum(), 1e-300), 1)
     # Wilson and Hilferty's normal approximation of a chi-squared variable.
     z = (np.cbrt(statistic / p) - 1 + 2 / (9 * p)) / np.sqrt(2 / (9 * p))
     return z, np.maximum(explained - p * noise, 0) / n, basis @ weights
@@ -129,11 +147,12 @@ class Present:
     Attributes:
         at: The sampled rows.
         freedom: Their number, less that of the coefficients.
+        clusters: The episode of each, or its stretch if the episodes are few.
     """
 
     def __init__(self, rows: Excerpt, candidates: Array, *, with_action: bool = True) -> None:
         self._rows = rows
-        visitor = np.cumsum(rows.elapsed % _BLOCK == 0)
+        visitor = blocks(rows)
         at = spread_out(candidates, _ROWS_IN_CELLS)
         keys = (rows.pair if with_action else rows.state)[at]
         cells = np.unique(keys, return_inverse=True)[1]
@@ -141,7 +160,7 @@ class Present:
         is_shared = (np.bincount(visits) >= _LEAST_VISITORS)[cells]
         self.is_exact = is_shared.mean() > (0.3 if rows.states_recur else 0.8)
         self.at = at = at[is_shared] if self.is_exact else spread_out(at, _ROWS_IN_FEATURES)
-        self._visitor = rows.run[at] if len(rows.heads) >= _LEAST_VISITORS else visitor[at]
+        self.clusters = rows.run[at] if len(rows.heads) >= _LEAST_VISITORS else visitor[at]
         if self.is_exact:
             self._cells = np.unique(cells[is_shared], return_inverse=True)[1]
             self.freedom = len(at) - int(self._cells.max()) - 1
@@ -195,7 +214,7 @@ class Present:
         squares = points[asked] @ (-2 * points.T)
         squares += (points**2).sum(axis=1)
         bounds = (
-            np.searchsorted(self._visitor, self._visitor[asked], s) for s in ("left", "right")
+            np.searchsorted(self.clusters, self.clusters[asked], s) for s in ("left", "right")
         )
         for line, start, stop in zip(squares, *bounds, strict=True):
             line[start:stop] = np.inf
@@ -211,7 +230,7 @@ class Present:
         for labels in self._rows.states[self.at][:, _categories(self._rows)].T:
             order = shuffled[np.argsort(labels[shuffled], kind="stable")]
             alike = np.diff(labels[order]) == 0
-            paired = alike & (np.diff(self._visitor[order]) != 0)
+            paired = alike & (np.diff(self.clusters[order]) != 0)
             if (~alike).sum() >= _INDICATED and paired.sum() >= _LEAST_PAIRS:
                 found.append((order[:-1][paired], order[1:][paired]))
         return found

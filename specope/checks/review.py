@@ -9,12 +9,14 @@ import numpy as np
 
 from specope.checks import (
     boundaries,
+    contents,
     copies,
     deadline,
     dependence,
     momentum,
     order,
     padding,
+    propensities,
     timing,
 )
 from specope.checks.excerpt import Excerpt
@@ -39,6 +41,9 @@ NAMES = (
     "hidden_state",
     "shifted_rewards",
     "world_changed",
+    "wrong_propensities",
+    "action_in_state",
+    "constant_reward",
 )
 
 # Each relies on what those before it have checked, so a serious finding ends the list.
@@ -57,6 +62,13 @@ _READING: tuple[Callable[[Excerpt], Fault | None], ...] = (
     padding.repeated_rows,
     boundaries.unmarked_resets,
     copies.copied_episodes,
+)
+# These hold however the rows are ordered and parted.
+_ALWAYS: tuple[Callable[[Excerpt], Fault | None], ...] = (
+    timing.uneven_time,
+    contents.constant_reward,
+    contents.action_in_state,
+    propensities.wrong_propensities,
 )
 
 
@@ -111,7 +123,8 @@ def review_log(
                 faults += filter(None, [momentum.hidden_momentum(rows)])
             for fault in faults:
                 stands(fault)
-        stands(timing.uneven_time(rows))
+        for check in _ALWAYS:
+            stands(check(rows))
     return Review(rows.log, tuple(findings))
 
 

@@ -1,0 +1,76 @@
+"""How the rows that a repair would drop or reread compare with the others."""
+
+import numpy as np
+
+from specope.checks import regression
+from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.regression import Present, standardised
+from specope.data.arrays import Array
+
+# Low, since to call rows unlike only withholds a repair, and to miss it changes a value.
+_Z = 3.0
+_SLIGHT = 0.05  # Of the rewards' standard deviation. An imperfect regression leaves as much.
+
+
+def _points(rows: Excerpt, at: Array) -> Array:
+    states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    return np.c_[states, standardised(regression.action_columns(rows, at))]
+
+
+def _squared_distances(these: Array, those: Array) -> Array:
+    """Up to a constant for each of `these`. Ties fall at random."""
+    squares = (those**2).sum(axis=1) - 2 * these @ those.T
+    return squares + np.random.default_rng(0).uniform(0, 1e-6, squares.shape)
+
+
+def most_alike(rows: Excerpt, at: Array, others: Array, count: int) -> Array:
+    """For each of the rows `at`, the nearest of a sample of `others`, by state and action."""
+    others = spread_out(others, 2048)
+    points = _points(rows, np.r_[at, others])
+    squares = _squared_distances(points[: len(at)], points[len(at) :])
+    return others[squares.argsort(axis=1)[:, :count]]
+
+
+def is_shown(rows: Excerpt, at: Array) -> bool:
+    """Whether the state and action tell these rows from the others of their episodes."""
+    others = np.setdiff1d(np.flatnonzero(~rows.last), at)
+    at = spread_out(at[~rows.first[at]], 256)
+    if len(at) < 3:
+        return True
+    pool = np.random.default_rng(0).permutation(
+        np.unique(np.r_[at, at - 1, spread_out(others, len(at))])
+    )
+    is_own = np.isin(pool, at)
+    lines = points = _points(rows, pool)
+    if len(pool) > 2 * points.shape[1] or rows.states_recur:
+        line = regression.least_squares(points, is_own - is_own.mean())
+        lines = np.c_[points, points @ line]
+    if is_parted(lines, is_own).any():
+        return True
+    squares = _squared_distances(points[is_own], points)
+    squares[np.arange(len(at)), np.flatnonzero(is_own)] = np.inf
+    return bool(is_own[squares.argmin(axis=1)].mean() > 0.85)
+
+
+def is_parted(columns: Array, marked: Array) -> Array:
+    """For each column, whether a threshold on it parts the marked rows from the others."""
+    own, others = columns[marked], columns[~marked]
+    return (own.min(axis=0) > others.max(axis=0)) | (own.max(axis=0) < others.min(axis=0))
+
+
+def pays_differently(rows: Excerpt, at: Array) -> bool:
+    """Whether these rows' rewards differ from those of other rows with their state and action."""
+    others = np.setdiff1d(np.arange(len(rows)), at)
+    present = Present(rows, np.sort(np.r_[spread_out(at, 2000), spread_out(others, 4000)]))
+    rewards, is_own = rows.rewards[present.at, None], np.isin(present.at, at)[:, None]
+    if not np.ptp(rewards):
+        return False
+    rewards = standardised(rewards)
+    left, points = present.residuals(rewards), _points(rows, present.at)
+    # The mean comes alone too, since the test of it alone needs fewer rows.
+    for clue in (1.0 * is_own, is_own * np.c_[is_own, points[:, :8], points[:, 8:][:, -4:]]):
+        columns = present.residuals(clue / np.sqrt(max(is_own.mean(), 1e-9)))
+        z, explained, _ = regression.score(left, columns, present.freedom, robust=False)
+        if z[0] > _Z and explained[0] > _SLIGHT**2 * is_own.mean():
+            return True
+    return False

@@ -1,0 +1,116 @@
+"""Whether the logged actions contradict their logged propensities.
+
+Cut the actions into cells. If the propensities are right, then in any set of states the mean of
+1{the action is in a cell} / propensity is at most the cell's size: 1 for a label, and the volume
+for real numbers. That holds for any mix of loggers, whatever they saw. A mean below the size proves
+nothing, since an action may not have been on offer.
+"""
+
+import numpy as np
+
+from specope.checks import regression
+from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.fault import Fault
+from specope.data.arrays import Array
+
+_LEAST_ROWS, _MOST_ROWS = 50, 12_000
+_MOST_CELLS, _REAL_CELLS = 256, 16
+_CAP = 20  # On a weight, in weights of a uniform logger. A cap can only lower the mean.
+_Z = 4.5
+_SERIOUS = 0.02  # Of the weight of a policy that takes every cell equally often.
+
+
+def wrong_propensities(rows: Excerpt) -> Fault | None:
+    """Each half of the episodes picks the states and cells in which the other half is tested."""
+    if rows.log.propensities is None:
+        return None
+    at = spread_out(np.flatnonzero(rows.source >= 0), _MOST_ROWS)
+    if len(at) < _LEAST_ROWS:
+        return None
+    logged = rows.log.propensities[rows.source[at]]
+    states = regression.state_columns(rows, rows.states[at], rows.state[at])
+    features = regression.smooth_features(states, states[:, :0], min(64, len(at) // 50))
+    half = regression.blocks(rows)[at] % 2 == 0
+    if half.all() or not half.any():
+        return None
+    cut = _by_label(rows.actions[at]) if rows.log.discrete else _by_value(rows, at, features, half)
+    if cut is None:
+        return None
+    taken, size = cut
+    count = taken.shape[1]
+    excess = taken * np.minimum(1 / (logged * size), _CAP * count)[:, None] - 1
+
+    tests = [excess * (_predicted(own, excess, half) > 0) for own in (features[:, :1], features)]
+    for terms in tests:
+        if _is_positive(total := terms.sum(axis=1)) and total.mean() > _SERIOUS * count:
+            cell = int(terms.sum(axis=0).argmax())
+            tested = terms[:, cell] != 0
+            what = "Some actions were"
+            if rows.log.discrete:
+                what = f"The {rows.log.describe_action(rows.actions[at][taken[:, cell]][0])} was"
+            return _fault(
+                f"{what} taken {1 + terms[tested, cell].mean():.2g} times as often as the "
+                f"`propensities` allow{'' if tested.all() else ' in some states'} "
+                f"({rows.name(at[tested & taken[:, cell]])})."
+            )
+    if not rows.log.discrete:
+        return None
+    # What the favourite action leaves of the probability must go to actions with less than half.
+    is_favourite = logged > 0.5
+    owed = is_favourite * (1 - logged) / logged - (logged < 0.5)
+    if not _is_positive(owed) or owed.mean() <= _SERIOUS:
+        return None
+    return _fault(
+        f"The `propensities` are above a half in {is_favourite.mean():.0%} of the rows "
+        f"({rows.name(at[is_favourite])}), which leaves too few rows for the other actions that "
+        "they imply."
+    )
+
+
+def _fault(seen: str) -> Fault:
+    return Fault(
+        "wrong_propensities",
+        f"{seen} So they are not the chances with which the logged actions were drawn, and "
+        "weights made from them are wrong.",
+        "Log the probability or density of the action that was taken, or leave `propensities` out, "
+        "so that they are estimated from the log.",
+    )
+
+
+def _is_positive(terms: Array) -> bool:
+    """Whether the mean is above 0 beyond chance."""
+    return bool(terms.sum() > _Z * np.sqrt((terms**2).sum()))
+
+
+def _predicted(features: Array, targets: Array, half: Array) -> Array:
+    """In each half of the rows, by a regression on the other."""
+    predicted = np.empty(targets.shape)
+    for own in (half, ~half):
+        predicted[own] = features[own] @ regression.least_squares(features[~own], targets[~own])
+    return predicted
+
+
+def _by_label(actions: Array) -> tuple[Array, float]:
+    """Whether each row's action is in each cell, and the size of a cell."""
+    return regression.one_hot(actions, _MOST_CELLS) > 0, 1.0
+
+
+def _by_value(rows: Excerpt, at: Array, features: Array, half: Array) -> tuple[Array, float] | None:
+    """The same for boxes that move with the logger's mean action, which keeps their volume."""
+    actions = rows.actions[at].astype(float)
+    bins = max(2, int(_REAL_CELLS ** (1 / actions.shape[1])))
+    if bins ** actions.shape[1] > _MOST_CELLS:
+        return None
+    inside = np.ones(len(at), bool)
+    for column in actions.T:
+        # A value that recurs, as a clipped one does, may have a probability and no density.
+        _, place, counts = np.unique(column, return_inverse=True, return_counts=True)
+        inside &= counts[place] <= 2
+    offsets = actions - _predicted(features, actions, half)
+    low, high = np.quantile(offsets, [0.01, 0.99], axis=0)
+    if (high <= low).any():
+        return None
+    place = np.floor((offsets - low) / (high - low) * bins)
+    inside &= ((place >= 0) & (place < bins)).all(axis=1)
+    cell = np.where(inside, place @ bins ** np.arange(place.shape[1]), -1)
+    return cell[:, None] == np.arange(bins ** place.shape[1]), float(np.prod((high - low) / bins))
