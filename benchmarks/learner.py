@@ -71,6 +71,7 @@ class Task:
 
 TASKS = {
     "100 states, 5 actions, no effect": Task.random(100, 5, 0.0, episodes=6000, steps=1),
+    "100 states, 5 actions, large effects": Task.random(100, 5, 0.45, episodes=6000, steps=1),
     "10 states, 2 actions, large effects": Task.random(10, 2, 0.4, episodes=6000, steps=1),
     "20 states, 3 actions, 10 steps": Task.random(20, 3, 0.1, episodes=500, steps=10),
 }
@@ -115,17 +116,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="python -m benchmarks.learner", description=__doc__.splitlines()[0]
     )
-    parser.add_argument("--logs", type=int, default=20, help="for the default method")
-    parser.add_argument("--quick-logs", type=int, default=200, help="for mis, which trains nothing")
+    parser.add_argument("--logs", type=int, default=60, help="of each task")
+    parser.add_argument("--methods", nargs="+", default=["mis"], help="(mis trains nothing here)")
     parser.add_argument("--out", type=Path, default=runner.RESULTS / "learner.md")
     options = parser.parse_args(argv)
-    counts = {"mis": options.quick_logs, "augspeciv": options.logs}
     blocks = report.table(
         "Five folds",
         "The true value is the mean over all logs and folds of the learned policies' exact values. "
         "The second count is of the intervals that hold the value of the policy learned from the "
         "whole of their own log. Called for is 1.96 times the root mean square error.",
-        (row(name, method, logs) for method, logs in counts.items() if logs for name in TASKS),
+        (row(name, method, options.logs) for method in options.methods for name in TASKS),
     )
     head = ["# Policies learned from the log", "Written by `python -m benchmarks.learner`."]
     write_atomically(options.out, "\n\n".join([*head, *blocks]) + "\n")

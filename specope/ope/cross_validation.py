@@ -1,5 +1,6 @@
 """The value of a way to learn a policy: each fold judges what was learned without it."""
 
+import inspect
 import itertools
 import math
 import numbers
@@ -31,6 +32,10 @@ Learner = Callable[[Dataset], Any]
 # The parts of a fold's error that are the luck of its own rows. Any other may be a bias.
 _NOISE = ("sampling", "hidden")
 _NAME = "the learned policy"
+_LEARNER = (
+    "must be a function that takes a `Dataset` and returns a policy. A policy that was learned "
+    "from other data goes to `evaluate_policy`."
+)
 _PROBES = 2048  # The logged states in which the folds' policies are compared.
 _CHANCE = 0.05  # How often noise alone may scatter the folds enough to widen the interval.
 
@@ -50,13 +55,32 @@ class Fold:
 
 
 def check_learner(learn: Any, folds: Any) -> None:
-    if not callable(learn):
-        raise ValueError(
-            f"`learn` is {learn!r:.60}, but must be a function that takes a `Dataset` and returns "
-            "a policy. A policy that was learned from other data goes to `evaluate_policy`."
-        )
+    if not _takes_one_argument(learn):
+        raise ValueError(f"`learn` is {learn!r:.60}, but {_LEARNER}")
     if not isinstance(folds, numbers.Integral) or int(folds) < 2:
         raise ValueError(f"`folds` is {folds!r:.60}, but must be a whole number from 2 up.")
+
+
+def _takes_one_argument(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # Some compiled functions do not tell their signature.
+        pass
+    return True
+
+
+def _learned(learn: Learner, log: Dataset) -> Any:
+    try:
+        pi = learn(log)
+    except Exception as error:
+        # The likeliest cause is a policy in place of a learner, and its own error would not say so.
+        error.add_note(f"`learn` raised this on {log!r}. It {_LEARNER}")
+        raise
+    if pi is None:
+        raise ValueError("`learn` returned None. Let it return the policy that it learned.")
+    return pi
 
 
 def cross_validate(
@@ -91,9 +115,7 @@ def cross_validate(
     for number, own in enumerate(held_out):
         others = [other for other in range(n_folds) if other != number]
         with stream.active(exclusive=False):
-            pi = learn(partition.select(whole.select_episodes, others))
-        if pi is None:
-            raise ValueError("`learn` returned None. Let it return the policy that it learned.")
+            pi = _learned(learn, partition.select(whole.select_episodes, others))
         # All that needs the policy is done now, since `learn` may refit the same object.
         answers = Problem(whole, pi, gamma, seed, _NAME).policy(probes)
         folds.append(Fold(judge(pi, own), n_rows(own.initial_observations), answers))
@@ -188,7 +210,12 @@ def _pooled(
     notes = [_ABOUT.format(len(folds), values.min(), values.max()), *first.notes]
     doubted = [own for result in results if (own := _doubts_beyond_width(result, log))]
     if doubted and not doubts:
-        notes.append(_SMALL.format(len(doubted), len(folds), doubted[0][0]))
+        # What most folds lack biases them all the same way, and pooling does not remove that.
+        small = _SMALL.format(len(doubted), len(folds), doubted[0][0])
+        if 2 * len(doubted) >= len(folds):
+            doubts = [small]
+        else:
+            notes.append(small)
     origin = Provenance.of(question.dataset, question.source)
     made = first.provenance or origin
     return PolicyValue(
@@ -218,8 +245,8 @@ _ABOUT = (
     "the policy that was learned without it, and they gave {:.4g} to {:.4g}."
 )
 _SMALL = (
-    "{} of the {} folds have a doubt that comes of their size, since the whole log has none. Fewer "
-    "`folds` would be larger. The first was: {}"
+    "In {} of the {} folds there is a doubt that the whole log does not have. With fewer `folds`, "
+    "each would have more episodes. The first doubt was: {}"
 )
 
 

@@ -12,7 +12,7 @@ from specope.ope import Estimate
 from specope.ope.cross_validation import disagreement, pooled_uncertainty
 from specope.ope.uncertainty import Uncertainty
 
-COINS, _, SEQUENTIAL = TASKS.values()
+COINS, SPARSE, _, SEQUENTIAL = TASKS.values()
 
 
 def holds(result, truth):
@@ -90,8 +90,8 @@ class Spy:
         return Estimate(value=1e-3 * value, stderr=1e-3, doubts=doubts)
 
 
-def spied(least=0, **options):
-    spy = Spy(least)
+def spied(**options):
+    spy = Spy()
     return spy, evaluate_learner(switch(30, 5, noise=1), spy.learn, 0.9, 3, method=spy, **options)
 
 
@@ -107,11 +107,21 @@ def test_the_seed_reaches_a_learner_that_draws():
     assert spied(seed=1)[1].value == spied(seed=1)[1].value != spied(seed=2)[1].value
 
 
-def test_a_doubt_counts_only_if_the_whole_log_has_it_too():
-    _, result = spied(least=100)
-    assert result.reliable
-    assert any("3 of the 3 folds" in note and "Too small." in note for note in result.notes)
-    assert spied(least=1000)[1].doubts == ("Too small.",)
+def test_a_doubt_counts_if_the_whole_log_or_half_of_the_folds_have_it():
+    def result(least):
+        spy = Spy(least)  # The folds have 50, 55 and 55 rows.
+        return evaluate_learner(switch(32, 5, noise=1), spy.learn, 0.9, 3, method=spy)
+
+    assert result(51).reliable
+    assert any("1 of the 3 folds" in note and "Too small." in note for note in result(51).notes)
+    (doubt,) = result(100).doubts
+    assert "3 of the 3 folds" in doubt
+    assert result(1000).doubts == ("Too small.",)
+
+
+def test_folds_that_lack_the_policys_actions_are_doubted():
+    result = evaluate_learner(SPARSE.log(0), SPARSE.learn, 1, 15, method="mis")
+    assert any("fewer `folds`" in own and "lacks its action" in own for own in result.doubts)
 
 
 def test_only_the_pooled_width_is_judged():
@@ -173,6 +183,11 @@ def test_disagreement_runs_from_0_to_1():
     assert disagreement([doses, 1 - doses], discrete=False) == 1
 
 
+def test_a_policy_in_place_of_a_learner_is_pointed_out():
+    with pytest.raises(TypeError, match=r"`learn` raised this.*goes to `evaluate_policy`"):
+        evaluate_learner(switch(), lambda states: states % 2, 0.9, method="mis")
+
+
 def never_called(log):
     raise AssertionError("Bad input must be refused before anything is learned.")
 
@@ -185,6 +200,7 @@ def never_called(log):
         ({"folds": 300}, "only 200 episodes"),
         ({"dataset": switch(1, 50)}, "a single episode"),
         ({"learn": np.eye(2)}, "must be a function that takes a `Dataset`"),
+        ({"learn": lambda: coin(0.5)}, "must be a function that takes a `Dataset`"),
         ({"learn": lambda log: None}, "`learn` returned None"),
         ({"gamma": 1}, "no row of the log is `terminated`"),
         ({"gamma": 1, "dataset": switch() | {"terminated": np.arange(4000) == 3999}}, "fewer"),
