@@ -38,7 +38,8 @@ def main(seed: int = 0) -> tuple[float, float]:
     envs = make_vec_env(TASK, n_envs=4, seed=seed)
     agent = PPO("MlpPolicy", envs, n_steps=256, seed=seed, device="cpu").learn(5_000)
 
-    # The log comes from a clumsier policy than the one to be judged.
+    # The log comes from a clumsier policy than the one to be judged. It is recorded afresh, since
+    # the steps that the agent learned from would flatter it.
     log = specope.record(gym.make(TASK), softmax(agent, temperature=2), steps=15_000, seed=seed)
 
     # `agent` itself would do as the policy too, and would mean its likeliest action.
