@@ -8,7 +8,7 @@ from specope.checks.regression import products, standardised
 from specope.data.arrays import Array
 
 _MOST_PRODUCTS = 400
-_Z = 4.5
+_Z = 3.0  # Low, since to find no bearing dismisses a fault.
 _BEARING = 0.01  # Of the variance that the state and the action predict.
 
 

@@ -132,15 +132,20 @@ def _holds_first_state(rows: Excerpt, states: Array) -> bool:
 
 def _are_leaps(rows: Excerpt, at: Array) -> bool:
     """Whether these first steps, unlike the log's very first, are none that the task would make."""
-    errors = surprise(rows) ** 2
+    errors = surprise(rows)
     ordinary = errors[rows.followed & ~rows.terminated & ~rows.first]
-    is_odd = len(ordinary) > 0 and errors[at].mean() > 4 * ordinary.mean() + 1
-    if is_odd and errors[0] <= np.quantile(ordinary, 0.99):
+    if _stand_out(rows, at, errors, ordinary) and errors[0] <= np.quantile(ordinary, 0.99):
         return True
     firsts, reach = rows.states[at], 1.5 * rows.stride
     from_end = rows.has_next or np.mean(rows.distance(firsts, rows.states[at - 1]) <= reach) > 0.8
     is_far = np.median(rows.distance(firsts, rows.following[at])) > reach
     return bool(from_end and is_far and not _holds_first_state(rows, firsts))
+
+
+def _stand_out(rows: Excerpt, at: Array, errors: Array, ordinary: Array) -> bool:
+    """Whether these rows' errors exceed both the `ordinary` ones and those of like rows."""
+    is_odd = len(ordinary) > 0 and np.mean(errors[at] ** 2) > 4 * np.mean(ordinary**2) + 1
+    return bool(is_odd) and likeness.jumps_further(rows, at, errors)
 
 
 def _chance_of(rows: Excerpt, at: Array, event: Array, could_end: bool = False) -> float:
@@ -165,12 +170,9 @@ def early_resets(rows: Excerpt) -> Fault | None:
     is_start = np.isin(rows.next_state[at], rows.state[rows.heads]).mean() > 0.9
     if not is_one and not is_start:
         return None
-    errors, inner = surprise(rows) ** 2, np.flatnonzero(~rows.last)
-    # Where like rows within episodes jump as far, the jump is the task's.
-    alike = likeness.most_alike(rows, spread_out(at, 128), inner, 3)
-    is_odd = errors[at].mean() > 4 * errors[inner].mean() + 1
-    is_odd = is_odd and errors[at].mean() > 2 * errors[alike].mean()
-    is_odd = is_odd and np.mean(errors[at] > np.quantile(errors[inner], 0.9)) > 0.3
+    errors = surprise(rows)
+    is_odd = np.mean(errors[at] > np.quantile(errors[~rows.last], 0.9)) > 0.3
+    is_odd = is_odd and _stand_out(rows, at, errors, errors[~rows.last])
     event = rows.next_state == rows.next_state[at[0]]
     if not is_odd and not (is_one and _chance_of(rows, at, event) < _CHANCE):
         return None
@@ -219,12 +221,11 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
         return None
     by_column = surprise_by_column(rows) * ~rows.last[:, None]
     errors = np.sqrt(np.einsum("ij,ij->i", by_column, by_column))
-    period, at, is_strict = _regular_resets(rows, errors)
+    period, at = _regular_resets(rows, errors)
     is_believed = len(rows.heads) >= _MARKED
-    if period and is_believed:
+    if is_believed and period and likeness.jumps_further(rows, at, errors):
         marks_time_outs = (rows.is_complete & ~rows.terminated[rows.tails]).sum() >= _MARKED
-        is_shown = likeness.is_shown(rows, at)
-        is_believed = is_shown or not is_strict if marks_time_outs else is_shown and not is_strict
+        is_believed = marks_time_outs and likeness.is_shown(rows, at)
     if is_believed and rows.has_next:
         return None
     if not period:
@@ -247,11 +248,11 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
     )
 
 
-def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array, bool]:
-    """The period or 0, its rows, and whether the jumps keep strictly to it."""
+def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:
+    """The period or 0, and its rows."""
     inner = np.flatnonzero(~rows.last & (rows.step >= 0))
     if not len(inner):
-        return 0, inner, False
+        return 0, inner
     taken, starts = rows.step[inner] + 1, rows.heads[rows.is_start]
     counts = np.bincount(taken)
     periods = np.arange(2, min(len(counts), 5000))
@@ -276,13 +277,13 @@ def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array, bool]:
             errors[inner[taken % period > 0]] ** 2
         ).mean()
         if event is is_home and (is_unexplained or _chance_of(rows, at, is_home) < _CHANCE):
-            return period, at, True
+            return period, at
         landings = rows.following[at]
         reach = 2 * np.quantile(rows.distance(landings, landings.mean(axis=0)), 0.95)
         from_start = np.median(rows.distance(rows.states[starts], landings.mean(axis=0)))
         if is_unexplained and from_start <= reach:
-            return period, at, bool(is_odd[at].mean() > 0.95)
-    return 0, inner[:0], False
+            return period, at
+    return 0, inner[:0]
 
 
 def _leaps_to_starts(rows: Excerpt, errors: Array) -> Array:
@@ -323,10 +324,4 @@ def _unless_restored(rows: Excerpt, at: Array) -> Array:
 
 
 def _remembers(rows: Excerpt, at: Array) -> bool:
-    """Whether some column carries on across the jumps, as beside a clock or an angle that wraps."""
-    before, after = (side[at] - side[at].mean(axis=0) for side in (rows.states, rows.following))
-    sizes = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
-    is_fixed = (rows.states[~rows.last] == rows.following[~rows.last]).all(axis=0)
-    varies = (sizes > 1e-12 * len(at) * rows.scale**2) & ~is_fixed
-    alike = (before * after).sum(axis=0)[varies] / sizes[varies]
-    return bool((alike > max(0.5, np.tanh(3 / np.sqrt(max(len(at) - 3, 0.1))))).any())
+    return likeness.remembers(rows, rows.states[at], rows.following[at])

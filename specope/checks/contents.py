@@ -10,42 +10,60 @@ from specope.data import arrays
 from specope.data.arrays import Array
 
 _LEAST_ROWS, _MOST_ROWS = 50, 4096
-# What an action may leave of a column, in gaps between its levels. A real action has ten.
-_BLUR, _REAL_LEVELS = 0.1, 10
+_LEAST_CASES = 10  # A column that varies in fewer rows is fitted by chance.
+# What the action may leave of a column's standard deviation. A logger that cuts a column into k
+# ranges leaves 1 / k or more, so labels may leave a part of that.
+_LEFT_BY_LABELS, _LEFT_BY_NUMBERS = 0.4, 0.01
 _FORESEEN = 0.9  # A column that the row before explains so well moves as a state does.
 
 
 def action_in_state(rows: Excerpt) -> Fault | None:
-    """A column that the row's action decides, as when a table is filled in after the visit."""
+    """A column that gives away the row's action, as when a table is filled in after the visit."""
     at = spread_out(np.arange(len(rows)), _MOST_ROWS)
-    if len(at) < _LEAST_ROWS or not np.ptp(rows.actions[at], axis=0).any():
+    states, actions = rows.states[at], rows.actions[at]
+    if len(at) < _LEAST_ROWS or not np.ptp(actions, axis=0).any():
         return None
-    states = standardised(rows.states[at])
-    if rows.log.discrete:
-        cells = np.unique(rows.actions[at], return_inverse=True)[1]
-        fitted, levels = regression.cell_means(cells, states), int(cells.max()) + 1
-    else:
-        actions = standardised(rows.actions[at].astype(float))
-        features = regression.smooth_features(actions, actions[:, :0], min(48, len(at) // 10))
-        fitted, levels = features @ regression.least_squares(features, states), _REAL_LEVELS
-    is_decided = states.any(axis=0) & ((states - fitted).std(axis=0) < _BLUR / levels)
-    # A column that varies in a few rows alone is fitted by chance.
-    is_decided &= (states != np.median(states, axis=0)).sum(axis=0) >= 10
-    if len(at) < 5 * levels or not len(columns := np.flatnonzero(is_decided)):
+    varying = np.flatnonzero((states != np.median(states, axis=0)).sum(axis=0) >= _LEAST_CASES)
+    if not len(varying):
         return None
-    # An action that is forced in some states shows there too, but leaves the others a choice.
-    values = hashed(np.round(fitted[:, columns] * levels / _BLUR))
-    shows_all = not rows.log.discrete or len(np.unique(values)) == levels
+    find = _set_by_labels if rows.log.discrete else _set_by_numbers
+    is_set, shows_all = find(states[:, varying], actions)
+    if not len(columns := varying[is_set]):
+        return None
     names = [rows.log.column_name(int(column)) for column in rows.columns[columns[:3]]]
     more = f" and {len(columns) - 3} more" * (len(columns) > 3)
     return Fault(
         "action_in_state",
-        f"A row's action decides {', '.join(names)}{more} in that same row ({rows.name(at)}). "
+        f"A row's action shows in {', '.join(names)}{more} of that same row ({rows.name(at)}). "
         "Either the state was recorded after the action, or the logger never departs from a rule. "
         "So the log cannot show what another action does in such a state.",
         "If the action sets it, drop that column from the observations, or lag it by one row.",
         matters=shows_all and not _is_foreseen(rows, columns),
     )
+
+
+def _set_by_labels(states: Array, actions: Array) -> tuple[Array, bool]:
+    """Which columns the action sets, and whether they leave no state with a choice of actions."""
+    _, cells, counts = np.unique(actions, return_inverse=True, return_counts=True)
+    if len(actions) < 5 * len(counts):
+        return np.zeros(states.shape[1], bool), False
+    values, limit = standardised(states), _LEFT_BY_LABELS / len(counts)
+    means = regression.cell_means(cells, values)
+    is_set = values.any(axis=0) & ((values - means).std(axis=0) < limit)
+    # An action that is forced in some states shows there too, but leaves the others a choice.
+    shows_all = len(np.unique(hashed(np.round(means[:, is_set] / limit)))) == len(counts)
+    # An amount that scales with the action, such as a discount, is 0 just when none was given.
+    is_zero = states == 0
+    idle = cells[is_zero.argmax(axis=0)]
+    is_scaled = (is_zero == (cells[:, None] == idle)).all(axis=0) & (counts[idle] >= _LEAST_CASES)
+    return is_set | is_scaled, shows_all or bool((is_scaled & ~is_set).any())
+
+
+def _set_by_numbers(states: Array, actions: Array) -> tuple[Array, bool]:
+    values, actions = standardised(states), standardised(actions.astype(float))
+    features = regression.smooth_features(actions, actions[:, :0], min(48, len(states) // 10))
+    left = values - features @ regression.least_squares(features, values)
+    return values.any(axis=0) & (left.std(axis=0) < _LEFT_BY_NUMBERS), True
 
 
 def _is_foreseen(rows: Excerpt, columns: Array) -> bool:
@@ -70,16 +88,14 @@ def constant_reward(rows: Excerpt) -> Fault | None:
     ends = log.terminated.any()
     if reward and ends and not log.terminated.all():
         return None
+    is_endless = bool(reward) and not ends
     return Fault(
         "constant_reward",
         f"The reward never varies: it is {reward:g} in every row"
-        f"{', and no episode terminates' if reward and not ends else ''}. So the log gives every "
-        "policy the same value.",
+        f"{', and no episode terminates' * is_endless}. So the log gives every policy the same "
+        "value.",
         "Check that `rewards` is the right column and was filled in"
-        + (
-            ", and that endings are marked as `terminated`."
-            if reward
-            else ", or log until one is won."
-        ),
-        matters=not reward,
+        f"{', and that endings are marked as `terminated`' * is_endless}.",
+        # With a single action there is nothing that the log could have told apart.
+        matters=not reward or bool(np.ptp(rows.actions, axis=0).any()),
     )

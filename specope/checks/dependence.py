@@ -73,7 +73,7 @@ def dependences(rows: Excerpt, gamma: float) -> Iterator[Fault]:
 
 
 def _idle(rows: Excerpt, present: Present, clue: Clue) -> Array:
-    """The columns whose moves the clue predicts, if they have no bearing on the value.
+    """The columns whose moves the clue predicts, if the value rests on other columns alone.
 
     The fitted worth depends a little on every column, by chance alone.
     """
@@ -82,7 +82,8 @@ def _idle(rows: Excerpt, present: Present, clue: Clue) -> Array:
     left = present.residuals(moves, rows.followed[at] & ~rows.terminated[at])
     z, explained, _ = regression.score(left, clue.columns, present.freedom, present.clusters)
     columns = np.flatnonzero((z > _Z) & (explained > 1e-6))
-    return columns[:0] if not len(columns) or bears_on_value(rows, columns) else columns
+    is_idle = 0 < len(columns) < moves.any(axis=0).sum() and not bears_on_value(rows, columns)
+    return columns if is_idle else columns[:0]
 
 
 def _effects(
@@ -130,7 +131,10 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float, idle: Array) -> tup
     now, then = features[place[some]], features[place[n + some]] * goes_on[some, None]
     system = now.T @ (now - gamma * then) + 1e-4 * len(some) * np.eye(now.shape[1])
     values = (features @ np.linalg.lstsq(system, now.T @ paid[some], rcond=None)[0])[place]
-    worth = gamma * np.clip(values[n:], *np.quantile(values[:n], [0.001, 0.999], axis=0))
+    clipped = np.clip(values, *np.quantile(values[:n], [0.001, 0.999], axis=0))
+    worth = gamma * clipped[n:]
+    # Where states move slowly, the next one's worth is mostly that of the present one.
+    present.add(standardised(clipped[:n]))
 
     own = np.c_[rewards, ended * -gamma * np.sqrt(np.mean(values[:n, 0] ** 2))]
     present.sharpen(own)

@@ -1,4 +1,4 @@
-"""How the rows that a repair would drop or reread compare with the others."""
+"""How suspect rows compare with the others, which tells a fault from a trait of the task."""
 
 import numpy as np
 
@@ -31,6 +31,16 @@ def most_alike(rows: Excerpt, at: Array, others: Array, count: int) -> Array:
     return others[squares.argsort(axis=1)[:, :count]]
 
 
+def jumps_further(rows: Excerpt, at: Array, errors: Array) -> bool:
+    """Whether these rows have larger `errors` than like ones. If not, the jump is the task's."""
+    others, at = np.setdiff1d(np.flatnonzero(~rows.last), at), spread_out(at, 128)
+    if not len(others):
+        return True
+    return bool(
+        np.mean(errors[at] ** 2) > 2 * np.mean(errors[most_alike(rows, at, others, 3)] ** 2)
+    )
+
+
 def is_shown(rows: Excerpt, at: Array) -> bool:
     """Whether the state and action tell these rows from the others of their episodes."""
     others = np.setdiff1d(np.flatnonzero(~rows.last), at)
@@ -53,9 +63,9 @@ def is_shown(rows: Excerpt, at: Array) -> bool:
 
 
 def is_parted(columns: Array, marked: Array) -> Array:
-    """For each column, whether a threshold on it parts the marked rows from the others."""
+    """For each column, whether all the marked rows lie beyond the range of the others."""
     own, others = columns[marked], columns[~marked]
-    return (own.min(axis=0) > others.max(axis=0)) | (own.max(axis=0) < others.min(axis=0))
+    return ((own > others.max(axis=0)) | (own < others.min(axis=0))).all(axis=0)
 
 
 def pays_differently(rows: Excerpt, at: Array) -> bool:
@@ -63,7 +73,7 @@ def pays_differently(rows: Excerpt, at: Array) -> bool:
     others = np.setdiff1d(np.arange(len(rows)), at)
     present = Present(rows, np.sort(np.r_[spread_out(at, 2000), spread_out(others, 4000)]))
     rewards, is_own = rows.rewards[present.at, None], np.isin(present.at, at)[:, None]
-    if not np.ptp(rewards):
+    if not np.ptp(rewards) or not np.ptp(1 * is_own):
         return False
     rewards = standardised(rewards)
     left, points = present.residuals(rewards), _points(rows, present.at)
@@ -73,4 +83,17 @@ def pays_differently(rows: Excerpt, at: Array) -> bool:
         z, explained, _ = regression.score(left, columns, present.freedom, robust=False)
         if z[0] > _Z and explained[0] > _SLIGHT**2 * is_own.mean():
             return True
-    return False
+    # An effect that no line shows still leaves larger residuals.
+    sizes, own = np.abs(left[:, 0]), is_own[:, 0]
+    excess = sizes[own].mean() - sizes[~own].mean()
+    return bool(excess > max(_SLIGHT, _Z * sizes.std() * np.sqrt(1 / own.sum() + 1 / (~own).sum())))
+
+
+def remembers(rows: Excerpt, before: Array, after: Array) -> bool:
+    """Whether some column carries on across jumps, as beside a clock or an angle that wraps."""
+    n, before, after = len(before), before - before.mean(axis=0), after - after.mean(axis=0)
+    sizes = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
+    is_fixed = (rows.states[~rows.last] == rows.following[~rows.last]).all(axis=0)
+    varies = (sizes > 1e-12 * n * rows.scale**2) & ~is_fixed
+    alike = (before * after).sum(axis=0)[varies] / sizes[varies]
+    return bool((alike > max(0.5, np.tanh(3 / np.sqrt(max(n - 3, 0.1))))).any())

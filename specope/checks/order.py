@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import likeness, regression
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, mode, spread_out
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
@@ -116,13 +116,13 @@ def unchained_order(rows: Excerpt) -> Fault | None:
         )
     if shares[0] >= noise / 2 or noise > 0.2:
         return None
-    is_odd = is_scattered or _ends_out_of_place(rows)
+    is_odd = rows.log.times is None and (is_scattered or _ends_out_of_place(rows))
     return Fault(
         "broken_order",
         "From row 0 on, a row says nothing about the next observation"
         + (
-            ", and the episodes lie in odd places. The rows look shuffled, so the transitions "
-            "between them are not real."
+            ", and the episodes lie in odd places. Unless each state is drawn afresh, the rows "
+            "are shuffled, and the transitions between them are not real."
             if is_odd
             else ". Either each state is drawn afresh, which is no fault, or the rows are shuffled."
         ),
@@ -182,9 +182,13 @@ def _predictable(features: Array, targets: Array, used: Array, most: int) -> Arr
 
 
 def _could_take_turns(rows: Excerpt, count: int) -> bool:
-    """Episodes of one length also repeat at a lag, but their starts all fall to one environment."""
-    turns = rows.row[rows.heads[rows.is_start]][: _ROWS // 2] % count
-    return len(turns) < 4 or rows.lacks_strays or np.bincount(turns).max() < 0.9 * len(turns)
+    """Episodes of one length also repeat, at lags near that length, but start in step."""
+    starts = rows.row[rows.heads[rows.is_start]][: _ROWS // 2]
+    if len(starts) < 4 or rows.lacks_strays:
+        return True
+    length = int(mode(rows.lengths))
+    period = length if 1 < length < 2 * count else count
+    return all(np.bincount(starts % n).max() < 0.9 * len(starts) for n in (count, period))
 
 
 def _ends_out_of_place(rows: Excerpt) -> bool:

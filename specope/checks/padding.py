@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from specope.checks import likeness
 from specope.checks.excerpt import Excerpt, hashed, mode
 from specope.checks.fault import Fault, Repair
 from specope.data import arrays, rowwise
@@ -10,6 +11,7 @@ from specope.data.arrays import Array
 _MASK = "Pass a `mask` that is true on the real steps, or the `lengths` of the episodes."
 _CODES = [*(10.0**digits - 1 for digits in range(2, 10)), 2.0**15 - 1, 2.0**15, 2.0**16 - 1]
 _CODES += [2.0**31 - 1, 2.0**31, 2.0**32 - 1]
+_Z = 4.5
 _FEW = 16  # Values of a column that is a list of prices.
 
 
@@ -192,6 +194,8 @@ def fillers(rows: Excerpt) -> Fault | None:
     resumes = rows.distance(before, after) < rows.distance(after, 0 * after)
     if len(zero) < 5 or resumes.mean() < 0.7 or arrays.first_fraction(before) is None:
         return None
+    if _is_a_state(rows, zero):
+        return None
     return Fault(
         "fillers",
         f"The observation is all zeros in {rows.name(zero)}, and then goes on from where it was. "
@@ -220,21 +224,29 @@ def _code_in(values: Array, *, is_reward: bool) -> Array | None:
 
 
 def _is_an_amount(rows: Excerpt, values: Array, found: Array, *, is_reward: bool) -> bool:
-    """Whether the rest of the log treats a seeming code as one of a few prices."""
-    levels = np.unique(values[~found & (values != 0)])
-    if len(levels) > _FEW:
-        return False
-    if len(levels) > 1 and values[found][0] > 0 and (np.floor(levels) % 10 == 9).all():
-        return True
+    """Whether the rest of the log treats a seeming code as an amount."""
+    levels = np.unique(values[values != 0])
+    if 2 < len(levels) <= _FEW and levels[0] > 0 and np.diff(levels).min() > 1:
+        return True  # A list of prices, as counts and scales are not.
     if not is_reward:
         # A gap in the record would leave the rewards as they are elsewhere.
         paid = np.abs(rows.rewards)
         return bool((paid[found] > 2 * paid[~found].max()).sum() >= 3)
     # It would also strike anywhere, and not be all that one price or action ever pays.
     is_paid = rows.rewards != 0
-    return any(
-        np.array_equal((column == column[found][0])[is_paid], found[is_paid]) and found.sum() >= 3
+    return found.sum() >= 3 and any(
+        np.array_equal((column == column[found][0])[is_paid], found[is_paid])
         for column in np.c_[rows.actions, rows.states].T
+    )
+
+
+def _is_a_state(rows: Excerpt, at: Array) -> bool:
+    """Whether these rows pay in a way of their own, and nothing carries on across them."""
+    change = rows.rewards[at] - (rows.rewards[at - 1] + rows.rewards[at + 1]) / 2
+    return bool(
+        abs(change.mean()) > _Z * change.std() / np.sqrt(len(at))
+        and (rows.actions[at] != rows.actions[at[0]]).any()
+        and not likeness.remembers(rows, rows.states[at - 1], rows.states[at + 1])
     )
 
 

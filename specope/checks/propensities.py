@@ -40,8 +40,9 @@ def wrong_propensities(rows: Excerpt) -> Fault | None:
     count = taken.shape[1]
     excess = taken * np.minimum(1 / (logged * size), _CAP * count)[:, None] - 1
 
-    tests = [excess * (_predicted(own, excess, half) > 0) for own in (features[:, :1], features)]
-    for terms in tests:
+    # A constant, then lines, then curves: the simpler ones need fewer rows.
+    for width in (1, 1 + states.shape[1], None):
+        terms = excess * (_predicted(features[:, :width], excess, half) > 0)
         if _is_positive(total := terms.sum(axis=1)) and total.mean() > _SERIOUS * count:
             cell = int(terms.sum(axis=0).argmax())
             tested = terms[:, cell] != 0

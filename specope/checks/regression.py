@@ -190,9 +190,14 @@ class Present:
                 best = np.unravel_index(gains.argmax(), gains.shape)
                 added.append(above := inputs[best[0]] > ordered[best])
                 column = column - cell_means(above.astype(int), column[:, None])[:, 0]
-        self._features = np.column_stack([self._features, *added])
-        self._gram = self._features.T @ self._features
-        self.freedom -= len(added)
+        self.add(np.column_stack([left[:, :0], *added]))
+
+    def add(self, columns: Array) -> None:
+        """Regress on these functions of the present too."""
+        if not self.is_exact:
+            self._features = np.c_[self._features, columns]
+            self._gram = self._features.T @ self._features
+            self.freedom -= columns.shape[1]
 
     def residuals(self, values: Array, known: Array | None = None) -> Array:
         """What is left of each column of `values`, and 0 in the rows where it is not `known`."""

@@ -62,11 +62,11 @@ _READING: tuple[Callable[[Excerpt], Fault | None], ...] = (
     padding.repeated_rows,
     boundaries.unmarked_resets,
     copies.copied_episodes,
+    contents.constant_reward,
 )
 # These hold however the rows are ordered and parted.
 _ALWAYS: tuple[Callable[[Excerpt], Fault | None], ...] = (
     timing.uneven_time,
-    contents.constant_reward,
     contents.action_in_state,
     propensities.wrong_propensities,
 )

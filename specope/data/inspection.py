@@ -156,7 +156,7 @@ def inspect_dataset(
         source: A `Dataset`, or whatever `load_dataset` takes.
         gamma: The discount for the returns of the complete episodes.
         findings: Those of `specope.check_log`, to be shown too. They take the place of the rougher
-            warnings on time limits and copies.
+            warnings on time limits, constant rewards and copies.
     """
     log = as_dataset(source)
     complete = log.episode_returns(gamma)
@@ -195,7 +195,7 @@ def inspect_dataset(
         warnings=[
             *(_limit_warnings(log, lengths) if findings is None else ()),
             *_ending_warnings(log),
-            *_reward_warnings(log),
+            *_reward_warnings(log, is_checked=findings is not None),
             *_action_warnings(log, counts, spans, called),
             *_observation_warnings(log, ranges),
             *(_copy_warnings(log, lengths) if findings is None else ()),
@@ -267,9 +267,10 @@ def _ending_warnings(log: Dataset) -> Iterator[str]:
         )
 
 
-def _reward_warnings(log: Dataset) -> Iterator[str]:
+def _reward_warnings(log: Dataset, *, is_checked: bool) -> Iterator[str]:
     sizes = np.abs(log.rewards)
-    if log.rewards.min() == log.rewards.max() and not (sizes[0] and log.terminated.any()):
+    is_constant = not is_checked and log.rewards.min() == log.rewards.max()
+    if is_constant and not (sizes[0] and log.terminated.any()):
         yield (
             f"Every reward is {log.rewards[0]:g}, so all policies have the same value. Check that "
             "the right column was read."

@@ -10,6 +10,7 @@ from specope import Dataset, check_log, record
 from specope.checks import excerpt, review_log
 from tests import toys
 from tests.checks import worlds as w
+from tests.checks.problems import TUNED
 from tests.checks.test_rereading import transitions
 
 SEEDS = (101, 102)
@@ -228,3 +229,16 @@ def poles():
 )
 def test_damage_to_uneven_episodes_without_next_observations(poles, damage, names):
     assert [f.name for f in check_log(Dataset(**damage(poles))) if f.serious] == names
+
+
+@pytest.mark.parametrize("name", ["balances", "feedback", "growth_with_no_noise"])
+def test_ids_that_each_hold_several_runs_of_one_length(name):
+    log = w.without(TUNED[name](1), "next_observations", "truncated")
+    assert names(log | {"episode_id": log["episode_id"] // 5}) == ["unmarked_resets"]
+
+
+def test_noisy_readings_of_every_column_are_hidden_state():
+    log = w.without(TUNED["spend_so_far"](1), "next_observations")
+    true = log["observations"]
+    read = np.random.default_rng(0).normal(true, 0.5 * true.std(axis=0))
+    assert "hidden_state" in names(log | {"observations": read})

@@ -1,64 +1,11 @@
-"""Right logs of the kind that a shop, a clinic or a plant keeps. A seed also draws the sizes.
-
-Each is a Markov decision process in its logged columns, so no check has anything to find.
-"""
+"""Right logs that each have one awkward trait."""
 
 import numpy as np
 from scipy.special import expit, softmax
 from scipy.stats import norm
 
 from tests.checks import worlds as w
-
-PROBLEMS = {}
-
-
-def problem(define):
-    """`define(rng)` gives `start(n)`, `step(s)`, and perhaps the number of steps.
-
-    `step` gives actions, rewards, next states and perhaps endings.
-    """
-
-    def make(seed):
-        rng = np.random.default_rng(seed)
-        start, step, *given = define(rng)
-        steps = given[0] if given else int(rng.choice([8, 12, 20, 40]))
-
-        def padded(s, earlier, t):
-            return (*step(s), np.zeros(len(s), bool))[:4]
-
-        log = w.roll_out(start, padded, rng, rng.choice([2000, 4000, 8000]) // steps, steps)
-        if steps == 1:
-            log = w.deadline(log)
-        return with_ids(log)
-
-    PROBLEMS[define.__name__] = make
-    return make
-
-
-def derived(make):
-    PROBLEMS[make.__name__] = make
-    return make
-
-
-def with_ids(log):
-    return log | {"episode_id": np.r_[0, np.cumsum(w.ends(log))[:-1]]}
-
-
-def coin(rng, s, chance=0.5):
-    return (rng.random(len(s)) < chance).astype(int)
-
-
-def noise(rng, s):
-    return rng.normal(size=len(s))
-
-
-def normal(rng, width):
-    return lambda n: rng.normal(size=(n, width))
-
-
-def draw(rng, chances):
-    return (rng.random((len(chances), 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
-
+from tests.checks.problems.making import coin, derived, draw, noise, normal, problem, with_ids
 
 # One step an episode.
 
@@ -364,19 +311,6 @@ def weekly_delivery(rng):
 
 
 @problem
-def days_with_a_night_between(rng):
-    """The record stops each evening. The next state is the true one, of the next morning."""
-
-    def step(s):
-        a = coin(rng, s)
-        hour = (s[:, 1] + 1) % 8
-        charge = np.where(hour == 0, 1, s[:, 0] - 0.05 - 0.05 * a * rng.random(len(s)))
-        return a, a * s[:, 0], np.c_[charge, hour]
-
-    return lambda n: np.tile([1.0, 0], (n, 1)), step, 8
-
-
-@problem
 def counts(rng):
     def step(s):
         a = rng.integers(3, size=len(s))
@@ -425,20 +359,6 @@ def sign_up(rng):
         return a, np.where(is_new, -5, x / 10 - 0.1 * a), (x * ~leaves)[:, None], leaves
 
     return w.zeros, step
-
-
-@problem
-def dormant_customers(rng):
-    """Some fall silent for good, and then nothing is done or paid."""
-
-    def step(s):
-        is_active = s[:, 0] > 0
-        a = coin(rng, s) * is_active
-        stays = is_active & (rng.random(len(s)) > 0.1 - 0.05 * a)
-        following = stays[:, None] * s * np.exp(0.2 * rng.normal(size=s.shape))
-        return a, s[:, 0] * (1 - 0.1 * a), following
-
-    return lambda n: rng.lognormal(size=(n, 2)), step
 
 
 @problem
