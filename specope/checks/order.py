@@ -12,6 +12,7 @@ from specope.data.rows import OUT_OF_ORDER
 
 _MOST_ENVIRONMENTS = 4096
 _ROWS = 4096
+_Z = 4.5
 _NO_FLAGS = "so every episode was read as cut off"  # From the note on a log with ids alone.
 _STARTS = "pass the true start states as `initial_observations`"
 
@@ -145,14 +146,14 @@ def _other_order(rows: Excerpt, states: Array, actions: Array) -> str | None:
         """The largest share of what a state leaves open of a column that the action explains."""
         inputs = states[causes, :16]
         plain = regression.smooth_features(inputs, inputs[:, :0], min(32, len(causes) // 20))
-        full = np.c_[
-            plain, actions[causes], regression.products(inputs[:, :4], actions[causes, :4])
-        ]
-        targets = states[results, :16]
-        left = [
-            (targets - f @ regression.least_squares(f, targets)).var(axis=0) for f in (plain, full)
-        ]
-        return float(np.max((left[0] - left[1]) / (left[0] + 1e-4))) - full.shape[1] / len(causes)
+        acted = np.c_[actions[causes], regression.products(inputs[:, :4], actions[causes, :4])]
+        left, acted = (
+            own - plain @ regression.least_squares(plain, own)
+            for own in (states[results, :16], acted)
+        )
+        # The test keeps a few outliers, which any column may fit, from passing for an effect.
+        z, explained, _ = regression.score(left, acted, len(causes) - plain.shape[1])
+        return float(np.max((z > _Z) * explained / (left.var(axis=0) + 1e-4)))
 
     at = np.flatnonzero(~rows.last[: len(states) - 1])
     if (backwards := effect(at + 1, at)) > 0.3 and effect(at, at + 1) < backwards / 3:

@@ -177,8 +177,9 @@ class Present:
         """Add the few thresholds that best fit each column, and what is left of it."""
         if self.is_exact:
             return
-        left = self.residuals(values)
-        inputs = np.c_[self._states[:, :32], values - left].T
+        # Not `values - left`, whose rounding would part equal rows by their outcomes.
+        fitted = self._features @ least_squares(self._features, values, self._gram)
+        left, inputs = values - fitted, np.c_[self._states[:, :32], fitted].T
         order = np.argsort(inputs, axis=1)
         ordered, below = np.take_along_axis(inputs, order, 1), np.arange(1, len(values))
         weights = (np.diff(ordered) > 0) / (below * below[::-1])

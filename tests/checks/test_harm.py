@@ -158,3 +158,12 @@ def test_padding_that_holds_the_terminal_flags_is_not_dropped():
     assert kept is log
     assert (finding.name, finding.serious) == ("padding", True)
     assert "have ended the task or have been cut off" in finding.message
+
+
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [("visitors", 9011), ("visitors", 9091), ("heavy_tailed_noise", 9010)],
+    ids=["one start", "one start again", "outliers"],
+)
+def test_what_a_regression_fits_by_chance_is_no_fault(name, seed):
+    assert check_log(as_logged(TUNED[name], seed)) == []
