@@ -7,7 +7,7 @@ import argparse
 import itertools
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,11 @@ import torch
 
 from benchmarks import control
 from benchmarks.cells import ROOT, write_atomically
+from benchmarks.noisy import held_out, tuned
 from specope import Dataset, datasets, evaluate_policy
 from specope.checks import review_log
 from tests import toys
+from tests.checks import problems as generated
 from tests.checks import worlds as w
 
 FIRST_SEED = 9000  # The checks were tuned on lower ones.
@@ -37,20 +39,33 @@ def seeded(make: World, seed: int) -> Log:
     return make(seed) if seed % 2 else w.without(make(seed), "next_observations")
 
 
-def false_alarms(logs: int) -> Iterator[str]:
-    yield "| Problem | Logs | Serious finding | Repaired | Note only |"
-    yield "| --- | --- | --- | --- | --- |"
+def false_alarms(problems: Mapping[str, Callable[[int], Dataset]], logs: int) -> Iterator[str]:
+    """A row for each problem with a finding, and one for all."""
+    yield "| Problem | Logs | Serious finding | Repaired | Note only | Findings |"
+    yield "| --- | --- | --- | --- | --- | --- |"
     total = np.zeros(3, int)
-    for name, make in w.CLEAN.items():
-        counts = np.zeros(3, int)
+    for name, make in problems.items():
+        counts, names = np.zeros(3, int), set[str]()
         for seed in range(FIRST_SEED, FIRST_SEED + logs):
-            log = Dataset(**seeded(make, seed))
+            log = make(seed)
             kept, found = review_log(log, GAMMA if seed % 4 < 2 else 0.99)
-            if found:
-                counts[0 if any(f.serious for f in found) else 1 if kept is not log else 2] += 1
+            is_serious, is_repaired = any(f.serious for f in found), kept is not log
+            counts += is_serious, is_repaired, bool(found) and not (is_serious or is_repaired)
+            names |= {f.name for f in found}
         total += counts
-        yield f"| {name} | {logs} | {' | '.join(map(str, counts))} |"
-    yield f"| **All** | {logs * len(w.CLEAN):,} | {' | '.join(map(str, total))} |"
+        if names:
+            shown = " | ".join(map(str, counts))
+            yield f"| {name} | {logs} | {shown} | {', '.join(sorted(names))} |"
+    shown = " | ".join(map(str, total))
+    yield f"| **All {len(problems)}** | {logs * len(problems):,} | {shown} | |"
+
+
+def small_log(make: World, seed: int) -> Dataset:
+    return Dataset(**seeded(make, seed))
+
+
+def logs_of(kinds: Mapping[str, World], read: Any = generated.as_logged) -> dict[str, Any]:
+    return {name: partial(read, make) for name, make in kinds.items()}
 
 
 def tasks(folder: str | None) -> Iterator[str]:
@@ -182,7 +197,26 @@ def main() -> None:
         "Clean logs of small problems": (
             "The problems are those of `tests/checks/worlds.py`. Half of the logs lack next "
             "observations, and half are checked at gamma 0.9 and half at 0.99.",
-            false_alarms(options.logs),
+            false_alarms(logs_of(w.CLEAN, small_log), options.logs),
+        ),
+        "Generated problems that the checks were tuned on": (
+            "The problems are in `tests/checks/problems/`.",
+            false_alarms(logs_of(generated.TUNED), options.logs),
+        ),
+        "Generated problems that they were not tuned on": (
+            "No check was changed for anything that these showed.",
+            false_alarms(logs_of(generated.HELD_OUT), options.logs),
+        ),
+        "Clean logs that a damaged log may match": (
+            "These were set apart from the tuned ones because the checks cannot tell them from a "
+            "fault.",
+            false_alarms(logs_of(generated.LOOKALIKES), options.logs),
+        ),
+        "The noisy problems": (
+            "These are the tuned and the held-out problems of `benchmarks/noisy/`.",
+            false_alarms(
+                {own.name: own.log for own in (*tuned.PROBLEMS, *held_out.PROBLEMS)}, options.logs
+            ),
         ),
         "The benchmark logs": (
             "All of these are clean. The checks were tuned on other logs of every task but "
@@ -206,7 +240,7 @@ def main() -> None:
         "# The checks of a log",
         "",
         "Written by `python -m benchmarks.log_checks --policies FOLDER`. Times are those of one "
-        "thread's processor use.",
+        "thread's processor use. Tables of clean logs list only the problems with a finding.",
     ]
     for title, (text, rows) in sections.items():
         done[title] = done.get(title) or list(rows)
