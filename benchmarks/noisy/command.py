@@ -27,10 +27,10 @@ CELLS = ROOT / "benchmarks" / "cells" / "noisy"
 FIRST_SEED, QUICK_LOGS = 1000, 3  # Seeds below the first are for tuning.
 
 _LEGEND = """\
-Held is the share of 95% intervals that hold the true value. Width is the median interval over 3.92 times \
-the RMSE, so 1 is right. The gain is the paired one over `LOGGED`, and the halves are two groups of starts. \
-Moved is how far another seed and another order of the labels move the value, in standard errors \
-(the root mean square on {again} logs)."""
+Held is the share of 95% intervals that hold the true value. Width is the median interval over \
+3.92 times the RMSE, so 1 is right. The gain is the paired one over `LOGGED`, and the halves are \
+two groups of starts. Moved is how far another seed and another order of the labels move the \
+value, in standard errors (the root mean square on {again} logs)."""
 
 
 def _kept(name: str, work: Callable[[], Any], folder: Path = CELLS) -> Any:

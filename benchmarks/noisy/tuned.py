@@ -134,7 +134,8 @@ PROBLEMS = [
         about="A continuous dose, and a policy that sits on a narrow peak of the reward.",
         start=normal(4),
         step=lambda s, a, rng: (
-            np.exp(-(((a[:, 0] - 0.5 * np.sin(2 * s[:, 0])) / 0.2) ** 2)) + 0.3 * noise(s[:, 0], rng)
+            np.exp(-(((a[:, 0] - 0.5 * np.sin(2 * s[:, 0])) / 0.2) ** 2))
+            + 0.3 * noise(s[:, 0], rng)
         ),
         logger=lambda s: 0.2 * s[:, :1],
         logger_noise=0.7,

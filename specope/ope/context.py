@@ -56,7 +56,7 @@ class Context:
 
     def report(self, policy: str, history: Sequence[Array], loss: float, total: int = 0) -> None:
         """Tell the bar and the user's callback of the last iteration in `history`."""
-        index, values = len(history), history[-1] * self.log.unit
+        index, values = len(history), self.log.in_logged_units(history[-1])
         mean = float(values.mean())
         self.progress.show(f"value {mean:.4g}", index, total or self.settings.min_iterations)
         if self.settings.callback is not None:

@@ -206,6 +206,7 @@ def _pooled(
         error = error.plus(float(starts.var()) / len(starts) * (1 - 1 / len(folds)))
     value = float(weights @ values)
     low, high = error.around(value, question.level)
+    summary = log.summary()
 
     notes = [_ABOUT.format(len(folds), values.min(), values.max()), *first.notes]
     doubted = [own for result in results if (own := _doubts_beyond_width(result, log))]
@@ -220,7 +221,7 @@ def _pooled(
     made = first.provenance or origin
     return PolicyValue(
         value=value,
-        interval=(low, high),
+        interval=error.around(value, question.level, summary["return_bounds"]),
         stderr=error.stderr,
         **verdict(filter(None, [*doubts, _too_wide(log, value, error)]), notes),
         method=first.method,
@@ -230,7 +231,7 @@ def _pooled(
         provenance=replace(origin, seed=made.seed, settings={**made.settings, "folds": len(folds)}),
         history=(),
         diagnostics=Diagnostics.of_log(
-            log.summary(), fit_values=tuple(values.tolist()), sampling_stderr=error.size("sampling")
+            summary, fit_values=tuple(values.tolist()), sampling_stderr=error.size("sampling")
         ),
         _q=_no_q,
         # The parts are those of folds, and pair with no other result's.

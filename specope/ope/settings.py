@@ -53,6 +53,7 @@ class Settings:
         simulator: Whether to learn a simulator, which weights the logged rows, measures coverage
             and gives an estimate of its own.
         simulated_rows: Whether its rows may fill gaps in the log, and its estimate enter the value.
+        correction: Whether the value takes the doubly robust last step.
         share_features: Whether the policies of a comparison learn their features together, in
             groups of up to ten. None does from four up, unless the observations are very large.
         initial_q: Q_0, as a function of (observations, actions) in logged units.
@@ -76,6 +77,7 @@ class Settings:
     table: bool | None = None
     simulator: bool = True
     simulated_rows: bool = True
+    correction: bool = True
     share_features: bool | None = None
     initial_q: Callable[[Any, Any], Any] | None = None
     encoder: nn.Module | None = None
@@ -101,7 +103,7 @@ class Settings:
         self._require("update", self.update in ("implicit", "explicit"), '"implicit" or "explicit"')
         for name in ("table", "share_features"):
             self._require(name, getattr(self, name) in (None, True, False), "True, False or None")
-        for name in ("simulator", "simulated_rows"):
+        for name in ("simulator", "simulated_rows", "correction"):
             self._require(name, getattr(self, name) in (True, False), "True or False")
         for name in ("initial_q", "callback"):
             value = getattr(self, name)

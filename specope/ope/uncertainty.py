@@ -11,6 +11,8 @@ from specope.data.arrays import Array
 
 LEVEL = 0.95
 REPLICATES = 64  # The bits of a word.
+UNBOUNDED = (-np.inf, np.inf)
+_ROUNDING = 1e-6  # Of rewards that are stored as float32.
 
 
 def check_level(level: Any) -> float:
@@ -83,13 +85,22 @@ class Uncertainty:
         student = stdtrit(self.freedom, tail) if self.freedom < 1e6 else normal
         return float(np.hypot(student * sampling, normal * others)), normal**2
 
-    def around(self, value: float, level: float = LEVEL) -> tuple[float, float]:
-        """The interval. Each side's length h solves h^2 = symmetric^2 + z^2 skew h."""
+    def around(
+        self, value: float, level: float = LEVEL, bounds: tuple[float, float] = UNBOUNDED
+    ) -> tuple[float, float]:
+        """The interval. Each side's length h solves h^2 = symmetric^2 + z^2 skew h.
+
+        It stops at the `bounds` that the rewards set, unless those never varied or the value itself
+        is beyond them.
+        """
         half, z2 = self._symmetric(level)
         down, up = (
             z2 * s / 2 + float(np.hypot(half, z2 * s / 2)) for s in (self.below, self.above)
         )
-        return value - down, value + up
+        low, high = bounds if bounds[0] < bounds[1] else UNBOUNDED
+        low, high = low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
+        low, high = (low, high) if low <= value <= high else UNBOUNDED
+        return max(value - down, low), min(value + up, high)
 
     def skewed_to(self, down: float, up: float, level: float) -> "Uncertainty":
         """The same error, with an interval at `level` that reaches so far down and up."""
@@ -132,6 +143,8 @@ def signs(clusters: Array, stream: int = 0) -> Array:
 
     They are scaled so that the errors of the clusters, summed with these signs, make a part.
     """
-    words = np.random.PCG64(stream).random_raw(int(clusters.max(initial=0)) + 1)
-    bits = np.unpackbits(words[clusters].astype("<u8").view(np.uint8)).reshape(-1, REPLICATES)
+    last = int(clusters.max(initial=0))
+    first = int(clusters.min(initial=last))
+    words = np.random.PCG64(stream).advance(first).random_raw(last - first + 1)[clusters - first]
+    bits = np.unpackbits(words.astype("<u8").view(np.uint8)).reshape(-1, REPLICATES)
     return (2 * bits.astype(np.float32) - 1) / np.float32(REPLICATES**0.5)

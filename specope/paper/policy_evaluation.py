@@ -50,8 +50,9 @@ def ope_cell(
         method=method,
         seed=seed,
         progress=False,
-        # The study compares the features, so no method gets the simulator's help or a table.
+        # The study compares the features, so no method gets a simulator, a correction or a table.
         simulator=False,
+        correction=False,
         table=False,
         n_fits=1,
         **chosen,
@@ -73,7 +74,7 @@ def _rows(runner: Runner) -> int | None:
 
 def _size(runner: Runner) -> str:
     size = "The paper's log sizes" if runner.full else f"Reduced size: {REDUCED_ROWS:,} rows a log"
-    return f"{size}, from the offline regime. One fit a run, with no simulator and no table"
+    return f"{size}, from the offline regime. One fit a run, with no simulator, correction or table"
 
 
 def _errors(cells: list[Cell]) -> str:

@@ -22,6 +22,7 @@ _SCALER = ("centre", "spread", "low", "high")
 _STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
 # Before version 3, a file has none of these.
 _LABELS, _PARTS = ("profiled", "profiles", "labelled", "combinations"), ("indicated", "levels")
+_SKEW = ("skewed", "knees")  # From version 6.
 _READOUT = ("weight", "bias")
 
 
@@ -46,12 +47,13 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         **_gather("actions", actions.scaler, _SCALER),
         **_gather("actions", actions, _PARTS),
         **_gather("states", states, _STATES + _LABELS),
-        **_gather("states", states.scaler, _SCALER),
+        **_gather("states", states.scaler, _SCALER + _SKEW),
         **_gather("readout", q.readout, _READOUT),
         **nested("trunk", weights),
     }
     record = {
         "unit": float(q.unit),
+        "base": float(q.base),
         "bounds": [float(bound) for bound in q.bounds],
         "own_encoder": q.trunk is None or q.trunk.encoder.custom is not None,
         "observations": describe_tree(states.template, "observations", arrays),
@@ -68,7 +70,7 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
 def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> QFunction:
     states = StateCoder(
         template=_named(rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])),
-        scaler=Scaler(**_pick("states", arrays, _SCALER)),
+        scaler=Scaler(**_pick("states", arrays, _SCALER + _SKEW * ("states/knees" in arrays))),
         names=_tuple(record.get("observation_names")),
         categories={name: tuple(labels) for name, labels in record.get("categories", {}).items()},
         **_pick("states", arrays, _STATES + _LABELS * ("states/combinations" in arrays)),
@@ -87,6 +89,7 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         "action_coder": actions,
         "readout": Readout(**readout),
         "unit": float(record["unit"]),
+        "base": float(record.get("base", 0)),
         "bounds": (low, high),
         "keys": arrays["table/keys"],
         "table": arrays["table/values"],

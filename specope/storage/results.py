@@ -98,8 +98,9 @@ _DIAGNOSTICS: dict[str, Reader] = {
     "n_dropped": int,
     "simulator_share": _optional(float),
     "novelty": _optional(float),
+    "corrected_share": _optional(float),
 }
-_ABSENT_IN_VERSION_1 = {"simulator_share": None, "novelty": None}
+_LATER_DIAGNOSTICS = dict.fromkeys(("simulator_share", "novelty", "corrected_share"))
 _UNCERTAINTY: dict[str, Reader] = dict.fromkeys(("unpaired", "freedom", "above", "below"), float)
 _NO_SKEW = {"above": 0.0, "below": 0.0}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
@@ -199,7 +200,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
     return PolicyValue(
         **_arguments(record, _RESULT),
         diagnostics=Diagnostics(
-            **_arguments(_ABSENT_IN_VERSION_1 | record["diagnostics"], _DIAGNOSTICS)
+            **_arguments(_LATER_DIAGNOSTICS | record["diagnostics"], _DIAGNOSTICS)
         ),
         findings=tuple(Finding(**_arguments(own, _FINDING)) for own in record["findings"]),
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),

@@ -39,7 +39,7 @@ def test_a_table_gives_the_exact_value_and_q(ending, gamma, horizon):
 def test_learned_features_give_the_closed_form_beyond_the_logged_steps(method):
     """Episodes last 20 steps and never end. The state's mean at step t is 0.4 (1 - 0.5^t)."""
     quick = QUICK | {"simulator": False, "method": method}
-    result = evaluate_policy(drift(), constant(0.2), 1, horizon=30, **quick)
+    result = evaluate_policy(drift(1500), constant(0.2), 1, horizon=30, **quick)
     assert result.interval[0] < 0.4 * 28 < result.interval[1]
     assert result.value == pytest.approx(0.4 * 28, rel=0.04)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from toys import coin, switch
 
-from specope import Dataset, evaluate_policy
+from specope import LOGGED, Dataset, compare_policies, evaluate_policy
 
 
 def grids(cells):
@@ -60,3 +60,21 @@ def test_weights_that_miss_one_by_a_little_show_by_how_much():
     log = switch(3000, 2) | {"propensities": np.full(6000, 0.5 / 1.04)}
     result = evaluate_policy(log, coin(0.5), 1.0, method="mis", horizon=2)
     assert any("average 1.04, and should average 1." in doubt for doubt in result.doubts)
+
+
+def test_rewards_that_were_never_filled_in_get_no_absurd_share():
+    log = switch() | {"rewards": np.zeros(4000)}
+    doubts = evaluate_policy(log, coin(1), 0.9, steps=1).doubts
+    assert "never varies" in doubts[0]
+    assert "%" not in " ".join(doubts)
+
+
+def test_wrong_propensities_cast_no_doubt_on_what_the_log_earned():
+    rng = np.random.default_rng(0)
+    arms = rng.choice(3, 6000, p=[0.1, 0.1, 0.8])
+    log = {"observations": np.zeros(6000), "actions": arms, "terminated": np.ones(6000, bool)}
+    log |= {"rewards": rng.random(6000) < 0.2 + arms / 4, "propensities": np.full(6000, 1 / 3)}
+    policies = {"any": lambda s: np.full((len(s), 3), 1 / 3), "now": LOGGED}
+    results = compare_policies(log, policies, 1, method="wis").results
+    assert results["now"].reliable
+    assert not results["any"].reliable

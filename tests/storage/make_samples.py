@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import toys
 
-from specope import LOGGED, __version__, compare_policies, evaluate_policy
+from specope import LOGGED, Dataset, __version__, compare_policies, evaluate_policy
 from specope.ope import Estimate
 from specope.ope.estimators import tuning
 from specope.ope.estimators.iterative_npiv import evaluator
@@ -36,6 +36,10 @@ if __name__ == "__main__":
         patch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
         result = evaluate_policy(toys.drift(500), toys.constant(0.2), 0.9, simulator=False)
     result.save(FOLDER / f"long-v{VERSION}.safetensors")
+    money = 50 * np.exp(2 * np.random.default_rng(0).standard_normal((500, 1)))
+    log = Dataset(money, np.arange(500) % 2, 1000 + np.log(money[:, 0]), terminated=money[:, 0] > 0)
+    result = evaluate_policy(log, toys.coin(1), 1, hidden=(4,), n_features=2)
+    result.save(FOLDER / f"money-v{VERSION}.safetensors")
     log = toys.switch(40, noise=0.5) | {"observation_names": ["lamp"]}
     small = {"hidden": (4,), "n_features": 2, "steps": 2}
     policies = {"always": toys.coin(1), "coin": toys.coin(0.5)}

@@ -62,7 +62,7 @@ def assert_holds(new, old):
 def test_each_sample_is_saved_again_whole_in_the_current_version(path, tmp_path):
     load_result(path).save(tmp_path / "again")
     (old, old_arrays), (new, arrays) = map(envelope.read, (path, tmp_path / "again"))
-    assert_holds((new, arrays), (old | {"version": 5, "crc32": new["crc32"]}, old_arrays))
+    assert_holds((new, arrays), (old | {"version": 6, "crc32": new["crc32"]}, old_arrays))
 
 
 def test_version_2_says_how_much_rests_on_the_simulator():
@@ -112,9 +112,9 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 6)
+        later.setattr(envelope, "VERSION", 7)
         result.save(tmp_path / "result")
-    assert "version 6, and this release reads up to 5; upgrade" in refusal(tmp_path / "result")
+    assert "version 7, and this release reads up to 6; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):
@@ -183,6 +183,14 @@ def test_version_3_holds_a_horizon_a_level_and_groups():
     assert table.by_group("lamp").sizes == {0: 40}
 
 
+def test_version_6_holds_a_skewed_column_and_rewards_far_from_0():
+    result = load_result(path := SAMPLES / "money-v6.safetensors")
+    assert envelope.read(path)[1]["0/q/states/skewed"].tolist() == [0]
+    assert result.diagnostics.corrected_share > 0.9
+    q = result.q([[5.0], [50.0], [500.0]], [1, 1, 1])
+    np.testing.assert_allclose(q, 1000 + np.log([5, 50, 500]), atol=0.1)
+
+
 def test_version_5_holds_the_first_stage_of_a_long_run():
     result = load_result(path := SAMPLES / "long-v5.safetensors")
     assert "0/q/trunk/first_stage/0/weight" in envelope.read(path)[1]
@@ -217,7 +225,7 @@ def test_a_long_runs_network_of_unfitting_sizes_is_refused(name, shape, tmp_path
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 
-@pytest.mark.parametrize("release", ["0.1.0", "0.2.0", "0.3.0", "0.4.0", "0.5.0", "0.6.0"])
+@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 8)])
 def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
     folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
     stored = {path: path.read_bytes() for path in folder.iterdir()}

@@ -14,6 +14,6 @@ from specope.ope.bellman.networks import (
 )
 from specope.ope.bellman.projection import projected_error, stage2_losses
 from specope.ope.bellman.qfunction import HorizonQ, QFunction
-from specope.ope.bellman.solution import Solution
+from specope.ope.bellman.solution import Influence, Solution
 from specope.ope.bellman.tabular import TabularQ, sparse_solver
 from specope.ope.bellman.tuning import WINDOW

@@ -70,7 +70,7 @@ class TransitionCounts:
     def rows(self, size: int | None = None) -> Iterator[tuple[Array, Array, Array, Array]]:
         """Row numbers, pairs, next states and rewards, a chunk at a time."""
         for part in slices(len(self._log), size or tuning.COUNTED_ROWS):
-            rewards = self._log.dataset.rewards[part] / self._log.unit
+            rewards = self._log.rewards(part)
             yield np.arange(part.start, part.stop), self.pairs(part), self.following(part), rewards
 
     def backups(self, ahead: Array) -> tuple[Array, Array]:

@@ -145,11 +145,13 @@ class _System:
             readout = steadied(readout, single, each.mean(1), self._sums.noise / learned.spread)
             starts = at_starts(readout).mean(0)
         else:
-            exact, readout = float(at_starts(readout).mean()), learned.readout
+            exact = float(at_starts(readout).mean())
+            readout = single = learned.readout
             each = at_starts(readout)
             starts = each.mean(0)
         q = LinearQ(trunk, self.basis, theta, theta, log.gamma)
         return replace(
             self._sums.solution(learned, readout, starts, each, theta.numel(), exact),
             starts=partial(start_values, self.weighted, q, self._spread, each, starts),
+            apart=[single],
         )

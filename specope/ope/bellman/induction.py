@@ -45,11 +45,12 @@ class Induction:
         for _ in range(self.steps):
             yield (x := paid + self._step @ x)
 
-    def at_knots(self, paid: Array) -> tuple[Array, Array]:
-        """x_h and x_{h-1} at each knot, both [J, p]."""
-        wanted = {*self.knots, *(self.knots - 1)}
+    def at_knots(self, paid: Array, knots: Array | None = None) -> tuple[Array, Array]:
+        """x_h and x_{h-1} at each knot, or at another induction's `knots`, both [J, p]."""
+        knots = self.knots if knots is None else knots.clip(max=self.steps)
+        wanted = {*knots, *(knots - 1)}
         found = {h: x for h, x in enumerate(self.values(paid)) if h in wanted}
-        now, ahead = (np.stack([found[h - back] for h in self.knots]) for back in (0, 1))
+        now, ahead = (np.stack([found[h - back] for h in knots]) for back in (0, 1))
         return now, ahead
 
     def visits(self, start: Array) -> Array:

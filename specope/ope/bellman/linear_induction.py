@@ -22,7 +22,15 @@ from specope.ope.inputs import WeightedRows, all_shards
 class _Regressions:
     """One set of features, with Q's coefficients `now` at each knot and one step `ahead`."""
 
-    def __init__(self, moments: Moments, fit: int, ridge: float, gamma: float, steps: int) -> None:
+    def __init__(
+        self,
+        moments: Moments,
+        fit: int,
+        ridge: float,
+        gamma: float,
+        steps: int,
+        knots: Array | None = None,
+    ) -> None:
         c, d = (to_array(matrix[fit]) for matrix in moments.matrices())
         blocks, reward = moments.c[fit : fit + 1], to_array(moments.reward[fit]).ravel()
         identity = torch.eye(len(c), dtype=blocks.dtype, device=blocks.device)
@@ -36,7 +44,7 @@ class _Regressions:
             self.regress = once + once @ (np.eye(len(c)) - c @ once)
             with np.errstate(all="ignore"):
                 self.induction = Induction(gamma * self.regress @ d, steps)
-                self.now, self.ahead = self.induction.at_knots(self.regress @ reward)
+                self.now, self.ahead = self.induction.at_knots(self.regress @ reward, knots)
                 if ((self.now @ c) * self.now).sum(1).max() <= largest**2:
                     break
 
@@ -72,15 +80,17 @@ def induct(
         errors = torch.where(ratio == 0, 0, moved / ratio)
         sums.add(*map(to_array, (rows.index, rows.weights.double(), ratio, errors)))
 
-    apart = moments.apart(trunk.n_fits)
-    alone = [_Regressions(apart, fit, ridge, gamma, horizon) for fit in range(trunk.n_fits)]
-    single = basis.then(in_blocks(np.stack([own.now[-1] for own in alone])))
+    apart, knots = moments.apart(trunk.n_fits), joined.induction.knots
+    alone = [_Regressions(apart, fit, ridge, gamma, horizon, knots) for fit in range(trunk.n_fits)]
+    singles = [basis.then(in_blocks(theta)) for theta in np.stack([own.now for own in alone], 1)]
+    single = singles[-1]
     each, readouts = at_starts(single), [basis.joined(theta[None]) for theta in q.now]
     readouts[-1] = steadied(readouts[-1], single, each.mean(1), sums.noise / learned.spread)
     own = at_starts(readouts[-1]).mean(0)
     return replace(
         sums.solution(learned, readouts[-1], own, each, q.now[0].numel()),
         starts=partial(start_values, weighted, q, joined.spread, each, own),
-        knots=joined.induction.knots,
+        knots=knots,
+        apart=singles,
         at_knots=[(readout, np.zeros((0, 0))) for readout in readouts],
     )

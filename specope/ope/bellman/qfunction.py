@@ -1,6 +1,6 @@
 """A fitted Q that answers in the log's own units."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ class QFunction:
     Attributes:
         trunk: None if it was saved with a user's encoder and loaded without.
         bounds: Values are clipped to these before they are multiplied by `unit`.
+        base: What is then added to them.
         keys: The table's states, as sorted fingerprints; empty if there is no table.
         table: [states, logged actions].
     """
@@ -35,6 +36,7 @@ class QFunction:
     bounds: tuple[float, float]
     keys: Array
     table: Array
+    base: float
 
     def __call__(self, observations: Any, actions: Any) -> Array:
         observations = self.state_coder.conform(observations)
@@ -42,7 +44,7 @@ class QFunction:
         values = np.empty(len(actions))
         for part in chunks(observations, 4096):
             values[part] = self._values(take(observations, part), actions[part])
-        return values.clip(*self.bounds) * self.unit
+        return values.clip(*self.bounds) * self.unit + self.base
 
     def _values(self, observations: Any, actions: Array) -> Array:
         if self.trunk is None:
@@ -77,10 +79,12 @@ class HorizonQ(QFunction):
 
     Attributes:
         at_knots: The `readout` and the `table` with each of `knots` steps left.
+        base_of: The `base` with so many steps left.
     """
 
     knots: Array
     at_knots: Sequence[tuple[Readout, Array]]
+    base_of: Callable[[int], float]
 
     def with_steps_left(self, steps: int) -> QFunction:
         """Q with so many steps left, this one included. Between knots it is interpolated."""
@@ -90,4 +94,5 @@ class HorizonQ(QFunction):
             for parts in zip(*((s * r.weight, s * r.bias, s * t) for s, r, t in near), strict=True)
         )
         bounds = min(self.bounds[0], 0.0), max(self.bounds[1], 0.0)
-        return replace(self, readout=Readout(weight, bias), table=table, bounds=bounds)
+        readout, base = Readout(weight, bias), self.base_of(steps)
+        return replace(self, readout=readout, table=table, bounds=bounds, base=base)

@@ -34,7 +34,7 @@ class Influence:
         self._sums += np.bincount(cluster, w * td_errors, clusters)
         self._squares += np.bincount(cluster, w * w, clusters)
         self._total += float(w.sum())
-        rewards, size = self._log.dataset.rewards[index] / self._log.unit, np.abs(w)
+        rewards, size = self._log.rewards(index), np.abs(w)
         self._reward_powers += size.sum(), size @ rewards, size @ rewards**2
         self._sample.append(w[index % max(len(self._log) // 100_000, 1) == 0])
 
@@ -75,7 +75,9 @@ class Influence:
             share = from_starts / (from_starts + from_rows)
             freedom = 1 / (share**2 / max(n - 1, 1) + (1 - share) ** 2 / freedom)
         sums = sums + np.bincount(self._log.start_cluster, starts, len(sums))
-        return Uncertainty({"sampling": sums}, 0.0, freedom, *self.rare_rewards())
+        # Where a few episodes weigh much, a log that lacks them also shows too little variance.
+        skew, (above, below) = float((sums**3).sum() / (sums @ sums or 1.0)), self.rare_rewards()
+        return Uncertainty({"sampling": sums}, 0.0, freedom, max(above, skew), max(below, -skew))
 
     def rare_rewards(self) -> tuple[float, float]:
         """The interval's skew, above and below, where the rows show a reward too seldom to tell
@@ -106,6 +108,7 @@ class Solution:
         table: Q for each numbered state and logged action, if there is one.
         starts: Works out each start state's value, with its error.
         at_knots: Under a horizon, the `readout` and the `table` with each of `knots` steps left.
+        apart: In learned features, each fit's own Q: one for each knot, or else just one.
     """
 
     value: float
@@ -122,6 +125,7 @@ class Solution:
     starts: Callable[[], StartValues] | None = None
     knots: Array = field(default_factory=lambda: np.zeros(0, int))
     at_knots: Sequence[tuple[Readout, Array]] = ()
+    apart: Sequence[Readout] = ()
 
 
 class RowSums:

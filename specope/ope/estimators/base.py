@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from specope.ope.bellman.induction import check_length
 from specope.ope.context import Context
 from specope.ope.estimator import Estimate
 from specope.ope.estimators import tuning
+from specope.ope.horizon import discounted_steps
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import Diagnostics
 from specope.ope.running import StagedEstimator, describe_settings
@@ -56,6 +58,9 @@ class BellmanEstimator(StagedEstimator):
     @abstractmethod
     def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
         """Fit Q for each policy of a group."""
+
+    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+        return CodedLog(dataset, gamma, self.settings, centred=self.settings.update == "implicit")
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         if horizon is not None and self.settings.update == "explicit":
@@ -134,7 +139,7 @@ class GradientBaseline(BellmanEstimator):
     def train(self, context: Context, target: TargetPolicy) -> LearnedQ: ...
 
     def read(self, dataset: Dataset, gamma: float) -> CodedLog:
-        return CodedLog(dataset, gamma, replace(self.settings, table=False))
+        return CodedLog(dataset, gamma, replace(self.settings, table=False), centred=True)
 
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         return [[target] for target in targets]
@@ -143,7 +148,11 @@ class GradientBaseline(BellmanEstimator):
         ((target, own),) = coverage.items()
         fits = {WeightedRows(target): self.train(context, target)}
         (solution,) = solve_on_all_rows(context, fits, solve=False)
-        return [Evaluation(self.settings, target, solution, own)]
+        return [Evaluation(self.settings, target, solution, own).with_correction(corrects=False)]
+
+
+def _base(offset: float, gamma: float, steps: int) -> float:
+    return offset * discounted_steps(gamma, steps)
 
 
 def _estimate(
@@ -160,34 +169,42 @@ def _estimate(
     # Q moves with the value, so that its mean over the start states is still the value.
     readout = replace(solution.readout, bias=solution.readout.bias + evaluation.shift)
     network = log.state_coder, log.action_coder, learned.trunk, readout
-    q = (*network, unit, log.bounds, keys, solution.table)
-    fit_values, starts = solution.fit_values, solution.starts and solution.starts()
+    q = (*network, unit, log.bounds, keys, solution.table, log.base)
+    later = (
+        solution.knots,
+        solution.at_knots,
+        partial(_base, log.offset, evaluation.target.problem.gamma),
+    )
+    fit_values, starts = solution.fit_values, evaluation.starts()
+    if starts is not None:
+        starts = replace(starts.times(unit), values=log.in_logged_units(starts.values))
     if evaluation.model_based and coverage is not None:
         fit_values = coverage.rollouts.returns.mean(1)
     return Estimate(
-        value=evaluation.value * unit,
+        value=log.in_logged_units(evaluation.value),
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
-        q=HorizonQ(*q, solution.knots, solution.at_knots) if solution.at_knots else QFunction(*q),
-        starts=starts and replace(starts, residuals=solution.influence.by_start()).times(unit),
-        history=tuple((learned.history.mean(1) * unit).tolist()),
+        q=HorizonQ(*q, *later) if solution.at_knots else QFunction(*q),
+        starts=starts,
+        history=tuple(log.in_logged_units(learned.history.mean(1)).tolist()),
         doubts=doubts_of(evaluation),
         notes=tuple(
             filter(None, (*notes, note_on_simulator(evaluation), note_on_near_episodes(evaluation)))
         ),
         diagnostics=Diagnostics(
             converged=learned.converged,
-            effective_share=solution.influence.effective_share,
-            concentration=tuple(solution.influence.concentration().tolist()),
+            effective_share=evaluation.influence.effective_share,
+            concentration=tuple(evaluation.influence.concentration().tolist()),
             uncovered=uncovered,
             lacking_actions=evaluation.lacking_actions,
             simulated_share=solution.simulated_share,
             simulator_share=evaluation.simulator_share,
+            corrected_share=evaluation.corrected_share,
             novelty=None if coverage is None else coverage.novelty,
-            second_opinion=None if second is None else second * unit,
+            second_opinion=None if second is None else log.in_logged_units(second),
             sampling_stderr=uncertainty.size("sampling"),
-            fit_values=tuple((fit_values * unit).tolist()),
-            fit_history=tuple(map(tuple, (learned.history.T * unit).tolist())),
+            fit_values=tuple(log.in_logged_units(fit_values).tolist()),
+            fit_history=tuple(map(tuple, log.in_logged_units(learned.history.T).tolist())),
             deltas=learned.deltas,
             table=bool(solution.table.size),
             stage2_loss=stage2_loss and stage2_loss * unit * unit,

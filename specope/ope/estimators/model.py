@@ -31,6 +31,9 @@ class ModelBased(IterativeNPIVEvaluator):
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         return WeightedRows(target) if coverage is None else coverage.simulated_only()
 
+    def conclude(self, solved: Evaluation) -> Evaluation:
+        return solved.blended() if self.settings.simulated_rows else solved
+
     def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
         # With few states there are no rollouts: the table is the model.
         return [replace(own, model_based=True) for own in super().evaluate(context, coverage)]

@@ -93,8 +93,8 @@ class StateCoder:
         size = min(len(dataset), 50_000, max(4_000_000 // max(width, 1), 1000))
         rows = np.sort(np.random.default_rng(0).choice(len(dataset), size, replace=False))
         sample = flatten([leaf[rows] for leaf in _select(dataset.observations, ~raw)], size)
-        scaler = Scaler.fit(sample, low, high)
         labelled = label_columns(dataset, whole & (low == 0) & (high == 1))
+        scaler = Scaler.fit(sample, low, high, np.flatnonzero(~labelled))
         # However rare a label is, it must not be cut off as an outlier.
         scaler.spread[labelled] = np.maximum(scaler.spread, (high - low) / 4)[labelled]
         source = _first_copies(scaler(np.vstack([sample, low, high])))
@@ -206,8 +206,7 @@ class StateCoder:
     def _unscaled(self, scaled: Array) -> Array:
         full = np.zeros((len(scaled), len(self.source)))
         full[:, self.kept] = scaled
-        columns = full[:, self.source] * self.scaler.spread + self.scaler.centre
-        columns = np.clip(columns, self.scaler.low, self.scaler.high, out=columns)
+        columns = self.scaler.inverse(full[:, self.source])
         columns[:, self.whole] = np.rint(columns[:, self.whole])
         return columns
 

@@ -16,7 +16,9 @@ from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
+from specope.ope.inputs.basis import StateBasis
 from specope.ope.inputs.batches import Batch, StateActions
+from specope.ope.inputs.behaviour import BehaviourPolicy
 from specope.ope.inputs.censoring import follow_up
 from specope.ope.inputs.coding import StateCoder
 from specope.ope.inputs.states import StateIndex, find_states
@@ -27,9 +29,11 @@ from specope.ope.settings import Settings
 class CodedLog:
     """A dataset with its coders, scales and clusters.
 
-    Inside `specope.ope`, rewards and values are in units of `unit`, the largest reward.
+    Inside `specope.ope`, rewards are measured from `offset` in units of `unit`, the largest.
 
     Attributes:
+        offset: 0, or in a `centred` log the median reward, if every policy takes equally many
+            steps. Only then is a constant in the rewards a constant in the value.
         bounds: The least and the greatest return that the logged rewards allow.
         horizon: About how many steps a return spans.
         states: The numbered states, if the solve is to use a table.
@@ -37,7 +41,9 @@ class CodedLog:
         start_cluster: The same for each start state.
     """
 
-    def __init__(self, dataset: Dataset, gamma: float, settings: Settings) -> None:
+    def __init__(
+        self, dataset: Dataset, gamma: float, settings: Settings, *, centred: bool = False
+    ) -> None:
         endings = int(dataset.terminated.sum())
         if gamma == 1 and not endings:
             raise ValueError(
@@ -53,13 +59,14 @@ class CodedLog:
         self.device = torch.device(settings.device)
         self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
         self.action_coder = ActionCoder.fit(dataset)
-        self.unit = float(max(dataset.rewards.max(), -dataset.rewards.min())) or 1.0
-        self.reward_range = tuple(
-            float(end(dataset.rewards)) / self.unit for end in (np.min, np.max)
-        )
-        low, high = return_bounds(dataset.rewards, dataset.terminated, gamma)
-        self.bounds = (low / self.unit, high / self.unit)
         self.horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
+        least, most = float(dataset.rewards.min()), float(dataset.rewards.max())
+        self.offset = 0.0
+        if centred and endings in (0, len(dataset)) and least < most:
+            self.offset = float(np.median(dataset.rewards[:: max(len(dataset) // 100_000, 1)]))
+        self.unit = max(most - self.offset, self.offset - least) or 1.0
+        self.reward_range = (least - self.offset) / self.unit, (most - self.offset) / self.unit
+        self.bound_returns(*return_bounds(dataset.rewards, dataset.terminated, gamma))
         self.states = _states(dataset, settings)
         self.cluster, self.start_cluster = _clusters(dataset)
         self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
@@ -68,10 +75,26 @@ class CodedLog:
     def __len__(self) -> int:
         return len(self.dataset)
 
+    @property
+    def base(self) -> float:
+        """What the `offset` adds to every value."""
+        return self.offset * self.horizon
+
+    def in_logged_units(self, values: Any) -> Any:
+        return values * self.unit + self.base
+
+    def bound_returns(self, low: float, high: float) -> None:
+        """Set `bounds`, from the logged units."""
+        self._logged_bounds = low, high
+        self.bounds = (low - self.base) / self.unit, (high - self.base) / self.unit
+
+    def rewards(self, index: Array | slice) -> Array:
+        return (self.dataset.rewards[index] - np.float64(self.offset)) / self.unit
+
     def summary(self) -> dict[str, Any]:
         """The fields of `Diagnostics` that the log alone decides."""
         return {
-            "return_bounds": (self.bounds[0] * self.unit, self.bounds[1] * self.unit),
+            "return_bounds": self._logged_bounds,
             "n_rows": len(self),
             "n_episodes": self.dataset.n_episodes,
             "n_dropped": self.dataset.n_dropped,
@@ -95,6 +118,19 @@ class CodedLog:
     def action_support(self) -> ActionSupport:
         return ActionSupport(self.dataset, self.state_coder, self.action_coder, self.device)
 
+    @cached_property
+    def state_basis(self) -> StateBasis:
+        return StateBasis(self.dataset, self.state_coder)
+
+    @cached_property
+    def behaviour_policy(self) -> BehaviourPolicy:
+        return BehaviourPolicy(self.dataset, self.state_basis)
+
+    def propensities(self, index: Array) -> Array:
+        """The probability or density of these rows' actions: as logged, or else as modelled."""
+        logged = self.dataset.propensities
+        return self.behaviour_policy.propensities(index) if logged is None else logged[index]
+
     def rows(self, index: Array) -> Batch:
         """The rows `index`, all of weight 1, with no policy's choice in their next states yet."""
         dataset, n = self.dataset, len(index)
@@ -104,7 +140,7 @@ class CodedLog:
             states=self.tensor(self.state_coder(take(dataset.observations, index))),
             blocks=self.tensor(self.action_coder.blocks(actions), torch.int64),
             codes=self.tensor(self.action_coder.codes(actions)),
-            rewards=self.tensor(dataset.rewards[index] / self.unit),
+            rewards=self.tensor(self.rewards(index)),
             ends=ends,
             weights=torch.ones_like(ends),
             index=self.tensor(index, torch.int64),
@@ -140,7 +176,7 @@ class CodedLog:
         """Each episode's discounted return, as far as it was logged."""
         dataset, returns = self.dataset, np.zeros(self.dataset.n_episodes)
         for part in chunks(dataset.rewards):
-            paid = self.discounts[part] * dataset.rewards[part] / self.unit
+            paid = self.discounts[part] * self.rewards(part)
             returns += np.bincount(dataset.episode_id[part], paid, len(returns))
         return returns
 

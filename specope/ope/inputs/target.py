@@ -86,6 +86,13 @@ class TargetPolicy:
     def lacking_actions(self) -> tuple[int, ...]:
         return tuple(sorted(action for action, share in self.lacking.items() if share > 1e-12))
 
+    @property
+    def draws_for_a_ratio(self) -> int:
+        """How often to ask about a logged state, to tell the chance of the logged action."""
+        if self.log.dataset.discrete:
+            return self.draws
+        return self._count_draws(tuning.DRAWS_ON_ROWS // len(self.log), 2, tuning.DRAWS_FOR_A_RATIO)
+
     def beyond_logged_actions(self) -> Array:
         """For each part of a continuous action, the share of draws outside the logged range."""
         ended = self.log.dataset.terminated

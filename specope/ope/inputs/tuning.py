@@ -4,6 +4,10 @@ LARGEST_SCALED = 20.0  # Standardised values are cut off here, lest one wild row
 SMALLEST_IMAGE_SIDE = 8  # A smaller grid is read as columns.
 MOST_BLOCKS = 32  # With more discrete actions, a set of weights for each would dwarf the solve.
 
+# A skewed column's knee is one of these quantiles of its sizes. The gain in normality that is asked
+# of it is about that of a log-normal column with a deviation of 0.55.
+KNEES, SKEW_GAIN = (0.02, 0.2, 0.5), 0.1
+
 # Up to the first, each value of a column of labels gets an indicator. Of more labels, those get one
 # that have the second's share of the rows, and all get a profile.
 MOST_LEVELS, COMMON_LABEL, MOST_INDICATORS = 32, 1 / 128, 1024
@@ -41,3 +45,21 @@ RAW_COLUMNS = 256  # So many of an image's numbers are enough to tell which imag
 # The classifiers of the logger's actions. These take about a fifth of a second.
 SUPPORT_ROWS, SUPPORT_HIDDEN, SUPPORT_STEPS = 40_000, (32, 32), 150
 TELLING_ABSENCE = 7.0  # An action that is expected so often is absent by chance once in a thousand.
+
+# The state's fixed basis. More columns give way to a quarter as many principal components, and the
+# hinges are shared out among the columns.
+BASIS_ROWS, BASIS_COLUMNS, HINGES, MOST_HINGES = 4096, 256, 48, 7
+
+# The model of the behaviour policy. Trees cost in proportion to the number of actions.
+BEHAVIOUR_ROWS, LOGISTIC_STEPS, MOST_FOR_TREES = 30_000, 20, 16
+TREES = {
+    "max_iter": 20,
+    "learning_rate": 0.3,
+    "max_leaf_nodes": 6,
+    "l2_regularization": 10.0,
+    "early_stopping": False,
+    "random_state": 0,
+}
+LEAST_OF_USUAL = 0.01  # A modelled propensity is at least this share of the action's frequency.
+BANDWIDTH = 0.7  # Of a real part of an action. Silverman's rule has about 1 here.
+DRAWS_FOR_A_RATIO = 32  # At most, of a random policy in each logged state.

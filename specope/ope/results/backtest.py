@@ -54,7 +54,7 @@ class Backtest:
         (notes if self.passed else doubts).append(sentence)
         return replace(
             result,
-            interval=error.around(result.value, result.level),
+            interval=error.around(result.value, result.level, result.diagnostics.return_bounds),
             stderr=error.stderr,
             _uncertainty=error,
             **verdict(doubts, notes),

@@ -107,9 +107,10 @@ class Comparison(Presentable):
         first, second = self.results[a], self.results[b]
         noise = Uncertainty() if a == b else first._uncertainty - second._uncertainty
         value = first.value - second.value
+        low, high = first.diagnostics.return_bounds
         return Difference(
             value=value,
-            interval=noise.around(value, self.level),
+            interval=noise.around(value, self.level, (low - high, high - low)),
             stderr=noise.stderr,
             reliable=first.reliable and second.reliable,
         )

@@ -12,6 +12,7 @@ from specope.data.chunking import slices
 from specope.ope.results.labels import Columns
 from specope.ope.uncertainty import REPLICATES, Uncertainty, signs
 
+_LINEAR = ("values", "errors", "fits", "residuals")  # In the units of the rewards.
 # The parts of a result's error that the replicates measure for each group anew.
 _REPLICATED = ("sampling", "hidden", "prior", "unseen")
 # The variance of a group's own returns is raised towards that of all, as by so many episodes.
@@ -62,10 +63,17 @@ class StartValues:
     def times(self, unit: float) -> Self:
         """In other units, and with 0 for what training left undefined."""
         scaled: dict[str, Any] = {
-            name: np.nan_to_num(getattr(self, name), posinf=0, neginf=0) * unit
-            for name in ("values", "errors", "fits", "residuals")
+            name: np.nan_to_num(getattr(self, name), posinf=0, neginf=0) * unit for name in _LINEAR
         }
         return replace(self, **scaled)
+
+    def towards(self, other: Self, share: float) -> Self:
+        """A weighted mean of two estimates of the same starts."""
+        mixed: dict[str, Any] = {
+            name: (1 - share) * getattr(self, name) + share * getattr(other, name)
+            for name in _LINEAR
+        }
+        return replace(self, **mixed)
 
     def groups(
         self, members: list[Array], value: float, whole: Uncertainty, bounds: tuple[float, float]

@@ -48,6 +48,7 @@ class Diagnostics:
         simulator_share: How much of the value rests on the simulator, by its returns or its rows.
         novelty: How many times as much the simulator's members disagree on the policy's visits as
             on the log.
+        corrected_share: How much of the value is the doubly robust estimate.
     """
 
     converged: bool | None
@@ -69,6 +70,7 @@ class Diagnostics:
     n_dropped: int
     simulator_share: float | None = None
     novelty: float | None = None
+    corrected_share: float | None = None
 
     @classmethod
     def of_log(cls, summary: Mapping[str, Any], **measured: Any) -> "Diagnostics":
@@ -181,8 +183,8 @@ class PolicyValue(Presentable):
         if (starts := self._starts) is None:
             raise ValueError(
                 f"This result has no value for each start state: the estimator {self.method!r} "
-                "gave no `start_values`, or the result is a group's, or an earlier release saved "
-                "it. Evaluate the policy again with a built-in method."
+                "gave no `start_values`, or the result is a group's or a learner's, or an earlier "
+                "release saved it. Call `evaluate_policy` on one policy, with a built-in method."
             )
         members = members_by_label(labels, starts.columns, len(starts.values))
         bounds, found = self.diagnostics.return_bounds, {}
@@ -193,7 +195,7 @@ class PolicyValue(Presentable):
             found[label] = dataclasses.replace(
                 self,
                 value=value,
-                interval=error.around(value, self.level),
+                interval=error.around(value, self.level, bounds),
                 stderr=error.stderr,
                 **verdict((*self.doubts, *doubts), self.notes),
                 history=(),

@@ -44,7 +44,7 @@ def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> P
     value, uncertainty, starts = float(estimate.value), estimate.uncertainty, estimate.starts
     if uncertainty is None or uncertainty.stderr != estimate.stderr:
         uncertainty = Uncertainty.of(estimate.stderr, estimate.influence)
-    low, high = uncertainty.around(value, level)
+    low, high = uncertainty.around(value, level, estimate.diagnostics.return_bounds)
     if estimate.interval is not None:
         low, high = map(float, estimate.interval)
         uncertainty = uncertainty.skewed_to(value - low, high - value, level)

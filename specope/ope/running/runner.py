@@ -116,11 +116,13 @@ def answer(
 def _logged(question: Question, provenance: Provenance) -> PolicyValue:
     """The returns of whole episodes need no Markov state, but the rest of cut-off ones does."""
     asked = question.gamma, question.horizon, question.level, provenance
-    lenient = question.review_for(logged.NAME, ("hidden_deadline", "hidden_state"))
+    spared = ("wrong_propensities", "action_in_state")  # It asks about no other action.
+    strict = question.review_for(logged.NAME, spared)
+    lenient = question.review_for(logged.NAME, (*spared, "hidden_deadline", "hidden_state"))
     result = logged_value(lenient, *asked)
-    if lenient is question.review or not any(map(logged.is_cut_off_note, result.notes)):
+    if lenient.findings == strict.findings or not any(map(logged.is_cut_off_note, result.notes)):
         return result
-    return logged_value(question.review, *asked)
+    return logged_value(strict, *asked)
 
 
 def _estimate(

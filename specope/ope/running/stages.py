@@ -23,8 +23,7 @@ def read_to_horizon(
     """With a horizon, the log has the discount that matches it, and the bounds of its returns."""
     log = read(dataset, matching_discount(gamma, horizon))
     if horizon is not None:
-        low, high = horizon_bounds(dataset, gamma, horizon)
-        log.bounds = low / log.unit, high / log.unit
+        log.bound_returns(*horizon_bounds(dataset, gamma, horizon))
     return log
 
 

@@ -43,9 +43,10 @@ class TransitionModel(nn.Module, ABC):
 
         coder, scaler = log.state_coder, log.state_coder.scaler
         usual_step = to_array(self.centre.hypot(self.spread))[:-1]
-        leeway = tuning.LEEWAY * usual_step + (coder.whole / scaler.spread)[coder.kept] / 2
-        low, high = scaler(np.stack([scaler.low, scaler.high]))[:, coder.kept]
-        self._edges = low - leeway, high + leeway
+        leeway, half = tuning.LEEWAY * usual_step, coder.whole / 2
+        ends = np.stack([scaler.low, scaler.high, scaler.low - half, scaler.high + half])
+        low, high, below, above = scaler(ends)[:, coder.kept]
+        self._edges = below - leeway, above + leeway
         # Episodes that go on from the very edge of the range have met a wall, which ends nothing.
         going_on = to_array(rows.next.states[~ended, : self.columns])
         at_low, at_high = (np.isclose(going_on, edge, 0, 1e-5).sum(0) for edge in (low, high))

@@ -14,8 +14,8 @@ def doubts_of(fit: Evaluation) -> tuple[str, ...]:
     """The whole of `reliable` for a built-in estimator, causes before symptoms."""
     found = [
         overlap.action_never_logged(fit.target, fit.lacking_actions, fit.solution.unsupported),
-        overlap.action_out_of_range(fit.target),
-        overlap.action_not_taken_there(fit.target, fit.coverage),
+        overlap.action_out_of_range(fit.target)
+        or overlap.action_not_taken_there(fit.target, fit.coverage),
         overlap.pairs_never_logged(fit),
         overlap.visits_not_covered(fit),
         simulator_is_guessing(fit),
@@ -24,15 +24,16 @@ def doubts_of(fit: Evaluation) -> tuple[str, ...]:
         too_few_rows(fit) or too_few_episodes(fit),
     ]
     if fit.loop_matters:
+        corrected = fit.correction is not None and fit.is_corrected and fit.correction.estimate
         found += [
             explicit_update(fit) or not_converged(fit),
-            value_out_of_range(fit.log, fit.solution.value, fit.scale),
-            features_unchecked(fit),
-            exact_solve_disagrees(fit),
-            fits_disagree(fit),
+            value_out_of_range(fit.log, (corrected or fit.solution).value, fit.scale),
+            q_untested(fit),
         ]
+    if fit.loop_matters and not fit.is_corrected:
+        found += [exact_solve_disagrees(fit), fits_disagree(fit)]
     found += [
-        second_opinion_disagrees(fit),
+        None if fit.is_corrected else second_opinion_disagrees(fit),
         interval_too_wide(fit.log, fit.value, fit.uncertainty.half_width, fit.widest),
     ]
     return tuple(filter(None, found))
@@ -43,8 +44,7 @@ def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float
     scale = widest_range(target.log, max(abs(value), 1.0))
     found = (
         overlap.action_never_logged(target, target.lacking_actions),
-        overlap.action_out_of_range(target),
-        overlap.action_not_taken_there(target),
+        overlap.action_out_of_range(target) or overlap.action_not_taken_there(target),
         value_out_of_range(target.log, value, scale),
         interval_too_wide(target.log, value, half_width, scale),
     )
@@ -62,8 +62,12 @@ def is_thin(fit: Evaluation) -> bool:
     return solution.influence.effective_share < tuning.THIN_SHARE and unsteady
 
 
-def _text(log: CodedLog, value: float) -> str:
-    return f"{value * log.unit:.4g}"
+def _text(log: CodedLog, gap: float) -> str:
+    return f"{gap * log.unit:.4g}"
+
+
+def _level(log: CodedLog, value: float) -> str:
+    return f"{log.in_logged_units(value):.4g}"
 
 
 def simulator_is_guessing(fit: Evaluation) -> str | None:
@@ -77,7 +81,7 @@ def simulator_is_guessing(fit: Evaluation) -> str | None:
 
 
 def too_few_rows(fit: Evaluation) -> str | None:
-    share = fit.solution.influence.effective_share
+    share = fit.influence.effective_share
     rows = share * len(fit.log)
     few = rows < tuning.FEW_ROWS or (share < tuning.LOW_SHARE and rows < tuning.AMPLE_ROWS)
     if fit.solution.simulated_share or not (few and fit.loop_matters):
@@ -89,7 +93,7 @@ def too_few_rows(fit: Evaluation) -> str | None:
 
 
 def too_few_episodes(fit: Evaluation) -> str | None:
-    episodes = fit.solution.influence.effective_clusters
+    episodes = fit.influence.effective_clusters
     if fit.solution.simulated_share or not episodes < tuning.FEW_CLUSTERS:
         return None
     return (
@@ -139,8 +143,8 @@ def value_out_of_range(log: CodedLog, value: float, scale: float) -> str | None:
     if low - 0.01 * scale <= value <= high + 0.01 * scale:
         return None
     return (
-        f"The fit gave {_text(log, value)}, outside the range that the logged rewards allow "
-        f"({_text(log, low)} to {_text(log, high)}). Check the endings in the log, and log a "
+        f"The fit gave {_level(log, value)}, outside the range that the logged rewards allow "
+        f"({_level(log, low)} to {_level(log, high)}). Check the endings in the log, and log a "
         "policy nearer to this one."
     )
 
@@ -148,21 +152,24 @@ def value_out_of_range(log: CodedLog, value: float, scale: float) -> str | None:
 def second_opinion_disagrees(fit: Evaluation) -> str | None:
     if fit.second_opinion is None or not fit.disagrees:
         return None
-    name = "the loop" if fit.weight > 0.5 else "a learned simulator"
+    name = "the loop" if fit.rests_on_rollouts else "a learned simulator"
     return (
-        f"A second estimator disagrees: {name} gives {_text(fit.log, fit.second_opinion)}. Trust "
+        f"A second estimator disagrees: {name} gives {_level(fit.log, fit.second_opinion)}. Trust "
         "neither further than the gap between them, and check that the observations hold the whole "
         "state."
     )
 
 
-def features_unchecked(fit: Evaluation) -> str | None:
-    solution = fit.solution
-    if fit.second_opinion is not None or len(solution.fit_values) > 1 or solution.table.size:
+def q_untested(fit: Evaluation) -> str | None:
+    if fit.is_tested or fit.settings.update == "explicit":
         return None
+    if not fit.settings.correction:
+        cause, remedy = "is switched off", "Leave `correction` out"
+    else:
+        cause, remedy = "found no sound weights", "Log more, with a policy nearer to this one"
     return (
-        "With one fit and no simulator, nothing checks the learned features, and the interval "
-        "leaves out their error. Leave `n_fits` out."
+        f"Nothing tested the learned Q: the doubly robust step {cause}, and no simulator ran. The "
+        f"interval leaves out the bias of the fit. {remedy}."
     )
 
 
@@ -178,7 +185,7 @@ def exact_solve_disagrees(fit: Evaluation) -> str | None:
 def fits_disagree(fit: Evaluation) -> str | None:
     if not fit.solution.uncertainty.size("fits") > tuning.DISAGREEMENT * fit.scale:
         return None
-    span = " to ".join(_text(fit.log, end(fit.solution.fit_values)) for end in (np.min, np.max))
+    span = " to ".join(_level(fit.log, end(fit.solution.fit_values)) for end in (np.min, np.max))
     return f"Independent fits disagree, from {span}. Raise `steps` and `n_fits`, or log more."
 
 
@@ -186,10 +193,11 @@ def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: fl
     usual = usual_range(log, value) or widest
     if half_width <= min(tuning.WIDE * widest, tuning.WIDE_IN_PRACTICE * usual):
         return None
+    share = half_width / min(widest, usual)
     return (
         f"The estimate is only good to about {_text(log, half_width)}, which is "
-        f"{half_width / min(widest, usual):.0%} of the range of returns. Go by the interval, or "
-        "log more episodes."
+        f"{f'{share:.0%} of' if share < 1 else 'more than'} the range of returns. Go by the "
+        "interval, or log more episodes."
     )
 
 

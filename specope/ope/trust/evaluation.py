@@ -1,4 +1,4 @@
-"""The loop's solution beside the simulator's rollouts: the value and the interval of the two."""
+"""The loop's solution, the simulator's rollouts and the correction: their value and interval."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
-from specope.ope.bellman import Solution
+from specope.ope.bellman import Influence, Solution
 from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.results import StartValues
 from specope.ope.settings import Settings
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
+from specope.ope.trust.correction import Correction
 from specope.ope.trust.near_episodes import NearEpisodes
 from specope.ope.trust.simulator_error import SimulatorError
 from specope.ope.uncertainty import Uncertainty
@@ -24,6 +26,8 @@ class Evaluation:
         blends: Whether the rollouts' return may enter the value, as far as its error allows.
         model_based: Whether it is the value, and the loop only a check of it.
         near: What the logged episodes that follow the policy say of the value.
+        correction: The doubly robust estimate, if it is of any use.
+        corrects: Whether that enters the value. Otherwise it only tests the value.
     """
 
     settings: Settings
@@ -33,6 +37,17 @@ class Evaluation:
     blends: bool = False
     model_based: bool = False
     near: NearEpisodes | None = None
+    correction: Correction | None = None
+    corrects: bool = False
+
+    def with_correction(self, *, corrects: bool) -> "Evaluation":
+        """A table's ratio is exact already, and no ratio reaches visits that the log lacks."""
+        wanted = self.settings.correction and self.settings.update == "implicit"
+        if not wanted or self.solution.table.size or (self.coverage and self.coverage.has_gaps):
+            return self
+        vouched = math.hypot(self._uncorrected.stderr, self.gap) if self.simulator else math.inf
+        correction = Correction.of(self.target, self.solution, vouched)
+        return replace(self, correction=correction, corrects=corrects)
 
     def blended(self) -> "Evaluation":
         """With the rollouts' return, and with the near episodes if the dynamics are hard.
@@ -83,9 +98,53 @@ class Evaluation:
 
     @property
     def shift(self) -> float:
-        """From the loop's value to the result's. The policy's own episodes correct the blend."""
-        own = 0.0 if self.near is None else self.near.correction(self.uncertainty.stderr)
+        """From the loop's value to the result's."""
+        return self._blend_shift + self.corrected_share * self._correction_gap
+
+    @property
+    def _blend_shift(self) -> float:
+        """The policy's own episodes correct the blend."""
+        own = 0.0 if self.near is None else self.near.correction(self._uncorrected.stderr)
         return self.weight * self.gap + own
+
+    @property
+    def _correction_gap(self) -> float:
+        if self.correction is None:
+            return 0.0
+        corrected = float(np.clip(self.correction.estimate.value, *self.log.bounds))
+        return corrected - self.loop_value - self._blend_shift
+
+    @property
+    def corrected_share(self) -> float:
+        """The weight of the doubly robust estimate in the value."""
+        return self.correction.weight if self.correction and self.corrects else 0.0
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the value is so much that estimate's that the others' faults do not matter."""
+        return self.corrected_share > tuning.OUTWEIGHED
+
+    @property
+    def is_tested(self) -> bool:
+        """Whether anything that does not share Q's features has had a say on it."""
+        by_ratio = self.correction is not None and self.correction.weight > 1 - tuning.OUTWEIGHED
+        return by_ratio or self.simulator is not None or bool(self.solution.table.size)
+
+    @property
+    def influence(self) -> Influence:
+        """That of the estimate which the value mostly rests on."""
+        if self.correction is not None and self.is_corrected:
+            return self.correction.estimate.influence
+        return self.solution.influence
+
+    def starts(self) -> StartValues | None:
+        if self.solution.starts is None:
+            return None
+        own = replace(self.solution.starts(), residuals=self.solution.influence.by_start())
+        own = own.times(1.0)
+        if self.correction is None or not self.corrects:
+            return own
+        return own.towards(self.correction.estimate.starts(self.log, own), self.corrected_share)
 
     @property
     def gap(self) -> float:
@@ -94,19 +153,27 @@ class Evaluation:
     @property
     def simulator_share(self) -> float:
         """How much of the value rests on the simulator, by its return or by its rows."""
+        return (1 - self.corrected_share) * self._simulated
+
+    @property
+    def _simulated(self) -> float:
         return self.weight + (1 - self.weight) * self.solution.simulated_share
 
     @property
     def loop_matters(self) -> bool:
         """Whether the value is so much the loop's that doubts about the loop apply to it."""
-        return self.weight < tuning.OUTWEIGHED
+        return (1 - self.corrected_share) * self.weight < tuning.OUTWEIGHED
 
     @property
     def second_opinion(self) -> float | None:
         """The estimate that counts for less."""
         if self.simulator is None:
             return None
-        return self.loop_value if self.weight > 0.5 else self.simulator.value
+        return self.loop_value if self.rests_on_rollouts else self.simulator.value
+
+    @property
+    def rests_on_rollouts(self) -> bool:
+        return (1 - self.corrected_share) * self.weight > 0.5
 
     @property
     def scale(self) -> float:
@@ -149,9 +216,29 @@ class Evaluation:
 
     @cached_property
     def uncertainty(self) -> Uncertainty:
-        w, unsupported = self.weight, min(float(np.nan_to_num(self.solution.unsupported)), 1)
-        variance = self.rounding**2 + (unsupported * self.widest / 2) ** 2
-        variance += 0.0 if self.near is None else self.near.variance
+        """The allowances for the fits and the simulator fade as the correction takes over."""
+        if self.correction is None:
+            return self._uncorrected
+        w, gap = self.correction.weight, self._correction_gap
+        corrected = self.correction.estimate.uncertainty
+        if not self.corrects:
+            noise = (corrected - self._uncorrected).size("sampling")
+            return self._uncorrected.plus(w * max(gap**2 - noise**2, 0.0))
+        mixed = self._uncorrected.times(1 - w) + corrected.times(w)
+        main = corrected if w > 0.5 else self._uncorrected
+        mixed = replace(mixed, freedom=main.freedom, above=main.above, below=main.below)
+        return mixed.plus(w * (1 - w) * gap**2 + (1 - (1 - w) ** 2) * self._unknowable)
+
+    @property
+    def _unknowable(self) -> float:
+        """The variance for rounding, and for actions that the log lacks."""
+        unsupported = min(float(np.nan_to_num(self.solution.unsupported)), 1)
+        return self.rounding**2 + (unsupported * self.widest / 2) ** 2
+
+    @cached_property
+    def _uncorrected(self) -> Uncertainty:
+        w = self.weight
+        variance = self._unknowable + (0.0 if self.near is None else self.near.variance)
         if self.simulator is None:
             return self._loop.plus(variance)
         # Either estimate may be the right one, with the odds of its weight. Where they disagree,
@@ -159,7 +246,7 @@ class Evaluation:
         variance += (1 / 4 if self.disagrees else w * (1 - w)) * self.gap**2
         variance += self.simulator.common**2
         mixed = self._loop.times(1 - w).plus(
-            variance + (self.simulator_share * self.simulator.size()) ** 2
+            variance + (self._simulated * self.simulator.size()) ** 2
         )
         if size := self._loop.size("sampling"):
             shared = self._loop.parts["sampling"] * (1 - w + w * self.simulator.sampling / size)

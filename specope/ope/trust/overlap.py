@@ -44,9 +44,11 @@ def action_out_of_range(target: TargetPolicy) -> str | None:
 
 def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = None) -> str | None:
     log = target.log
-    if log.states is not None or len(log.action_coder.labels) < 2 or not log.state_coder.width:
+    if log.states is not None or len(log.action_coder.labels) == 1 or not log.state_coder.width:
         return None
     states, choice, weights = _visited(target, coverage)
+    if not log.dataset.discrete:
+        return _amount_not_taken_there(log, states, choice[:, 0], weights)
     missing = weights[:, None] * choice * log.action_support.lacks(states)
     if not missing.sum() > tuning.UNSEEN:
         return _ruled_out_by_propensities(target, states, weights)
@@ -58,6 +60,20 @@ def action_not_taken_there(target: TargetPolicy, coverage: Coverage | None = Non
         f"takes in such states: {action} was never logged"
         f"{where}. Its value there is a guess. Log some random actions there, or let the policy "
         "follow the logger."
+    )
+
+
+def _amount_not_taken_there(
+    log: CodedLog, states: Tree, actions: Array, weights: Array
+) -> str | None:
+    lacks = log.behaviour_policy.lacks(states, actions)
+    if not (shares := weights @ lacks).max() > tuning.UNSEEN:
+        return None
+    part = int(shares.argmax())
+    return (
+        f"In {shares[part]:.0%} of its steps, the policy's {log.dataset.action_part_name(part)} is "
+        "one that the logger never comes near in such states, though it may in others. Its value "
+        "there is a guess. Log more varied actions, or keep the policy nearer to the logger."
     )
 
 
@@ -145,7 +161,7 @@ def _region(log: CodedLog, states: Tree, position: int) -> str:
     ends = np.quantile(
         flatten(leaves(states), n_rows(states)), [0.01, 0.99], axis=0, method="nearest"
     )
-    column = coder.kept[(np.ptp(ends, axis=0) / coder.scaler.spread)[coder.kept].argmin()]
+    column = coder.kept[np.ptp(coder.scaler(ends), axis=0)[coder.kept].argmin()]
     low, high = ends[:, column]
     if low == high:
         return f" where {log.dataset.describe_column(column, low)}"

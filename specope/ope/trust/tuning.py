@@ -13,6 +13,11 @@ THIN_SHARE = 0.02  # Simulated rows step in before the share is low enough to be
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 PROBES = 4096  # The states in which the policy's actions are held against the logger's.
 
+# The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
+# adds noise of this share of the usual range. With less than the least weight, it is left out.
+MISFIT, NOISY_CORRECTION, LEAST_CORRECTION = 0.5, 0.08, 0.1
+CHANCE = 3.0  # So many standard errors of a gap are put down to chance.
+
 # Fits that agree can share an error, and so can a simulator's members. These allowances, as
 # shares of the range, are about the size of such errors on the benchmark tasks.
 SHARED_BY_FITS, SHARED_BY_MODELS = 0.001, 0.01

@@ -72,7 +72,7 @@ def test_ten_policies_are_each_right(simulator, tmp_path):
 def test_continuous_actions_both_fixed_and_random(method):
     policies = {"random": lambda s: np.random.normal(0.1, 0.3, (len(s), 1))}  # noqa: NPY002
     policies |= constants(5)
-    table = compare_policies(drift(), policies, 0.9, method=method, simulator=False, steps=5)
+    table = compare_policies(drift(400), policies, 0.9, method=method, simulator=False, steps=5)
     for result, c in zip(table.results.values(), [0.1, -0.4, -0.2, 0, 0.2, 0.4], strict=True):
         assert result.value == pytest.approx(drift_value(c), abs=3 * result.stderr)
         assert result.stderr < 0.15

@@ -59,7 +59,7 @@ def test_a_return_beyond_the_atoms_goes_to_the_nearer_end():
 
 
 def test_it_finds_q_and_saves_it(tmp_path):
-    result = evaluate_policy(drift(), constant(0.2), 0.9, simulator=False)
+    result = evaluate_policy(drift(), constant(0.2), 0.9, simulator=False, correction=False)
     assert len(result.history) == ITERATIONS
     assert result.value == pytest.approx(drift_value(0.2), abs=0.25)
     assert result.interval[0] < drift_value(0.2) < result.interval[1]
@@ -186,7 +186,7 @@ def test_under_a_horizon_it_lends_its_features():
 
 def test_delta_weighs_the_outcome_against_the_spectral_term():
     plain, weighed = (
-        evaluate_policy(drift(), constant(0.2), 0.9, simulator=False, delta=delta)
+        evaluate_policy(drift(), constant(0.2), 0.9, simulator=False, correction=False, delta=delta)
         for delta in (0, 30)
     )
     assert (plain.diagnostics.deltas, weighed.diagnostics.deltas) == ((0, 0), (30, 30))
@@ -196,7 +196,7 @@ def test_delta_weighs_the_outcome_against_the_spectral_term():
 
 def test_a_tight_result_needs_none(monkeypatch):
     monkeypatch.setattr(tuning, "TIGHT", 0.02)
-    result = evaluate_policy(drift(1000), constant(0.2), 0.9, simulator=False)
+    result = evaluate_policy(drift(1000), constant(0.2), 0.9, simulator=False, correction=False)
     assert result.diagnostics.deltas == (1, 5, 25)
 
 

@@ -18,9 +18,9 @@ def test_constant_duplicated_and_huge_columns_do_no_harm():
     def clutter(s):
         return np.c_[np.full_like(s, 7), s * 2.0**60, s * 2.0**60, np.zeros_like(s)]
 
-    quick = {"simulator": False, "steps": 10}
-    plain = evaluate_policy(drift(), constant(0.2), 0.9, **quick)
-    cluttered = evaluate_policy(observed(drift(), clutter), constant(0.2), 0.9, **quick)
+    log, quick = drift(3000), {"simulator": False, "steps": 10}
+    plain = evaluate_policy(log, constant(0.2), 0.9, **quick)
+    cluttered = evaluate_policy(observed(log, clutter), constant(0.2), 0.9, **quick)
     assert cluttered.value == plain.value == pytest.approx(drift_value(0.2), abs=0.1)
 
 

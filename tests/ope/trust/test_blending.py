@@ -11,7 +11,7 @@ from specope.ope.bellman.solution import steadied
 from specope.ope.simulator.mixture import MixtureModel
 
 # Too small and too briefly trained for a reward that waves.
-POOR_LOOP = {"hidden": (2,), "steps": 1, "n_features": 2}
+POOR_LOOP = {"hidden": (2,), "steps": 1, "n_features": 2, "correction": False}
 TRUTH = drift_value(0.2) + 10 * np.cos(4 * 0.2)
 
 
@@ -28,6 +28,15 @@ def test_the_simulator_carries_a_poor_loop(log):
     assert result.value == pytest.approx(TRUTH, abs=0.3)
     assert result.interval[0] < TRUTH < result.interval[1]
     assert "of the estimate rests on" in result.warnings[-1]
+    assert result.q([[0.0]], [[0.2]]) == pytest.approx(result.value, abs=1e-3)
+
+
+def test_the_correction_mends_the_same_loop_without_the_simulator(log):
+    result = evaluate_policy(log, constant(0.2), 0.9, **POOR_LOOP | {"correction": True})
+    assert result.diagnostics.corrected_share > 0.9
+    assert result.diagnostics.simulator_share < 0.1
+    assert result.interval[0] < TRUTH < result.interval[1]
+    assert result.stderr < 0.15
     assert result.q([[0.0]], [[0.2]]) == pytest.approx(result.value, abs=1e-3)
 
 

@@ -88,9 +88,11 @@ def test_a_second_estimator_that_disagrees():
     assert result.diagnostics.second_opinion == pytest.approx(0.45 / 0.055, rel=0.1)
 
 
-def test_one_fit_that_nothing_checks():
-    result = evaluate_policy(drift(), constant(0.2), 0.9, n_fits=1, simulator=False, steps=1)
-    assert "nothing checks the learned features" in said(result)
+def test_a_q_that_nothing_tested():
+    result = evaluate_policy(
+        drift(), constant(0.2), 0.9, simulator=False, correction=False, steps=1
+    )
+    assert "Nothing tested the learned Q" in said(result)
 
 
 def test_an_interval_too_wide_to_act_on():

@@ -17,12 +17,12 @@ def evaluate(monkeypatch):
 
     def run(act, deep=True):
         log = drift(EPISODES, STEPS, act=act)
-        fault = FAULT / np.abs(log["rewards"]).max()
+        fault = FAULT / np.abs(log["rewards"] - np.median(log["rewards"])).max()
         monkeypatch.setattr(Coverage, "deep", property(lambda _: deep, lambda *_: None), False)
         monkeypatch.setattr(Evaluation, "weight", 1.0)
         monkeypatch.setattr(Evaluation, "gap", fault)
         monkeypatch.setattr(Evaluation, "disagrees", False)
-        return evaluate_policy(log, constant(0.2), 0.9, steps=10)
+        return evaluate_policy(log, constant(0.2), 0.9, steps=10, correction=False)
 
     return run
 

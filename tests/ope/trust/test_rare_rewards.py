@@ -31,3 +31,14 @@ def test_the_interval_holds_a_rare_rate_in_95_logs_of_100(others):
 def test_common_rewards_keep_the_usual_interval():
     result = evaluate_policy(clicks(80, 600), always_1, 0.9, method="lstd")
     assert result.stderr == pytest.approx(np.sqrt(0.4 * 0.6 / 200), rel=0.02)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_heavy_tail_lengthens_its_own_side_of_the_interval(sign):
+    rewards = sign * np.exp(1.2 * np.random.default_rng(0).standard_normal(3000))
+    log = Dataset(np.zeros(3000), np.zeros(3000, int), rewards, terminated=np.ones(3000, bool))
+    result = evaluate_policy(log, lambda s: np.zeros(len(s), int), 1, steps=1)
+    short, long = np.abs(np.subtract(result.interval, result.value))[::sign]
+    deviations = sign * (rewards - rewards.mean()) / 3000
+    skew = (deviations**3).sum() / (deviations**2).sum()
+    assert long - short >= 0.9 * 1.96**2 / 2 * skew > 0.1 * result.stderr

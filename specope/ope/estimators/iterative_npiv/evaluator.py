@@ -111,10 +111,16 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         loop = partial(self.iterate, context, solve=solve_in_features)
         found = evaluate_with_filling(context, group, coverage, loop)
         for target, own in found.items():
+            found[target] = own = self.conclude(own)
             if self.features.learns and needs_long_run(own):
-                found[target] = evaluate_at_length(context, own)
-        blends = self.settings.simulated_rows and self.features.learns
-        return [found[target].blended() if blends else found[target] for target in coverage]
+                found[target] = self.conclude(evaluate_at_length(context, own))
+        return [found[target] for target in coverage]
+
+    def conclude(self, solved: Evaluation) -> Evaluation:
+        """Blend the last solve with the rollouts, and take the doubly robust step."""
+        if self.settings.simulated_rows and self.features.learns:
+            solved = solved.blended()
+        return solved.with_correction(corrects=self.features.learns)
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""

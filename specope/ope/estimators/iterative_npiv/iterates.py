@@ -86,7 +86,7 @@ def _initial(context: Context, rows: Batch) -> tuple[Tensor, Tensor]:
                 f"`initial_q` returned shape {given.shape} for {len(index)} rows. It must return "
                 "one finite number for each pair of an observation and an action."
             )
-        q[logged] = backup[logged] = log.tensor(given.reshape(-1) / log.unit)
+        q[logged] = backup[logged] = log.tensor((given.reshape(-1) - log.base) / log.unit)
     fits = context.settings.n_fits
     return q.expand(fits, -1), backup.expand(fits, -1)
 

@@ -1,0 +1,11 @@
+"""The constants of the doubly robust estimate."""
+
+ROWS_A_PASS = 8192
+TRIAL_ROWS = 40_000  # So many rows tell whether the estimate is worth a pass over all of them.
+NEGLIGIBLE_RATIO = 1e-3  # Rows that count for less than this share of the mean row are skipped.
+LEAST_ROWS = 20  # With fewer effective rows, the estimate cannot tell its own noise.
+RIDGE_ROWS = 0.5  # The ridge is worth so many effective rows. Ten times this leaves a bias.
+# A kernel narrows through these multiples of the bandwidth, while the TD errors within it curve by
+# so many standard errors. Its bias is of higher order than that curve, and so below its noise.
+WIDTHS, CURVED = (2.0, 1.0, 0.5), 3.0
+MOST_LEVERAGE = 0.9

@@ -1,0 +1,157 @@
+"""A model of the behaviour policy, which made the log.
+
+The parts of an action are taken for independent given the state. Each model is cross-fitted: a
+row is judged by the copy that was trained on the other half of the rows.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from specope.data import Dataset
+from specope.data.arrays import Array
+from specope.data.chunking import slices
+from specope.data.tree import Tree, take
+from specope.ope.inputs import tuning
+from specope.ope.inputs.basis import StateBasis
+
+
+class BehaviourPolicy:
+    """Attributes:
+    real: For each part of an action, whether it is a real number, and not one of a few values.
+    bandwidths: For each real part, how near two actions must be to count as alike.
+    """
+
+    def __init__(self, dataset: Dataset, basis: StateBasis) -> None:
+        import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
+
+        self._dataset, self._basis = dataset, basis
+        count = min(len(dataset), tuning.BEHAVIOUR_ROWS)
+        rows = np.sort(np.random.default_rng(0).choice(len(dataset), count, replace=False))
+        parts = (take(dataset.observations, rows[part]) for part in slices(count, 1024))
+        x = np.concatenate([self._columns(part) for part in parts])
+        actions, halves = dataset.actions[rows].reshape(count, -1), _halves(rows)
+        self.real = np.array([len(np.unique(a)) > tuning.MOST_LEVELS for a in actions.T])
+        self.real &= not dataset.discrete
+        if dataset.action_form is not None and not dataset.discrete:
+            self.real &= dataset.action_form.sizes == 0
+        # Narrower than is best for a density, so that the kernel's bias is below its noise.
+        width = tuning.BANDWIDTH * len(dataset) ** (-1 / (4 + self.real.sum()))
+        with threadpool_limits(1):
+            self._parts = [
+                _Amount(x, own.astype(float), halves, width) if real else _Choice(x, own, halves)
+                for own, real in zip(actions.T, self.real, strict=True)
+            ]
+        self._amounts = [part for part in self._parts if isinstance(part, _Amount)]
+        self.bandwidths = np.array([part.bandwidth for part in self._amounts])
+
+    def _columns(self, observations: Tree) -> Array:
+        columns = self._basis.columns(observations)
+        return columns if columns.shape[1] else np.zeros((len(columns), 1), np.float32)
+
+    def propensities(self, rows: Array) -> Array:
+        """The probability or density of these logged rows' actions."""
+        x = self._columns(take(self._dataset.observations, rows))
+        actions, halves = self._dataset.actions[rows].reshape(len(rows), -1), _halves(rows)
+        with threadpool_limits(1):
+            pairs = zip(self._parts, actions.T, strict=True)
+            return np.prod([part.likelihood(x, own, halves) for part, own in pairs], 0)
+
+    def lacks(self, observations: Tree, actions: Array) -> Array:
+        """[n, parts]: whether a real part lies where the logger never goes in such a state."""
+        x, found = self._columns(observations), np.zeros(actions.shape, bool)
+        halves = _halves(np.arange(len(x)))
+        with threadpool_limits(1):
+            for part, place in zip(self._amounts, np.flatnonzero(self.real), strict=True):
+                found[:, place] = part.likelihood(x, actions[:, place], halves) <= part.least
+        return found
+
+
+def _halves(rows: Array) -> Array:
+    """By a hash of the row's number, since a logger may alternate."""
+    mixed = rows.astype(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
+    return (mixed >> np.uint64(63)).astype(bool)
+
+
+def _held_out(models: list[Any], halves: Array, predict: Callable[[Any, Array], Array]) -> Array:
+    """The first model serves the rows of the first half, and was trained on the second."""
+    found = np.zeros(len(halves))
+    for half, model in enumerate(models):
+        if model is not None and len(rows := np.flatnonzero(halves == half)):
+            found[rows] = predict(model, rows)
+    return found
+
+
+def _cross_fit(model: Any, x: Array, y: Array, halves: Array) -> list[Any]:
+    from sklearn.base import clone
+
+    others = (halves, ~halves)
+    return [clone(model).fit(x[o], y[o]) if len(np.unique(y[o])) > 1 else None for o in others]
+
+
+class _Choice:
+    """One of a few values: the best of their frequencies, a logistic model and boosted trees."""
+
+    def __init__(self, x: Array, values: Array, halves: Array) -> None:
+        from sklearn.ensemble import HistGradientBoostingClassifier
+        from sklearn.linear_model import LogisticRegression
+
+        self._values, y, counts = np.unique(values, return_inverse=True, return_counts=True)
+        self._frequencies = counts / len(y)
+        models = [LogisticRegression(C=0.1, max_iter=tuning.LOGISTIC_STEPS, random_state=0)]
+        if len(counts) <= tuning.MOST_FOR_TREES:
+            models.append(HistGradientBoostingClassifier(**tuning.TREES))
+        with warnings.catch_warnings():
+            # Stopping early is meant, and so are many rare actions.
+            warnings.simplefilter("ignore", UserWarning)
+            pairs = [[], *(_cross_fit(model, x, y, halves) for model in models)]
+        self._pair = max(pairs, key=lambda pair: np.log(self._chances(pair, x, y, halves)).sum())
+
+    def _chances(self, pair: list[Any], x: Array, y: Array, halves: Array) -> Array:
+        def predict(model: Any, rows: Array) -> Array:
+            return (model.predict_proba(x[rows]) * (y[rows, None] == model.classes_)).sum(1)
+
+        usual = self._frequencies[y]
+        found = _held_out(pair, halves, predict)
+        return np.where(found > 0, np.maximum(found, tuning.LEAST_OF_USUAL * usual), usual)
+
+    def likelihood(self, x: Array, values: Array, halves: Array) -> Array:
+        y = np.searchsorted(self._values, values).clip(max=len(self._values) - 1)
+        found = self._chances(self._pair, x, y, halves)
+        return np.where(self._values[y] == values, found, 1 / tuning.BEHAVIOUR_ROWS)
+
+
+class _Amount:
+    """A real number: a line and boosted trees give its mean, and a kernel the residual's density.
+
+    Attributes:
+        least: The density that one row alone would give.
+    """
+
+    def __init__(self, x: Array, values: Array, halves: Array, width: float) -> None:
+        from scipy.ndimage import gaussian_filter1d
+        from sklearn.ensemble import HistGradientBoostingRegressor
+        from sklearn.linear_model import Ridge
+
+        self._models: list[list[Any]] = []
+        residuals = values
+        for model in (Ridge(random_state=0), HistGradientBoostingRegressor(**tuning.TREES)):
+            pair = _cross_fit(model, x.astype(float), residuals, halves)
+            left = residuals - _held_out(pair, halves, lambda own, rows: own.predict(x[rows]))
+            if left.var() < residuals.var():
+                self._models, residuals = [*self._models, pair], left
+        self.bandwidth = width * max(residuals.std(), 1e-3 * values.std())
+        step, margin = self.bandwidth / 2, 4 * self.bandwidth
+        edges = np.arange(residuals.min() - margin, residuals.max() + margin, step)
+        self._grid = edges[1:] - step / 2
+        self._density = gaussian_filter1d(np.histogram(residuals, edges, density=True)[0], 2)
+        self.least = 1 / (len(values) * self.bandwidth * np.sqrt(2 * np.pi))
+
+    def likelihood(self, x: Array, values: Array, halves: Array) -> Array:
+        for pair in self._models:
+            values = values - _held_out(pair, halves, lambda own, rows: own.predict(x[rows]))
+        return np.interp(values, self._grid, self._density).clip(min=self.least)

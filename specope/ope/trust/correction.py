@@ -1,0 +1,68 @@
+"""How far the doubly robust estimate deserves to replace the one that it corrects."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from specope.ope.bellman import Solution
+from specope.ope.correction import TRIAL_ROWS, DoublyRobust, doubly_robust
+from specope.ope.inputs import TargetPolicy
+from specope.ope.trust import tuning
+from specope.ope.trust.simulator_error import usual_range
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """The doubly robust `estimate`, with its `weight` from 0 to 1."""
+
+    estimate: DoublyRobust
+    weight: float
+
+    @classmethod
+    def of(cls, target: TargetPolicy, solution: Solution, vouched: float) -> Self | None:
+        """None if it would count for next to nothing. A large log is tried on a sample first.
+
+        `vouched` is how closely a simulator bears out the solution, and infinite if none ran.
+        """
+        found, trial = None, TRIAL_ROWS / len(target.log)
+        for share in (trial, 1.0) if trial < 0.5 else (1.0,):
+            if (estimate := doubly_robust(target, solution, share)) is None:
+                return None
+            found = cls(estimate, _weight(target, solution, estimate, share, vouched))
+            if not found.weight > tuning.LEAST_CORRECTION:
+                return None
+        return found
+
+
+def _weight(
+    target: TargetPolicy, solution: Solution, estimate: DoublyRobust, share: float, vouched: float
+) -> float:
+    """Near 1, unless the ratio is too noisy or too wrong. `share` is that of the rows used.
+
+    A ratio that is right makes the choice of Q immaterial: it brings the fits together, and it
+    finds the same value with no Q at all.
+    """
+    loop, own = solution.uncertainty, estimate.uncertainty
+    rounding, added = 1e-6 * (1 + abs(estimate.value)), (own - loop).size("sampling")
+    usual = usual_range(target.log, float(np.clip(solution.value, *target.log.bounds)))
+    gap = estimate.value - solution.value
+    # Noise is worth bearing as far as the solution may be biased.
+    feared = math.hypot(vouched, _beyond(gap, tuning.CHANCE * added))
+    noise = added * share**0.5 / (min(feared, tuning.NOISY_CORRECTION * usual) + rounding)
+
+    before = math.hypot(loop.size("fits"), loop.size("sampling") / share**0.5, rounding)
+    scatter = own.size("fits") / before
+
+    # Rewards are larger than TD errors, so their miss is scaled down as their noise is.
+    alone, stderr = estimate.weighted_rewards
+    miss = _beyond((alone - estimate.value) / (stderr + rounding), tuning.CHANCE)
+    bias = miss * own.size("sampling") / math.hypot(before, _beyond(gap, added))
+
+    faults = [noise, scatter / tuning.MISFIT, bias / tuning.MISFIT]
+    return float(1 / (1 + (np.minimum(faults, 1e3) ** 4).sum()))
+
+
+def _beyond(gap: float, noise: float) -> float:
+    return math.sqrt(max(gap * gap - noise * noise, 0.0))

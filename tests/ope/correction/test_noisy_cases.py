@@ -1,0 +1,41 @@
+"""Logs like a shop's or a clinic's, at default settings, against values known on paper."""
+
+import numpy as np
+import pytest
+
+from benchmarks.noisy import PROBLEMS
+from benchmarks.noisy.measure import measure, measure_again
+from specope import evaluate_policy
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    ("name", "truth", "stderr"),
+    [
+        ("interaction", 0.4, 0.01),
+        ("rare_harm", 0, 0.08),
+        ("money", 0.375, 0.01),
+        ("sharp_peak", 1, 0.02),
+        ("money_over_time", 3.75, 0.1),
+        ("balances", 0.04 * np.exp(7.5) / (1 - 0.93 * np.exp(0.025)), 250),
+    ],
+)
+def test_the_interval_holds_and_is_narrow(name, truth, stderr):
+    problem = PROBLEMS[name]
+    result = evaluate_policy(problem.log(0), problem.policy, problem.gamma, progress=False)
+    assert result.interval[0] < truth < result.interval[1]
+    assert result.reliable
+    assert result.stderr < stderr
+
+
+def test_a_catalogue_of_500_items():
+    problem = PROBLEMS["catalogue"]
+    result = evaluate_policy(problem.log(0), problem.policy, 1, progress=False)
+    assert result.value == pytest.approx(0.179, abs=0.03)
+    assert result.interval[0] < 0.179 < result.interval[1]
+
+
+def test_another_seed_and_order_of_labels_barely_move_a_small_gain():
+    found = measure(problem := PROBLEMS["retention"], 0)
+    assert abs(measure_again(problem, 0) - found["value"][0]) < found["stderr"] / 3
