@@ -207,8 +207,6 @@ class Evaluation:
         """The solution's own, widened by each doubt about the loop that has a size."""
         learned = self.solution.learned
         variance = (self.loop_value - float(np.clip(self.loop_value, *self.log.bounds))) ** 2
-        if learned.width is not None and learned.width > learned.trunk.n_linear + 2:
-            variance += (tuning.SHARED_BY_FITS * self.scale) ** 2
         if not learned.converged:
             variance += min(learned.swing, self.widest) ** 2
         uncertainty = self.solution.uncertainty.plus(variance)

@@ -18,9 +18,9 @@ PROBES = 4096  # The states in which the policy's actions are held against the l
 MISFIT, NOISY_CORRECTION, LEAST_CORRECTION = 0.5, 0.08, 0.1
 CHANCE = 3.0  # So many standard errors of a gap are put down to chance.
 
-# Fits that agree can share an error, and so can a simulator's members. These allowances, as
-# shares of the range, are about the size of such errors on the benchmark tasks.
-SHARED_BY_FITS, SHARED_BY_MODELS = 0.001, 0.01
+# A simulator's members can agree and share an error. These allowances, as shares of the range, are
+# about the size of such errors on the benchmark tasks.
+SHARED_BY_MODELS = 0.01
 SHARED_WITH_CONTACTS = 0.02  # By the loop and the simulator, where the dynamics need a deep model.
 # A simulator's error, as a share of the usual range, grows with its members' disagreement on the
 # visits, and with how many times their usual disagreement that is. A blind guess has the last.
