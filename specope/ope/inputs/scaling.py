@@ -64,12 +64,15 @@ def _logarithms(columns: Array, skewed: Array, knees: Array) -> Array:
 
 
 def _find_knees(sample: Array, amounts: Array) -> tuple[Array, Array]:
-    """The columns that a logarithm makes much more nearly normal, each with its best knee."""
+    """The columns of one sign that a logarithm makes much more nearly normal, each with its knee.
+
+    A column that swings to both sides, such as a velocity, adds up in its own units.
+    """
     from scipy.special import ndtri
 
     levels = np.linspace(0.005, 0.995, 100)
     quantiles = np.quantile(sample[:, amounts], levels, axis=0, method="nearest")
-    varies = np.ptp(quantiles, axis=0) > 0
+    varies = (quantiles[0] < quantiles[-1]) & ((quantiles[0] >= 0) | (quantiles[-1] <= 0))
     amounts, quantiles, normal = amounts[varies], quantiles[:, varies], ndtri(levels)
 
     def normality(values: Array) -> Array:

@@ -27,7 +27,8 @@ def test_columns_of_other_shapes_are_left_alone():
     rng = np.random.default_rng(0)
     normal, flat = rng.standard_normal(5000), rng.random(5000)
     columns = np.c_[normal, 100 + normal, flat, np.sin(9 * flat), rng.poisson(5, 5000), 0 * flat]
-    assert not len(fitted(columns).skewed)
+    velocities = np.c_[normal**3, np.where(flat < 0.8, normal / 100, -np.abs(normal))]
+    assert not len(fitted(np.c_[columns, velocities]).skewed)
 
 
 @pytest.mark.parametrize("horizon", [None, 5])
