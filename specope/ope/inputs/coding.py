@@ -19,7 +19,7 @@ from specope.ope.inputs.categories import (
     nearest_combinations,
     profiles,
 )
-from specope.ope.inputs.scaling import Scaler
+from specope.ope.inputs.scaling import Scaler, adds_up
 
 
 def is_image(leaf: Array) -> bool:
@@ -94,7 +94,11 @@ class StateCoder:
         rows = np.sort(np.random.default_rng(0).choice(len(dataset), size, replace=False))
         sample = flatten([leaf[rows] for leaf in _select(dataset.observations, ~raw)], size)
         labelled = label_columns(dataset, whole & (low == 0) & (high == 1))
-        scaler = Scaler.fit(sample, low, high, np.flatnonzero(~labelled))
+        going_on = ~dataset.terminated[rows]
+        ahead = _select(dataset.next_observations, ~raw)
+        following = flatten([leaf[rows] for leaf in ahead], size)[going_on]
+        amounts = ~labelled & ~adds_up(sample[going_on], following)
+        scaler = Scaler.fit(sample, low, high, np.flatnonzero(amounts))
         # However rare a label is, it must not be cut off as an outlier.
         scaler.spread[labelled] = np.maximum(scaler.spread, (high - low) / 4)[labelled]
         source = _first_copies(scaler(np.vstack([sample, low, high])))

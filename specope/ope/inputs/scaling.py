@@ -55,6 +55,15 @@ class Scaler:
         return np.clip(columns, self.low, self.high, out=columns)
 
 
+def adds_up(now: Array, following: Array) -> Array:
+    """Which columns take steps that do not grow with their size, as a clock does."""
+    if (half := len(now) // 2) < 1:
+        return np.zeros(now.shape[1], bool)
+    steps = np.take_along_axis(np.abs(following / 2 - now / 2), np.abs(now).argsort(0), 0)
+    small, large = np.median(steps[:half], axis=0), np.median(steps[half:], axis=0)
+    return large < tuning.GROWING_STEPS * small
+
+
 def _logarithms(columns: Array, skewed: Array, knees: Array) -> Array:
     if not len(skewed):
         return columns

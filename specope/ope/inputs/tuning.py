@@ -7,6 +7,7 @@ MOST_BLOCKS = 32  # With more discrete actions, a set of weights for each would 
 # A skewed column's knee is one of these quantiles of its sizes. The gain in normality that is asked
 # of it is about that of a log-normal column with a deviation of 0.55.
 KNEES, SKEW_GAIN = (0.02, 0.2, 0.5), 0.1
+GROWING_STEPS = 1.5  # Such a column that moves in proportion has 2 or more, from half to half.
 
 # Up to the first, each value of a column of labels gets an indicator. Of more labels, those get one
 # that have the second's share of the rows, and all get a profile.

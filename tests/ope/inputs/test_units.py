@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import toys
 
-from specope import LOGGED, compare_policies, evaluate_policy
+from specope import LOGGED, Dataset, compare_policies, evaluate_policy
+from specope.ope.inputs.coding import StateCoder
 from specope.ope.inputs.scaling import Scaler
 from specope.ope.uncertainty import Uncertainty
 
@@ -29,6 +30,15 @@ def test_columns_of_other_shapes_are_left_alone():
     columns = np.c_[normal, 100 + normal, flat, np.sin(9 * flat), rng.poisson(5, 5000), 0 * flat]
     velocities = np.c_[normal**3, np.where(flat < 0.8, normal / 100, -np.abs(normal))]
     assert not len(fitted(np.c_[columns, velocities]).skewed)
+
+
+def test_a_clock_is_left_alone_and_money_that_grows_or_rests_is_not():
+    rng = np.random.default_rng(0)
+    now = np.exp(rng.standard_normal((5000, 3)))
+    following = np.c_[now[:, 0] + 0.01, now[:, 1] * rng.lognormal(0, 0.1, 5000), now[:, 2]]
+    ends = {"truncated": np.ones(5000, bool)}
+    log = Dataset(now, np.zeros(5000, int), now[:, 0], following, **ends)
+    assert StateCoder.fit(log, all_raw=False).scaler.skewed.tolist() == [1, 2]
 
 
 @pytest.mark.parametrize("horizon", [None, 5])
