@@ -60,7 +60,7 @@ def test_the_seed_matters():
 
 @pytest.mark.parametrize("selector", ["auto", "alignment", "balance"])
 def test_delta_can_be_chosen_from_the_data(selector):
-    result = evaluate_policy(drift(), constant(0.2), 0.9, delta=selector, **QUICK)
+    result = evaluate_policy(drift(), constant(0.2), 0.9, delta=selector, correction=False, **QUICK)
     (delta,) = set(result.diagnostics.deltas)
     assert delta in DELTA_GRID
     assert result.value == pytest.approx(drift_value(0.2), abs=0.15)
