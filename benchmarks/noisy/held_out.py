@@ -9,16 +9,11 @@ from specope.data.arrays import Array
 
 _RNG = np.random.default_rng(8)
 _WARD_RISK = _RNG.standard_normal(12)
-_SLOTS = _RNG.uniform(0, 24, 40)
 
 
 def _claims(s: Array, a: Array, rng: Generator) -> Array:
     size = np.sqrt(s[:, 0]) * np.exp(0.6 * noise(a, rng))
     return -4.0 * a - size * toss((0.1 + 0.3 * (s[:, 0] > 1500) * (s[:, 1] > 0)) / (1 + 2 * a), rng)
-
-
-def _near_slot(s: Array) -> Array:
-    return np.cos((s[:, :1] - _SLOTS) * np.pi / 12)
 
 
 def _two_drugs(s: Array, a: Array, rng: Generator) -> Array:
@@ -63,16 +58,6 @@ PROBLEMS = [
         logger=lambda s: either(expit(0.7 * np.log(s[:, 0]) - 5.5)),
         policy=lambda s: either((s[:, 0] > 1500) & (s[:, 1] > 0)),
         episodes=12_000,
-    ),
-    Problem(
-        name="send_time",
-        about="40 actions on a clock, under a logger that mostly follows a rule.",
-        start=lambda rng, n: np.c_[rng.uniform(0, 24, n), rng.standard_normal((n, 2))],
-        step=lambda s, a, rng: toss(0.1 + 0.3 * (_near_slot(s)[np.arange(len(a)), a] > 0.9), rng),
-        logger=lambda s: greedy(_near_slot(s + 2), 0.7),
-        policy=lambda s: softmax(10 * _near_slot(s), 1),
-        true_logs=100,
-        episodes=15_000,
     ),
     Problem(
         name="pricing",

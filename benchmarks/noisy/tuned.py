@@ -12,6 +12,7 @@ _ITEMS = _RNG.standard_normal((500, 4))
 _ITEMS /= np.linalg.norm(_ITEMS, axis=1, keepdims=True)
 _SHOP_LIFT, _SHOP_LEVEL = _RNG.standard_normal((2, 150))
 _OFFERS, _TASTES = _RNG.standard_normal((2, 6, 12))
+_SLOTS = _RNG.uniform(0, 24, 40)
 _PLAN_PRICES = np.array([20.0, 45.0, 30.0, 80.0])
 
 
@@ -71,6 +72,10 @@ def _shop_sale(s: Array, a: Array, rng: Generator) -> Array:
     return 0.5 * _SHOP_LEVEL[shop] + 0.3 * a * _SHOP_LIFT[shop] + 0.3 * s[:, 0] + noise(a, rng)
 
 
+def _near_slot(s: Array) -> Array:
+    return np.cos((s[:, :1] - _SLOTS) * np.pi / 12)
+
+
 PROBLEMS = [
     Problem(
         name="interaction",
@@ -128,6 +133,16 @@ PROBLEMS = [
         policy=lambda s: greedy(np.sin(s @ _OFFERS), 0.3),
         episodes=15_000,
         propensities=True,
+    ),
+    Problem(
+        name="send_time",
+        about="40 actions on a clock, under a logger that mostly follows a rule.",
+        start=lambda rng, n: np.c_[rng.uniform(0, 24, n), rng.standard_normal((n, 2))],
+        step=lambda s, a, rng: toss(0.1 + 0.3 * (_near_slot(s)[np.arange(len(a)), a] > 0.9), rng),
+        logger=lambda s: greedy(_near_slot(s + 2), 0.7),
+        policy=lambda s: softmax(10 * _near_slot(s), 1),
+        true_logs=100,
+        episodes=15_000,
     ),
     Problem(
         name="sharp_peak",

@@ -1,12 +1,13 @@
 """A model of the behaviour policy, which made the log.
 
-The parts of an action are taken for independent given the state. Each model is cross-fitted: a
-row is judged by the copy that was trained on the other half of the rows.
+The parts of an action are taken for independent given the state. Models are cross-fitted: a row
+is judged by the copy that was trained on the other half of the rows.
 """
 
 import warnings
 from collections.abc import Callable
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -87,14 +88,32 @@ def _held_out(models: list[Any], halves: Array, predict: Callable[[Any, Array], 
 
 
 def _cross_fit(model: Any, x: Array, y: Array, halves: Array) -> list[Any]:
-    from sklearn.base import clone
-
     others = (halves, ~halves)
-    return [clone(model).fit(x[o], y[o]) if len(np.unique(y[o])) > 1 else None for o in others]
+    return [copy(model).fit(x[o], y[o]) if len(np.unique(y[o])) > 1 else None for o in others]
+
+
+class _RuleWithSlips:
+    """An epsilon-greedy logger, whose rule is one tree. Boosting needs trees for each action."""
+
+    def fit(self, x: Array, y: Array) -> Self:
+        from sklearn.tree import DecisionTreeClassifier
+
+        self.classes_, y = np.unique(y, return_inverse=True)
+        leaves = min(2 * len(self.classes_), tuning.MOST_LEAVES)
+        self._tree = DecisionTreeClassifier(max_leaf_nodes=leaves, random_state=0).fit(x, y)
+        slips = y[self._tree.predict(x) != y]
+        self._follows = 1 - (len(slips) + 1) / (len(y) + 2)
+        self._usual = np.bincount(slips, minlength=len(self.classes_)) + 1.0
+        return self
+
+    def predict_proba(self, x: Array) -> Array:
+        ruled = self._tree.predict(x)[:, None] == np.arange(len(self._usual))
+        others = self._usual * ~ruled
+        return self._follows * ruled + (1 - self._follows) * others / others.sum(1, keepdims=True)
 
 
 class _Choice:
-    """One of a few values: the best of their frequencies, a logistic model and boosted trees."""
+    """One of several values: the best of their frequencies, a logistic model and trees."""
 
     def __init__(self, x: Array, values: Array, halves: Array) -> None:
         from sklearn.ensemble import HistGradientBoostingClassifier
@@ -103,13 +122,16 @@ class _Choice:
         self._values, y, counts = np.unique(values, return_inverse=True, return_counts=True)
         self._frequencies = counts / len(y)
         models = [LogisticRegression(C=0.1, max_iter=tuning.LOGISTIC_STEPS, random_state=0)]
-        if len(counts) <= tuning.MOST_FOR_TREES:
-            models.append(HistGradientBoostingClassifier(**tuning.TREES))
+        few = len(counts) <= tuning.MOST_FOR_TREES
+        models.append(HistGradientBoostingClassifier(**tuning.TREES) if few else _RuleWithSlips())
         with warnings.catch_warnings():
             # Stopping early is meant, and so are many rare actions.
             warnings.simplefilter("ignore", UserWarning)
             pairs = [[], *(_cross_fit(model, x, y, halves) for model in models)]
         self._pair = max(pairs, key=lambda pair: np.log(self._chances(pair, x, y, halves)).sum())
+        if self._pair and isinstance(self._pair[0], _RuleWithSlips):
+            # A row just across one of the rule's edges would get many times its weight.
+            self._pair = [_RuleWithSlips().fit(x, y)] * 2
 
     def _chances(self, pair: list[Any], x: Array, y: Array, halves: Array) -> Array:
         def predict(model: Any, rows: Array) -> Array:

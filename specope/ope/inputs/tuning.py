@@ -51,8 +51,8 @@ TELLING_ABSENCE = 7.0  # An action that is expected so often is absent by chance
 # hinges are shared out among the columns.
 BASIS_ROWS, BASIS_COLUMNS, HINGES, MOST_HINGES = 4096, 256, 48, 7
 
-# The model of the behaviour policy. Trees cost in proportion to the number of actions.
-BEHAVIOUR_ROWS, LOGISTIC_STEPS, MOST_FOR_TREES = 30_000, 20, 16
+# The model of the behaviour policy. Boosted trees cost in proportion to the number of actions.
+BEHAVIOUR_ROWS, LOGISTIC_STEPS, MOST_FOR_TREES, MOST_LEAVES = 30_000, 20, 16, 256
 TREES = {
     "max_iter": 20,
     "learning_rate": 0.3,

@@ -40,6 +40,14 @@ def test_discrete_actions(rule):
     assert np.abs(np.log(modelled(one_step(states, actions)) / truth)).mean() < 0.08
 
 
+def test_a_rule_with_slips_among_many_actions():
+    rng = np.random.default_rng(0)
+    rule = (30 * (states := rng.random((N, 3)))[:, 0]).astype(int) * 7 % 30
+    actions = np.where(rng.random(N) < 0.4, rule, rng.integers(30, size=N))
+    truth = 0.4 * (actions == rule) + 0.02
+    assert np.abs(np.log(modelled(one_step(states, actions)) / truth)).mean() < 0.25
+
+
 def test_a_logger_that_alternates_is_a_coin():
     states = np.random.default_rng(0).standard_normal((N, 2))
     np.testing.assert_allclose(modelled(one_step(states, np.arange(N) % 2)), 0.5, atol=0.1)
