@@ -1,6 +1,5 @@
 """Dates and times in their usual spellings, as seconds since 1970."""
 
-import re
 import warnings
 from typing import Any
 
@@ -19,7 +18,7 @@ _TIME_OF_DAY = r"(?i)^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?$"
 _DAY = 86_400
 _SERIAL_OF_1970 = 25_569
 _SEPARATOR = r" ?[-./] ?"
-_YEAR_FIRST = rf"^(?P<y>\d{{4}}){_SEPARATOR}(?P<a>\d\d?){_SEPARATOR}(?P<b>\d\d?)(?P<time>\D.*|)$"
+_YEAR_FIRST = rf"^(\d{{4}}){_SEPARATOR}(\d\d?){_SEPARATOR}(\d\d?)(\D|$)"
 _YEAR_LAST = (
     rf"^(?P<a>\d\d?){_SEPARATOR}(?P<b>\d\d?){_SEPARATOR}(?P<y>\d{{4}}|\d\d)(?P<time>\D.*|)$"
 )
@@ -38,7 +37,7 @@ def holds_dates(cells: Any) -> bool:
         return pa.types.is_temporal(cells.type) and not pa.types.is_time(cells.type)
     text = _plain(cells[:1000])
     filled = ~spelling.among(text, spelling.MISSING)
-    return bool(matches(text, re.sub(r"\?P<\w+>", "", _DATE)).sum() > filled.sum() / 2)
+    return bool(matches(text, _DATE).sum() > filled.sum() / 2)
 
 
 def _plain(cells: Any) -> Any:
@@ -125,7 +124,7 @@ def _from_text(sheet: Sheet, column: int, distinct: Any, day_first: bool | None)
         return sheet.cell(column, mask(found.is_valid()).argmax())
 
     text = _plain(distinct)
-    is_date = matches(text, re.sub(r"\?P<\w+>", "", _DATE))
+    is_date = matches(text, _DATE)
     if (year_last := matches(text, _YEAR_LAST)).any():
         parts = pc.extract_regex(text, _YEAR_LAST)
         first, second, year = (_field(parts, name) for name in "aby")
@@ -154,8 +153,6 @@ def _from_text(sheet: Sheet, column: int, distinct: Any, day_first: bool | None)
             text = pc.replace_substring_regex(text, form, rf"\1{century}\2\3")
         order = r"\3-\2-\1\4" if day_first else r"\3-\1-\2\4"
         text = pc.replace_substring_regex(text, _YEAR_LAST, order)
-    # pandas would take 2024-13-02 for the 13th of February.
-    is_date &= _field(pc.extract_regex(text, _YEAR_FIRST), "a") <= 12
     text = pc.replace_substring_regex(text, _YEAR_FIRST, r"\1-\2-\3\4")
     text = pc.replace_substring_regex(text, r"(\d)\[[\w/]+\]$", r"\1")
     text = pc.replace_substring_regex(text, r"(UTC|GMT) ?([-+])(\d)$", r"\1\20\3")
@@ -177,14 +174,7 @@ def _field(parts: Any, name: str) -> Array:
 
 
 def _parse(text: Any) -> Array:
-    """All at once where a format fits, and one by one for what is left."""
     pandas = require("pandas", "Reading dates")
-    cells = text.to_pandas()
-    seconds = np.full(len(cells), np.nan)
-    for form in ("ISO8601", None, "mixed"):
-        left = np.isnan(seconds) & cells.notna().to_numpy()
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            moments = pandas.to_datetime(cells[left], format=form, utc=True, errors="coerce")
-        seconds[left] = _from_typed(pa.array(moments))
-    return seconds
+    with warnings.catch_warnings(action="ignore"):
+        moments = pandas.to_datetime(text.to_pandas(), format="mixed", utc=True, errors="coerce")
+    return _from_typed(pa.array(moments))
