@@ -25,6 +25,7 @@ _PACKAGES = {
     "PIL": ("pillow", "images"),
     "pyarrow": ("pyarrow", "tables"),
     "python_calamine": ("python-calamine", "tables"),
+    "xopen": ("xopen", "tables"),
 }
 
 

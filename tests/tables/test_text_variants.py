@@ -47,6 +47,7 @@ VARIANTS = {
     "byte-order mark": TEXT.encode("utf-8-sig"),
     "utf-16": TEXT.encode("utf-16"),
     "utf-16 big-endian without a mark": TEXT.encode("utf-16-be"),
+    "utf-16 without a mark, in another script": lines("Журнал", TEXT).encode("utf-16-le"),
     "utf-32": TEXT.encode("utf-32"),
     "excel unicode text": TEXT.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
     "code page": saved(frame().assign(Größe="café")).encode("cp1252"),
@@ -130,6 +131,23 @@ def test_variant_reads_like_the_clean_file(read_text, name):
 def test_load_dataset_finds_tables_by_any_usual_name(tmp_path, name):
     (tmp_path / name).write_bytes(VARIANTS["gzip"] if name.endswith("gz") else TEXT.encode())
     assert_sample(load_dataset(tmp_path / name))
+
+
+@pytest.mark.parametrize("name", ["byte-order mark", "bzip2", "zip"])
+def test_the_content_decides_how_a_file_is_unpacked(read_text, name):
+    """A browser may unpack a download and leave its name."""
+    assert_sample(read_text(VARIANTS[name], "log.csv.gz"))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("cp1252", "niño"), ("cp1252", "São João"), ("cp1252", "5 €"), ("utf-16-be", "😀")],
+)
+def test_a_rare_word_keeps_its_spelling(read_text, encoding, word):
+    """The detector's first choice is wrong for each of these."""
+    text = lines(f"{HEADER},ward", *(f"{row},{word}" for row in ROWS))
+    log = read_text(text.encode(encoding), observations=[*OBS, "ward"], categories="ward")
+    assert log.categories == {"ward": (word,)}
 
 
 @pytest.mark.parametrize(

@@ -1,15 +1,13 @@
 """From a file's bytes to UTF-8 text with plain line ends."""
 
-import bz2
 import codecs
-import gzip
-import lzma
+import json
+import os
+import re
 import zipfile
-import zlib
+from io import BufferedReader
 from pathlib import Path
-from typing import Any
-
-import pyarrow as pa
+from typing import IO
 
 from specope.data.errors import DataError, require
 from specope.data.limits import Budget, memory_size
@@ -19,22 +17,16 @@ MAX_TEXT_BYTES = 1 << 32
 
 _COPIES = 4  # Reading text takes about this many times its size in memory.
 _SAMPLE_BYTES = 1 << 26
-_DAMAGE: tuple[type[Exception], ...] = (EOFError, OSError, RuntimeError, ValueError)
-_DAMAGE += (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+# In these, digits and separators are not those of ASCII.
+_EBCDIC = ["cp037", "cp273", "cp424", "cp500", "cp875", "cp1026", "cp1140"]
+_UNLIKE_ASCII = ["utf_16_be", "utf_16_le", *_EBCDIC]
+# UTF-16 without a mark shows only in Latin text, and a header may open in another script.
+_LATIN_IN_UTF16 = re.compile(rb"(?s)(?:..){0,200}?((?:[ -~]\0){4}|(?:\0[ -~]){4})")
 
 
 def read_text(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     """The whole file, unpacked and decoded."""
-    data = _to_utf8(_unpack(path), encoding, notes).removeprefix(codecs.BOM_UTF8)
+    data = _decode(_unpack(path), encoding, notes).encode().removeprefix(codecs.BOM_UTF8)
     if b"\0" in data:
         raise DataError(
             "The file holds zero bytes where text should be, so it is damaged or is not a table. "
@@ -46,19 +38,9 @@ def read_text(path: Path, encoding: str | None, notes: list[str]) -> bytes:
     return data.removesuffix(b"\x1a")
 
 
-def _open(raw: Any) -> Any:
-    magic = raw.read(6)
-    raw.seek(0)
-    if magic.startswith(b"\x1f\x8b"):
-        return gzip.open(raw)
-    if magic.startswith(b"BZh") and magic[3:4].isdigit():
-        return bz2.open(raw)
-    if magic.startswith(b"\xfd7zXZ"):
-        return lzma.open(raw)
-    if magic.startswith(b"\x28\xb5\x2f\xfd"):
-        return pa.input_stream(raw, compression="zstd")
-    if not magic.startswith(b"PK\x03\x04"):
-        return raw
+def _open(raw: BufferedReader) -> IO[bytes]:
+    if not raw.peek().startswith(b"PK\x03\x04"):
+        return require("xopen", "Reading text tables").xopen(raw, "rb", threads=0)
     with zipfile.ZipFile(raw) as archive:
         names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
         if len(names) != 1:
@@ -71,7 +53,8 @@ def _unpack(path: Path) -> bytes:
     budget, stored = Budget(path), path.stat().st_size
     limit = min(MAX_TEXT_BYTES, memory_size() // _COPIES)
     try:
-        with path.open("rb") as raw, _open(raw) as file:
+        # Opened without its name, which xopen would believe over the content.
+        with open(os.open(path, os.O_RDONLY), "rb") as raw, _open(raw) as file:
             while block := file.read(1 << 20):
                 blocks.append(block)
                 total += len(block)
@@ -91,58 +74,37 @@ def _unpack(path: Path) -> bytes:
                         f"of {limit >> 20:,} MiB ({MAX_TEXT_BYTES >> 30} GiB, or a quarter of the "
                         "memory). Split it into several files, or store it as Parquet."
                     )
-    except DataError:
+    except (DataError, MemoryError):
         raise
-    except _DAMAGE as error:
+    except Exception as error:  # Each codec has errors of its own.
         raise DataError(
             f"The file is cut off or damaged ({error}). Copy or export it again."
         ) from error
     return b"".join(blocks)
 
 
-def _to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    encoding = encoding or _marked_encoding(data)
-    if encoding is None and data.isascii():
-        return data
+def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
+    """Unicode shows itself in the first bytes. Only a code page has to be guessed."""
+    latin = _LATIN_IN_UTF16.match(data)
+    codec = encoding or json.detect_encoding(latin[1] if latin else data)
     try:
-        return data.decode(encoding or "utf-8").encode()
+        return data.decode(codec)
     except LookupError:
         raise DataError(f"`encoding` is {encoding!r}, which Python does not know.") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or error.reason == "unexpected end of data":
+        if encoding or codec != "utf-8" or error.reason == "unexpected end of data":
             raise DataError(
-                f"Byte {error.start} is not valid {encoding or 'UTF-8'}, so the file is cut off, "
-                'damaged or in another encoding. If the last, name it, as in `encoding="cp1252"`.'
+                f"Byte {error.start} is not valid {codec}, so the file is cut off, damaged or in "
+                'another encoding. If the last, name it, as in `encoding="cp1252"`.'
             ) from error
         start = data.rfind(b"\n", 0, error.start) + 1
-    # Digits and separators are the same in all the code pages, so only names can be misspelt.
     detector = require("charset_normalizer", "Reading text that is not UTF-8")
-    matches = detector.from_bytes(data[start : start + (1 << 16)])
+    matches = detector.from_bytes(data[start : start + (1 << 16)], cp_exclusion=_UNLIKE_ASCII)
     likely = [name for match in matches for name in match.could_be_from_charset]
-    likely.sort(key=lambda name: name != "cp1252")
-    encoding = next((name for name in likely if _keeps_ascii(data, name)), "latin-1")
+    # A table has too few words to rank the code pages that fit, so the commonest goes first.
+    page = likely[0] if likely and "cp1252" not in likely else "cp1252"
     notes.append(
-        f"The file is not UTF-8 and was read as {encoding}. If names look wrong, give the right "
+        f"The file is not UTF-8 and was read as {page}. If names look wrong, give the right "
         'one, as in `encoding="cp1251"`.'
     )
-    return data.decode(encoding).encode()
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # UTF-16 without a mark: every other byte of Latin text is zero.
-    even, odd = data[0:400:2], data[1:400:2]
-    for zeros, letters, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and letters.count(0) < len(letters) / 10:
-            return encoding
-    return None
-
-
-def _keeps_ascii(data: bytes, encoding: str) -> bool:
-    try:
-        data.decode(encoding)
-        return b"a1,;\t\n".decode(encoding) == "a1,;\t\n"
-    except UnicodeDecodeError:
-        return False
+    return data.decode(page, "backslashreplace")
