@@ -22,11 +22,11 @@ import torch
 
 import specope
 from benchmarks.cells import ROOT, write_atomically
+from specope.learn.networks import FeatureNetwork
 from specope.npiv.learner import SpectralLearner
-from specope.npiv.networks import FeatureNetwork
 from specope.ope import Problem
 from specope.ope.bellman import linear
-from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows, all_shards
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 
 Row = tuple[str, str, str]
 WIDTH, STEPS = 64, 50
@@ -168,13 +168,13 @@ def rates() -> Iterator[Row]:
         FeatureNetwork(3, 16, hidden=hidden, n_fits=3, generator=generator)
         for hidden in ((32, 32), (64, 64))
     )
-    learner = SpectralLearner(phi, psi, n_features=16, n_outcomes=2, n_fits=3)
+    learner = SpectralLearner(phi, psi, torch.ones(3), n_features=16, n_outcomes=2)
     x = torch.randn(256, 3, generator=generator)
 
     task = specope.datasets.load("mountain_car")
     log = CodedLog(task.dataset, task.gamma, specope.ope.Settings())
     target = TargetPolicy(log, Problem(task.dataset, task.policy, task.gamma))
-    shard = next(all_shards([WeightedRows(target)]))[0]
+    shard = next(WeightedRows(target).shards())
     features = torch.randn(1, len(shard), 201, generator=generator)
     runs = [
         linear.FeatureRun(block, p, features[:, p], features[:, p]) for block, p in shard.runs()

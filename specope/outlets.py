@@ -31,6 +31,8 @@ class Checkpoints(Protocol):
 class Storage(Protocol):
     def save_result(self, obj: object, path: str | os.PathLike[str]) -> None: ...
 
+    def save_prepared(self, prepared: Any, path: str | os.PathLike[str]) -> None: ...
+
 
 # Functions, so that neither package is imported before it is needed.
 presentation: Callable[[], Presentation]

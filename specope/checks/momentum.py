@@ -83,8 +83,8 @@ def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, A
     """Rows that it was not trained on, and what it leaves of their `_moves`."""
     import torch
 
-    from specope.npiv.networks import ResidualNetwork
-    from specope.npiv.optimiser import Soap
+    from specope.learn.networks import ResidualNetwork
+    from specope.learn.optimiser import Soap
     from specope.parallel import one_thread
 
     x = torch.tensor(np.hstack(inputs(rows, at)), dtype=torch.float32)

@@ -50,6 +50,7 @@ class IVEstimator:
     """
 
     _least_rows: ClassVar[int] = 20
+    standardise = True
 
     first_stage_f_: float
     plausible_: bool
@@ -100,19 +101,28 @@ class IVEstimator:
 
         # A fit that fails or is interrupted leaves the previous one whole.
         model = type(self)(**self.get_params())
-        model._columns = {name: Columns.of(name, given[name], arrays[name]) for name in given}
+        model._columns = {name: model._layout(name, given[name], arrays[name]) for name in given}
         scaled = {name: model._columns[name].standardise(arrays[name]) for name in given}
         rows = Rows(
             scaled["x"], scaled["y"], scaled["z"], scaled.get("covariates", np.zeros((n, 0)))
         )
         fit(model, rows)
-        model.plausible_ = is_plausible(model._predict(rows.x[:10_000], rows.w[:10_000]), rows.y)
-        doubts = model._doubts(rows)
-        model.warnings_ = tuple(str(doubt) for doubt in doubts)
+        doubts = model._judge(rows)
         self.__dict__ = model.__dict__
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=3)
         return self
+
+    def _layout(self, name: str, values: Any, array: Array) -> Columns:
+        columns = Columns.of(name, values, array)
+        return columns if self.standardise or name in ("y", "covariates") else columns.unscaled()
+
+    def _judge(self, rows: Rows) -> list[IVWarning]:
+        """Set `plausible_` and `warnings_`."""
+        self.plausible_ = is_plausible(self._predict(rows.x[:10_000], rows.w[:10_000]), rows.y)
+        doubts = self._doubts(rows)
+        self.warnings_ = tuple(str(doubt) for doubt in doubts)
+        return doubts
 
     def _doubts(self, rows: Rows) -> list[IVWarning]:
         doubts: list[IVWarning] = []

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from specope.learn.optimiser import Adam
 from specope.npiv.base import IVEstimator
 from specope.npiv.dfiv import ridge_weights, stage1_loss, stage2_loss
 from specope.npiv.features import (
@@ -18,7 +19,6 @@ from specope.npiv.features import (
     train,
 )
 from specope.npiv.inputs import Array, Rows, as_tensor, check_integer, check_number
-from specope.npiv.optimiser import Adam
 from specope.npiv.strength import instrument_strength
 from specope.npiv.two_stage import row_products
 

@@ -2,18 +2,21 @@
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
+from specope.learn import trainer
+from specope.learn.networks import HiddenLayers, StackedLinear
+from specope.learn.optimiser import Adam
 from specope.npiv.inputs import check_integer, check_number, check_sequence
 from specope.npiv.losses import best_omega, orthonormality_penalty, outcome_loss
-from specope.npiv.networks import HiddenLayers, StackedLinear
-from specope.npiv.optimiser import Adam
 
 Pair = tuple[Tensor, Tensor]
 VALIDATION_ROWS = 4096
@@ -38,6 +41,18 @@ class _Snake(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         return torch.addcmul(inputs, (self.frequencies * inputs).sin(), self.amplitudes)
+
+
+class StackedFeatures(nn.Module, ABC):
+    """A whole feature map that holds every fit: (inputs, covariates) to [fits, n, d].
+
+    As the `x_network` and `z_network` of `partial_fit`, two of these get no further layer, and may
+    share parts.
+    """
+
+    @abstractmethod
+    def basis(self, pair: Pair) -> Tensor:
+        """Features [fits, n, width] whose span holds that of the d."""
 
 
 class FeatureMap(nn.Module):
@@ -183,6 +198,11 @@ def draw(rows: Tensor, size: int, generator: torch.Generator) -> Iterator[Tensor
         yield from shuffled[: len(rows) // size * size].split(size)
 
 
+def falling_rates(learning_rate: float, steps: int) -> NDArray[np.float64]:
+    """The full rate for half of the steps, and then less and less."""
+    return learning_rate * np.minimum(1.0, np.linspace(2.0, 0.02, steps))
+
+
 def train(
     maps: Sequence[FeatureMap],
     advance: Callable[[list[float]], Any],
@@ -191,7 +211,7 @@ def train(
     learning_rate: float,
 ) -> None:
     """Call `advance` on runs of a falling rate. Each fit ends where `score` [fits] was least."""
-    rates = learning_rate * np.minimum(1.0, np.linspace(2.0, 0.02, steps))
+    rates = falling_rates(learning_rate, steps)
     best: dict[int, tuple[float, list[Tensor]]] = {}
 
     def state(fit: int) -> list[Tensor]:
@@ -230,8 +250,7 @@ def train_on_loss(
     held_out = inputs[validation], covariates[validation]
 
     def advance(rates: list[float]) -> None:
-        for rate, rows in zip(rates, batches, strict=False):
-            adam.step(loss(features((inputs[rows], covariates[rows])), rows).sum(), rate)
+        trainer.train(adam, lambda i: loss(features((inputs[i], covariates[i])), i), batches, rates)
 
     def score() -> Tensor:
         return loss(features.evaluate(held_out).float(), validation)

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -100,6 +100,10 @@ class Columns:
         if array.ndim > 2:
             spread = np.full_like(spread, np.sqrt(np.mean(spread**2)))
         return cls(name, column_names(values), mean * unit, spread)
+
+    def unscaled(self) -> Self:
+        """The same layout, for an input that is to stay as it is."""
+        return replace(self, mean=np.zeros_like(self.mean), spread=np.ones_like(self.spread))
 
     def read(self, values: Any) -> Array:
         """New rows in the layout seen by `fit`. A data frame's columns are found by name."""

@@ -94,6 +94,7 @@ class LearnedFeatureIV(IVEstimator):
         ridge_2: Ridge = "auto",
         x_network: nn.Module | None = None,
         z_network: nn.Module | None = None,
+        standardise: bool = True,
         seed: int = 0,
     ) -> None:
         self.n_features = n_features
@@ -108,6 +109,7 @@ class LearnedFeatureIV(IVEstimator):
         self.ridge_2 = ridge_2
         self.x_network = x_network
         self.z_network = z_network
+        self.standardise = standardise
         self.seed = seed
 
     def _n_fits(self) -> int:
@@ -171,13 +173,20 @@ class LearnedFeatureIV(IVEstimator):
             first, second = self._split(len(y), generator)
             batches = draw(first, self.batch_size, generator)
             self._build()
-            rest = y
             if w.shape[1]:
                 self._learn_covariates(Training(x, y, z, w, first, second, batches))
-                rest = partial_out(y.double(), orthonormal(self._covariate_terms(w)[1])).float()
-            self._learn(Training(x, rest, z, w, first, second, batches))
+            self._learn(Training(x, self._unexplained(y, w), z, w, first, second, batches))
+        self._solve(rows, second)
 
-        x, z, w = x[second], z[second], w[second]
+    def _unexplained(self, y: Tensor, w: Tensor) -> Tensor:
+        """The part of y that the covariates do not explain."""
+        if not w.shape[1]:
+            return y
+        return partial_out(y.double(), orthonormal(self._covariate_terms(w)[1])).float()
+
+    def _solve(self, rows: Rows, second: Tensor) -> None:
+        """Two-stage least squares in the features as they stand, on the rows `second`."""
+        x, _, z, w = (column[second] for column in rows.tensors())
         phi, psi = self._phi.evaluate(alone(x)), self._psi.evaluate((z, w))
         modifiers, controls = self._covariate_terms(w)
         outcome = torch.from_numpy(rows.y[:, 0])[second]

@@ -1,67 +1,67 @@
 """Outcome-aware spectral feature learning: the first half of AugSpecIV."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from specope.npiv.losses import augmented_loss
-from specope.npiv.optimiser import Adam
+from specope.learn.optimiser import Adam
+from specope.learn.trainer import train
+from specope.npiv.features import TINY_RIDGE
+from specope.npiv.losses import augmented_loss, best_omega, profiled_loss
+
+_UNTRAINED_RIDGE = 0.1  # Far above the variance of features that have yet to learn.
 
 
 class SpectralLearner(nn.Module):
-    """Trains phi(x), psi(z) and omega on the augmented loss. Each `refit` starts where the last
-    one stopped, so the outcomes may change between calls.
+    """Trains phi(x), psi(z) and omega on the augmented loss, from where they stood.
 
     Args:
         phi: Maps a batch of regressors to features [fits, n, d].
         psi: Maps a batch of instruments to features [fits, n, d].
-        delta: The weight of the outcomes: a number, or [fits, 1, 1] for one a fit.
+        deltas: The weight of the outcomes in each fit, [fits].
         orthonormality: The weight of the penalty that keeps the features orthonormal.
+        profiled: Whether omega is solved for in each batch, and not learned.
     """
 
     def __init__(
         self,
         phi: nn.Module,
         psi: nn.Module,
+        deltas: Tensor,
         *,
         n_features: int,
         n_outcomes: int = 1,
-        n_fits: int = 1,
-        delta: float | Tensor = 1.0,
         orthonormality: float = 0.0,
-        device: torch.device | str = "cpu",
-        optimiser: Callable[[Iterable[Tensor]], Adam] = Adam,
+        profiled: bool = False,
     ) -> None:
         super().__init__()
-        self.phi, self.psi = phi, psi
+        self.phi, self.psi, self.delta = phi, psi, deltas.float().view(-1, 1, 1)
         # omega is kept in units of delta, so that it moves equally fast at every delta.
-        self.unit_omega = nn.Parameter(torch.zeros(n_fits, n_features, n_outcomes).float())
-        self.delta = torch.as_tensor(delta, dtype=torch.float32, device=device)
-        self.orthonormality = orthonormality
-        self.to(device)
-        self._adam = optimiser(self.parameters())
+        self.unit_omega = nn.Parameter(self.delta.new_zeros(len(deltas), n_features, n_outcomes))
+        self.orthonormality, self.profiled = orthonormality, profiled
+        self._optimiser = Adam(self.to(deltas.device).parameters())
 
     @property
     def omega(self) -> Tensor:
         """[fits, d, K]."""
         return self.delta * self.unit_omega
 
-    def loss(self, x: Any, y: Tensor, z: Any) -> Tensor:
-        """The augmented loss of each fit, for standardised outcomes [n, K] or [fits, n, K]."""
-        return augmented_loss(
-            self.phi(x), self.psi(z), y, self.omega, self.delta, self.orthonormality
-        )
+    @torch.no_grad()
+    def aim_at(self, y: Tensor, z: Any) -> None:
+        """Start omega where the features, as they stand, explain these outcomes best."""
+        self.unit_omega.copy_(best_omega(self.eval().psi(z), y, 1.0, _UNTRAINED_RIDGE))
+
+    def loss(self, batch: tuple[Any, Tensor, Any]) -> Tensor:
+        """The augmented loss of each fit on (x, y, z), for standardised outcomes [n, K]."""
+        phi, y, psi = self.phi(batch[0]), batch[1], self.psi(batch[2])
+        if self.profiled:
+            return profiled_loss(phi, psi, y, self.delta, self.orthonormality, TINY_RIDGE)
+        return augmented_loss(phi, psi, y, self.omega, self.delta, self.orthonormality)
 
     def refit(self, batches: Iterable[tuple[Any, Tensor, Any]], rates: Iterable[float]) -> Tensor:
-        """Take one step for each rate, on the next (x, y, z). Returns each fit's mean loss."""
-        losses = []
-        self.train()
-        with torch.enable_grad():
-            for rate, (x, y, z) in zip(rates, batches, strict=False):
-                loss = self.loss(x, y, z)
-                self._adam.step(loss.sum(), rate)
-                losses.append(loss.detach())
+        """Take one step for each rate. Returns each fit's mean loss."""
+        losses = train(self._optimiser, self.train().loss, batches, rates)
         self.eval()
-        return torch.stack(losses).mean(0)
+        return losses

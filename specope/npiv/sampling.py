@@ -28,7 +28,10 @@ class Sampling:
         if clusters is not None:
             given["clusters"], arrays["clusters"] = clusters, _labels(clusters)
         if sample_weight is not None:
-            given["sample_weight"], arrays["sample_weight"] = sample_weight, _weights(sample_weight)
+            given["sample_weight"], arrays["sample_weight"] = (
+                sample_weight,
+                check_weights(sample_weight),
+            )
         check_rows_match(given, arrays)
         weights = arrays.get("sample_weight", np.ones(len(arrays["y"])))
         kept = weights > 0
@@ -86,7 +89,7 @@ def _is_none(label: Any) -> bool:
     return label is None
 
 
-def _weights(sample_weight: Any) -> Array:
+def check_weights(sample_weight: Any) -> Array:
     """[n], with 1 as the largest."""
     weights = as_numbers(sample_weight, "sample_weight")
     if weights.shape[1:] != (1,):

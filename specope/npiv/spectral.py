@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from specope.npiv.base import is_plausible
 from specope.npiv.features import TINY_RIDGE, Pair, alone, train
 from specope.npiv.heads import WIDEST_SOLVED, spectral_heads
+from specope.npiv.incremental import IncrementalIV, standardised
 from specope.npiv.inputs import check_number, check_sequence
 from specope.npiv.learned import HeldOut, LearnedFeatureIV, Ridge, Training
 from specope.npiv.learner import SpectralLearner
@@ -28,19 +29,14 @@ DELTA_GRID = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)
 AUTO_SELECTOR = "stage2"
 
 
-class _ProfiledLearner(SpectralLearner):
-    def loss(self, x: Any, y: Tensor, z: Any) -> Tensor:
-        phi, psi = self.phi(x), self.psi(z)
-        return profiled_loss(phi, psi, y, self.delta, self.orthonormality, TINY_RIDGE)
-
-
-class AugSpecIV(LearnedFeatureIV):
+class AugSpecIV(IncrementalIV):
     """Outcome-aware spectral IV regression (Meunier et al.).
 
     Args:
         n_features: How many features of x and of z to use. The first of each is the constant.
         delta: The weight of the standardised outcome in the loss. A number, or the rule that
             chooses it from `delta_grid`: "stage2" (which "auto" means), "alignment" or "balance".
+            A list trains one fit at each of its values, repeats included.
         delta_grid: The values to choose from. They are trained together, in one pass.
         outcome_weights: The weights of y, y^2, ... as outcomes. (1, 1) is the rank-2 method.
         loss: "joint" learns omega with the networks, and "profiled" solves for it in each batch.
@@ -50,6 +46,7 @@ class AugSpecIV(LearnedFeatureIV):
         linear_trend: Whether 2SLS may also use the columns of x and z, up to eight of each.
         x_network, z_network: Torch modules from a standardised batch to [n, width], in place of
             the `hidden` layers. Copies are trained, and a linear layer gives the features.
+        standardise: Whether x and z are centred and scaled. False suits embeddings.
 
     Attributes:
         delta_, ridge_1_, ridge_2_: The values used.
@@ -60,12 +57,13 @@ class AugSpecIV(LearnedFeatureIV):
         alignment_: The estimated variance of h that the features span, in y's units squared.
         cumulative_alignment_: The same for the leading 1, 2, ... singular functions.
         loss_: The augmented loss on the held-out rows.
+        training_loss_: Its mean over the steps of the last `partial_fit`.
     """
 
     def __init__(
         self,
         n_features: int = 10,
-        delta: float | str = "auto",
+        delta: float | Sequence[float] | str = "auto",
         *,
         delta_grid: Sequence[float] = DELTA_GRID,
         outcome_weights: Sequence[float] = (1.0,),
@@ -81,6 +79,7 @@ class AugSpecIV(LearnedFeatureIV):
         ridge_2: Ridge = "auto",
         x_network: nn.Module | None = None,
         z_network: nn.Module | None = None,
+        standardise: bool = True,
         seed: int = 0,
     ) -> None:
         super().__init__(
@@ -96,6 +95,7 @@ class AugSpecIV(LearnedFeatureIV):
             ridge_2=ridge_2,
             x_network=x_network,
             z_network=z_network,
+            standardise=standardise,
             seed=seed,
         )
         self.delta = delta
@@ -117,7 +117,8 @@ class AugSpecIV(LearnedFeatureIV):
     def _check_settings(self) -> None:
         super()._check_settings()
         if not isinstance(self.delta, str):
-            check_number("delta", self.delta)
+            for value in self.delta if isinstance(self.delta, Sequence) else [self.delta]:
+                check_number("delta", value)
         elif self.delta not in ("auto", *SELECTORS):
             raise ValueError(
                 f"`delta` is {self.delta!r}, but must be a number or one of {['auto', *SELECTORS]}."
@@ -130,31 +131,31 @@ class AugSpecIV(LearnedFeatureIV):
             raise ValueError(f"`loss` is {self.loss!r}, but must be 'joint' or 'profiled'.")
 
     def _deltas(self) -> NDArray[np.float64]:
-        grid = self.delta_grid if isinstance(self.delta, str) else [self.delta]
-        return np.unique(np.asarray(grid, dtype=np.float64))
+        given = np.unique(self.delta_grid) if isinstance(self.delta, str) else self.delta
+        return np.array(given, dtype=np.float64, ndmin=1)
 
     def _n_fits(self) -> int:
         return len(self._deltas())
 
     def _outcomes(self, y: Tensor) -> Tensor:
-        """The powers of y [n, 1], each standardised and weighted, [n, K]."""
-        y = y / y.std().clamp(min=1e-6)
-        powers = torch.cat([y ** (k + 1) for k in range(len(self.outcome_weights))], 1)
-        scaled = (powers - powers.mean(0)) / powers.std(0).clamp(min=1e-3)
-        return scaled * y.new_tensor(list(self.outcome_weights))
+        """The powers of each column of y, standardised and weighted, [n, K]."""
+        y, weights = standardised(y), enumerate(self.outcome_weights, 1)
+        return torch.cat([weight * standardised(y**power) for power, weight in weights], 1)
+
+    def _new_learner(self, outcomes: Tensor) -> SpectralLearner:
+        return SpectralLearner(
+            self._phi,
+            self._psi,
+            outcomes.new_tensor(self._deltas()),
+            n_features=self.n_features,
+            n_outcomes=outcomes.shape[1],
+            orthonormality=self.orthonormality,
+            profiled=self.loss == "profiled",
+        )
 
     def _learn(self, data: Training) -> None:
         outcomes = self._outcomes(data.y)
-        deltas = torch.from_numpy(self._deltas()).reshape(-1, 1, 1)
-        learner = (SpectralLearner if self.loss == "joint" else _ProfiledLearner)(
-            self._phi,
-            self._psi,
-            n_features=self.n_features,
-            n_outcomes=outcomes.shape[1],
-            n_fits=len(deltas),
-            delta=deltas,
-            orthonormality=self.orthonormality,
-        )
+        learner = self._new_learner(outcomes)
 
         def batch(rows: Tensor) -> tuple[Pair, Tensor, Pair]:
             return data.regressors(rows), outcomes[rows], data.instruments(rows)
@@ -164,7 +165,7 @@ class AugSpecIV(LearnedFeatureIV):
 
         def score() -> Tensor:
             phi, psi = self._phi.evaluate(x), self._psi.evaluate(z)
-            return profiled_loss(phi, psi, y, deltas, ridge=TINY_RIDGE)
+            return profiled_loss(phi, psi, y, learner.delta, ridge=TINY_RIDGE)
 
         maps = [self._phi, self._psi]
         train(maps, lambda r: learner.refit(batches, r), score, self.steps, self.learning_rate)

@@ -87,12 +87,13 @@ def write_model(model: Storable, path: str | os.PathLike[str]) -> None:
 
     settings, tensors = model.get_params(), dict[str, Tensor]()
     networks = [name for name, value in settings.items() if isinstance(value, nn.Module)]
+    skipped = {*settings, "_learner"}  # An optimiser starts afresh.
     record = {
         "version": VERSION,
         "estimator": type(model).__name__,
         "networks": networks,
         "settings": _encode({k: v for k, v in settings.items() if k not in networks}, tensors),
-        "fitted": _encode({k: v for k, v in vars(model).items() if k not in settings}, tensors),
+        "fitted": _encode({k: v for k, v in vars(model).items() if k not in skipped}, tensors),
     }
     text = json.dumps(record)
     content = safetensors.torch.save(tensors, {_KEY: text, "sha256": _checksum(text, tensors)})

@@ -3,7 +3,7 @@
 The `estimators` are made of those parts, and `running` takes any estimator through its work.
 """
 
-from specope.ope.api import compare_policies, evaluate_learner, evaluate_policy, sweep
+from specope.ope.api import compare_policies, evaluate_learner, evaluate_policy, prepare, sweep
 from specope.ope.backtesting import backtest
 from specope.ope.decisions import (
     CrossCheck,
@@ -25,9 +25,11 @@ from specope.ope.results import (
     Difference,
     Groups,
     PolicyValue,
+    Stage,
     Sweep,
 )
-from specope.ope.settings import Iteration, Settings
+from specope.ope.running import PreparedLog
+from specope.ope.settings import InnerEstimator, Iteration, Settings
 
 __all__ = [
     "LOGGED",
@@ -42,20 +44,24 @@ __all__ = [
     "Estimator",
     "EstimatorError",
     "Groups",
+    "InnerEstimator",
     "Iteration",
     "IterativeNPIVEvaluator",
     "PolicyValue",
+    "PreparedLog",
     "Problem",
     "ReturnDistribution",
     "Sensitivity",
     "SensitivityComparison",
     "Settings",
+    "Stage",
     "Sweep",
     "backtest",
     "compare_policies",
     "cross_check",
     "evaluate_learner",
     "evaluate_policy",
+    "prepare",
     "return_distribution",
     "sensitivity",
     "sweep",

@@ -1,18 +1,19 @@
 """The calls that users make."""
 
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from specope.data import Dataset, as_dataset
-from specope.ope import backtesting, logged
+from specope.ope import backtesting
 from specope.ope.cross_validation import check_learner, cross_validate
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
-from specope.ope.results import Backtest, Baseline, Comparison, PolicyValue, Sweep, fingerprint_of
-from specope.ope.running import Question, answer, evaluate_all
+from specope.ope.results import Backtest, Comparison, PolicyValue, Sweep, fingerprint_of
+from specope.ope.running import PreparedLog, Question, answer, check_names, tested
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers
@@ -58,15 +59,54 @@ def evaluate_policy(
         ValueError: For bad input, before any training. Doubt about the result is not an error:
             it makes `reliable` false and adds to `doubts`.
     """
-    gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
-    asked, workers, log = (
-        _asked(horizon, level, overrule),
-        Workers(n_jobs, backend),
-        as_dataset(dataset),
+    asked = _asked(horizon, level, overrule)
+    run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
+    return _prepared(dataset, gamma, asked, *run, policies=1).evaluate(pi)
+
+
+def prepare(
+    dataset: Any,
+    gamma: float,
+    *,
+    horizon: int | None = None,
+    level: float = LEVEL,
+    overrule: str | Iterable[str] = (),
+    backtest: bool | Backtest = False,
+    method: Method = "augspeciv",
+    seed: int = 0,
+    progress: bool | None = None,
+    n_jobs: int | None = None,
+    backend: str = "local",
+    **settings: Any,
+) -> PreparedLog:
+    """Do once all that does not depend on the policy, so that each policy then takes seconds.
+
+    That is the check of the log, the simulator and the first features. The arguments are those of
+    `evaluate_policy`, whose very results it gives with `share_features=False`.
+    """
+    asked = _asked(horizon, level, overrule)
+    run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
+    return _prepared(dataset, gamma, asked, *run, policies=math.inf).learn()
+
+
+def _prepared(
+    dataset: Any,
+    gamma: float,
+    asked: dict[str, Any],
+    backtest: Any,
+    estimator: Estimator,
+    seed: int,
+    progress: bool | None,
+    workers: Workers,
+    policies: float,
+) -> PreparedLog:
+    """Nothing is trained yet, so that a policy can be checked first."""
+    gamma, seed = check_gamma(gamma), check_seed(seed)
+    question = Question(as_dataset(dataset), gamma, source=dataset, **asked)
+    test = _backtest(backtest, question.dataset, gamma, estimator, seed, progress, asked)
+    return PreparedLog(
+        question, estimator, seed, policies, progress=progress, workers=workers, backtest=test
     )
-    tested = _tester(backtest, log, gamma, estimator, seed, progress, asked)
-    run = log, {"pi": pi}, gamma, [estimator], [seed], progress, workers
-    return tested(evaluate_all(*run, source=dataset, **asked)[0]["pi"])
 
 
 def evaluate_learner(
@@ -101,8 +141,9 @@ def evaluate_learner(
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
     asked, workers = _asked(horizon, level, overrule), Workers(n_jobs, backend)
     question = Question(as_dataset(dataset), gamma, source=dataset, **asked)
-    tested = _tester(backtest, question.dataset, gamma, estimator, seed, progress, asked)
-    return tested(cross_validate(question, learn, int(folds), estimator, seed, progress, workers))
+    test = _backtest(backtest, question.dataset, gamma, estimator, seed, progress, asked)
+    result = cross_validate(question, learn, int(folds), estimator, seed, progress, workers)
+    return tested(result, test)
 
 
 def compare_policies(
@@ -125,10 +166,10 @@ def compare_policies(
     """Rank the named `policies` on one log. The other arguments are those of `evaluate_policy`.
 
     With `specope.LOGGED` among them, its `difference` from another is the gain from switching.
-    Four or more policies learn their features together, unless `share_features` is False.
+    Four or more policies share their first features, as they do in `prepare`.
 
     Args:
-        n_jobs: How many fits run at a time. A group that shares its features is one fit.
+        n_jobs: How many fits run at a time.
         checkpoint: A folder that keeps each finished fit, so that the same call resumes there.
     """
     run: dict[str, Any] = {"progress": progress, "n_jobs": n_jobs, "backend": backend}
@@ -181,26 +222,23 @@ def sweep(
         own = {**({} if exempt else shared), **entry}
         own.pop("method", None)
         estimators.append(make_estimator(chosen, own))
-    _check_names(policies)
+    check_names(policies)
     log = as_dataset(dataset)
     question = Question(log, gamma, source=dataset, **asked)
     runs = list(itertools.product(range(len(entries)), seeds))
-    tested = {
-        (i, seed): _tester(backtest, log, gamma, estimators[i], seed, progress, asked)
+    tests = {
+        (i, seed): _backtest(backtest, log, gamma, estimators[i], seed, progress, asked)
         for i, seed in runs
     }
     answers = answer(question, policies, estimators, seeds, progress, workers, checkpoint)
     found = dict(zip(runs, answers, strict=True))
     results = {
-        (name, seed, i): tested[i, seed](found[i, seed][name])
+        (name, seed, i): tested(found[i, seed][name], tests[i, seed])
         for name in policies
         for i, seed in runs
     }
-    baseline = (
-        Baseline.of(question.review.dataset, gamma, asked["level"]) if horizon is None else None
-    )
     return Sweep(
-        results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=baseline
+        results=results, seeds=seeds, settings=tuple(map(dict, entries)), baseline=question.baseline
     )
 
 
@@ -209,7 +247,7 @@ def _asked(horizon: Any, level: Any, overrule: Any) -> dict[str, Any]:
     return {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
 
 
-def _tester(
+def _backtest(
     backtest: Any,
     log: Dataset,
     gamma: float,
@@ -217,28 +255,27 @@ def _tester(
     seed: int,
     progress: bool | None,
     asked: dict[str, Any],
-) -> Callable[[PolicyValue], PolicyValue]:
-    """Run the backtest if one is wanted, and give what puts its outcome in a result."""
+) -> Backtest | None:
+    """Run the backtest if one is wanted, or check the one that was given."""
     if backtest is False:
-        return lambda result: result
+        return None
     if backtest is True:
         run: dict[str, Any] = {"method": estimator, "seed": seed, "progress": progress}
         backtest = backtesting.backtest(log, gamma, **run, **asked)
     if not isinstance(backtest, Backtest):
         raise ValueError(f"`backtest` is {backtest!r:.60}, but must be True, False or a Backtest.")
     own = backtest.result
-    for name, tested, wanted in (
+    for name, had, wanted in (
         ("`gamma`", own.gamma, gamma),
         ("`horizon`", own.horizon, asked["horizon"]),
         ("`method`", own.method, estimator.name),
         ("log", own.provenance and own.provenance.fingerprint, fingerprint_of(log)),
     ):
-        if tested != wanted:
+        if had != wanted:
             raise ValueError(
-                f"That backtest had another {name} ({tested}, and not {wanted}). Pass "
-                "`backtest=True`."
+                f"That backtest had another {name} ({had}, and not {wanted}). Pass `backtest=True`."
             )
-    return lambda result: result if result.method == logged.NAME else backtest.applied_to(result)
+    return backtest
 
 
 def _listed(values: Any, name: str, example: str) -> list[Any]:
@@ -246,14 +283,3 @@ def _listed(values: Any, name: str, example: str) -> list[Any]:
     if not is_list or not (items := list(values)):
         raise ValueError(f"`{name}` is {values!r}, but must be a list such as {example}.")
     return items
-
-
-def _check_names(policies: Any) -> None:
-    if not isinstance(policies, Mapping) or not policies:
-        kind = "empty" if isinstance(policies, Mapping) else f"a {type(policies).__name__}"
-        raise ValueError(
-            f'`policies` is {kind}, but must map names to policies: {{"old": pi, "new": other}}.'
-        )
-    for name in policies:
-        if not isinstance(name, str):
-            raise ValueError(f"`policies` has the name {name!r}, but names must be text.")

@@ -12,7 +12,7 @@ from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
 from specope.data.tree import Tree, take
 from specope.ope.estimators.registry import Method, make_estimator
-from specope.ope.horizon import check_horizon, discounted_steps, matching_discount
+from specope.ope.horizon import check_horizon, discounted_steps
 from specope.ope.inputs import CodedLog, fingerprints
 from specope.ope.logged.episodes import follow_episodes
 from specope.ope.results import Backtest, fingerprint_of
@@ -21,7 +21,6 @@ from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import logged_value
 from specope.ope.settings import Settings, check_gamma, check_seed
 from specope.ope.simulator import ClonedPolicy
-from specope.ope.trust import usual_range
 from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers, one_thread
 from specope.support.progress import Progress
@@ -62,7 +61,7 @@ def backtest(
     seen, unseen = _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
-        log = CodedLog(seen, matching_discount(gamma, horizon), Settings(table=False))
+        log = CodedLog(seen, gamma, Settings(table=False), horizon)
         logger = {"pi": ClonedPolicy(log, rng)}
     half = replace(question, dataset=seen, known=Review(seen, ()))
     result = answer(half, logger, [estimator], [seed], progress, Workers())[0]["pi"]
@@ -70,7 +69,7 @@ def backtest(
     origin = replace(result.provenance, fingerprint=fingerprint_of(question.dataset))
     observed = logged_value(Review(unseen, ()), gamma, horizon, level, origin)
 
-    allowance = _COPY_ERROR * usual_range(log, observed.value / log.unit) * log.unit
+    allowance = _COPY_ERROR * log.usual_range(observed.value / log.unit) * log.unit
     tolerance = math.hypot(*(own._uncertainty.half_width for own in (result, observed)), allowance)
     followed = follow_episodes(unseen, gamma, horizon)
     steps = followed.steps[followed.cut]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from specope.data import Dataset, as_dataset
 from specope.ope.horizon import check_horizon
-from specope.ope.results import Diagnostics, StartValues
+from specope.ope.results import Diagnostics, Stage, StartValues
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, Uncertainty, check_level
 from specope.policies import BoundPolicy, bind
@@ -88,6 +88,7 @@ class Estimate:
         diagnostics: What the built-in estimators measure. Others may leave it out.
         uncertainty: Their error, cause by cause. It stands in for `influence`.
         starts: Their value of each start state, with its error. It stands in for `start_values`.
+        plan: The stages that ran. Without it, the result names the estimator as its one fit.
     """
 
     value: float
@@ -102,6 +103,7 @@ class Estimate:
     diagnostics: Diagnostics | None = field(default=None, repr=False)
     uncertainty: Uncertainty | None = field(default=None, repr=False)
     starts: StartValues | None = field(default=None, repr=False)
+    plan: Sequence[Stage] = field(default=(), repr=False)
 
 
 @runtime_checkable

@@ -1,9 +1,13 @@
-"""A return that counts only its first steps."""
+"""The discount and the horizon, and the returns that they allow."""
 
+import itertools
+import math
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 from specope.data import Dataset
+from specope.data.arrays import Array
 from specope.data.chunking import chunks
 
 
@@ -25,12 +29,41 @@ def discounted_steps(gamma: float, steps: Any) -> Any:
     return 1.0 * steps if gamma == 1 else (1 - gamma**steps) / (1 - gamma)
 
 
-def matching_discount(gamma: float, horizon: int | None) -> float:
-    """The discount at which endless steps weigh as much as the first `horizon` do at `gamma`."""
-    return gamma if horizon is None else max(1 - 1 / discounted_steps(gamma, horizon), 0.0)
+@dataclass(frozen=True)
+class Discount:
+    """What each step of a return counts for: `gamma` to its power, and nothing past `horizon`."""
+
+    gamma: float
+    horizon: int | None = None
+
+    @property
+    def stationary(self) -> float:
+        """The discount at which endless steps weigh as much. Features are learned at it."""
+        if self.horizon is None:
+            return self.gamma
+        return float(max(1 - 1 / discounted_steps(self.gamma, self.horizon), 0.0))
+
+    def bounds(self, dataset: Dataset) -> tuple[float, float]:
+        """The least and the greatest return that the logged rewards allow."""
+        if self.horizon is None:
+            return return_bounds(dataset.rewards, dataset.terminated, self.gamma)
+        return _horizon_bounds(dataset, self.gamma, self.horizon)
 
 
-def horizon_bounds(dataset: Dataset, gamma: float, horizon: int) -> tuple[float, float]:
+def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
+    """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
+    extremes = []
+    for part, forever in itertools.product(chunks(rewards), (False, True)):
+        paid = rewards[part][terminated[part] != forever]
+        for reward in (paid.min(), paid.max()) if len(paid) else ():
+            if not forever or gamma < 1:
+                extremes.append(float(reward) / (1 - gamma * forever))
+            elif reward:
+                extremes.append(math.copysign(math.inf, reward))
+    return min(extremes), max(extremes)
+
+
+def _horizon_bounds(dataset: Dataset, gamma: float, horizon: int) -> tuple[float, float]:
     """The least and the greatest return of `horizon` steps that the logged rewards allow."""
     running, last = list[float](), list[float]()
     for part in chunks(dataset.rewards):

@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import nn
@@ -32,6 +32,20 @@ class Iteration:
     policy: str = "pi"
 
 
+@runtime_checkable
+class InnerEstimator(Protocol):
+    """What `npiv=` takes. It is handed float tensors with a row for each transition."""
+
+    def partial_fit(self, x: Any, y: Any, z: Any, **more: Any) -> object:
+        """Train further on outcomes y [n, K], which change between calls.
+
+        `more` holds `sample_weight`, `steps`, `learning_rate` and `solve`, and may be ignored.
+        """
+
+    def instrument_features(self, z: Any) -> Any:
+        """[n, d]. Q is linear in these."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """The keyword arguments of `evaluate_policy` and `IterativeNPIVEvaluator`.
@@ -54,8 +68,10 @@ class Settings:
             and gives an estimate of its own.
         simulated_rows: Whether its rows may fill gaps in the log, and its estimate enter the value.
         correction: Whether the value takes the doubly robust last step.
-        share_features: Whether the policies of a comparison learn their features together, in
-            groups of up to ten. None does from four up, unless the observations are very large.
+        share_features: Whether first features are learned once from the log, which each policy
+            then adapts briefly. None does in `prepare`, and in a comparison of four or more.
+        npiv: The loop's inner estimator, in place of an `AugSpecIV` of the sizes above. A copy is
+            trained for each policy.
         initial_q: Q_0, as a function of (observations, actions) in logged units.
         encoder: A torch module from a batch of observations to [n, e]. A copy is trained.
         callback: Called with an `Iteration` after each one.
@@ -79,6 +95,7 @@ class Settings:
     simulated_rows: bool = True
     correction: bool = True
     share_features: bool | None = None
+    npiv: InnerEstimator | None = None
     initial_q: Callable[[Any, Any], Any] | None = None
     encoder: nn.Module | None = None
     callback: Callable[[Iteration], object] | None = None
@@ -108,6 +125,13 @@ class Settings:
         for name in ("initial_q", "callback"):
             value = getattr(self, name)
             self._require(name, value is None or callable(value), "a function")
+        self._require(
+            "npiv",
+            isinstance(self.npiv, InnerEstimator | None) and not isinstance(self.npiv, type),
+            "an estimator with `partial_fit(x, y, z, **more)` and `instrument_features(z)`",
+        )
+        if self.npiv is not None and (self.encoder is not None or isinstance(self.delta, str)):
+            raise ValueError("`npiv` brings its own networks. Give `encoder` or `delta` to it.")
         self._require("encoder", isinstance(self.encoder, nn.Module | None), "a torch module")
         try:
             torch.empty(0, device=self.device)

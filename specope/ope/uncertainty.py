@@ -148,3 +148,8 @@ def signs(clusters: Array, stream: int = 0) -> Array:
     words = np.random.PCG64(stream).advance(first).random_raw(last - first + 1)[clusters - first]
     bits = np.unpackbits(words.astype("<u8").view(np.uint8)).reshape(-1, REPLICATES)
     return (2 * bits.astype(np.float32) - 1) / np.float32(REPLICATES**0.5)
+
+
+def beyond(gap: float, noise: float) -> float:
+    """The part of a gap that its noise does not explain."""
+    return float(np.sqrt(max(gap * gap - noise * noise, 0.0)))

@@ -15,7 +15,7 @@ from specope.data.errors import DataError, MissingFileError
 from specope.data.formats import native
 from specope.data.formats.common import check_version
 
-VERSION = 6
+VERSION = 7
 DAMAGED = "The file is cut off or damaged; copy or save it again."
 
 # safetensors shuffles its metadata keys. With only one, the checksum has a fixed place, and a

@@ -13,7 +13,7 @@ from specope.data.chunking import to_array
 from specope.data.formats.native import describe_tree, rebuild_tree
 from specope.data.spaces import form_of, space_from_json, space_to_json
 from specope.data.tree import Tree
-from specope.ope.bellman import QFunction, Readout
+from specope.ope.bellman import Companions, QFunction, Readout, Trunk
 from specope.ope.inputs import ActionCoder, Scaler, StateCoder
 from specope.storage.envelope import Arrays, nested, within
 from specope.storage.trunk import pack_trunk, unpack_trunk
@@ -33,12 +33,14 @@ class _WaitingQ(QFunction):
     weights: Arrays
 
 
-def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
+def pack_q(q: object) -> tuple[dict[str, Any] | None, Arrays]:
+    """Any Q but one in our own networks is code, which no file holds."""
     if isinstance(q, _WaitingQ):
         weights = q.weights
+    elif isinstance(q, QFunction) and isinstance(q.features, Trunk):
+        weights = pack_trunk(q.features)
     else:
-        assert q.trunk is not None, "Only loading leaves a Q without its trunk."
-        weights = pack_trunk(q.trunk)
+        return None, {}
     states, actions = q.state_coder, q.action_coder
     arrays = {
         "table/keys": q.keys,
@@ -51,11 +53,14 @@ def pack_q(q: QFunction) -> tuple[dict[str, Any], Arrays]:
         **_gather("readout", q.readout, _READOUT),
         **nested("trunk", weights),
     }
+    if (parts := q.companions) is not None:
+        arrays |= _gather("v", parts.v, _READOUT) | {"v/table": parts.v_table}
+        arrays |= _gather("ratio", parts.ratio, _READOUT) | {"ratio/table": parts.ratio_table}
     record = {
         "unit": float(q.unit),
         "base": float(q.base),
         "bounds": [float(bound) for bound in q.bounds],
-        "own_encoder": q.trunk is None or q.trunk.encoder.custom is not None,
+        "own_encoder": not isinstance(q.features, Trunk) or q.features.encoder.custom is not None,
         "observations": describe_tree(states.template, "observations", arrays),
         "tuple_fields": list(_tuple_fields(states.template)),
         "observation_names": states.names,
@@ -83,11 +88,15 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         **_pick("actions", arrays, _PARTS * ("actions/levels" in arrays)),
     )
     low, high = map(float, record["bounds"])
-    readout = {name: torch.tensor(a) for name, a in _pick("readout", arrays, _READOUT).items()}
+    readout, companions = _readout("readout", arrays), None
+    if "v/table" in arrays:  # From version 7.
+        v, ratio = _readout("v", arrays), _readout("ratio", arrays)
+        companions = Companions(v, arrays["v/table"], ratio, arrays["ratio/table"])
     fields: dict[str, Any] = {
         "state_coder": states,
         "action_coder": actions,
-        "readout": Readout(**readout),
+        "readout": readout,
+        "companions": companions,
         "unit": float(record["unit"]),
         "base": float(record.get("base", 0)),
         "bounds": (low, high),
@@ -98,9 +107,13 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
     if not record["own_encoder"]:
         encoder = None
     elif encoder is None:
-        return _WaitingQ(trunk=None, weights=weights, **fields)
-    trunk = unpack_trunk(weights, states, actions, encoder, width=readout["weight"].shape[1])
-    return QFunction(trunk=trunk, **fields)
+        return _WaitingQ(features=None, weights=weights, **fields)
+    trunk = unpack_trunk(weights, states, actions, encoder, width=readout.weight.shape[1])
+    return QFunction(features=trunk, **fields)
+
+
+def _readout(folder: str, arrays: Arrays) -> Readout:
+    return Readout(**{name: torch.tensor(a) for name, a in _pick(folder, arrays, _READOUT).items()})
 
 
 def _tuple(items: list[Any] | None) -> tuple[Any, ...] | None:

@@ -13,13 +13,13 @@ from torch import nn
 
 from specope.checks import Finding
 from specope.data.errors import DataError
-from specope.ope.bellman import QFunction
 from specope.ope.results import (
     Baseline,
     Comparison,
     Diagnostics,
     PolicyValue,
     Provenance,
+    Stage,
     StartValues,
 )
 from specope.ope.uncertainty import Uncertainty
@@ -57,6 +57,7 @@ _RESULT: dict[str, Reader] = {
     "level": float,
 }
 _FINDING: dict[str, Reader] = {"name": str, "message": str, "serious": bool}
+_STAGE: dict[str, Reader] = {"name": str, "reason": str}
 _PROVENANCE: dict[str, Reader] = {
     "fingerprint": str,
     "date": str,
@@ -160,14 +161,14 @@ def _arguments(record: dict[str, Any], fields: dict[str, Reader]) -> dict[str, A
 
 
 def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
-    # Any other Q is code, which no file holds.
-    q, q_arrays = pack_q(result._q) if isinstance(result._q, QFunction) else (None, {})
+    q, q_arrays = pack_q(result._q)
     parts = result._uncertainty.parts
     record = _record(result, _RESULT) | {
         "diagnostics": _record(result.diagnostics, _DIAGNOSTICS),
         # The order of the parts is kept, because it decides how their sum is rounded.
         "uncertainty": _record(result._uncertainty, _UNCERTAINTY) | {"parts": list(parts)},
         "q": q,
+        "plan": [_record(stage, _STAGE) for stage in result.plan],
         "findings": [_record(finding, _FINDING) for finding in result.findings],
         "provenance": result.provenance and _record(result.provenance, _PROVENANCE),
     }
@@ -203,6 +204,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
             **_arguments(_LATER_DIAGNOSTICS | record["diagnostics"], _DIAGNOSTICS)
         ),
         findings=tuple(Finding(**_arguments(own, _FINDING)) for own in record["findings"]),
+        plan=tuple(Stage(**_arguments(stage, _STAGE)) for stage in record.get("plan", ())),
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),

@@ -14,7 +14,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.data.errors import DataError
 from specope.data.tree import leaves
-from specope.npiv.networks import ResidualLayers, ResidualNetwork
+from specope.learn.networks import ResidualLayers, ResidualNetwork
 from specope.ope.bellman import ReturnLayers, StateEncoder, Trunk
 from specope.ope.inputs import ActionCoder, StateCoder, is_image
 from specope.storage.envelope import Arrays, nested, within

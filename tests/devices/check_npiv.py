@@ -8,9 +8,9 @@ from devices.card import CARD, products
 from torch import nn
 
 from specope import npiv
+from specope.learn.networks import FeatureNetwork
 from specope.npiv import dfiv, losses, operator
 from specope.npiv.learner import SpectralLearner
-from specope.npiv.networks import FeatureNetwork
 from specope.npiv.two_stage import two_stage_least_squares
 
 
@@ -28,9 +28,9 @@ def alignment(x, y, z):
 def learned(x, y, z):
     generator = torch.Generator().manual_seed(0)
     phi, psi = (FeatureNetwork(3, 2, hidden=(8,), generator=generator) for _ in range(2))
-    learner = SpectralLearner(phi, psi, n_features=2, orthonormality=0.1, device=x.device)
+    learner = SpectralLearner(phi, psi, x.new_ones(1), n_features=2, orthonormality=0.1)
     learner.refit([(x, y, z)] * 3, [0.01] * 3)
-    return learner.loss(x, y, z).detach()
+    return learner.loss((x, y, z)).detach()
 
 
 FUNCTIONS = {

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import torch
 
+from specope.learn.networks import StackedLinear
 from specope.npiv import AugSpecIV, operator
 from specope.npiv.learner import SpectralLearner
 from specope.npiv.losses import best_omega
-from specope.npiv.networks import StackedLinear
 from specope.npiv.ridges import Moments, projected_error, tuned_two_stage
 
 RNG = np.random.default_rng(0)
@@ -32,13 +32,11 @@ def exact(delta, d):
 def test_gradient_steps_reach_the_known_optimum_at_every_delta():
     deltas, generator = [0.0, 1.0, 3.0], torch.Generator().manual_seed(0)
     phi, psi = (StackedLinear(6, 3, 3, generator) for _ in range(2))
-    learner = SpectralLearner(
-        phi, psi, n_features=3, n_fits=3, delta=torch.tensor(deltas)[:, None, None]
-    )
+    learner = SpectralLearner(phi, psi, torch.tensor(deltas), n_features=3)
     rows = [torch.tensor(a).float() for a in (ONE_HOT_X, H[X, None], ONE_HOT_Z)]
     learner.refit(itertools.repeat(rows), np.linspace(0.1, 0.002, 400))
     expected = [-np.sum(exact(delta, 3)[0] ** 2) for delta in deltas]
-    np.testing.assert_allclose(learner.loss(*rows).detach(), expected, atol=0.01)
+    np.testing.assert_allclose(learner.loss(rows).detach(), expected, atol=0.01)
 
 
 @pytest.mark.parametrize(("delta", "loss"), [(0.0, "joint"), (0.5, "joint"), (2.0, "profiled")])

@@ -8,7 +8,7 @@ from toys import FiniteMDP, coin, constant, drift, loop, switch
 from specope import Dataset, IterativeNPIVEvaluator, evaluate_policy, load_result
 from specope.ope import Estimate
 from specope.ope.bellman.induction import Induction
-from specope.ope.horizon import horizon_bounds
+from specope.ope.horizon import Discount
 
 QUICK = {"steps": 1, "min_iterations": 3, "hidden": (8, 8)}
 
@@ -95,8 +95,8 @@ def test_errors_between_the_knots_add_up(horizon):
 
 def test_the_bounds_allow_a_last_reward_after_running_ones():
     log = Dataset([0, 0, 0], [0, 0, 0], [1, 2, 100], [0, 0, 0], [False, False, True])
-    assert horizon_bounds(log, 1, 10) == (10, 118)
-    assert horizon_bounds(log, 0.5, 2) == (1.5, 100)
+    assert Discount(1, 10).bounds(log) == (10, 118)
+    assert Discount(0.5, 2).bounds(log) == (1.5, 100)
 
 
 def test_level_sets_the_interval_and_both_survive_saving(tmp_path):

@@ -1,9 +1,9 @@
-"""The return as a distribution on evenly spaced atoms (Bellemare et al., 2017)."""
+"""The return as a distribution on a few atoms (Bellemare et al., 2017)."""
 
 import torch
 from torch import Tensor, nn
 
-from specope.npiv.networks import ResidualLayers, ResidualNetwork, StackedLinear
+from specope.learn.networks import ResidualLayers, ResidualNetwork, StackedLinear
 
 
 class ReturnLayers(ResidualLayers):
@@ -51,15 +51,14 @@ class ReturnLayers(ResidualLayers):
         return torch.cat([normed, self.logits(normed).softmax(-1) @ self.atoms], 2)
 
 
-def back_up(chances: Tensor, atoms: Tensor, rewards: Tensor, discounts: Tensor) -> Tensor:
-    """The distribution of reward + discount * return, for the return's `chances` [n, atoms].
+def back_up(probabilities: Tensor, atoms: Tensor, rewards: Tensor, discounts: Tensor) -> Tensor:
+    """The distribution of reward + discount * return, for the return's `probabilities` [n, atoms].
 
     A value between two atoms is shared between them, which keeps the mean. One beyond the ends
     goes to the nearer end.
     """
     moved = rewards[:, None] + discounts[:, None] * atoms
-    places = ((moved - atoms[0]) / (atoms[1] - atoms[0])).clamp(0, len(atoms) - 1)
-    below = places.long().clamp(max=len(atoms) - 2)
-    upper = chances * (places - below)
-    found = torch.zeros_like(chances).scatter_add_(1, below, chances - upper)
+    below = torch.searchsorted(atoms[1:-1], moved)
+    upper = probabilities * ((moved - atoms[below]) / atoms.diff()[below]).clamp(0, 1)
+    found = torch.zeros_like(probabilities).scatter_add_(1, below, probabilities - upper)
     return found.scatter_add_(1, below + 1, upper)

@@ -9,39 +9,39 @@ from torch import Tensor
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
-from specope.npiv.learner import SpectralLearner
 from specope.ope.bellman import tuning
 from specope.ope.bellman.linear import Readout
-from specope.ope.bellman.networks import Trunk
+from specope.ope.bellman.networks import Features
+from specope.ope.settings import InnerEstimator
 
 
 @dataclass(frozen=True, eq=False)
 class LearnedQ:
-    """Each fit's Q, as a `readout` of the `trunk`.
+    """Each fit's Q, as a `readout` of the `features`.
 
     Attributes:
         history: Each fit's estimate after each iteration, [iterations, M].
         spread: The scale on which values differ, against which a swing is judged.
-        learner: What trained the trunk, with its `deltas`, if the loop did.
+        npiv: The inner estimator, with its `deltas`, if the loop ran.
         width: How many features of each block the data can support.
         leads: Whether Q itself must be among them.
     """
 
-    trunk: Trunk
+    features: Features
     readout: Readout
     history: Array
     converged: bool
     spread: float
-    learner: SpectralLearner | None = None
+    npiv: InnerEstimator | None = None
     deltas: tuple[float, ...] = ()
     width: int | None = None
     leads: bool = False
 
     @classmethod
-    def after_budget(cls, trunk: Trunk, q: Readout, history: Array, spread: float) -> Self:
+    def after_budget(cls, features: Features, q: Readout, history: Array, spread: float) -> Self:
         """For training of a fixed length, which converged if its last few estimates agree."""
         swing = np.ptp(history[-tuning.WINDOW :].mean(1))
-        return cls(trunk, q, history, bool(swing < tuning.BUDGET_TOLERANCE * spread), spread)
+        return cls(features, q, history, bool(swing < tuning.BUDGET_TOLERANCE * spread), spread)
 
     @property
     def swing(self) -> float:

@@ -14,14 +14,14 @@ from torch import Tensor
 from specope.data.chunking import slices
 from specope.npiv.two_stage import ridge_solve, two_stage_from_moments
 from specope.ope.bellman import tuning
-from specope.ope.bellman.networks import Trunk
+from specope.ope.bellman.networks import Features
 from specope.ope.context import Context
 from specope.ope.inputs import Batch, StateActions, chunk_size
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
-    """An affine map of a trunk's features: `weight` [M, width, outputs], `bias` [M, 1, outputs]."""
+    """An affine map of the features: `weight` [M, width, outputs], `bias` [M, 1, outputs]."""
 
     weight: Tensor
     bias: Tensor
@@ -63,7 +63,7 @@ class Readout:
 
 
 def whiten(
-    trunk: Trunk,
+    features: Features,
     rows: Batch,
     width: int,
     about: int = tuning.WHITENING_ROWS,
@@ -75,7 +75,7 @@ def whiten(
     stride = slice(None, None, max(len(rows) // about, 1))
     states, codes = rows.states[stride], rows.codes[stride]
     parts = slices(len(states), chunk_size(states))
-    hidden = torch.cat([trunk(states[part], codes[part]) for part in parts], 1)
+    hidden = torch.cat([features(states[part], codes[part]) for part in parts], 1)
     # A fit that has blown up is reported by its values; it must not break the decomposition.
     hidden = hidden.nan_to_num_(0.0, 0.0, 0.0).double()
     mean = hidden.mean(1, keepdim=True)
@@ -83,11 +83,11 @@ def whiten(
     covariance = hidden.mT @ hidden / len(states)
     mean_square = covariance.diagonal(0, 1, 2) + mean[:, 0].square()
     rounding = 1e-10 * mean_square.mean(1, keepdim=True) + 1e-30
-    identity = torch.eye(trunk.width, dtype=torch.float64, device=hidden.device)
-    stages = list(identity.split([trunk.n_linear, trunk.width - trunk.n_linear], dim=1))
+    identity = torch.eye(features.width, dtype=torch.float64, device=hidden.device)
+    stages = list(identity.split([features.n_linear, features.width - features.n_linear], dim=1))
     if lead is not None:
         stages.insert(1, torch.nn.functional.normalize(lead.weight.double().nan_to_num(), dim=1))
-    weight = hidden.new_zeros(trunk.n_fits, trunk.width, 1)
+    weight = hidden.new_zeros(features.n_fits, features.width, 1)
     for axes in stages:
         if axes.shape[-1]:
             floor = tuning.WHITENING_FLOOR * (axes.mT @ covariance @ axes).diagonal(0, 1, 2).mean(
@@ -114,9 +114,12 @@ class FeatureRun:
     next: Tensor
 
 
-def runs(trunk: Trunk, basis: Readout | None, rows: Batch) -> Iterator[FeatureRun]:
+def runs(features: Features, basis: Readout | None, rows: Batch) -> Iterator[FeatureRun]:
     for block, part in rows.runs():
-        now, following = trunk(rows.states[part], rows.codes[part]), trunk.expected(rows.next[part])
+        now, following = (
+            features(rows.states[part], rows.codes[part]),
+            features.expected(rows.next[part]),
+        )
         yield FeatureRun(block, part, *(h if basis is None else basis(h) for h in (now, following)))
 
 
@@ -125,24 +128,26 @@ def side_by_side(features: Tensor) -> Tensor:
     return features.transpose(0, 1).flatten(1)[None]
 
 
-def on_state_actions(trunk: Trunk, state_actions: StateActions) -> Iterator[tuple[Tensor, Tensor]]:
+def on_state_actions(
+    features: Features, state_actions: StateActions
+) -> Iterator[tuple[Tensor, Tensor]]:
     """The hidden features and the shares, a chunk at a time."""
     size = chunk_size(state_actions.states)
     for start in range(0, len(state_actions), size):
         part = state_actions[start : start + size]
-        yield trunk.expected(part), part.shares
+        yield features.expected(part), part.shares
 
 
-def state_values(trunk: Trunk, q: Readout, state_actions: StateActions) -> Tensor:
+def state_values(features: Features, q: Readout, state_actions: StateActions) -> Tensor:
     """[M, n]."""
-    return torch.cat([q.expected(*pair) for pair in on_state_actions(trunk, state_actions)], 1)
+    return torch.cat([q.expected(*pair) for pair in on_state_actions(features, state_actions)], 1)
 
 
-def mean_features(trunk: Trunk, basis: Readout, state_actions: StateActions) -> Tensor:
+def mean_features(features: Features, basis: Readout, state_actions: StateActions) -> Tensor:
     """E[f(s, pi)] in all the fits' features side by side, [k * M * w]."""
     sums = [
         (shares.T @ side_by_side(basis(hidden))[0]).double()
-        for hidden, shares in on_state_actions(trunk, state_actions)
+        for hidden, shares in on_state_actions(features, state_actions)
     ]
     return torch.stack(sums).sum(0).flatten() / len(state_actions)
 

@@ -16,7 +16,7 @@ from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.replicates import LinearQ, start_values
 from specope.ope.bellman.solution import RowSums, Solution, steadied
 from specope.ope.horizon import discounted_steps
-from specope.ope.inputs import WeightedRows, all_shards
+from specope.ope.inputs import WeightedRows
 
 
 class _Regressions:
@@ -57,31 +57,32 @@ def induct(
     weighted: WeightedRows, learned: LearnedQ, basis: Readout, ridge: float, moments: Moments
 ) -> Solution:
     """The value of the problem's first `horizon` steps, from the moments of every row."""
-    target, trunk, log = weighted.target, learned.trunk, weighted.target.log
-    gamma, horizon = target.problem.gamma, target.problem.horizon
+    target, features, log = weighted.target, learned.features, weighted.target.log
+    gamma, horizon = target.log.discount.gamma, target.log.discount.horizon
     assert horizon is not None
 
     def in_blocks(coefficients: Array) -> Tensor:
         return log.tensor(coefficients, torch.float64).unflatten(1, (moments.c.shape[1], -1))
 
     def at_starts(readout: Readout) -> Array:
-        return to_array(linear.state_values(trunk, readout, target.starts).double())
+        return to_array(linear.state_values(features, readout, target.starts).double())
 
     joined = _Regressions(moments, 0, ridge, gamma, horizon)
-    q = LinearQ(trunk, basis, in_blocks(joined.now), in_blocks(joined.ahead), gamma)
-    start = to_array(linear.mean_features(trunk, basis, target.starts))
+    q = LinearQ(features, basis, in_blocks(joined.now), in_blocks(joined.ahead), gamma)
+    start = to_array(linear.mean_features(features, basis, target.starts))
     ratios, sums = in_blocks(joined.induction.visits(start) @ joined.regress), RowSums(weighted)
-    for shard in all_shards([weighted]):
-        rows = shard[0]
+    for rows in weighted.shards():
         ratio, moved = torch.zeros((2, len(rows)), dtype=torch.float64, device=log.device)
-        for block, part, features, errors in q.td_errors(rows):
-            by_knot = features @ ratios[:, block].T
+        for block, part, now, errors in q.td_errors(rows):
+            by_knot = now @ ratios[:, block].T
             ratio[part], moved[part] = by_knot.sum(1), (by_knot * errors).sum(1)
         errors = torch.where(ratio == 0, 0, moved / ratio)
         sums.add(*map(to_array, (rows.index, rows.weights.double(), ratio, errors)))
 
-    apart, knots = moments.apart(trunk.n_fits), joined.induction.knots
-    alone = [_Regressions(apart, fit, ridge, gamma, horizon, knots) for fit in range(trunk.n_fits)]
+    apart, knots = moments.apart(features.n_fits), joined.induction.knots
+    alone = [
+        _Regressions(apart, fit, ridge, gamma, horizon, knots) for fit in range(features.n_fits)
+    ]
     singles = [basis.then(in_blocks(theta)) for theta in np.stack([own.now for own in alone], 1)]
     single = singles[-1]
     each, readouts = at_starts(single), [basis.joined(theta[None]) for theta in q.now]

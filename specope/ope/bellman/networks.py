@@ -2,18 +2,18 @@
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from specope.data.tree import unflatten
-from specope.npiv.networks import FeatureNetwork, HiddenLayers, ResidualNetwork, StackedLinear
+from specope.learn.networks import FeatureNetwork, HiddenLayers, ResidualNetwork, StackedLinear
 from specope.ope.bellman import tuning
 from specope.ope.bellman.categorical import ReturnLayers
-from specope.ope.context import Context
-from specope.ope.inputs import ActionCoder, Batch, StateActions, StateCoder, is_image
+from specope.ope.inputs import ActionCoder, Batch, CodedLog, StateActions, StateCoder, is_image
+from specope.ope.settings import Settings
 
 
 class ImageEncoder(nn.Module):
@@ -97,10 +97,30 @@ class StateEncoder(nn.Module):
         return self.custom(unflatten(self.coder.template, parts)).reshape(len(states), -1)
 
 
-class Trunk(nn.Module):
-    """The hidden features [M, n, width] of a state and an action's code. Q is linear in them.
+class Features:
+    """What Q is linear in: [M, n, width] for states and their actions' codes.
 
-    Where the inputs are few, they are the first `n_linear` features, so that a small log can
+    The first `n_linear` are the inputs themselves.
+    """
+
+    n_fits, n_linear = 1, 0
+    width: int
+    __call__: Callable[..., Tensor]
+
+    def expected(self, state_actions: StateActions) -> Tensor:
+        """The mean over the actions drawn."""
+        first, *others = (self(state_actions.states, c) for c in state_actions.codes.unbind(1))
+        return sum(others, first) / (1 + len(others)) if others else first
+
+    def kept(self) -> "Features":
+        """The same function, with as little as a result needs to hold on to."""
+        return self
+
+
+class Trunk(nn.Module, Features):
+    """The last hidden layer of our own networks.
+
+    Where the inputs are few, they are features too, so that a small log can
     settle for a plain linear Q. With `atoms`, the hidden layers are `ReturnLayers`, with a
     residual block for each entry of `hidden`, and perhaps a `first_stage`.
     """
@@ -135,41 +155,25 @@ class Trunk(nn.Module):
         self.width = self.n_linear + int(self.hidden.width)
 
     def forward(self, states: Tensor, codes: Tensor) -> Tensor:
-        return self._hidden(self.encoder(states), codes)
-
-    def _hidden(self, encoded: Tensor, codes: Tensor) -> Tensor:
+        encoded = self.encoder(states)
         inputs = torch.cat([encoded, codes], 1) if codes.shape[1] else encoded
         hidden = self.hidden(inputs)
         return (
             torch.cat([inputs.expand(self.n_fits, -1, -1), hidden], 2) if self.n_linear else hidden
         )
 
-    def expected(self, state_actions: StateActions) -> Tensor:
-        """The mean over the actions drawn."""
-        return self.expected_by_each(state_actions.states, [state_actions.codes])[0]
 
-    def expected_by_each(self, states: Tensor, draws: Sequence[Tensor]) -> list[Tensor]:
-        """The same for each policy's codes [n, m, q]. Where codes are empty, that is one tensor."""
-        encoded = self.encoder(states)
-
-        def mean(drawn: Tensor) -> Tensor:
-            first, *others = (self._hidden(encoded, codes) for codes in drawn.unbind(1))
-            return sum(others, first) / (1 + len(others)) if others else first
-
-        return list(map(mean, draws)) if draws[0].shape[2] else [mean(draws[0])] * len(draws)
-
-
-def new_trunk(context: Context, rows: Batch, gain: float = 1.0, **layers: Any) -> Trunk:
+def new_trunk(
+    log: CodedLog, settings: Settings, rows: Batch, generator: torch.Generator, **layers: Any
+) -> Trunk:
     """An untrained trunk, whose image encoders are calibrated on `rows`."""
-    log, settings = context.log, context.settings
     trunk = Trunk(
         log.state_coder,
         log.action_coder,
         hidden=settings.hidden,
         n_fits=settings.n_fits,
         encoder=settings.encoder,
-        generator=context.generator,
-        gain=gain,
+        generator=generator,
         **layers,
     ).to(log.device)
     trunk.encoder.calibrate(rows.states[:: max(len(rows) // 512, 1)])

@@ -1,7 +1,5 @@
 """The TD error projected on fixed instruments: a score for a Q that needs no true value."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -34,22 +32,18 @@ def projected_error(rows: Batch, errors: Tensor) -> Array:
     return to_array(total) / len(rows)
 
 
-def stage2_losses(targets: Sequence[TargetPolicy], solutions: Sequence[Solution]) -> Array:
-    """The projected TD error of each solution's Q, on rows that depend on the log alone."""
-    log, errors = targets[0].log, []
-    rows = WeightedRows(targets[0]).sample(tuning.SAMPLE_ROWS, np.random.default_rng(0))
-    if log.states is not None:
+def stage2_loss(target: TargetPolicy, solution: Solution) -> float:
+    """The projected TD error of the solution's Q, on rows that depend on the log alone."""
+    log, q = target.log, solution.readout
+    rows = WeightedRows(target).sample(tuning.COMPANION_ROWS, np.random.default_rng(0))
+    if log.states is None:
+        features = solution.learned.features
+        found = passes.td_errors(rows, features=features, q=q, ratio=q, gamma=log.gamma)
+        errors = log.tensor(found.errors)
+    else:
         index = to_array(rows.index)
         actions = log.action_coder.positions(log.dataset.actions[index])
-        for target, solution in zip(targets, solutions, strict=True):
-            v = log.tensor((solution.table * target.table).sum(1)[log.states.following[index]])
-            q = log.tensor(solution.table[log.states.current[index], actions])
-            errors.append(rows.rewards + log.gamma * v * (1 - rows.ends) - q)
-        return projected_error(rows, torch.stack(errors))
-    found: dict[int, passes.TDErrors] = {}
-    qs = [solution.readout for solution in solutions]
-    trunks = [solution.learned.trunk for solution in solutions]
-    for trunk in dict.fromkeys(trunks):
-        shard = {p: targets[p].acting_in(rows) for p, own in enumerate(trunks) if own is trunk}
-        found |= passes.td_errors(shard, trunk=trunk, qs=qs, ratios=qs, gamma=log.gamma)
-    return projected_error(rows, log.tensor(np.stack([found[p].errors for p in sorted(found)])))
+        v = log.tensor((solution.table * target.table).sum(1)[log.states.following[index]])
+        taken = log.tensor(solution.table[log.states.current[index], actions])
+        errors = rows.rewards + log.gamma * v * (1 - rows.ends) - taken
+    return float(projected_error(rows, errors[None])[0])

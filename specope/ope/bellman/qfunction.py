@@ -10,9 +10,11 @@ import torch
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, n_rows, to_array
 from specope.data.tree import take
+from specope.ope.bellman.companions import Companions
 from specope.ope.bellman.induction import between
 from specope.ope.bellman.linear import Readout
-from specope.ope.bellman.networks import Trunk
+from specope.ope.bellman.networks import Features
+from specope.ope.bellman.q_module import QModule
 from specope.ope.inputs import ActionCoder, StateCoder, fingerprints
 
 
@@ -21,55 +23,83 @@ class QFunction:
     """The mean of the fits' readouts, overruled by a table in the states that it holds.
 
     Attributes:
-        trunk: None if it was saved with a user's encoder and loaded without.
+        features: None if it was saved with a user's encoder and loaded without.
         bounds: Values are clipped to these before they are multiplied by `unit`.
         base: What is then added to them.
         keys: The table's states, as sorted fingerprints; empty if there is no table.
         table: [states, logged actions].
+        companions: None if an earlier release saved it.
     """
 
     state_coder: StateCoder
     action_coder: ActionCoder
-    trunk: Trunk | None
+    features: Features | None
     readout: Readout
     unit: float
     bounds: tuple[float, float]
     keys: Array
     table: Array
     base: float
+    companions: Companions | None
 
     def __call__(self, observations: Any, actions: Any) -> Array:
-        observations = self.state_coder.conform(observations)
-        actions = self.action_coder.conform(actions, n_rows(observations))
-        values = np.empty(len(actions))
-        for part in chunks(observations, 4096):
-            values[part] = self._values(take(observations, part), actions[part])
-        return values.clip(*self.bounds) * self.unit + self.base
+        return self._in_logged_units(self._read(self.readout, self.table, observations, actions))
 
-    def _values(self, observations: Any, actions: Array) -> Array:
-        if self.trunk is None:
+    def v(self, observations: Any) -> Array:
+        parts = self._companions()
+        return self._in_logged_units(self._read(parts.v, parts.v_table, observations))
+
+    def ratio(self, observations: Any, actions: Any) -> Array:
+        parts = self._companions()
+        return self._read(parts.ratio, parts.ratio_table, observations, actions).clip(min=0)
+
+    def module(self) -> QModule:
+        return QModule(self)
+
+    def loaded_features(self) -> Features:
+        if self.features is None:
             raise ValueError(
                 "This result was fitted with your own encoder, whose code is not in the file. "
                 "Pass a module of the same shape: `load_result(path, encoder=...)`."
             )
-        coder, device = self.action_coder, self.readout.weight.device
-        states, codes, blocks = (
-            torch.as_tensor(array, device=device)
-            for array in (
-                self.state_coder(observations),
-                coder.codes(actions),
-                coder.blocks(actions),
+        return self.features
+
+    def overruled(self, values: Array, table: Array, observations: Any, columns: Array) -> Array:
+        """The `values`, but for the states that the `table` holds."""
+        prints = fingerprints(observations)
+        state = np.searchsorted(self.keys, prints).clip(max=len(self.keys) - 1)
+        return np.where(self.keys[state] == prints, table[state, columns], values)
+
+    def _companions(self) -> Companions:
+        if self.companions is None:
+            raise ValueError("An earlier release saved this result with Q alone. Evaluate again.")
+        return self.companions
+
+    def _in_logged_units(self, values: Array) -> Array:
+        return values.clip(*self.bounds) * self.unit + self.base
+
+    @torch.no_grad()
+    def _read(self, readout: Readout, table: Array, observations: Any, *given: Any) -> Array:
+        """For the actions `given`, or with none for the states alone."""
+        features, coder = self.loaded_features(), self.action_coder
+        observations = self.state_coder.conform(observations)
+        values = np.empty(n := n_rows(observations))
+        actions = coder.conform(given[0], n) if given else None
+        for part in chunks(observations, 4096):
+            states = self.state_coder(batch := take(observations, part))
+            blocks = columns = np.zeros(len(states), np.int64)
+            codes = np.zeros((len(states), coder.width), np.float32)
+            if actions is not None:
+                codes, blocks = coder.codes(actions[part]), coder.blocks(actions[part])
+                columns = coder.positions(actions[part])
+            inputs = [
+                torch.as_tensor(a, device=readout.bias.device) for a in (states, codes, blocks)
+            ]
+            values[part] = to_array(
+                readout.taken(features(*inputs[:2]), inputs[2]).double().mean(0)
             )
-        )
-        with torch.no_grad():
-            values = to_array(
-                self.readout.taken(self.trunk(states, codes), blocks).double().mean(0)
-            )
-        if len(self.keys):
-            prints = fingerprints(observations)
-            state = np.searchsorted(self.keys, prints).clip(max=len(self.keys) - 1)
-            listed = self.table[state, coder.positions(actions)]
-            values = np.where(self.keys[state] == prints, listed, values)
+            if len(self.keys):
+                values[part] = self.overruled(values[part], table, batch, columns)
         return values
 
 
@@ -95,4 +125,6 @@ class HorizonQ(QFunction):
         )
         bounds = min(self.bounds[0], 0.0), max(self.bounds[1], 0.0)
         readout, base = Readout(weight, bias), self.base_of(steps)
-        return replace(self, readout=readout, table=table, bounds=bounds, base=base)
+        return replace(
+            self, readout=readout, table=table, bounds=bounds, base=base, companions=None
+        )

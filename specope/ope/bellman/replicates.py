@@ -16,7 +16,7 @@ from specope.data.chunking import to_array
 from specope.data.tree import take
 from specope.ope.bellman import linear, tuning
 from specope.ope.bellman.linear import Readout
-from specope.ope.bellman.networks import Trunk
+from specope.ope.bellman.networks import Features
 from specope.ope.inputs import Batch, TargetPolicy, WeightedRows
 from specope.ope.results import StartValues
 from specope.ope.uncertainty import REPLICATES, signs
@@ -26,7 +26,7 @@ from specope.ope.uncertainty import REPLICATES, signs
 class LinearQ:
     """Q at each knot, and one step later, in all the fits' features side by side: [J, k, w]."""
 
-    trunk: Trunk
+    features: Features
     basis: Readout
     now: Tensor
     ahead: Tensor
@@ -34,7 +34,7 @@ class LinearQ:
 
     def td_errors(self, rows: Batch) -> Iterator[tuple[int, slice, Tensor, Tensor]]:
         """For each run of `rows`: its block, its place, its features [n, w] and errors [n, J]."""
-        for run in linear.runs(self.trunk, self.basis, rows):
+        for run in linear.runs(self.features, self.basis, rows):
             now, following = (linear.side_by_side(f)[0].double() for f in (run.now, run.next))
             ahead = torch.einsum("nw,jkw->njk", following, self.ahead)
             values = (ahead * rows.next.shares[run.part, None]).sum(-1)
@@ -61,8 +61,8 @@ def start_values(
     sizes = np.sqrt(to_array(rows.weights) * weighted.logged_weights(index)) / weighted.total_weight
     noise = log.tensor(signs(log.cluster[index]) * sizes[:, None])
     moments = noise.new_zeros((*q.now.shape, REPLICATES))
-    for block, part, features, errors in q.td_errors(rows):
-        moments[:, block] += features.float().T @ (errors.T.float()[..., None] * noise[part])
+    for block, part, now, errors in q.td_errors(rows):
+        moments[:, block] += now.float().T @ (errors.T.float()[..., None] * noise[part])
     change = spread(moments.flatten(1, 2).nan_to_num(0.0, 0.0, 0.0)).float()
     change = change.unflatten(0, q.now.shape[1:])
 
@@ -72,9 +72,9 @@ def start_values(
     place[kept] = np.arange(len(kept))
     moved = []
     starts = target.starts[log.tensor(kept * repeats, torch.int64)]
-    for hidden, shares in linear.on_state_actions(q.trunk, starts):
-        features = linear.side_by_side(q.basis(hidden))[0]
-        moved.append(((features @ change) * shares.T[..., None]).sum(0))
+    for hidden, shares in linear.on_state_actions(q.features, starts):
+        basis = linear.side_by_side(q.basis(hidden))[0]
+        moved.append(((basis @ change) * shares.T[..., None]).sum(0))
     fits = (each - own).reshape(len(each), n, repeats).mean(2)[:, kept].T / np.sqrt(len(each))
     shifts = to_array(torch.cat(moved))
     return StartValues(own.reshape(n, repeats).mean(1), place, shifts, fits, _guesses(target, kept))

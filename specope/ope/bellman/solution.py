@@ -19,6 +19,7 @@ class Influence:
     """Adds up each cluster's influence on the value: its sum of w times the TD error.
 
     w is the occupancy ratio, scaled so that the value moves by the sum over all rows.
+    `ratios` keeps it for the rows `sampled`.
     """
 
     def __init__(self, log: CodedLog) -> None:
@@ -27,7 +28,7 @@ class Influence:
         self._squares = np.zeros(log.n_clusters)
         self._total = 0.0
         self._reward_powers = np.zeros(3)
-        self._sample: list[Array] = []
+        self.sampled, self.ratios = log.sampled_rows, np.zeros(len(log.sampled_rows))
 
     def add(self, index: Array, w: Array, td_errors: Array) -> None:
         cluster, clusters = self._log.cluster[index], len(self._sums)
@@ -36,7 +37,9 @@ class Influence:
         self._total += float(w.sum())
         rewards, size = self._log.rewards(index), np.abs(w)
         self._reward_powers += size.sum(), size @ rewards, size @ rewards**2
-        self._sample.append(w[index % max(len(self._log) // 100_000, 1) == 0])
+        places = np.searchsorted(self.sampled, index).clip(max=len(self.sampled) - 1)
+        kept = self.sampled[places] == index
+        self.ratios[places[kept]] = w[kept]
 
     @property
     def effective_share(self) -> float:
@@ -56,9 +59,8 @@ class Influence:
 
     def concentration(self) -> Array:
         """The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry."""
-        sample = np.concatenate([np.zeros(0), *self._sample])
-        carried = np.r_[0.0, np.sort(np.abs(sample))[::-1].cumsum()]
-        rows = np.linspace(0, 1, 101) * len(self._log) / max(len(self._log) // 100_000, 1)
+        carried = np.r_[0.0, np.sort(np.abs(self.ratios))[::-1].cumsum()]
+        rows = np.linspace(0, 1, 101) * len(self.ratios)
         return np.interp(rows, np.arange(len(carried)), carried) / (carried[-1] or 1.0)
 
     def uncertainty(self, start_values: Array, inflation: float = 1.0) -> Uncertainty:
@@ -106,6 +108,7 @@ class Solution:
         unseen: The discounted number of visits to each pair that a table has no row for.
         simulated_share: The share of the rows' weight that is simulated.
         table: Q for each numbered state and logged action, if there is one.
+        table_ratio: The occupancy ratio of the same, whose mean over the log is 1.
         starts: Works out each start state's value, with its error.
         at_knots: Under a horizon, the `readout` and the `table` with each of `knots` steps left.
         apart: In learned features, each fit's own Q: one for each knot, or else just one.
@@ -122,6 +125,7 @@ class Solution:
     unseen: Array = field(default_factory=lambda: np.zeros(0))
     simulated_share: float = 0.0
     table: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    table_ratio: Array = field(default_factory=lambda: np.zeros((0, 0)))
     starts: Callable[[], StartValues] | None = None
     knots: Array = field(default_factory=lambda: np.zeros(0, int))
     at_knots: Sequence[tuple[Readout, Array]] = ()

@@ -105,12 +105,12 @@ class TabularQ:
 
     def solution(self, learned: LearnedQ) -> Solution:
         """Under a horizon, backward induction takes over from the loop's table."""
-        problem, q, v = self._target.problem, self.q.mean(1), self.v.mean(1)
-        if problem.horizon is None:
+        discount, q, v = self._target.log.discount, self.q.mean(1), self.v.mean(1)
+        if discount.horizon is None:
             stage = Stage(self._visits, q, self._gamma * v, self._prior.mean(1))
             return self._solution(learned, self.q, [stage], lambda e: self._system(e[0], False))
         table = self._transitions, self._average, self.start, self._trust, self._prior
-        induction, stages, q = induct_table(*table, problem.gamma, problem.horizon)
+        induction, stages, q = induct_table(*table, discount.gamma, discount.horizon)
         return replace(
             self._solution(learned, q, stages, induction.spread),
             knots=induction.knots,
@@ -159,6 +159,7 @@ class TabularQ:
             unsupported=float(visits.sum(0) @ target.unsupported),
             unseen=occupancy * (counts == 0),
             table=each.mean(1).reshape(-1, k),
+            table_ratio=(w * (counts > 0) * counts.sum() / (w @ counts or 1.0)).reshape(-1, k),
             starts=partial(self._starts, v, errors, spread),
         )
 

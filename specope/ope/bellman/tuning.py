@@ -10,9 +10,10 @@ FLOAT32_ERROR = 4e-9  # As a share of C's largest eigenvalue, which a few extrem
 SAFE_ROUNDING = 0.03  # Rounding as large as ridge / horizon wrecks a solve. This share is safe.
 ROWS_FOR_FLOAT32 = 100_000  # Past so many rows float32 is tried first, since it halves the time.
 
-SAMPLE_ROWS = 20_000  # Enough to whiten the last solve's basis, and to compare projected errors.
+SAMPLE_ROWS = 20_000  # Enough to whiten the last solve's basis, and to tell a group's noise.
+COMPANION_ROWS = 10_000  # Enough for V and the ratio as functions, and to compare projected errors.
+V_RIDGE, RATIO_RIDGE = 1e-6, 1e-3  # V is known at each of those rows, and the ratio is noisy.
 FINAL_COEFFICIENTS = 1200  # A row's products cost the square of their number.
-LEAST_COMPONENTS = 8  # Of each fit, for a policy of a group, whose basis is narrowed.
 UNSTEADY = 0.04  # Of Q's spread. A joined solve as noisy as this is no better than one fit's.
 INSTRUMENTS = 48  # Enough random waves to see an error, and too few to fit its noise.
 

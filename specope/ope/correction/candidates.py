@@ -19,8 +19,8 @@ class Candidates:
 
     def __init__(self, solution: Solution) -> None:
         joined = [own for own, _ in solution.at_knots] or [solution.readout]
-        self._trunk, self._readout = (
-            solution.learned.trunk,
+        self._features, self._readout = (
+            solution.learned.features,
             Readout.beside([*joined, *solution.apart]),
         )
         self.knots, self.count = len(joined), len(solution.fit_values) + 2
@@ -29,7 +29,7 @@ class Candidates:
     def values(self, states: StateActions) -> Array:
         """[n, J, F]."""
         found = []
-        for hidden, shares in linear.on_state_actions(self._trunk, states):
+        for hidden, shares in linear.on_state_actions(self._features, states):
             outputs = self._readout(hidden).unflatten(2, (2, self.knots, -1))
             joined, apart = (outputs * shares[:, None, None]).sum(-1).unbind(2)
             found.append(torch.cat([joined.mean(0, True), apart, torch.zeros_like(apart[:1])]))

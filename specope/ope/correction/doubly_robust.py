@@ -75,7 +75,7 @@ class _Regression:
     """Of each candidate's TD errors on the basis, with rows weighted by the ratio of actions."""
 
     def __init__(self, target: TargetPolicy, solution: Solution, ratios: ActionRatios) -> None:
-        log, gamma = target.log, target.problem.gamma
+        log, gamma = target.log, target.log.discount.gamma
         self._target, self._log, self._ratios = target, log, ratios
         self._candidates = candidates = Candidates(solution)
         size = log.state_basis.size + ratios.offsets.shape[1]
@@ -133,7 +133,7 @@ class _Regression:
 
         Each is enlarged to what a fit without its row would leave, as in the jackknife.
         """
-        gamma, both = self._target.problem.gamma, [SOLUTION, ZERO]
+        gamma, both = self._target.log.discount.gamma, [SOLUTION, ZERO]
         errors = gamma * following @ self._after[..., both].T - now @ self._at[..., both].T
         errors += self._log.rewards(rows)[:, None]
         q, v = self._q[rows].transpose(1, 0, 2)

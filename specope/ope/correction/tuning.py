@@ -9,3 +9,8 @@ RIDGE_ROWS = 0.5  # The ridge is worth so many effective rows. Ten times this le
 # so many standard errors. Its bias is of higher order than that curve, and so below its noise.
 WIDTHS, CURVED = (2.0, 1.0, 0.5), 3.0
 MOST_LEVERAGE = 0.9
+
+# The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
+# adds noise of this share of the usual range. With less than the least weight, it is left out.
+MISFIT, NOISY_CORRECTION, LEAST_CORRECTION = 0.5, 0.08, 0.1
+CHANCE = 3.0  # So many standard errors of a gap are put down to chance.

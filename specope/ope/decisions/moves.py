@@ -14,7 +14,6 @@ from specope.data.chunking import n_rows
 from specope.data.tree import Tree, concatenate, take
 from specope.ope.decisions.evaluated import Evaluated
 from specope.ope.estimator import LOGGED, Problem
-from specope.ope.horizon import matching_discount
 from specope.ope.inputs import CodedLog, TargetPolicy, draw_positions
 from specope.ope.results import PolicyValue
 from specope.ope.settings import Settings
@@ -110,7 +109,7 @@ def moves_of(found: Evaluated) -> dict[str, Moves]:
     if lacking := {name: pi for name, pi in acting.items() if results[name]._q is None}:
         results |= found.for_q(found.dataset, lacking).results
     with isolated(seed):
-        log = CodedLog(dataset, matching_discount(first.gamma, first.horizon), settings)
+        log = CodedLog(dataset, first.gamma, settings, first.horizon)
         problems = (Problem(dataset, pi, log.gamma, seed, n) for n, pi in acting.items())
         return {p.name: Moves.of(TargetPolicy(log, p), results[p.name]) for p in problems}
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from specope.data.chunking import slices, to_array
+from specope.learn.optimiser import Adam
+from specope.learn.trainer import weighted_batches
 from specope.npiv.dfiv import stage1_loss, stage2_loss
-from specope.npiv.optimiser import Adam
 from specope.npiv.two_stage import two_stage_least_squares
 from specope.ope.bellman import BlockHeads, LearnedQ, Readout, linear, new_trunk, value_spread
 from specope.ope.context import Context
@@ -30,12 +31,14 @@ class DeepFeatureIV(GradientBaseline):
             settings.n_features,
         )
         phi, psi = (
-            BlockHeads(new_trunk(context, rows), k, size, context.generator).to(log.device)
+            BlockHeads(
+                new_trunk(log, settings, rows, context.generator), k, size, context.generator
+            ).to(log.device)
             for size in (d, 2 * d)
         )
         phi_adam, psi_adam = Adam(phi.parameters()), Adam(psi.parameters())
         ridge_1 = tuning.DFIV_RIDGE if settings.ridge is None else settings.ridge
-        ridge_2 = ridge_1 / log.horizon**2
+        ridge_2 = ridge_1 / log.effective_horizon**2
 
         def instruments(batch: Batch) -> Tensor:
             return _with_constant(psi((batch.states, batch.codes, batch.blocks)))
@@ -48,12 +51,11 @@ class DeepFeatureIV(GradientBaseline):
                 - log.gamma * following
             )
 
-        history, rounds = [], settings.min_iterations
+        history, rounds, size = [], settings.min_iterations, log.batch_size(settings)
         for index in range(rounds):
             rate = settings.learning_rate * min(1.0, 1.5 * (1 - index / rounds)) ** 2
-            for one, two in context.batches(rows, 2 * settings.steps, target.rng).unflatten(
-                0, (-1, 2)
-            ):
+            drawn = weighted_batches(to_array(rows.weights), 2 * settings.steps, size, target.rng)
+            for one, two in drawn.to(log.device).unflatten(0, (-1, 2)):
                 first, second = rows[one], rows[two]
                 held = instruments(second)
                 with torch.enable_grad():
@@ -74,7 +76,7 @@ class DeepFeatureIV(GradientBaseline):
             readout = Readout(weight, bias + beta[:, d:])
             values = linear.state_values(phi.trunk, readout, target.starts)
             history.append(to_array(values.double().mean(1)))
-            context.report(target.name, history, float(loss.detach().mean()))
+            context.report(history, float(loss.detach().mean()))
         q = readout.taken(phi.trunk(first.states, first.codes), first.blocks).clamp(*log.bounds)
         spread = value_spread(q, history[-1])
         return LearnedQ.after_budget(phi.trunk, readout, np.array(history), spread)

@@ -6,7 +6,7 @@ from typing import Any
 
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.dfiv import DeepFeatureIV
-from specope.ope.estimators.fqe import FittedQEvaluation
+from specope.ope.estimators.fqe.estimator import FittedQEvaluation
 from specope.ope.estimators.importance.doubly_robust import DoublyRobust
 from specope.ope.estimators.importance.marginal import MarginalImportanceSampling
 from specope.ope.estimators.importance.ordinary import ImportanceSampling

@@ -30,6 +30,7 @@ class ActionCoder:
         levels: For each indicator, the value that it marks.
         form: The log's `action_form`.
         words: The log's `action_labels`.
+        most_blocks: With more discrete actions, they are told apart by their codes.
     """
 
     labels: Array
@@ -38,6 +39,7 @@ class ActionCoder:
     levels: Array = field(default_factory=lambda: np.zeros(0))
     form: ActionForm | None = None
     words: Labels | None = None
+    most_blocks: int = tuning.MOST_BLOCKS
 
     @classmethod
     def fit(cls, dataset: Dataset) -> "ActionCoder":
@@ -61,7 +63,7 @@ class ActionCoder:
 
     @property
     def in_blocks(self) -> bool:
-        return 0 < len(self.labels) <= tuning.MOST_BLOCKS
+        return 0 < len(self.labels) <= self.most_blocks
 
     @property
     def n_blocks(self) -> int:

@@ -66,8 +66,10 @@ class Batch:
         )
 
     def by_block(self) -> "Batch":
-        """The same rows, sorted as `runs` needs them."""
-        return self[run_order([self])]
+        """The same rows, sorted by their block, and within it by the likeliest next block."""
+        shares = self.next.shares
+        choice = torch.cat([shares.new_zeros(len(shares), 1), shares], 1).argmax(1)
+        return self[torch.argsort(self.blocks * (shares.shape[1] + 1) + choice, stable=True)]
 
     def runs(self) -> Iterator[tuple[int, slice]]:
         """Short runs of rows that share a block, with that block."""
@@ -77,21 +79,6 @@ class Batch:
             first, stop = stop, stop + count
             for start in range(first, stop, size):
                 yield block, slice(start, min(start + size, stop))
-
-
-# The same transitions as each policy of a group sees them, by its place in the group. They differ
-# only in their weights and in the choices of `next`, and share their other tensors.
-Shard = dict[int, Batch]
-
-
-def run_order(views: Sequence[Batch]) -> Tensor:
-    """Sorts rows by their block, and within it by each policy's likeliest next block, if any."""
-    key = views[0].blocks.double()
-    for rows in views:
-        shares = rows.next.shares
-        choice = torch.cat([shares.new_zeros(len(shares), 1), shares], 1).argmax(1)
-        key = key * (shares.shape[1] + 1) + choice
-    return torch.argsort(key, stable=True)
 
 
 def chunk_size(states: Tensor) -> int:

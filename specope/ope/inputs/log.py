@@ -1,7 +1,7 @@
 """Everything about a log that does not depend on the policy."""
 
-import itertools
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,8 @@ from specope.data import Dataset
 from specope.data.arrays import Array, allocate
 from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
+from specope.learn.trainer import fixed_sample
+from specope.ope.horizon import Discount
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.basis import StateBasis
@@ -35,15 +37,24 @@ class CodedLog:
         offset: 0, or in a `centred` log the median reward, if every policy takes equally many
             steps. Only then is a constant in the rewards a constant in the value.
         bounds: The least and the greatest return that the logged rewards allow.
-        horizon: About how many steps a return spans.
+        gamma: The `discount`'s stationary form.
+        effective_horizon: About how many steps a return spans.
         states: The numbered states, if the solve is to use a table.
         cluster: For each row, its independent part of the log: an episode, or a block of one.
         start_cluster: The same for each start state.
     """
 
     def __init__(
-        self, dataset: Dataset, gamma: float, settings: Settings, *, centred: bool = False
+        self,
+        dataset: Dataset,
+        gamma: float,
+        settings: Settings,
+        horizon: int | None = None,
+        *,
+        centred: bool = False,
     ) -> None:
+        self.discount = Discount(gamma, horizon)
+        self.gamma = gamma = self.discount.stationary
         endings = int(dataset.terminated.sum())
         if gamma == 1 and not endings:
             raise ValueError(
@@ -55,18 +66,20 @@ class CodedLog:
                 '`update="explicit"` divides by `gamma`, which is 0. Leave `update` out.'
             )
         self.dataset = dataset
-        self.gamma = gamma
         self.device = torch.device(settings.device)
         self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
         self.action_coder = ActionCoder.fit(dataset)
-        self.horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
+        if settings.npiv is not None:  # Its features alone make Q, so they must see the action.
+            self.action_coder = replace(self.action_coder, most_blocks=0)
+        self.effective_horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
         least, most = float(dataset.rewards.min()), float(dataset.rewards.max())
         self.offset = 0.0
         if centred and endings in (0, len(dataset)) and least < most:
             self.offset = float(np.median(dataset.rewards[:: max(len(dataset) // 100_000, 1)]))
         self.unit = max(most - self.offset, self.offset - least) or 1.0
         self.reward_range = (least - self.offset) / self.unit, (most - self.offset) / self.unit
-        self.bound_returns(*return_bounds(dataset.rewards, dataset.terminated, gamma))
+        self._logged_bounds = low, high = self.discount.bounds(dataset)
+        self.bounds = (low - self.base) / self.unit, (high - self.base) / self.unit
         self.states = _states(dataset, settings)
         self.cluster, self.start_cluster = _clusters(dataset)
         self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
@@ -78,15 +91,10 @@ class CodedLog:
     @property
     def base(self) -> float:
         """What the `offset` adds to every value."""
-        return self.offset * self.horizon
+        return self.offset * self.effective_horizon
 
     def in_logged_units(self, values: Any) -> Any:
         return values * self.unit + self.base
-
-    def bound_returns(self, low: float, high: float) -> None:
-        """Set `bounds`, from the logged units."""
-        self._logged_bounds = low, high
-        self.bounds = (low - self.base) / self.unit, (high - self.base) / self.unit
 
     def rewards(self, index: Array | slice) -> Array:
         return (self.dataset.rewards[index] - np.float64(self.offset)) / self.unit
@@ -180,6 +188,29 @@ class CodedLog:
             returns += np.bincount(dataset.episode_id[part], paid, len(returns))
         return returns
 
+    def returns_from(self, index: Array) -> Array:
+        """The discounted return that was logged from each of these rows on."""
+        episodes, returns = self.dataset.episode_id, np.zeros(len(index))
+        for step in range(min(math.ceil(3 * self.effective_horizon), tuning.LONGEST_RETURN)):
+            rows = np.minimum(index + step, len(self) - 1)
+            goes_on = (episodes[rows] == episodes[index]) & (rows == index + step)
+            returns += self.gamma**step * self.rewards(rows) * goes_on
+        return returns
+
+    @cached_property
+    def sampled_rows(self) -> Array:
+        """The rows that stand for the log where memory must not grow with it."""
+        return fixed_sample(len(self), tuning.SAMPLED_ROWS)
+
+    def batch_size(self, settings: Settings) -> int:
+        """Images cost far more a row than vectors do."""
+        most = max(tuning.PIXELS_A_BATCH // (self.state_coder.width + 1), 32)
+        return min(settings.batch_size, most)
+
+    def usual_range(self, value: float) -> float:
+        """The range among which a user chooses: that of the logged returns, this value and 0."""
+        return float(max(self.returns.max(), value, 0.0) - min(self.returns.min(), value, 0.0))
+
     def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
         """An empty array with an entry for each row. Beside a large log on disk, it is on disk."""
         return allocate((len(self), *shape), dtype, beside=leaves(self.dataset.observations)[0])
@@ -188,19 +219,6 @@ class CodedLog:
         """`rows`, or fewer if so many coded observations would crowd the memory."""
         width = 2 * self.state_coder.width + 5 * self.action_coder.width
         return min(rows, max(40_000_000 // max(width, 1), 64))
-
-
-def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
-    """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
-    extremes = []
-    for part, forever in itertools.product(chunks(rewards), (False, True)):
-        paid = rewards[part][terminated[part] != forever]
-        for reward in (paid.min(), paid.max()) if len(paid) else ():
-            if not forever or gamma < 1:
-                extremes.append(float(reward) / (1 - gamma * forever))
-            elif reward:
-                extremes.append(math.copysign(math.inf, reward))
-    return min(extremes), max(extremes)
 
 
 def _states(dataset: Dataset, settings: Settings) -> StateIndex | None:

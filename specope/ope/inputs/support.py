@@ -16,8 +16,8 @@ from specope.data.arrays import Array
 from specope.data.chunking import chunks, slices, to_array
 from specope.data.names import column_of
 from specope.data.tree import Tree, take
-from specope.npiv.networks import FeatureNetwork
-from specope.npiv.optimiser import Adam
+from specope.learn.networks import FeatureNetwork
+from specope.learn.optimiser import Adam
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.censoring import few_columns

@@ -34,6 +34,7 @@ DRAWS_AMONG_MANY = 4  # Stand in for the exact mean over more than `MOST_BLOCKS`
 
 LEAST_MEAN_DISCOUNT = 0.05  # So no row weighs more than about ten.
 
+SAMPLED_ROWS, PIXELS_A_BATCH, LONGEST_RETURN = 100_000, 500_000, 300
 ROWS_A_COEFFICIENT = 10  # With fewer, a solve fits noise.
 SHARD, SHARDS_IN_HAND = 65_536, 4  # These bound the memory of a pass over the log.
 

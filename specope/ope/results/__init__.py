@@ -4,6 +4,7 @@ from specope.ope.results.backtest import Backtest
 from specope.ope.results.comparison import Baseline, Comparison, Difference
 from specope.ope.results.groups import Groups
 from specope.ope.results.labels import start_columns
+from specope.ope.results.plan import Stage
 from specope.ope.results.provenance import Provenance, fingerprint_of
 from specope.ope.results.starts import StartValues
 from specope.ope.results.sweep import Sweep

@@ -14,6 +14,7 @@ from specope.data.chunking import to_array
 from specope.ope.results.export import Exportable
 from specope.ope.results.groups import Groups
 from specope.ope.results.labels import members_by_label
+from specope.ope.results.plan import Stage
 from specope.ope.results.provenance import Provenance
 from specope.ope.results.starts import StartValues
 from specope.ope.uncertainty import LEVEL, Uncertainty
@@ -21,6 +22,7 @@ from specope.support.text import format_estimate, interval_name, printable, warn
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from torch import nn
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -124,6 +126,7 @@ class PolicyValue(Presentable):
         findings: What the check of the log found. Each is also among the `warnings`.
         provenance: None in a result that was saved before results had one.
         history: The estimate after each iteration of the loop.
+        plan: The stages that ran, in order. It is empty if an earlier release saved the result.
     """
 
     value: float
@@ -139,6 +142,7 @@ class PolicyValue(Presentable):
     findings: tuple[Finding, ...] = field(default=(), repr=False)
     provenance: Provenance | None = field(default=None, repr=False, compare=False)
     history: tuple[float, ...] = field(repr=False)
+    plan: tuple[Stage, ...] = field(default=(), repr=False)
     diagnostics: Diagnostics = field(repr=False)
     _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
     _uncertainty: Uncertainty = field(repr=False, compare=False)
@@ -173,6 +177,33 @@ class PolicyValue(Presentable):
                 "function, which a saved result cannot hold."
             )
         return to_array(self._q(observations, actions))
+
+    def v(self, observations: Any) -> Array:
+        """The state values [n] under the policy.
+
+        A result holds no policy, so outside a table they are a regression on Q's features.
+        """
+        return to_array(self._fitted_q("state values").v(observations))
+
+    def ratio(self, observations: Any, actions: Any) -> Array:
+        """The policy's discounted occupancy over the log's, [n], whose mean over the log is 1.
+
+        Outside a table it is smoothed, as a regression on Q's features.
+        """
+        return to_array(self._fitted_q("occupancy ratio").ratio(observations, actions))
+
+    def q_module(self) -> "nn.Module":
+        """`q` as a torch module, which is differentiable in real-valued inputs."""
+        module: nn.Module = self._fitted_q("module for Q").module()
+        return module
+
+    def _fitted_q(self, wanted: str) -> Any:
+        if not hasattr(self._q, "companions"):
+            raise ValueError(
+                f"This result has no {wanted}: the estimator {self.method!r} fitted no Q of ours, "
+                "or its features were code, which a saved result cannot hold."
+            )
+        return self._q
 
     def by_group(self, labels: Any) -> "Groups[PolicyValue]":
         """The value from each group of start states, with its own interval and doubts.

@@ -16,7 +16,7 @@ from specope.ope.bellman import StateEncoder
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.settings import Settings
 from specope.policies import PolicyError
-from specope.support.digests import digest
+from specope.support.digests import digest, digest_of_object
 from specope.support.seeding import isolated
 from specope.version import __version__
 
@@ -38,11 +38,12 @@ def group_keys(run: str, group: Sequence[TargetPolicy], further: Iterable[object
 
 def describe_settings(settings: Settings, log: CodedLog, seed: int) -> dict[str, Any]:
     values = {f.name: getattr(settings, f.name) for f in dataclasses.fields(settings)}
-    del values["share_features"]  # A group's key tells its results from those made alone.
     values |= {"callback": None, "device": str(settings.device)}
     with isolated(seed):
         if settings.initial_q is not None:
             values["initial_q"] = _initial_q(log.dataset, settings.initial_q)
+        if settings.npiv is not None:
+            values["npiv"] = digest_of_object(settings.npiv)
         if settings.encoder is not None:
             values["encoder"] = _encoder(log, settings.encoder)
     return values

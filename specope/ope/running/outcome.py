@@ -1,7 +1,6 @@
 """From an estimator's answer to the result that a user gets."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,7 @@ from specope.data.chunking import to_array
 from specope.ope import logged
 from specope.ope.estimator import Estimate
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.results import PolicyValue, Provenance, StartValues, verdict
-from specope.ope.running.stages import read_to_horizon
+from specope.ope.results import Backtest, PolicyValue, Provenance, Stage, StartValues, verdict
 from specope.ope.settings import Settings
 from specope.ope.uncertainty import Uncertainty
 
@@ -32,11 +30,17 @@ def logged_value(
     review: Review, gamma: float, horizon: int | None, level: float, provenance: Provenance
 ) -> PolicyValue:
     """That of `LOGGED`, which is the same whatever the method."""
-    read = partial(CodedLog, settings=Settings(table=False))
-    log = read_to_horizon(read, review.dataset, gamma, horizon)
+    log = CodedLog(review.dataset, gamma, Settings(table=False), horizon)
     estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
     asked = {"gamma": gamma, "horizon": horizon, "provenance": provenance}
     return _result(estimate, log, level, method=logged.NAME, **asked).with_findings(review.findings)
+
+
+def tested(result: PolicyValue, backtest: Backtest | None) -> PolicyValue:
+    """With the outcome of a backtest, which says nothing of `LOGGED`."""
+    return (
+        result if backtest is None or result.method == logged.NAME else backtest.applied_to(result)
+    )
 
 
 def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> PolicyValue:
@@ -58,8 +62,17 @@ def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> P
         level=level,
         history=tuple(map(float, estimate.history)),
         diagnostics=estimate.diagnostics,
+        plan=tuple(estimate.plan) or _plain_plan(log, fields["method"]),
         _q=estimate.q,
         _uncertainty=uncertainty,
         _starts=starts and replace(starts, clusters=log.start_cluster),
         **fields,
+    )
+
+
+def _plain_plan(log: CodedLog, method: str) -> tuple[Stage, ...]:
+    return (
+        Stage("prepare", f"The log's {len(log):,} rows were checked."),
+        Stage("fit", f"The estimator {method!r} gave the value and its error."),
+        Stage("diagnose", "Each reason for doubt was tested."),
     )

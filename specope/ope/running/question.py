@@ -3,9 +3,11 @@
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from specope.checks import Review, review_log
 from specope.data import Dataset
+from specope.ope.results import Baseline, PolicyValue, Provenance, start_columns
 from specope.ope.uncertainty import LEVEL
 
 
@@ -31,6 +33,29 @@ class Question:
         return self.known or review_log(
             self.dataset, self.gamma, horizon=self.horizon, overrule=self.overrule
         )
+
+    @cached_property
+    def origin(self) -> Provenance:
+        return Provenance.of(self.dataset, self.source)
+
+    @cached_property
+    def baseline(self) -> Baseline | None:
+        return None if self.horizon else Baseline.of(self.review.dataset, self.gamma, self.level)
+
+    @cached_property
+    def logged(self) -> dict[int, PolicyValue]:
+        """The value of `LOGGED` under each seed for which it has been asked."""
+        return {}
+
+    @cached_property
+    def _start_columns(self) -> Any:
+        return start_columns(self.review.dataset)
+
+    def named(self, name: str | None, result: PolicyValue) -> PolicyValue:
+        """Checkpoints know a policy by its answers and a log by its rows, and keep no names."""
+        provenance = replace(result.provenance or self.origin, log=self.origin.log, policy=name)
+        starts = result._starts and replace(result._starts, columns=self._start_columns)
+        return replace(result, provenance=provenance, _starts=starts)
 
     def review_for(self, method: str, spared: Collection[str]) -> Review:
         """What a method does not assume makes only a note, and no repair."""

@@ -8,7 +8,6 @@ from typing import Any, Self
 
 from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
-from specope.ope.horizon import horizon_bounds, matching_discount
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
@@ -16,15 +15,7 @@ from specope.parallel import Workers
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
-
-def read_to_horizon(
-    read: Callable[[Dataset, float], CodedLog], dataset: Dataset, gamma: float, horizon: int | None
-) -> CodedLog:
-    """With a horizon, the log has the discount that matches it, and the bounds of its returns."""
-    log = read(dataset, matching_discount(gamma, horizon))
-    if horizon is not None:
-        log.bound_returns(*horizon_bounds(dataset, gamma, horizon))
-    return log
+_MANY_POLICIES = 4  # From so many up, features that they share pay for their training.
 
 
 class StagedEstimator(ABC):
@@ -33,6 +24,11 @@ class StagedEstimator(ABC):
     name: str
     settings: Settings
     takes_horizon = False
+
+    def __init_subclass__(cls) -> None:
+        """A subclass must not pass for the estimator that it changes."""
+        if "name" not in vars(cls):
+            cls.name = cls.__name__
 
     @property
     def chosen_settings(self) -> object:
@@ -48,29 +44,37 @@ class StagedEstimator(ABC):
             raise ValueError(
                 "`problems` must have one log, `gamma` and seed, and one horizon. Call `estimate`."
             )
-        first, progress = problems[0], Progress(False)
+        first, progress, own = problems[0], Progress(False), self.for_policies(len(problems))
         with isolated(first.seed, self.settings.device):
             log = self.prepare(first.dataset, first.gamma, first.horizon)
             groups = self.groups([TargetPolicy(log, problem) for problem in problems])
-            shared = self.pretrain(log, first.seed, progress) if self.pretrains(log) else None
-            return [e for g in groups for e in self.estimate_group(g, shared, progress, Workers())]
+            shared = own.pretrain(log, first.seed, progress) if own.pretrains(log) else None
+            return [e for g in groups for e in own.estimate_group(g, shared, progress, Workers())]
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
-        """`read` the log. With a horizon, features are learned at a discount that matches it."""
+        """Check what is asked, and `read` the log."""
         if horizon is not None and not self.takes_horizon:
             raise ValueError(
                 f"The estimator {self.name!r} does not say that it can stop at a `horizon`. If it "
                 "honours `problem.horizon`, give it the attribute `takes_horizon = True`."
             )
-        return read_to_horizon(self.read, dataset, gamma, horizon)
+        return self.read(dataset, gamma, horizon)
 
-    def read(self, dataset: Dataset, gamma: float) -> CodedLog:
+    def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:
         """Check the settings against the log, and code it. Every seed and policy shares this."""
-        return CodedLog(dataset, gamma, self.settings)
+        return CodedLog(dataset, gamma, self.settings, horizon)
 
-    @abstractmethod
     def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
         """The policies that are estimated together, in order."""
+        return [[target] for target in targets]
+
+    def for_policies(self, count: float) -> Self:
+        """A copy for so many policies, which settles `share_features` if that was left open."""
+        if self.settings.share_features is not None:
+            return self
+        other = copy.copy(self)
+        other.settings = replace(self.settings, share_features=count >= _MANY_POLICIES)
+        return other
 
     def pretrains(self, log: CodedLog) -> bool:
         return False

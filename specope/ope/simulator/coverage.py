@@ -111,6 +111,10 @@ class Coverage:
         return self.uncovered > tuning.GAPS
 
     @property
+    def is_thin(self) -> bool:
+        return self.effective_rows < tuning.THIN * len(self.target.log)
+
+    @property
     def novelty(self) -> float:
         """How many times as much the members disagree on the visits as on the log."""
         return self.rollouts.disagreement / max(self.usual_disagreement, tuning.LEAST_DISAGREEMENT)

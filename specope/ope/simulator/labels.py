@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from specope.data.arrays import Array
 from specope.data.chunking import slices, to_array
-from specope.npiv.networks import FeatureNetwork
-from specope.npiv.optimiser import Adam
+from specope.learn.networks import FeatureNetwork
+from specope.learn.optimiser import Adam
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
-from specope.npiv.networks import FeatureNetwork
+from specope.learn.networks import FeatureNetwork
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel, slopes_of

@@ -59,10 +59,10 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     rollout ends if it stays beyond that range in the columns that endings depend on.
     """
     log, rng, coder = target.log, target.rng, target.log.action_coder
-    gamma, horizon = target.problem.gamma, target.problem.horizon
+    gamma, horizon = target.log.discount.gamma, target.log.discount.horizon
     initial = log.dataset.initial_observations
     n_batches = model.n_members * tuning.BATCHES
-    each = math.ceil(np.clip(size / (2 * log.horizon), 200, 30_000) / n_batches)
+    each = math.ceil(np.clip(size / (2 * log.effective_horizon), 200, 30_000) / n_batches)
     total, live = n_batches * each, np.arange(n_batches * each)
 
     def act(observations: Tree) -> tuple[Array, ...]:

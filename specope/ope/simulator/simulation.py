@@ -47,17 +47,21 @@ class Simulator:
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(budget.visits, budget.visits // 4 + len(log)))
 
-    def run(self, target: TargetPolicy, policies: int = 1, threads: int = 1) -> Coverage:
-        """Each of a group of `policies` gets fewer visits than it would alone."""
+    @property
+    def deep(self) -> bool:
+        """Whether the dynamics needed the deep model."""
+        return isinstance(self._model, ResidualModel)
+
+    def run(self, target: TargetPolicy, effort: float = 1.0, threads: int = 1) -> Coverage:
+        """`effort` is the share of the usual visits."""
         log, model = target.log, self._model
-        visits = log.affordable(int(self._visits * policies**0.75)) // policies
+        visits = int(effort * self._visits)
         rollouts = roll_out(self._stepper(log, model), target, visits)
         if isinstance(model, ResidualModel) and rollouts.disagreement > tuning.LOST:
             crowd = self._stepper(log, self._trained_crowd(log, model, threads))
             # The crowd knows no more of those states, so the doubt stays as large.
             rollouts = replace(roll_out(crowd, target, visits), disagreement=rollouts.disagreement)
-        deep = isinstance(model, ResidualModel)
-        return Coverage.measure(target, self._cells, rollouts, self._usual, deep)
+        return Coverage.measure(target, self._cells, rollouts, self._usual, self.deep)
 
     def _trained_crowd(self, log: CodedLog, deep: ResidualModel, threads: int) -> CrowdModel:
         """Most logs never need it. It comes out the same whichever policy is the first to."""

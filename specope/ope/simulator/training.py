@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from specope.data.arrays import Array
 from specope.data.chunking import slices
-from specope.npiv.networks import ResidualNetwork
-from specope.npiv.optimiser import Soap
+from specope.learn.networks import ResidualNetwork
+from specope.learn.optimiser import Soap
 from specope.ope.simulator import tuning
 from specope.parallel import threaded
 

@@ -57,6 +57,7 @@ MOST_DIMENSIONS = 8  # A k-d tree is no faster than a scan in many more.
 NEAR = 0.99  # A visit is covered if it is as near to an anchor as this share of logged rows are.
 MOST_PROBES = 1_000_000  # The rows that fix that distance, which are held in memory.
 GAPS = 0.1  # Ten times the uncovered share that the log's own rows have.
+THIN = 0.02  # With a smaller share of the log to carry the visits, simulated rows fill in.
 EFFECTIVE_ROWS = 2000  # With fewer, the noise that weights add outweighs the bias they remove.
 LEAST_FLAT_SHARE = 0.01  # Keeps Q sound where the policy does not go.
 HEAVIEST = 10.0  # Where simulated rows fill in, a logged row counts for at most so many.

@@ -1,13 +1,10 @@
 """Each reason to doubt an estimate, as a function that says why and what to do, or gives None."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.trust import overlap, tuning
 from specope.ope.trust.evaluation import Evaluation, widest_range
-from specope.ope.trust.simulator_error import usual_range
 
 
 def doubts_of(fit: Evaluation) -> tuple[str, ...]:
@@ -49,17 +46,6 @@ def doubts_of_any_estimate(target: TargetPolicy, value: float, half_width: float
         interval_too_wide(target.log, value, half_width, scale),
     )
     return list(filter(None, found))
-
-
-def is_thin(fit: Evaluation) -> bool:
-    """Whether few rows carry the estimate, and it shows."""
-    solution = fit.solution
-    # Simulated rows would not show a rare reward either, so the skew for those is left out.
-    noise = replace(solution.uncertainty, above=0.0, below=0.0).half_width
-    shaky = noise > tuning.SHAKY * fit.scale or fit.disagrees
-    astray = value_out_of_range(fit.log, solution.value, fit.scale) is not None
-    unsteady = shaky or astray or not solution.learned.converged
-    return solution.influence.effective_share < tuning.THIN_SHARE and unsteady
 
 
 def _text(log: CodedLog, gap: float) -> str:
@@ -120,7 +106,7 @@ def training_blew_up(fit: Evaluation) -> str | None:
 def not_converged(fit: Evaluation) -> str | None:
     if (learned := fit.solution.learned).converged or fit.model_based:
         return None
-    remedy = "Raise `steps`" if learned.learner is None else "Raise `max_iterations`"
+    remedy = "Raise `steps`" if learned.npiv is None else "Raise `max_iterations`"
     return (
         f"The loop did not converge in {len(learned.history)} iterations: the estimate still "
         f"swings by {_text(fit.log, learned.swing)}. {remedy}, or lower `learning_rate`."
@@ -190,7 +176,7 @@ def fits_disagree(fit: Evaluation) -> str | None:
 
 
 def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: float) -> str | None:
-    usual = usual_range(log, value) or widest
+    usual = log.usual_range(value) or widest
     if half_width <= min(tuning.WIDE * widest, tuning.WIDE_IN_PRACTICE * usual):
         return None
     share = half_width / min(widest, usual)

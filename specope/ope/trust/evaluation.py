@@ -7,15 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from specope.ope.bellman import Influence, Solution
+from specope.ope.correction import Correction
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import StartValues
 from specope.ope.settings import Settings
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
-from specope.ope.trust.correction import Correction
 from specope.ope.trust.near_episodes import NearEpisodes
 from specope.ope.trust.simulator_error import SimulatorError
-from specope.ope.uncertainty import Uncertainty
+from specope.ope.uncertainty import Uncertainty, beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,41 +23,26 @@ class Evaluation:
     """Values are in the log's `unit`.
 
     Attributes:
-        blends: Whether the rollouts' return may enter the value, as far as its error allows.
-        model_based: Whether it is the value, and the loop only a check of it.
-        near: What the logged episodes that follow the policy say of the value.
         correction: The doubly robust estimate, if it is of any use.
-        corrects: Whether that enters the value. Otherwise it only tests the value.
+        blends: Whether the rollouts' return may enter the value, as far as its error allows.
+        corrects: Whether the correction does. Otherwise it only tests the value.
+        model_based: Whether the rollouts' return is the value, and the loop only a check of it.
     """
 
     settings: Settings
     target: TargetPolicy
     solution: Solution
     coverage: Coverage | None = None
-    blends: bool = False
-    model_based: bool = False
-    near: NearEpisodes | None = None
     correction: Correction | None = None
+    blends: bool = False
     corrects: bool = False
+    model_based: bool = False
 
-    def with_correction(self, *, corrects: bool) -> "Evaluation":
-        """A table's ratio is exact already, and no ratio reaches visits that the log lacks."""
-        wanted = self.settings.correction and self.settings.update == "implicit"
-        if not wanted or self.solution.table.size or (self.coverage and self.coverage.has_gaps):
-            return self
-        vouched = math.hypot(self._uncorrected.stderr, self.gap) if self.simulator else math.inf
-        correction = Correction.of(self.target, self.solution, vouched)
-        return replace(self, correction=correction, corrects=corrects)
-
-    def blended(self) -> "Evaluation":
-        """With the rollouts' return, and with the near episodes if the dynamics are hard.
-
-        Only then is the effect of a small change of action beyond both estimates.
-        """
-        blend = replace(self, blends=True)
-        if self.coverage is None or not self.coverage.deep:
-            return blend
-        return replace(blend, near=NearEpisodes.find(self.target, self.solution, blend.shift))
+    @cached_property
+    def near(self) -> NearEpisodes | None:
+        if self.coverage is None or not self.coverage.deep or not self.blends:
+            return None
+        return NearEpisodes.find(self.target, self.solution, self.weight * self.gap)
 
     @property
     def log(self) -> CodedLog:
@@ -141,7 +126,7 @@ class Evaluation:
         if self.solution.starts is None:
             return None
         own = replace(self.solution.starts(), residuals=self.solution.influence.by_start())
-        own = own.times(1.0)
+        own = own.times(1.0)  # That clears what training left undefined.
         if self.correction is None or not self.corrects:
             return own
         return own.towards(self.correction.estimate.starts(self.log, own), self.corrected_share)
@@ -221,7 +206,7 @@ class Evaluation:
         corrected = self.correction.estimate.uncertainty
         if not self.corrects:
             noise = (corrected - self._uncorrected).size("sampling")
-            return self._uncorrected.plus(w * max(gap**2 - noise**2, 0.0))
+            return self._uncorrected.plus(w * beyond(gap, noise) ** 2)
         mixed = self._uncorrected.times(1 - w) + corrected.times(w)
         main = corrected if w > 0.5 else self._uncorrected
         mixed = replace(mixed, freedom=main.freedom, above=main.above, below=main.below)

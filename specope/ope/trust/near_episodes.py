@@ -40,7 +40,7 @@ class NearEpisodes:
         """
         log, dataset = target.log, target.log.dataset
         started = dataset.initial_episode
-        if dataset.discrete or started is None or log.gamma == 1 or target.problem.horizon:
+        if dataset.discrete or started is None or log.gamma == 1 or target.log.discount.horizon:
             return None
         episodes = np.unique(started[started >= 0])
         first = _distances(target, episodes, log.gamma ** (tuning.FIRST_STEPS - 0.5))
@@ -51,7 +51,7 @@ class NearEpisodes:
             return None
 
         def value(states: StateActions) -> Array:
-            found = linear.state_values(solution.learned.trunk, solution.readout, states)
+            found = linear.state_values(solution.learned.features, solution.readout, states)
             return (to_array(found).mean(0) + shift).clip(*log.bounds)
 
         misses = log.returns.copy()

@@ -141,7 +141,7 @@ def _visited(target: TargetPolicy, coverage: Coverage | None) -> tuple[Tree, Arr
             take(dataset.next_observations, rows),
         ]
     )
-    later = np.full(len(rows), (log.horizon - 1) / max(len(rows), 1))
+    later = np.full(len(rows), (log.effective_horizon - 1) / max(len(rows), 1))
     weights = np.r_[np.full(len(starts), 1 / len(starts)), later]
     return (
         states,

@@ -6,7 +6,6 @@ from typing import Self
 
 import numpy as np
 
-from specope.ope.inputs import CodedLog
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
 
@@ -32,10 +31,10 @@ class SimulatorError:
     def of(cls, coverage: Coverage, loop_sampling: float) -> Self:
         log, rollouts = coverage.target.log, coverage.rollouts
         value = float(np.clip(rollouts.value, *log.bounds))
-        scale = usual_range(log, value)
+        scale = log.usual_range(value)
         # A model is as noisy as the mean of the logged episodes that count for this policy. The
         # loop's figure is exact where its features are, and too large where they are poor.
-        episodes = min(coverage.effective_rows / log.horizon, len(log.start_cluster))
+        episodes = min(coverage.effective_rows / log.effective_horizon, len(log.start_cluster))
         sampling = min(loop_sampling, rollouts.deviation / math.sqrt(episodes))
         members = float(rollouts.returns.mean(1).std(ddof=1))
         noise = math.hypot(rollouts.stderr, members, tuning.SHARED_BY_MODELS * scale)
@@ -50,8 +49,3 @@ class SimulatorError:
     def size(self, guessing: float = 1.0) -> float:
         """Its own errors but for sampling, with that share of the guesses."""
         return math.hypot(self.noise, guessing * self.guess)
-
-
-def usual_range(log: CodedLog, value: float) -> float:
-    """The range among which a user chooses: that of the logged returns, this value and 0."""
-    return float(max(log.returns.max(), value, 0.0) - min(log.returns.min(), value, 0.0))

@@ -1,22 +1,17 @@
 """The constants behind `reliable`. An error of 5% of the range of returns must not pass."""
 
-# Shares of that range: half an interval, a gap between estimators, and an unsteady half interval.
-WIDE, DISAGREEMENT, SHAKY = 0.035, 0.04, 0.02
+# Shares of that range: half an interval, and a gap between estimators.
+WIDE, DISAGREEMENT = 0.035, 0.04
 WIDE_IN_PRACTICE = 0.08  # Of the usual range, which can be a small part of what the rewards allow.
 
 # A low effective share does no harm if it leaves ample rows, and so few rows or clusters always do.
 LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
-THIN_SHARE = 0.02  # Simulated rows step in before the share is low enough to be doubted.
+
 
 # An error is at most the chance of meeting what the log lacks, times the range of returns.
 # Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 PROBES = 4096  # The states in which the policy's actions are held against the logger's.
-
-# The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
-# adds noise of this share of the usual range. With less than the least weight, it is left out.
-MISFIT, NOISY_CORRECTION, LEAST_CORRECTION = 0.5, 0.08, 0.1
-CHANCE = 3.0  # So many standard errors of a gap are put down to chance.
 
 # A simulator's members can agree and share an error. These allowances, as shares of the range, are
 # about the size of such errors on the benchmark tasks.

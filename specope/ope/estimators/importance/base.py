@@ -23,7 +23,7 @@ from specope.ope.results import Diagnostics, StartValues
 from specope.ope.running import StagedEstimator
 from specope.ope.running.keys import answers_between_rows, answers_on_rows
 from specope.ope.settings import Settings
-from specope.ope.trust import doubts_of_any_estimate, usual_range
+from specope.ope.trust import doubts_of_any_estimate
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import Workers, one_thread
 from specope.support.digests import digest_of_object
@@ -204,7 +204,7 @@ def _with_unseen_weight(found: Weighed, log: CodedLog, rare: tuple[float, float]
     terms on one side lengthen that side too. Weight that is missing, or too much, counts both ways.
     """
     share = 1 / max(found.health.effective, 1)
-    usual, terms = usual_range(log, found.value), found.uncertainty.parts["sampling"]
+    usual, terms = log.usual_range(found.value), found.uncertainty.parts["sampling"]
     low, high = (end if math.isfinite(end) else math.copysign(usual, end) for end in log.bounds)
     skew, widest = float((terms**3).sum() / (terms @ terms or 1.0)), max(high - low, 1.0) / 4
     above = max(share * (high - found.value) / 4, min(max(rare[0], skew), widest))

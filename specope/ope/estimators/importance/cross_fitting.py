@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from specope.data.arrays import Array
-from specope.npiv.networks import FeatureNetwork
-from specope.npiv.optimiser import Adam
+from specope.learn.networks import FeatureNetwork
+from specope.learn.optimiser import Adam
 from specope.ope.estimators.importance import tuning
 from specope.ope.estimators.importance.steps import Steps
 

@@ -16,7 +16,6 @@ from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.trajectories import Trajectories
 from specope.ope.estimators.importance.weights import Health, Weights
 from specope.ope.results import StartValues
-from specope.ope.trust import usual_range
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import one_thread
 
@@ -81,7 +80,7 @@ class EpisodicEstimator(ImportanceEstimator):
         noise = (terms - value) / np.sqrt(paths.n * max(paths.n - 1, 1))
         sampling = np.bincount(clusters, noise, log.n_clusters)
         unseen = weights.tail / max(1 - weights.tail, 0.05)
-        scale = usual_range(log, value) / 2
+        scale = log.usual_range(value) / 2
         variance = ((unseen + paths.unmatched) * scale) ** 2
         if (error := payoffs.error) is not None:
             # Q was fitted to these very rows, so its TD errors understate their noise.

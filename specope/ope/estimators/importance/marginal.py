@@ -22,7 +22,6 @@ from specope.ope.estimators.importance.weights import Health, bounded_exp
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.inputs import CodedLog, TargetPolicy, fingerprints
 from specope.ope.results import StartValues
-from specope.ope.trust import usual_range
 from specope.ope.uncertainty import REPLICATES, signs
 from specope.parallel import one_thread
 
@@ -66,7 +65,7 @@ def _weigh(
     for rows in batches(len(log), flow.ratios.shape[1]):
         now = sets[0].current(rows)
         w = (counts * ratios)[rows, None] * (now @ flow.ratios)
-        errors = flow.td_errors(log, target.problem.gamma, rows, now)
+        errors = flow.td_errors(log, target.log.discount.gamma, rows, now)
         weights[rows], visited[rows] = w.sum(1), counts[rows] * (now @ of_states)
         first_errors[rows] = (counts * ratios)[rows] * errors[:, 0]
         influence.add(rows, weights[rows], (w * errors).sum(1) / np.where(w.sum(1), w.sum(1), 1))
@@ -78,7 +77,7 @@ def _weigh(
     value, lacking = float(starts.mean()), _lacking(target, sets[0])
     unseen = float(flow.visits @ lacking)
     variance = max(((own.mean() - value) ** 2 for own in others), default=0.0)
-    variance += (min(unseen, 1) * usual_range(log, value) / 4) ** 2
+    variance += (min(unseen, 1) * log.usual_range(value) / 4) ** 2
     # Over the states that the policy visits, the ratios of the logged actions should average 1.
     visited /= visited.sum() or 1.0
     mean = float(visited @ ratios)

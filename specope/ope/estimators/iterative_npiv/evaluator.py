@@ -1,34 +1,30 @@
 """The fitted-Q loop around AugSpecIV."""
 
-from collections.abc import Sequence
-from functools import partial
+import copy
+import math
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from specope.data import Dataset, as_dataset
-from specope.ope.bellman import LearnedQ
+from specope.ope.bellman import WINDOW, LearnedQ, Solution, value_spread
 from specope.ope.context import Context
-from specope.ope.estimators.base import BellmanEstimator, Coverages
+from specope.ope.estimators import reasons
+from specope.ope.estimators.base import BellmanEstimator, Pretrained
+from specope.ope.estimators.iterative_npiv import inner
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
-from specope.ope.estimators.iterative_npiv.features import SpectralFeatures
-from specope.ope.estimators.iterative_npiv.iterates import (
-    QIterate,
-    Solver,
-    initial_iterates,
-    rebuild_outcomes,
-)
-from specope.ope.estimators.iterative_npiv.long_run import evaluate_at_length, needs_long_run
-from specope.ope.estimators.iterative_npiv.solvers import TableSolver, solve_in_features
-from specope.ope.estimators.iterative_npiv.stopping import Stopping
-from specope.ope.estimators.iterative_npiv.weighting import evaluate_with_filling
+from specope.ope.estimators.iterative_npiv.iterates import initial_iterate, rebuild_outcomes
+from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, TableSolver
+from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
 from specope.ope.horizon import check_horizon
-from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import PolicyValue
-from specope.ope.running import evaluate_all
-from specope.ope.settings import check_gamma, check_seed
+from specope.ope.running import PreparedLog, Question
+from specope.ope.settings import InnerEstimator, check_gamma, check_seed
 from specope.ope.simulator import Coverage
-from specope.ope.trust import Evaluation
 from specope.ope.uncertainty import LEVEL, check_level
-from specope.parallel import Workers
+from specope.support.progress import Progress
 
 
 class IterativeNPIVEvaluator(BellmanEstimator):
@@ -40,14 +36,13 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         level: That of the result's intervals.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
-        **settings: The fields of `specope.ope.Settings`, among them `callback`, `initial_q`,
-            `encoder` and `device`.
+        **settings: The fields of `specope.ope.Settings`, among them `npiv`, `callback`,
+            `initial_q`, `encoder` and `device`.
 
     The first five are for `fit`. As a `method`, the evaluator takes those of the call.
     """
 
     name = "augspeciv"
-    features = SpectralFeatures
 
     def __init__(
         self,
@@ -66,67 +61,73 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     def fit(self, dataset: Any, pi: Any) -> PolicyValue:
         """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
-        gamma, log = check_gamma(self.gamma), as_dataset(dataset)
-        run = log, {"pi": pi}, gamma, [self], [self.seed], self.progress, Workers()
-        return evaluate_all(*run, horizon=self.horizon, level=self.level, source=dataset)[0]["pi"]
+        asked = check_gamma(self.gamma), self.horizon, self.level
+        question = Question(as_dataset(dataset), *asked, source=dataset)
+        return PreparedLog(question, self, self.seed, 1, progress=self.progress).evaluate(pi)
 
-    def iterate(
-        self, context: Context, group: Sequence[WeightedRows], solve: Solver
-    ) -> dict[WeightedRows, LearnedQ]:
-        """The loop, for one policy or for a group that shares its features."""
-        moving = iterates = initial_iterates(context, group)  # Each policy's Q_0.
-        augspeciv = self.features(context, iterates)
-        stopping = Stopping(context, len(group), augspeciv.learns)
-        for k in range(context.settings.max_iterations):
-            # Rebuild Y_k = (Q_k - r) / gamma, and the backup, from Q_k.
-            outcomes = (rebuild_outcomes(it.rows, it.q, it.backup) for it in iterates)
-            # Refit AugSpecIV, with Z = (s, a) as the instrument for X = (s', a').
-            loss = augspeciv.refit_on(outcomes, k)
-            if stopping.skips_solve(k):
-                continue
-            # Solve the Bellman moment condition in the new features, for Q_{k+1}.
-            solve(context, augspeciv.trunk, solved := moving)
-            _report(context, solved, loss)
-            # Stop for each policy whose estimate has settled.
-            if not (moving := [it for it in solved if not stopping.stops(it, k, loss)]):
+    def iterate(self, context: Context, group: WeightedRows, solve: Solver) -> LearnedQ:
+        """The loop, on a policy's `group` of weighted rows."""
+        settings, log = context.settings, context.log
+        iterate, first = initial_iterate(context, group), 0
+        if context.shared_features is not None:
+            # The shared features stand in for all but the last few of `min_iterations`.
+            first = max(settings.min_iterations - WINDOW + 1, 0)
+            solve(context, inner.trunk_of(context.shared_features), iterate)
+            context.report(iterate.history, math.nan)
+        rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
+        npiv, x, z = (
+            self.features(context, rows),
+            inner.regressors(rows),
+            inner.instruments(rows, log),
+        )
+
+        for k in range(first, first + settings.max_iterations):
+            # Rebuild Y_k from Q_k.
+            y = rebuild_outcomes(iterate, log.gamma)
+            # Refit AugSpecIV, with Z = (s, a) as the instrument for X = s'.
+            rates = inner.learning_rates(settings, k, 1, steps)
+            more = {"sample_weight": rows.weights, "steps": steps, "learning_rate": rates}
+            npiv.partial_fit(x, y, z, **more, solve=False)
+            # Solve the Bellman moment condition in its features, for Q_{k+1}.
+            solve(context, features := inner.InstrumentFeatures.of(npiv, z), iterate)
+            context.report(iterate.history, loss := getattr(npiv, "training_loss_", 0.0))
+            # Stop once the estimate has settled.
+            blew_up = has_blown_up(iterate, loss)
+            settled = not blew_up and has_settled(context, iterate, k + 1, not self.is_baseline)
+            if blew_up or settled:
                 break
-        # The features have moved on since some policies settled, so their Q is solved for anew.
-        if augspeciv.learns and (early := [it for it in iterates if it not in solved]):
-            solve(context, augspeciv.trunk, early)
-            _report(context, early, loss)
-        return {it.weighted: augspeciv.learned(it) for it in iterates}
 
-    def evaluate(self, context: Context, coverage: Coverages) -> list[Evaluation]:
-        """Choose each policy's rows and the solver, run the loop, and solve on every row."""
-        group = [self.rows(target, own) for target, own in coverage.items()]
+        history = np.array(iterate.history)
+        state = iterate.readout, history, settled, value_spread(iterate.q, history[-1])
+        deltas = () if settings.npiv or self.is_baseline else tuple(settings.deltas())
+        return LearnedQ(features, *state, npiv, deltas, iterate.width)
+
+    def features(self, context: Context, rows: Batch) -> InnerEstimator:
+        """The inner estimator, before it has seen this policy."""
+        log, settings = context.log, context.settings
+        if settings.npiv is not None:
+            return copy.deepcopy(settings.npiv)
+        networks = context.shared_features or inner.new_networks(
+            log, settings, rows, context.generator
+        )
+        return inner.augspeciv(log, settings, networks, context.target.problem.seed)
+
+    def evaluate(self, context: Context, coverage: Coverage | None) -> Solution:
+        """Run the loop on a sample of the rows, and then take its last solve on them all."""
+        rows = self.rows(context.target, coverage)
         if isinstance(self.settings.delta, str):
-            delta = choose_delta(context, group[0], self.iterate) if self.features.learns else 0.0
+            delta = 0.0 if self.is_baseline else choose_delta(context, rows, self.iterate)
             context = context.with_settings(delta=delta)
-        if context.log.states is not None:
-            solver = TableSolver(group, context.rng)
-            return [
-                Evaluation(self.settings, rows.target, solver.tables[rows].solution(q))
-                for rows, q in self.iterate(context, group, solver).items()
-            ]
-        loop = partial(self.iterate, context, solve=solve_in_features)
-        found = evaluate_with_filling(context, group, coverage, loop)
-        for target, own in found.items():
-            found[target] = own = self.conclude(own)
-            if self.features.learns and needs_long_run(own):
-                found[target] = self.conclude(evaluate_at_length(context, own))
-        return [found[target] for target in coverage]
-
-    def conclude(self, solved: Evaluation) -> Evaluation:
-        """Blend the last solve with the rollouts, and take the doubly robust step."""
-        if self.settings.simulated_rows and self.features.learns:
-            solved = solved.blended()
-        return solved.with_correction(corrects=self.features.learns)
+        solver = LinearSolver(rows) if context.log.states is None else TableSolver(rows)
+        solution = solver.on_all_rows(context, learned := self.iterate(context, rows, solver))
+        context.record("fit", reasons.fitted(solution, type(learned.npiv).__name__))
+        return solution
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""
         if coverage is None:
             return WeightedRows(target)
-        fill = self.settings.simulated_rows and coverage.has_gaps
+        fill = self.settings.simulated_rows and (coverage.has_gaps or coverage.is_thin)
         return coverage.filled() if fill else coverage.reweighted()
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
@@ -135,7 +136,20 @@ class IterativeNPIVEvaluator(BellmanEstimator):
                 raise ValueError(f"`{name}` is {given}, but the evaluator's is {own}. Give one.")
         return super().prepare(dataset, gamma, horizon)
 
+    def _shares_features(self) -> bool:
+        """Only our own networks can be shared, and only once their deltas are known."""
+        settings = self.settings
+        known = settings.npiv is None and not isinstance(settings.delta, str)
+        learns = settings.update == "implicit" and not self.is_baseline
+        return bool(settings.share_features) and known and learns
 
-def _report(context: Context, iterates: Sequence[QIterate], loss: float) -> None:
-    for iterate in iterates:
-        context.report(iterate.weighted.target.name, iterate.history, loss)
+    def pretrains(self, log: CodedLog) -> bool:
+        return super().pretrains(log) or self._shares_features()
+
+    def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> Pretrained:
+        learned = super().pretrain(log, seed, progress)
+        if not self._shares_features():
+            return learned
+        progress.show("learning the first features")
+        with self._alone(log, seed):
+            return replace(learned, features=inner.learn_first_features(log, self.settings, seed))

@@ -1,7 +1,7 @@
 import torch
 
-from specope.npiv.networks import StackedLinear
-from specope.npiv.optimiser import Adam, Soap
+from specope.learn.networks import StackedLinear
+from specope.learn.optimiser import Adam, Soap
 
 
 def test_soap_solves_an_ill_conditioned_regression_on_which_adam_stalls():

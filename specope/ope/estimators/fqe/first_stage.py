@@ -1,6 +1,6 @@
 """The first stage of IV on the observation itself: the step and reward to expect of an action.
 
-It gives the long run's networks further inputs. It is never rolled out, and writes no row.
+It gives the networks further inputs. It is never rolled out, and writes no row.
 """
 
 import math
@@ -9,17 +9,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from specope.data.chunking import slices
-from specope.npiv.networks import ResidualNetwork
+from specope.data.chunking import slices, to_array
+from specope.learn.networks import ResidualNetwork
+from specope.learn.trainer import weighted_batches
 from specope.ope.context import Context
-from specope.ope.estimators import tuning
+from specope.ope.estimators.fqe import tuning
 from specope.ope.inputs import Batch, chunk_size
 from specope.ope.simulator import regress
 
 
 def learn_first_stage(context: Context, rows: Batch) -> ResidualNetwork | None:
-    """None where each action has a head of its own, or where too few rows have a next state."""
-    if not rows.codes.shape[1] or (rows.ends == 0).sum() < tuning.FIRST_STAGE_BATCH:
+    """None for images, where each action has a head, or where few rows have a next state."""
+    few = (rows.ends == 0).sum() < tuning.FIRST_STAGE_BATCH
+    if not rows.codes.shape[1] or context.log.state_coder.raw.any() or few:
         return None
     rows = rows[rows.ends == 0]
     steps = _standardised(rows.next.states - rows.states)
@@ -32,9 +34,10 @@ def learn_first_stage(context: Context, rows: Batch) -> ResidualNetwork | None:
     sizes = x.shape[1], y.shape[1], tuning.FIRST_STAGE_WIDTH, tuning.FIRST_STAGE_BLOCKS
     network = ResidualNetwork(*sizes, 1, context.generator).float().to(x.device)
     context.progress.show("learning the first stage")
-    context = context.with_settings(batch_size=tuning.FIRST_STAGE_BATCH)
     count = math.ceil(tuning.FIRST_STAGE_EPOCHS * len(rows) / tuning.FIRST_STAGE_BATCH)
-    batches = context.batches(rows, count, context.rng)[:, None]
+    batches = weighted_batches(
+        to_array(rows.weights)[None], count, tuning.FIRST_STAGE_BATCH, context.rng
+    )
     regress(network, x, y, batches, tuning.FIRST_STAGE_RATE, threads=1)
     return network.requires_grad_(False)
 

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from specope.ope.bellman import Solution
-from specope.ope.correction import TRIAL_ROWS, DoublyRobust, doubly_robust
+from specope.ope.correction import tuning
+from specope.ope.correction.doubly_robust import DoublyRobust, doubly_robust
 from specope.ope.inputs import TargetPolicy
-from specope.ope.trust import tuning
-from specope.ope.trust.simulator_error import usual_range
+from specope.ope.simulator import Rollouts
+from specope.ope.uncertainty import beyond
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,12 +22,12 @@ class Correction:
     weight: float
 
     @classmethod
-    def of(cls, target: TargetPolicy, solution: Solution, vouched: float) -> Self | None:
-        """None if it would count for next to nothing. A large log is tried on a sample first.
-
-        `vouched` is how closely a simulator bears out the solution, and infinite if none ran.
-        """
-        found, trial = None, TRIAL_ROWS / len(target.log)
+    def of(cls, target: TargetPolicy, solution: Solution, rollouts: Rollouts | None) -> Self | None:
+        """None if it would count for next to nothing. A large log is tried on a sample first."""
+        vouched = math.inf  # How closely a simulator bears out the solution.
+        if rollouts is not None and rollouts.finished:
+            vouched = math.hypot(solution.uncertainty.stderr, rollouts.value - solution.value)
+        found, trial = None, tuning.TRIAL_ROWS / len(target.log)
         for share in (trial, 1.0) if trial < 0.5 else (1.0,):
             if (estimate := doubly_robust(target, solution, share)) is None:
                 return None
@@ -46,10 +47,10 @@ def _weight(
     """
     loop, own = solution.uncertainty, estimate.uncertainty
     rounding, added = 1e-6 * (1 + abs(estimate.value)), (own - loop).size("sampling")
-    usual = usual_range(target.log, float(np.clip(solution.value, *target.log.bounds)))
+    usual = target.log.usual_range(float(np.clip(solution.value, *target.log.bounds)))
     gap = estimate.value - solution.value
     # Noise is worth bearing as far as the solution may be biased.
-    feared = math.hypot(vouched, _beyond(gap, tuning.CHANCE * added))
+    feared = math.hypot(vouched, beyond(gap, tuning.CHANCE * added))
     noise = added * share**0.5 / (min(feared, tuning.NOISY_CORRECTION * usual) + rounding)
 
     before = math.hypot(loop.size("fits"), loop.size("sampling") / share**0.5, rounding)
@@ -57,12 +58,8 @@ def _weight(
 
     # Rewards are larger than TD errors, so their miss is scaled down as their noise is.
     alone, stderr = estimate.weighted_rewards
-    miss = _beyond((alone - estimate.value) / (stderr + rounding), tuning.CHANCE)
-    bias = miss * own.size("sampling") / math.hypot(before, _beyond(gap, added))
+    miss = beyond((alone - estimate.value) / (stderr + rounding), tuning.CHANCE)
+    bias = miss * own.size("sampling") / math.hypot(before, beyond(gap, added))
 
     faults = [noise, scatter / tuning.MISFIT, bias / tuning.MISFIT]
     return float(1 / (1 + (np.minimum(faults, 1e3) ** 4).sum()))
-
-
-def _beyond(gap: float, noise: float) -> float:
-    return math.sqrt(max(gap * gap - noise * noise, 0.0))

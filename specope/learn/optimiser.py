@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.optim.adam import adam
 
-from specope.npiv.precision import rough_products
+from specope.learn.precision import rough_products
 
 
 class Adam:

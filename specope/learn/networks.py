@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 
-from specope.npiv.precision import rough_products
+from specope.learn.precision import rough_products
 
 
 class StackedLinear(nn.Module):

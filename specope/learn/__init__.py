@@ -1,0 +1,1 @@
+"""What every learner needs, once. Nothing here knows of logs, policies or instruments."""

@@ -1,0 +1,1 @@
+"""Fitted Q-evaluation. Start at `estimator`."""

@@ -1,0 +1,77 @@
+"""One log under one estimator and seed, with all that is learned before any policy is known."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from specope.checks import Finding
+from specope.ope.estimator import Estimator, Problem
+from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.results import PolicyValue, Provenance
+from specope.ope.running.adapter import staged
+from specope.ope.running.outcome import policy_value
+from specope.ope.running.question import Question
+from specope.ope.running.stages import StagedEstimator
+from specope.parallel import Workers
+from specope.support.progress import Progress
+
+
+@dataclass(eq=False)
+class Preparation:
+    """`estimator` is the one `given`, once it knows for how many policies it is to work.
+
+    Attributes:
+        learned: What its `pretrain` gave, or None until `learn` is called.
+    """
+
+    given: StagedEstimator
+    estimator: StagedEstimator
+    log: CodedLog
+    findings: tuple[Finding, ...]
+    level: float
+    provenance: Provenance
+    learned: Any = None
+
+    @classmethod
+    def for_seeds(
+        cls, question: Question, estimator: Estimator, seeds: Sequence[int], policies: float
+    ) -> list[Self]:
+        """Check and code the log once for all the `seeds`. Nothing is trained yet."""
+        given = staged(estimator)
+        review = question.review_for(given.name, given.unaffected_by(question.review.dataset))
+        log = given.prepare(review.dataset, question.gamma, question.horizon)
+        shared = given, given.for_policies(policies), log, review.findings, question.level
+        return [cls(*shared, question.origin.under(seed, given.chosen_settings)) for seed in seeds]
+
+    @property
+    def seed(self) -> int:
+        return self.provenance.seed
+
+    @property
+    def has_to_learn(self) -> bool:
+        return self.learned is None and self.estimator.pretrains(self.log)
+
+    def check(self, policies: Mapping[str, Any]) -> list[TargetPolicy]:
+        """Call each policy on the whole log."""
+        log, gamma, horizon = self.log, self.log.discount.gamma, self.log.discount.horizon
+        return [
+            TargetPolicy(log, Problem(log.dataset, pi, gamma, self.seed, name, horizon, self.level))
+            for name, pi in policies.items()
+        ]
+
+    def learn(self, progress: Progress) -> None:
+        if self.has_to_learn:
+            self.learned = self.estimator.pretrain(self.log, self.seed, progress)
+
+    def estimate(
+        self, targets: Sequence[TargetPolicy], progress: Progress, workers: Workers
+    ) -> list[PolicyValue]:
+        """For one of the estimator's `groups`."""
+        self.learn(progress)
+        estimates = self.estimator.estimate_group(targets, self.learned, progress, workers)
+        return [
+            policy_value(target, estimate, self.estimator.name, self.provenance).with_findings(
+                self.findings
+            )
+            for target, estimate in zip(targets, estimates, strict=True)
+        ]

@@ -1,0 +1,73 @@
+"""A log that is ready for any policy."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+from specope import outlets
+from specope.ope.estimator import LOGGED, Estimator
+from specope.ope.results import Backtest, Comparison, PolicyValue
+from specope.ope.running.outcome import tested
+from specope.ope.running.preparation import Preparation
+from specope.ope.running.question import Question
+from specope.ope.running.runner import answer_prepared, check_names, logged_answer
+from specope.parallel import Workers
+from specope.support.progress import Progress
+from specope.support.seeding import isolated
+
+
+class PreparedLog:
+    """What `specope.prepare` gives. A result does not depend on which policies came before."""
+
+    def __init__(
+        self,
+        question: Question,
+        estimator: Estimator,
+        seed: int,
+        policies: float,
+        *,
+        progress: bool | None = None,
+        workers: Workers | None = None,
+        backtest: Backtest | None = None,
+    ) -> None:
+        self.question, self.estimator, self.seed = question, estimator, seed
+        self.backtest, self._policies = backtest, policies
+        self._progress, self._workers = progress, workers or Workers()
+
+    @cached_property
+    def preparation(self) -> Preparation:
+        return Preparation.for_seeds(self.question, self.estimator, [self.seed], self._policies)[0]
+
+    def learn(self) -> Self:
+        """Learn now what the first policy would otherwise wait for."""
+        with Progress(self._progress) as bar, isolated(self.seed):
+            self.preparation.learn(bar)
+        return self
+
+    def evaluate(self, pi: Any) -> PolicyValue:
+        """The value of `pi`, which is anything that `evaluate_policy` takes."""
+        if pi is LOGGED:
+            return self.question.named(None, logged_answer(self.question, self.seed))
+        with Progress(self._progress) as bar, isolated(self.seed):
+            targets = self.preparation.check({"pi": pi})
+            (result,) = self.preparation.estimate(targets, bar, self._workers)
+        return tested(self.question.named(None, result), self.backtest)
+
+    def compare(
+        self, policies: Mapping[str, Any], *, checkpoint: str | os.PathLike[str] | None = None
+    ) -> Comparison:
+        """Rank the named `policies`, each of which gets what `evaluate` gives."""
+        check_names(policies)
+        run = self._progress, self._workers, checkpoint
+        (found,) = answer_prepared(self.question, policies, [self.preparation], *run)
+        results = {name: tested(result, self.backtest) for name, result in found.items()}
+        return Comparison(results=results, baseline=self.question.baseline)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one file, with the log in it, that `load_prepared` opens."""
+        outlets.storage().save_prepared(self, path)
+
+    def __repr__(self) -> str:
+        rows, gamma = len(self.question.dataset), self.question.gamma
+        return f"PreparedLog({rows:,} rows, gamma={gamma:g}, method={self.estimator.name!r})"
