@@ -12,7 +12,8 @@ from typing import Annotated, Any
 import typer
 
 from specope.cli import log_options, terminal
-from specope.cli.hints import as_flags
+from specope.cli.hints import with_flags
+from specope.support.advice import options_in
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
@@ -42,10 +43,11 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         for name, kind in (("as_json", Json), ("debug", Debug))
     ]
-    parameters = [*own.values(), *shared, *loader.values()]
+    context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
+    parameters = [*own.values(), context, *shared, *loader.values()]
 
     @functools.wraps(function)
-    def run(*, as_json: bool, debug: bool, **values: Any) -> None:
+    def run(*, context: typer.Context, as_json: bool, debug: bool, **values: Any) -> None:
         flags = {name: values.pop(name) for name in loader}
         try:
             with terminal.diverted_output():
@@ -53,8 +55,8 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
                     values["loading"] = log_options.options(**flags)
                 outcome = function(**values)
             try:
-                text = terminal.to_json(outcome.data) if as_json else as_flags(outcome.text)
-                terminal.write(text, sys.stdout)
+                text = with_flags(outcome.text, options_in(outcome.data), context.command)
+                terminal.write(terminal.to_json(outcome.data) if as_json else text, sys.stdout)
             except BrokenPipeError:
                 pass  # The reader has seen enough, as `head` does.
             with terminal.diverted_output():
@@ -65,8 +67,8 @@ def command(function: Callable[..., Outcome]) -> Callable[..., None]:
             if _was_interrupted(error):
                 terminal.tell("Interrupted.")
                 raise typer.Exit(130) from None
-            given = [name for name, value in flags.items() if value is not None]
-            terminal.tell(f"Error: {as_flags(_explain(error, debug), given)}")
+            text = with_flags(_explain(error, debug), options_in(error), context.command)
+            terminal.tell(f"Error: {text}")
             raise typer.Exit(1) from None
 
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

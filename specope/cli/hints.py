@@ -1,60 +1,30 @@
-"""Respell the Python options that the library's messages name as command-line flags."""
+"""Show the options that the library's messages carry as command-line flags."""
 
-import inspect
-import re
 import shlex
-import sys
-from collections.abc import Collection
+from collections.abc import Iterable, Mapping
+from typing import Any
 
-from specope.cli import log_options
-
-_LOADER = frozenset(inspect.signature(log_options.options).parameters) - {"option"}
-_OWN = frozenset({"gamma", "method", "seed", "regime", "noise", "size", "format"})
-_OWN |= {"n_jobs", "backend", "checkpoint", "horizon", "level", "overrule"}
-# The opposite of each flag that takes no value.
-_SWITCHES = {
-    name: f"no --{name.replace('_', '-')}" for name in ("use_last_step", "add_step", "one_step")
-}
-_SWITCHES |= {"discrete": "--continuous", "day_first": "--month-first"}
-_SWITCHES |= {"episodes_span_files": "--separate-files"}
-# These also name the fields of a log, as in "`rewards` has NaN in row 17".
-_FIELDS = frozenset(
-    {"observations", "next_observations", "actions", "rewards", "terminated", "truncated"}
-    | {"episode_id", "step", "is_first", "propensities"}
-)
-_VALUE = r"""("[^"]*"|'[^']*'|\([^()]*\)|[^\s`,;()]*[^\s`,;().]|\.\.\.)"""
-_PATTERN = re.compile(rf"`(\w+)={_VALUE}`|(?<![\w`(=-])(\w+)={_VALUE}|`(\w+)`")
-_ADVICE = ("pass ", "Pass ", " with ", " as in ", " or ")
+from specope.support.advice import Option
 
 
-def _is_setting(name: str) -> bool:
-    """A message can be about a setting only if the estimator, which is slow to import, has run."""
-    module = sys.modules.get("specope.ope.settings")
-    return module is not None and name in module.Settings.__dataclass_fields__
+def with_flags(text: str, options: Iterable[Option], command: Any) -> str:
+    """`text`, with each of its `options` as it would be typed after the typer `command`."""
+    parameters = {parameter.name: parameter for parameter in command.params}
+    for option in options:
+        text = text.replace(str(option), _as_typed(option, parameters))
+    return text
 
 
-def as_flags(text: str, given: Collection[str] = ()) -> str:
-    """Turn `time_limit=200` into --time-limit 200. `given` are the flags in use."""
+def _as_typed(option: Option, parameters: Mapping[str, Any]) -> str:
+    value = shlex.quote(option.value_text)
+    parameter = parameters.get("jobs" if option.name == "n_jobs" else option.name)
+    if parameter is None:
+        from specope.ope.settings import Settings
 
-    def respell(match: re.Match[str]) -> str:
-        name, value = match[1] or match[3] or match[5], match[2] or match[4]
-        flag = "--jobs" if name == "n_jobs" else "--" + name.replace("_", "-")
-        is_advice = text.endswith(_ADVICE, 0, match.start())
-        if value is None and _is_setting(name):
-            return f"--set {name}"
-        if value is None:
-            is_option = (
-                name not in _FIELDS or name in given or text.endswith("option ", 0, match.start())
-            )
-            return flag if name in _LOADER | _OWN and is_option else match[0]
-        # Without backticks, a name before an equals sign may be a user's label, such as seed=3.
-        if not (match[1] or (name in _LOADER and (is_advice or value[0] == '"'))):
-            return match[0]
-        if name in _SWITCHES:
-            return flag if value == "True" else _SWITCHES[name]
-        value = shlex.quote(value.strip("\"'"))
-        if name in _LOADER | _OWN:
-            return f"{flag} {'none' if value == 'False' else value}"
-        return f"--set {name}={value}"
-
-    return _PATTERN.sub(respell, text)
+        if option.name not in Settings.__dataclass_fields__:
+            return str(option)
+        return f"--set {option.name}" + ("" if option.value is None else f"={value}")
+    flag = parameter.opts[0]
+    if option.value is False:
+        return next(iter(parameter.secondary_opts), f"{flag} none")
+    return flag if option.value is None or parameter.is_flag else f"{flag} {value}"

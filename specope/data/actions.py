@@ -12,10 +12,12 @@ from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.limits import check_depth
 from specope.data.spaces import MAX_ACTIONS, as_columns, form_of, kind_of
+from specope.support.advice import Advice, Option
 
-_GIVE_A_SPACE = (
+_GIVE_A_SPACE = Advice(
     "If an action has several parts, pass a gymnasium MultiDiscrete, MultiBinary, Dict or Tuple as "
-    "`action_space`, or a Box if they are all amounts."
+    "`%s`, or a Box if they are all amounts.",
+    Option("action_space"),
 )
 
 
@@ -74,8 +76,9 @@ def _text_labels(cells: Array, name: str) -> names.Labels:
     if numerals:
         row = (cells == numerals[0]).argmax()
         raise DataError(
-            f"`{name}` is text, but has {numerals[0]!r:.40} in row {row}. "
-            "Pass numbers as numbers, or list every label in `action_labels`."
+            f"`{name}` is text, but has {numerals[0]!r:.40} in row {row}. Pass numbers as numbers, "
+            "or list every label in `%s`.",
+            Option("action_labels"),
         )
     return labels
 
@@ -139,7 +142,8 @@ def _to_discrete(
     if math.prod(actions.shape[1:]) != 1:
         raise DataError(
             f"`actions` has shape {actions.shape}, but a discrete action is one integer a step. "
-            f"If the rows are one-hot, pass actions.argmax(axis=1). {_GIVE_A_SPACE}"
+            f"If the rows are one-hot, pass actions.argmax(axis=1). {_GIVE_A_SPACE}",
+            quoting=_GIVE_A_SPACE,
         )
     actions = actions.reshape(len(actions))
     low = 0 if space is None else int(getattr(space, "start", 0))
@@ -151,12 +155,15 @@ def _to_discrete(
     if (bad := filler & ~unused).any():
         row = int(bad.argmax())
         problem = (
-            f"but discrete actions must lie between 0 and {high - 1}. Renumber them from 0, pass "
-            "an `action_space` with a `start`, or pass floats if they are continuous."
+            Advice(
+                f"but discrete actions must lie between 0 and {high - 1}. Renumber them from 0, "
+                "pass an `%s` with a `start`, or pass floats if they are continuous.",
+                Option("action_space"),
+            )
             if space is None
             else f"which is not in `action_space` {space}. Correct the action or the space."
         )
-        raise DataError(f"`actions` has {actions[row]} in row {row}, {problem}")
+        raise DataError(f"`actions` has {actions[row]} in row {row}, {problem}", quoting=problem)
     return actions, filler
 
 
@@ -204,7 +211,7 @@ def retype(value: Any, discrete: bool | None, may_be_labels: bool) -> Any:
         may_be_labels: Whether the format is one that stores labels as floats.
     """
     if discrete not in (None, True, False):
-        raise DataError(f"`discrete` is {discrete!r}, but must be true or false.")
+        raise DataError(f"`%s` is {discrete!r}, but must be true or false.", Option("discrete"))
     if has_parts(as_columns(value, "actions")) or frames.texts_in(value):
         return value
     actions = arrays.to_numbers(value, "actions")
@@ -215,8 +222,9 @@ def retype(value: Any, discrete: bool | None, may_be_labels: bool) -> Any:
         row = arrays.first_fraction(actions)
         if row is not None:
             raise DataError(
-                f"`actions` has {actions[row]} in row {row}, which is not a discrete action. "
-                "Leave out the option `discrete`, or number the actions 0, 1, 2 ..."
+                f"`actions` has {actions[row]} in row {row}, which is not a discrete action. Leave "
+                "out the option `%s`, or number the actions 0, 1, 2 ...",
+                Option("discrete"),
             )
         return arrays.cast(actions, np.int64)
     return actions

@@ -21,6 +21,7 @@ from specope.data.history import extend_states
 from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.splitting import Partition, check_share
 from specope.data.tree import leaves, named_leaves, take, tree_map
+from specope.support.advice import Advice, Option
 
 
 class Dataset(TransitionRecord):
@@ -138,7 +139,8 @@ class Dataset(TransitionRecord):
         for name, leaf in named_leaves(observations, "observations"):
             arrays.check_finite(leaf, name)
         self._check_categories(observations, "observations")
-        self.notes = (notes,) if isinstance(notes, str) else tuple(map(str, notes))
+        notes = (notes,) if isinstance(notes, str) else notes
+        self.notes = tuple(note if isinstance(note, Advice) else str(note) for note in notes)
         has_flags = terminated is not None or truncated is not None
         has_next = next_observations is not None
         terminated = arrays.to_flags(terminated, "terminated", n)
@@ -196,13 +198,18 @@ class Dataset(TransitionRecord):
         if initial_observations is not None:
             self._set_starts(initial_observations)
         elif not len(starts):
-            raise DataError("No row of the log starts an episode. Pass `initial_observations`.")
+            raise DataError(
+                "No row of the log starts an episode. Pass `%s`.", Option("initial_observations")
+            )
         elif is_first is None and jumps.any():
             self.notes += (
-                f"In {jumps.sum():,} of {n:,} rows (first in row {jumps.argmax()}) the next "
-                "observation is not the observation of the row that follows, though no episode "
-                "ends there. If the rows are shuffled or endings are unmarked, the start states "
-                "may be wrong: pass `initial_observations`, or mark the episodes.",
+                Advice(
+                    f"In {jumps.sum():,} of {n:,} rows (first in row {jumps.argmax()}) the next "
+                    "observation is not the observation of the row that follows, though no episode "
+                    "ends there. If the rows are shuffled or endings are unmarked, the start "
+                    "states may be wrong: pass `%s`, or mark the episodes.",
+                    Option("initial_observations"),
+                ),
             )
         self.unfollowed = None
         if self.n_dropped and not episodes.has_finals:
@@ -364,7 +371,7 @@ class Dataset(TransitionRecord):
     def episode_returns(self, gamma: float) -> Array:
         """The discounted return of each episode that runs from a start to a termination."""
         if not 0 <= gamma <= 1:
-            raise DataError(f"`gamma` is {gamma}, but must lie between 0 and 1.")
+            raise DataError(f"`%s` is {gamma}, but must lie between 0 and 1.", Option("gamma"))
         started = () if self.initial_episode is None else self.initial_episode
         whole = self._finished & np.isin(np.arange(self.n_episodes), started)
         returns = np.zeros(self.n_episodes)

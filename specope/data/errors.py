@@ -3,8 +3,10 @@
 import importlib
 from types import ModuleType
 
+from specope.support.advice import AdvisedError
 
-class DataError(ValueError):
+
+class DataError(AdvisedError):
     """A log cannot be used as it is. The message says what is wrong and what to do."""
 
 

@@ -12,6 +12,7 @@ from specope.data.record import TransitionRecord
 from specope.data.rereading import check_count
 from specope.data.rows import end_rows
 from specope.data.tree import Tree, leaves, take, tree_map
+from specope.support.advice import Option
 from specope.support.extended import LOGGED_PART, as_logged
 
 OPTIONS = ("add_step", "history")
@@ -42,9 +43,9 @@ def first_steps(log: TransitionRecord, heads: Array) -> Array:
 def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = None) -> None:
     """Make each observation of `log` a dict of itself and of what is added. See `Dataset`."""
     if add_step not in (None, True, False):
-        raise DataError(f"`add_step` is {add_step!r:.60}, but must be true or false.")
+        raise DataError(f"`%s` is {add_step!r:.60}, but must be true or false.", Option("add_step"))
     if history is not None and check_count(history, "history", 0) > _MOST_STEPS:
-        raise DataError(f"`history` is {history}, but may be at most {_MOST_STEPS}.")
+        raise DataError(f"`%s` is {history}, but may be at most {_MOST_STEPS}.", Option("history"))
     had_step, had = added_to(log)
     add_step = had_step if add_step is None else add_step
     history = had if history is None else history
@@ -58,7 +59,8 @@ def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = No
     if episodes.jumps(log.observations, log.next_observations).mean() > 0.5:
         raise DataError(
             "`add_step` and `history` need the rows of each episode in order, but most next "
-            "observations are not those of the following row. Sort the rows, or pass `n_envs`."
+            "observations are not those of the following row. Sort the rows, or pass `%s`.",
+            Option("n_envs"),
         )
     order = episodes.arranged(np.arange(len(log)))
     first = first_steps(log, order[episodes.first])[rowwise.runs(episodes.first)]

@@ -37,6 +37,7 @@ from specope.data.spool import Fields
 from specope.data.tables import read_table
 from specope.data.tables.gaps import fill_gaps
 from specope.data.tree import leaves
+from specope.support.advice import Advice, Option
 
 _COMMON = (
     "action_space",
@@ -162,7 +163,7 @@ def _blaming(path: Path) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        error.args = (f"{path}: {error}",)
+        error.args = (Advice(f"{path}: {error}", quoting=error),)
         if isinstance(error, ImportError):
             error.msg = error.args[0]
         raise
@@ -188,7 +189,8 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     for name in options:
         if name not in known:
             raise DataError(
-                f"This kind of log ({kind}) has no option `{name}`; it takes {', '.join(known)}."
+                f"This kind of log ({kind}) has no option `%s`; it takes {', '.join(known)}.",
+                Option(name),
             )
 
     def given(names: Any) -> dict[str, Any]:
@@ -231,7 +233,7 @@ def _build(
     tied, dropped = fields.pop("initial_episode", None), fields.pop("n_dropped", 0)
     may_be_labels = fields.pop("float_labels", False)
     if one_step not in (None, True, False):
-        raise DataError(f"`one_step` is {one_step!r:.60}, but must be true or false.")
+        raise DataError(f"`%s` is {one_step!r:.60}, but must be true or false.", Option("one_step"))
     if discrete is not None:
         fields["action_space"] = None
     fields |= overrides
@@ -257,8 +259,9 @@ def _as_one_step(fields: Fields, overrides: dict[str, Any]) -> Fields:
     """Each row as an episode that terminates."""
     if fields.get("unfollowed") is not None:
         raise DataError(
-            "This log was read as episodes, which left their last rows out. Pass `one_step=True` "
-            "when it is first read."
+            "This log was read as episodes, which left their last rows out. Pass `%s` when it is "
+            "first read.",
+            Option("one_step", True),
         )
     stale = {"next_observations", "truncated", "episode_id", "is_first", "steps"}
     stale |= {"initial_observations"} - overrides.keys()

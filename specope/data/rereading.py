@@ -21,6 +21,7 @@ from specope.data.rows import (
     take_rows,
 )
 from specope.data.spool import Fields
+from specope.support.advice import Option
 
 OPTIONS = ("mask", "lengths", "n_envs", "time_limit", "reward_shift")
 
@@ -93,7 +94,9 @@ def from_lengths(lengths: Any, n: int) -> tuple[Array, Array]:
 
 def _to_mask(mask: Any, n: int) -> Array:
     if isinstance(mask, str):
-        raise DataError(f"`mask` is {mask!r:.60}, but this log has no such column. Pass an array.")
+        raise DataError(
+            f"`%s` is {mask!r:.60}, but this log has no such column. Pass an array.", Option("mask")
+        )
     keep = arrays.to_flags(np.ravel(arrays.to_numbers(mask, "mask")), "mask", n)
     if not keep.any():
         raise DataError("`mask` is false in every row. It must be true on the real steps.")

@@ -17,6 +17,7 @@ from specope.data.errors import DataError
 from specope.data.limits import check_depth
 from specope.data.observations import columns_of
 from specope.data.tree import Tree
+from specope.support.advice import Option
 
 MAX_ACTIONS = 100_000
 MOST_COMBINATIONS = 64  # Saved logs depend on it.
@@ -63,7 +64,10 @@ class ActionForm:
             sizes.append(np.broadcast_to(_size(part), part.shape).ravel())
             starts.append(np.broadcast_to(_start(part), part.shape).ravel())
         if not names:
-            raise DataError(f"`action_space` is {space}, which has no parts. Give it at least one.")
+            raise DataError(
+                f"`%s` is {space}, which has no parts. Give it at least one.",
+                Option("action_space"),
+            )
         self.names = tuple(names)
         self.sizes, self.starts = (np.concatenate(a).astype(np.int64) for a in (sizes, starts))
         combinations = math.prod(self.sizes.tolist())

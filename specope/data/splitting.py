@@ -12,6 +12,7 @@ from specope.data.chunking import flatten, n_rows
 from specope.data.errors import DataError
 from specope.data.record import TransitionRecord
 from specope.data.tree import concatenate, leaves, take
+from specope.support.advice import Option
 
 Log = TypeVar("Log", bound=TransitionRecord)
 
@@ -46,7 +47,9 @@ class Partition:
     def of(cls, log: TransitionRecord, shares: Sequence[float], seed: int) -> Self:
         """Parts with about these `shares` of the episodes, and each with a start state."""
         if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
-            raise DataError(f"`seed` is {seed!r:.60}, but must be a whole number from 0 up.")
+            raise DataError(
+                f"`%s` is {seed!r:.60}, but must be a whole number from 0 up.", Option("seed")
+            )
         rng, edges = np.random.default_rng([seed, 7]), np.cumsum(shares)[:-1]
         every, own = np.arange(log.n_episodes), log.initial_episode
         started = every if own is None else np.unique(own[own >= 0])

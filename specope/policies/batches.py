@@ -7,12 +7,14 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from specope.support.advice import AdvisedError
+
 _CHUNK_ROWS = 8192
 # A convolutional network's activations are many times the size of its input.
 _CHUNK_BYTES = 4 * 2**20
 
 
-class PolicyError(ValueError):
+class PolicyError(AdvisedError):
     """A policy cannot be called on the observations, or its answer cannot be read.
 
     Attributes:

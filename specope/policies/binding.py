@@ -21,6 +21,7 @@ from specope.policies.random_stream import RandomStream
 from specope.policies.sb3 import is_sb3
 from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
+from specope.support.advice import Advice, Option
 from specope.support.extended import as_logged
 from specope.support.text import shortened
 
@@ -278,8 +279,11 @@ def _check_kind(function: Callable[[Any], Any], schema: Schema, discrete: bool, 
         logged = None if schema.form is None else tuple(schema.form.sizes.tolist())
         if logged != function.sizes and (discrete or logged is not None):
             raise PolicyError(
-                f"{name} is a model whose action has parts with {function.sizes} values, but the "
-                "log's action does not. Give the log the model's `action_space`."
+                Advice(
+                    f"{name} is a model whose action has parts with {function.sizes} values, but "
+                    "the log's action does not. Give the log the model's `%s`.",
+                    Option("action_space"),
+                )
             )
     elif isinstance(function, ModelPolicy) and function.discrete != discrete:
         if function.discrete:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specope.policies.batches import PolicyError, leaves
+from specope.support.advice import Advice, Option
 from specope.support.extended import as_logged
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -87,7 +88,7 @@ class Schema:
         found = {label: self.position(label) for label in dict.fromkeys(given)}
         for label, position in found.items():
             if position is None:
-                raise PolicyError(f"{name} gives {self.unknown(label)}", row=given.index(label))
+                raise PolicyError(self._unknown(f"{name} gives", label), row=given.index(label))
         return np.array([found[label] for label in given], np.int64)
 
     def arrange(self, labels: Sequence[Any], columns: NDArray[Any], name: str) -> NDArray[Any]:
@@ -96,7 +97,7 @@ class Schema:
         for column, label in enumerate(labels):
             position = self.position(label)
             if position is None and columns[:, column].any():
-                raise PolicyError(f"{name} has a column for {self.unknown(label)}")
+                raise PolicyError(self._unknown(f"{name} has a column for", label))
             if position is not None and places.setdefault(position, column) != column:
                 raise PolicyError(f"{name} has two columns for the action {label!r}. Keep one.")
         width = max(self.n_actions or 1, max(places, default=0) + 1)
@@ -120,16 +121,18 @@ class Schema:
         named = self.action_labels is not None and len(texts) == len(names)
         return named and any(self.position(name) is not None for name in texts)
 
-    def unknown(self, label: Any) -> str:
+    def _unknown(self, opening: str, label: Any) -> Advice:
+        seen = f"{opening} {label!r:.60}"
         if self.action_labels is None:
-            return (
-                f"{label!r:.60}, but this log's actions have no labels. Return the logged "
-                "integers, or give the log its `action_labels`."
+            return Advice(
+                f"{seen}, but this log's actions have no labels. Return the logged "
+                "integers, or give the log its `%s`.",
+                Option("action_labels"),
             )
-        return (
-            f"{label!r:.60}, which is not among the log's actions, {listed(self.action_labels)}. "
-            "Correct the spelling. If it is an action that was never logged, add it to "
-            "`action_labels`."
+        return Advice(
+            f"{seen}, which is not among the log's actions, {listed(self.action_labels)}. "
+            "Correct the spelling. If it is an action that was never logged, add it to `%s`.",
+            Option("action_labels"),
         )
 
 

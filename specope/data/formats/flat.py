@@ -18,6 +18,7 @@ from specope.data.observations import to_tree
 from specope.data.record import NAMING, OPTIONAL_COLUMNS, TransitionRecord
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import take
+from specope.support.advice import Advice, Option
 
 EXTRAS = "specope"
 
@@ -96,7 +97,9 @@ def read(
         propensities: The path of the propensities. One with `log_p` in it holds their logarithms.
     """
     if episodes_end not in (None, "terminated", "truncated"):
-        raise DataError(f'`episodes_end` is {episodes_end!r}, not "terminated" or "truncated".')
+        raise DataError(
+            f'`%s` is {episodes_end!r}, not "terminated" or "truncated".', Option("episodes_end")
+        )
     names = list(names)
     fields = {}
     for field, root in _match(names).items():
@@ -143,9 +146,10 @@ def read(
     return goal_flags.find_starts(fields) if {"terminals", "timeouts"} <= set(names) else fields
 
 
-_NO_TIMEOUTS = (
+_NO_TIMEOUTS = Advice(
     "The log marks no time-outs, so episodes were taken to end only where it marks a terminal. If "
-    "the task had a time limit, pass it as `time_limit`."
+    "the task had a time limit, pass it as `%s`.",
+    Option("time_limit"),
 )
 
 
@@ -159,7 +163,7 @@ def _last_rows(fields: Fields, n: int) -> Array:
 
 def _mark_time_limit(fields: Fields, n: int, limit: int) -> None:
     if not isinstance(limit, int | np.integer) or limit < 1:
-        raise DataError(f"`time_limit` is {limit!r}, but must be a positive integer.")
+        raise DataError(f"`%s` is {limit!r}, but must be a positive integer.", Option("time_limit"))
     flags = {key: arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")}
     ended = flags["terminated"] | arrays.to_flags(fields.get("done"), "done", n)
     ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
@@ -179,8 +183,11 @@ def _split_done(fields: Fields, n: int, meaning: str | None) -> None:
     else:
         raise DataError(
             "The log has a lone `done` flag, which may hide time-outs among the true endings. Pass "
-            'episodes_end="terminated" if all are true endings, episodes_end="truncated" if none '
-            "is, or the number of steps at which episodes time out as `time_limit`."
+            "`%s` if all are true endings, `%s` if none is, or the number of steps at which "
+            "episodes time out as `%s`.",
+            Option("episodes_end", "terminated"),
+            Option("episodes_end", "truncated"),
+            Option("time_limit"),
         )
 
 

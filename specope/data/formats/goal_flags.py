@@ -9,6 +9,7 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.spool import Fields
+from specope.support.advice import Advice, Option
 
 _SAMPLE = 256
 _USUAL = 0.9  # The quantile that stands for an ordinary step. Unmarked resets must be rarer.
@@ -67,7 +68,8 @@ def find_starts(fields: Fields, *, is_antmaze: bool = False) -> Fields:
     if np.mean(steps < _JUMP) < _MOST:
         return fields
 
-    resets, notes = timeouts, [_GOAL_FLAGS]
+    notes: list[str] = [_GOAL_FLAGS]
+    resets = timeouts
     if len(timeouts) and "next_observations" not in fields:
         marked = timeouts[ruler.steps(timeouts) >= _JUMP]
         others = np.flatnonzero(~cut[:-1])
@@ -89,10 +91,11 @@ def find_starts(fields: Fields, *, is_antmaze: bool = False) -> Fields:
     }
 
 
-_GOAL_FLAGS = (
+_GOAL_FLAGS = Advice(
     "The state moves on without a reset after the terminal flags, as in D4RL's antmaze logs. A "
     "flag still ends the return, but only the first row and the rows after a reset are start "
-    "states. Pass `initial_observations` to choose others."
+    "states. Pass `%s` to choose others.",
+    Option("initial_observations"),
 )
 _OUT_OF_STEP = (
     "The time-outs are out of step with the resets, as in early antmaze files, so episodes were "

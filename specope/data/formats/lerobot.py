@@ -15,6 +15,7 @@ from specope.data.formats import common, flat
 from specope.data.limits import Budget, read_json
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import named_leaves
+from specope.support.advice import Advice, Option
 
 INFO = "meta/info.json"
 
@@ -79,8 +80,11 @@ def read(
     common.check_paths({"observations": observed, "actions": acted} | named, usable)
     if info.get("total_tasks", 1) > 1 and "task_index" not in observed:
         notes.append(
-            f"The episodes have {info['total_tasks']} different tasks, which the observations do "
-            "not tell apart. To add the task, list `task_index` in the option `observations`."
+            Advice(
+                f"The episodes have {info['total_tasks']} different tasks, which the observations "
+                "do not tell apart. To add the task, list `task_index` in the option `%s`.",
+                Option("observations"),
+            )
         )
 
     wanted = [*observed, *acted, *named.values(), *(f"next.{flag}" for flag in _FLAGS)]
@@ -110,8 +114,9 @@ def read(
 
 def _no_rewards(features: Mapping[str, Any]) -> str:
     raise DataError(
-        "It has no `next.reward`, as is usual for demonstrations. Pass the option `rewards`: one "
-        f"of the features {list(features)[:30]}, or an array with a reward for each frame."
+        "It has no `next.reward`, as is usual for demonstrations. Pass the option `%s`: one of the "
+        f"features {list(features)[:30]}, or an array with a reward for each frame.",
+        Option("rewards"),
     )
 
 
@@ -207,8 +212,11 @@ def _endings(columns: Mapping[str, Array], notes: list[str], *, is_told: bool) -
     success = flags.pop("success", np.zeros(len(last), bool))
     if not flags and not is_told:
         notes.append(
-            "It has no `next.done`, so every episode was read as cut off while the task went on. "
-            'If episodes truly end, pass episodes_end="terminated".'
+            Advice(
+                "It has no `next.done`, so every episode was read as cut off while the task went "
+                "on. If episodes truly end, pass `%s`.",
+                Option("episodes_end", "terminated"),
+            )
         )
         return {"truncated": last}
     if is_told or flags.keys() != {"done"}:
@@ -226,9 +234,11 @@ def settle_endings(last: Array, frame: Array, done: Array, success: Array) -> tu
     timed_out = last & (frame == frame.max())
     timed_out &= (timed_out.sum() > 1) & ~success
     ended = done & last & ~timed_out
-    return ended, (
-        f"'next.done' does not tell true endings from time-outs. The {(done & timed_out).sum():,} "
-        "episode(s) that reach the same greatest length without success were read as cut off, and "
-        f"the other {ended.sum():,} as over. If that is wrong, pass "
-        '`episodes_end="terminated"` or `episodes_end="truncated"`.'
+    return ended, Advice(
+        "'next.done' does not tell true endings from time-outs. The "
+        f"{(done & timed_out).sum():,} episode(s) that reach the same greatest length without "
+        f"success were read as cut off, and the other {ended.sum():,} as over. If that is "
+        "wrong, pass `%s` or `%s`.",
+        Option("episodes_end", "terminated"),
+        Option("episodes_end", "truncated"),
     )

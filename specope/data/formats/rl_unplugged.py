@@ -14,6 +14,7 @@ from specope.data.formats import tfrecord
 from specope.data.formats.common import by_number
 from specope.data.limits import Budget
 from specope.data.spool import Fields, TreeSpool
+from specope.support.advice import Option
 
 SHARD = re.compile(r"(.*)-([0-9]{5,})-of-([0-9]{5,})(\.gz)?")
 
@@ -81,7 +82,9 @@ def read(path: Path, *, observation_shape: Sequence[int] | None = None) -> Field
         observation_shape = (10, 5) if is_catch else (size,)
     shape = tuple(np.ravel(observation_shape).astype(int).tolist())
     if math.prod(shape) != size:
-        raise DataError(f"`observation_shape` is {shape}, but an observation has {size} values.")
+        raise DataError(
+            f"`%s` is {shape}, but an observation has {size} values.", Option("observation_shape")
+        )
     observations = observations.reshape(-1, 2, *shape)
     step_type = pairs["step_type"][:, :, 0]
     # A pair that begins on a last step would join two episodes.

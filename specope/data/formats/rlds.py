@@ -16,6 +16,7 @@ from specope.data.record import OPTIONAL_COLUMNS
 from specope.data.spaces import kind_of
 from specope.data.spool import Collector, Fields
 from specope.data.tree import Tree, take, tree_map
+from specope.support.advice import Advice, Option
 
 Steps = dict[str, Any]
 """Consecutive steps: an array for each path, or None for a field that is not numbers."""
@@ -102,9 +103,10 @@ class Layout:
                 )
             if not (is_compound and root == self.actions):
                 raise DataError(
-                    f"The action has the parts {parts[:30]}. List them in the option `actions` to "
-                    "join them into one vector in that order, or pass a Dict `action_space` to "
-                    "keep them apart."
+                    f"The action has the parts {parts[:30]}. List them in the option `%s` to join "
+                    "them into one vector in that order, or pass a Dict `%s` to keep them apart.",
+                    Option("actions"),
+                    Option("action_space"),
                 )
 
 
@@ -147,8 +149,9 @@ def _lags(steps: Steps, layout: Layout) -> tuple[int, int]:
         name = _CODES.get(int(steps["alignment"].flat[0])) if "alignment" in steps else "SAR"
     if str(name).upper() not in _LAGS:
         raise DataError(
-            "The order of state, action and reward in a step is unknown; set the option "
-            f"`alignment` to one of {list(_LAGS)}."
+            "The order of state, action and reward in a step is unknown; set the option `%s` to "
+            f"one of {list(_LAGS)}.",
+            Option("alignment"),
         )
     return _LAGS[str(name).upper()]
 
@@ -214,9 +217,10 @@ DISCOUNTS = (
     "Some steps that do not terminate have a `discount` other than 1. It was not applied: only "
     "`gamma` discounts the rewards."
 )
-_LAST_REWARD = (
-    "Some terminal last steps carry a reward, which RLDS defines as filler, so it was not "
-    "counted. If it is real, load the log with use_last_step=True."
+_LAST_REWARD = Advice(
+    "Some terminal last steps carry a reward, which RLDS defines as filler, so it was not counted. "
+    "If it is real, load the log with `%s`.",
+    Option("use_last_step", True),
 )
 
 
@@ -253,8 +257,9 @@ def _present(values: Array) -> Array:
         return values
     if np.ma.is_masked(values):
         raise DataError(
-            "A step has None for an observation, action or reward that a transition needs. Fill "
-            "it in, or set the option `alignment` if the steps are in another order."
+            "A step has None for an observation, action or reward that a transition needs. Fill it "
+            "in, or set the option `%s` if the steps are in another order.",
+            Option("alignment"),
         )
     return values.data
 
@@ -287,7 +292,9 @@ def finish(collector: Collector, layout: Layout, n_invalid: int, name: str = "")
         fields = collector.finish()
     except DataError as error:
         if n_invalid:
-            raise DataError(f"{error} {n_invalid:,} episode(s) are flagged `invalid`.") from None
+            raise DataError(
+                f"{error} {n_invalid:,} episode(s) are flagged `invalid`.", quoting=error
+            ) from None
         raise
     return tfds_copies.correct(fields, name, knows_starts=layout.initial_observations is not None)
 

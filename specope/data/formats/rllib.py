@@ -19,6 +19,7 @@ from specope.data.observations import to_tree
 from specope.data.spaces import form_of, kind_of
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import Tree, leaves, take, tree_map
+from specope.support.advice import Advice, Option
 
 _FIELDS = {
     "obs": "observations",
@@ -43,10 +44,11 @@ _MAPPED = (
     "mapped to the bounds of the action space. If it ran with normalize_actions=False, pass "
     "scaled_actions=False; scaled_actions=True confirms the mapping."
 )
-_UNMAPPED = (
+_UNMAPPED = Advice(
     "By default RLlib stores a policy's continuous actions before it clips them to [-1, 1] and "
-    "maps them to the environment's bounds. They were read as stored: pass `action_space` to have "
-    "them in the environment's units, or scaled_actions=False to confirm."
+    "maps them to the environment's bounds. They were read as stored: pass `%s` to have them in "
+    "the environment's units, or scaled_actions=False to confirm.",
+    Option("action_space"),
 )
 _CLIPPED = "Some actions were clipped, so the logged densities do not apply and were left out."
 _LONGEST_SUM = 10
@@ -94,7 +96,9 @@ def read(
     if is_scaled and space is None:
         if any(leaf.dtype.kind == "f" for leaf in leaves(found["actions"])):
             if scaled_actions:
-                raise DataError("The files hold no bounds for the actions. Pass `action_space`.")
+                raise DataError(
+                    "The files hold no bounds for the actions. Pass `%s`.", Option("action_space")
+                )
             notes.append(_UNMAPPED)
     elif is_scaled:
         found["actions"], stretch, clipped = _to_bounds(found["actions"], space)

@@ -10,6 +10,7 @@ from specope.data.errors import DataError
 from specope.data.formats.common import UNKNOWN_STARTS
 from specope.data.spool import Fields
 from specope.data.tree import Tree, leaves
+from specope.support.advice import Advice, Option
 
 _NO_TIMEOUTS = (
     "The buffer was made with handle_timeout_termination=False, so a time limit looks like a "
@@ -20,13 +21,15 @@ _SHARED_ROWS = (
     "interrupts as done, which looks like a true ending and was read as one. If several calls "
     "filled the buffer, the estimate may be biased."
 )
-_OLDEST = (
+_OLDEST = Advice(
     "The buffer is full and may have overwritten its beginning, so its oldest row was not counted "
-    "as a start state. Pass `initial_observations`, or the model if one call of learn() filled it."
+    "as a start state. Pass `%s`, or the model if one call of learn() filled it.",
+    Option("initial_observations"),
 )
-_UNORDERED = (
-    f"{UNKNOWN_STARTS}: many rows of the buffer do not lead to the row that follows, so it was "
-    "not filled in time order. Pass `initial_observations`."
+_UNORDERED = Advice(
+    f"{UNKNOWN_STARTS}: many rows of the buffer do not lead to the row that follows, so it was not "
+    "filled in time order. Pass `%s`.",
+    Option("initial_observations"),
 )
 _UNSCALED = (
     "The actions all lie in [-1, 1], as training stores them, so they were mapped back to the "
@@ -85,7 +88,7 @@ def read(
     may_have_start = not (keeps_start or buffer.pos or shares_rows or counted > len(done))
     guesses_starts = initial_observations is None
     if guesses_starts and may_have_start and not is_first.any():
-        raise DataError(f"No row of the log starts an episode. {_OLDEST}")
+        raise DataError(f"No row of the log starts an episode. {_OLDEST}", quoting=_OLDEST)
 
     stored = streams(buffer.actions)
     actions = _unscale(stored, buffer.action_space, scaled_actions)

@@ -15,6 +15,7 @@ from specope.data.formats import common, rlds, tfrecord
 from specope.data.formats.rlds import Layout
 from specope.data.limits import Budget, check_depth, read_json
 from specope.data.spool import Collector, Fields, TreeSpool
+from specope.support.advice import Advice, Option
 
 INFO, FEATURES, EXTRAS = "dataset_info.json", "features.json", "specope.json"
 UNFOLLOWED = "specope-unfollowed.bin"  # Records too, under a name that no pattern for shards fits.
@@ -95,15 +96,19 @@ def _features(node: Mapping[str, Any], name: str, depth: int = 0) -> dict[str, _
 def choose_splits(names: Sequence[str], split: str | None) -> tuple[list[str], list[str]]:
     """The splits to read, and a note if others were passed over unasked."""
     if split is None and len(names) > 1 and "train" in names:
-        note = f'Only the split "train" of {list(names)} was read. Pass split="all" for every one.'
+        note = Advice(
+            f'Only the split "train" of {list(names)} was read. Pass `%s` for every one.',
+            Option("split", "all"),
+        )
         return ["train"], [note]
     if (split is None and len(names) == 1) or (split == "all" and split not in names):
         return list(names), []
     chosen = [] if split is None else [name.strip() for name in str(split).split("+")]
     if not chosen or not set(chosen) <= set(names):
         raise DataError(
-            f'The option `split` is {split!r}; choose among {list(names)}, join some with "+", '
-            'or pass "all".'
+            f'The option `%s` is {split!r}; choose among {list(names)}, join some with "+", or '
+            'pass "all".',
+            Option("split"),
         )
     return list(dict.fromkeys(chosen)), []
 

@@ -11,6 +11,7 @@ from specope.data.formats import goal_flags
 from specope.data.formats.common import UNKNOWN_STARTS
 from specope.data.spool import Fields
 from specope.data.tree import leaves
+from specope.support.advice import Advice, Option
 
 OWN_NAME = "log"  # What our own exports are called.
 
@@ -18,10 +19,11 @@ _SHARED_FINAL = (
     "All episodes close with one and the same observation, as in the TFDS copies of D4RL logs, "
     "where it is not theirs. The last transition of each truncated episode was left out."
 )
-_FRAGMENTS = (
+_FRAGMENTS = Advice(
     f"{UNKNOWN_STARTS}: the TFDS copy of a D4RL antmaze log opens an episode after every step at "
     "the goal, where nothing was reset, and this log looks like one. Pass the task's start states "
-    "as `initial_observations`, or load the original HDF5 file."
+    "as `%s`, or load the original HDF5 file.",
+    Option("initial_observations"),
 )
 
 

@@ -10,6 +10,7 @@ from specope.data.errors import DataError
 from specope.data.formats.rlds import DISCOUNTS
 from specope.data.observations import to_tree
 from specope.data.spool import Collector, Fields
+from specope.support.advice import Option
 
 _FIRST, _LAST = 0, 2
 _TAKEN_THERE = (
@@ -59,7 +60,9 @@ def _add(collector: Collector, items: Sequence[Any], actions: Sequence[Any] | No
         for episode, taken in zip(items, actions, strict=True):
             _add(collector, list(episode), list(taken))
     elif is_time_step(items[0]) and all(map(is_time_step, items)):
-        raise DataError("Time steps hold no actions. Pass them too, as the option `actions`.")
+        raise DataError(
+            "Time steps hold no actions. Pass them too, as the option `%s`.", Option("actions")
+        )
     elif len(items) == 2 and not holds_time_steps(items[1]):
         _add(collector, list(items[0]), list(items[1]))
     elif (pairs := _unzip(items)) is not None:

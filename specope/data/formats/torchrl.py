@@ -20,6 +20,7 @@ from specope.data.limits import check_depth, read_json
 from specope.data.spaces import kind_of
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import Tree, tree_map
+from specope.support.advice import Advice, Option
 
 Columns = dict[str, Array]
 """Arrays by their paths, such as `next/reward`."""
@@ -30,10 +31,10 @@ _BOOKKEEPING = re.compile(
     r"(.*reward.*|done|terminated|truncated|step_count|is_init|index|traj_count|mask|action.*"
     r"|prev_action|recurrent_state.*|state_value|collector|infos?|_.*)(/.*)?"
 )
-_SHUFFLED = (
+_SHUFFLED = Advice(
     f"{common.UNKNOWN_STARTS}: many steps do not lead to the one that follows, as in a sample or "
-    "in several environments stored as one, and there is no `is_init` or `step_count`. Pass "
-    "`initial_observations`."
+    "in several environments stored as one, and there is no `is_init` or `step_count`. Pass `%s`.",
+    Option("initial_observations"),
 )
 _OLDEST = (
     "The buffer has overwritten its beginning, so its oldest steps were not counted as start "
@@ -183,16 +184,19 @@ def _with_episodes(
     jumps = find_episodes(closes, closes, None, None, True).jumps(
         found["observations"], found["next_observations"]
     )
-    doubts = []
+    doubts: list[str] = []
     if marked is None:
         marked = opens & follows_end if has_wrapped else opens
         if jumps.sum() > (~closes).sum() / 4:
             doubts.append(_SHUFFLED)
         elif jumps.any():
             doubts.append(
-                f"{common.UNKNOWN_STARTS}: {jumps.sum():,} episodes break off with no flag, and "
-                "the steps after them may or may not follow a reset. Add `InitTracker` or "
-                "`StepCounter` to the environment, or pass `initial_observations`."
+                Advice(
+                    f"{common.UNKNOWN_STARTS}: {jumps.sum():,} episodes break off with no flag, "
+                    "and the steps after them may or may not follow a reset. Add `InitTracker` or "
+                    "`StepCounter` to the environment, or pass `%s`.",
+                    Option("initial_observations"),
+                )
             )
         doubts += [_OLDEST] * has_wrapped
     numbers = np.cumsum(opens | marked.astype(bool) | np.r_[False, jumps[:-1]]) - 1

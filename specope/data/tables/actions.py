@@ -20,6 +20,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet, listing
 from specope.data.tables.spelling import trimmed
 from specope.data.tables.values import read_group
+from specope.support.advice import Advice, Option
 
 
 @dataclass(frozen=True)
@@ -49,9 +50,8 @@ def read_actions(cells: Cells, group: Group, options: TableOptions, excused: Arr
         )
     if (form := form_of(space)) is not None and group.dtype is None:
         group = _match_parts(sheet, group, form)
-    actions, lacking = read_group(
-        cells, group, excused, labels="If the actions are labels, list them in `action_labels`."
-    )
+    hint = Advice("If the actions are labels, list them in `%s`.", Option("action_labels"))
+    actions, lacking = read_group(cells, group, excused, lambda _: hint)
     if lacking.any():
         gaps = [cells.numbers(column)[1] for column in group.columns]
         for column, missing in zip(group.columns, gaps, strict=True):
@@ -81,15 +81,20 @@ def _from_one(sheet: Sheet, group: Group, found: Acted, options: TableOptions) -
         example = ",".join(map(str, seen)) if len(seen) <= 12 else "-1,0,1"
         raise DataError(
             f"{sheet.cell(group.columns[0], invalid.argmax())}, but discrete actions are whole "
-            f"numbers from 0 to {MAX_ACTIONS - 1}. If they are continuous, pass "
-            f'`discrete=False`; if they are labels, list them, as in `action_labels="{example}"`.'
+            f"numbers from 0 to {MAX_ACTIONS - 1}. If they are continuous, pass `%s`; if they are "
+            "labels, list them, as in `%s`.",
+            Option("discrete", False),
+            Option("action_labels", example),
         )
     if invalid.any():
         return None
     if is_float and options.discrete is None:
         sheet.notes.append(
-            f"The actions ({sheet.listing(group.columns)}) are all whole numbers, so they were "
-            "read as discrete. If they are continuous, pass `discrete=False`."
+            Advice(
+                f"The actions ({sheet.listing(group.columns)}) are all whole numbers, so they were "
+                "read as discrete. If they are continuous, pass `%s`.",
+                Option("discrete", False),
+            )
         )
     return replace(found, values=rowwise.cast(numbers, np.int64))
 
@@ -113,8 +118,11 @@ def _from_several(sheet: Sheet, group: Group, found: Acted, options: TableOption
 def _unclear(sheet: Sheet, group: Group) -> DataError:
     return DataError(
         f"The actions ({sheet.listing(group.columns)}) are several numbers a step. If they are "
-        "amounts, pass `discrete=False`. If they are one-hot, or those that are whole numbers are "
-        "each a choice, pass `discrete=True`. Otherwise give their space as `action_space`."
+        "amounts, pass `%s`. If they are one-hot, or those that are whole numbers are each a "
+        "choice, pass `%s`. Otherwise give their space as `%s`.",
+        Option("discrete", False),
+        Option("discrete", True),
+        Option("action_space"),
     )
 
 
@@ -186,10 +194,15 @@ def _from_labels(
             raise DataError("`action_labels` needs the actions in one column, or all in words.")
         column = _combine(cells, group, excused)
     if labels is None:
-        labels = categories.find_labels(sheet, [column], "list them all in `action_labels`")
+        labels = categories.find_labels(
+            sheet, [column], Advice("list them all in `%s`", Option("action_labels"))
+        )
         sheet.notes.append(
-            f"A policy that answers in numbers counts the actions from 0 in this order: "
-            f"{listing(labels)}. For another order, list them in `action_labels`."
+            Advice(
+                "A policy that answers in numbers counts the actions from 0 in this order: "
+                f"{listing(labels)}. For another order, list them in `%s`.",
+                Option("action_labels"),
+            )
         )
     are_words = categories.holds_labels(pa.array([str(label) for label in labels]))
     if are_words and not in_words and not _has_any(sheet, column, labels):

@@ -96,7 +96,8 @@ def find_labels(sheet: Sheet, columns: Sequence[int], remedy: str | None) -> Lab
         if other != text:
             raise DataError(
                 f"Column {sheet.names[columns[0]]!r} has both {other!r:.40} and {text!r:.40}. If "
-                f"they mean the same, spell them alike. If not, {remedy}."
+                f"they mean the same, spell them alike. If not, {remedy}.",
+                quoting=remedy,
             )
     return tuple(texts)
 

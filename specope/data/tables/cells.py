@@ -16,8 +16,12 @@ from specope.data.errors import DataError
 from specope.data.tables import spelling
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import among, is_number, is_text, look_up, mask, matches, trimmed
+from specope.support.advice import Option
 
 MAX_RANK = 8
+
+LabelsHint = Callable[[str], str]
+"""From the name of a column that holds words, to how to have them read as labels."""
 
 
 class _NotANumberError(DataError):
@@ -92,7 +96,7 @@ class Cells:
             return marks.pop()
         return None if marks or self.sheet.delimiter == ";" else ""
 
-    def numbers(self, column: int, hint: str = "") -> tuple[Array, Array]:
+    def numbers(self, column: int, labels: LabelsHint = lambda _: "") -> tuple[Array, Array]:
         """Values of shape (n, ...), and the rows that have none (where the values are filler)."""
         cells = self.sheet.columns[column]
         if is_number(cells) and rowwise.is_long(cells) and cells.null_count < len(cells):
@@ -104,9 +108,8 @@ class Cells:
             try:
                 values, missing = self.piecewise([column], lambda part, _: part._from_text(column))
             except _NotANumberError as error:
-                raise DataError(
-                    f"{error} {hint.format(self.sheet.names[column])}".strip()
-                ) from None
+                hint = labels(self.sheet.names[column])
+                raise DataError(f"{error} {hint}".strip(), quoting=hint) from None
         if values.dtype.kind == "f":
             missing = missing | by_row(~np.isfinite(values))
         return values, rowwise.shelve(missing)
@@ -147,7 +150,8 @@ class Cells:
         if missing.any():
             raise DataError(
                 f"{self.sheet.cell(column, missing.argmax())}, but needs a finite value. "
-                f"{self._remedy(column, missing)} {hint}".strip()
+                f"{self._remedy(column, missing)} {hint}".strip(),
+                quoting=hint,
             )
 
     def _remedy(self, column: int, bad: Array) -> str:
@@ -235,8 +239,9 @@ class Cells:
         if doubtful.any():
             raise DataError(
                 f"{self.sheet.cell(column, rows[doubtful.argmax()])}, whose decimal mark is "
-                'unclear or unlike the others. Correct it, or name the mark: `decimal=","` or '
-                '`decimal="."`.'
+                "unclear or unlike the others. Correct it, or name the mark: `%s` or `%s`.",
+                Option("decimal", ","),
+                Option("decimal", "."),
             )
         return text
 

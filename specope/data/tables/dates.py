@@ -13,6 +13,7 @@ from specope.data.errors import DataError, require
 from specope.data.tables import spelling
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import is_text, look_up, mask, matches, trimmed
+from specope.support.advice import Option
 
 _TIME_OF_DAY = r"(?i)^\d\d?:\d\d(:\d\d([.,]\d+)?)?\s*([ap]m)?$"
 _DAY = 86_400
@@ -87,7 +88,8 @@ def _checked(sheet: Sheet, column: int, seconds: Array) -> Array:
     if (bad := np.isnan(seconds)).any():
         raise DataError(
             f"{sheet.cell(column, bad.argmax())}, which is not a date or a time. Correct the cell, "
-            "or pass `step=False` to take the rows in the table's order."
+            "or pass `%s` to take the rows in the table's order.",
+            Option("step", False),
         )
     return seconds
 
@@ -143,11 +145,15 @@ def _from_text(sheet: Sheet, column: int, distinct: Any, day_first: bool | None)
             if not ((first > 12) | (second > 12)).any() and (first != second).any():
                 raise DataError(
                     f"{cell(first != second)}, and no date shows whether the day or the month "
-                    "comes first. Pass `day_first=True` or `day_first=False`."
+                    "comes first. Pass `%s` or `%s`.",
+                    Option("day_first", True),
+                    Option("day_first", False),
                 )
             day_first = bool((first > 12).any())
         elif (wrong := (second if day_first else first) > 12).any():
-            raise DataError(f"{cell(wrong)}, which does not fit `day_first={day_first}`.")
+            raise DataError(
+                f"{cell(wrong)}, which does not fit `%s`.", Option("day_first", day_first)
+            )
         for short_year, century in ((r"[0-6]\d", "20"), (r"[7-9]\d", "19")):
             form = rf"^(\d\d?{_SEPARATOR}\d\d?{_SEPARATOR})({short_year})(\D|$)"
             text = pc.replace_substring_regex(text, form, rf"\1{century}\2\3")

@@ -14,6 +14,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.ordering import Arrangement
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
+from specope.support.advice import Advice, Option
 
 
 @dataclass(frozen=True)
@@ -43,9 +44,11 @@ def read_flags(cells: Cells, roles: Roles, options: TableOptions, bare: Array) -
         else:
             raise DataError(
                 f"Column {name!r} does not tell true endings from time-outs, and the value depends "
-                'on which they are. If all are true endings, pass `episodes_end="terminated"`; if '
-                'all are time-outs, `episodes_end="truncated"`; if episodes time out after N '
-                "steps, `time_limit=N`."
+                "on which they are. If all are true endings, pass `%s`; if all are time-outs, "
+                "`%s`; if episodes time out, give their length as `%s`.",
+                Option("episodes_end", "terminated"),
+                Option("episodes_end", "truncated"),
+                Option("time_limit"),
             )
     return Flags(rowwise.shelve(terminated), rowwise.shelve(terminated | truncated | done))
 
@@ -66,7 +69,8 @@ def final_observation_rows(
         raise DataError(
             "With 'is_last' and 'is_terminal', as in RLDS, a last row holds only the final "
             f"observation, but {sheet.place(paid.argmax())} has a reward. If last rows are real "
-            'steps, pass `terminated="is_terminal"`. If their rewards are filler, set them to 0.'
+            "steps, pass `%s`. If their rewards are filler, set them to 0.",
+            Option("terminated", "is_terminal"),
         )
     return last
 
@@ -92,9 +96,9 @@ def find_terminations(
         taken = rowwise.apply(lambda idle, done: np.where(idle, 0, done + 1), bare, order.elapsed)
         if taken.max() > options.time_limit:
             raise DataError(
-                f"`time_limit` is {options.time_limit}, but "
-                f"{sheet.place(order.rows[taken.argmax()])} is step {taken.max():.0f} of its "
-                "episode. Correct it."
+                f"`%s` is {options.time_limit}, but {sheet.place(order.rows[taken.argmax()])} is "
+                f"step {taken.max():.0f} of its episode. Correct it.",
+                Option("time_limit"),
             )
         terminated &= taken < options.time_limit
     return terminated
@@ -105,14 +109,22 @@ def _note_no_endings(sheet: Sheet, roles: Roles, options: TableOptions, order: A
         return
     if order.first.sum() > 1:
         sheet.notes.append(
-            "No column says how episodes end, so each was read as cut off while the task went on. "
-            'If they truly end, pass `episodes_end="terminated"`.'
+            Advice(
+                "No column says how episodes end, so each was read as cut off while the task went "
+                "on. If they truly end, pass `%s`.",
+                Option("episodes_end", "terminated"),
+            )
         )
     else:
         sheet.notes.append(
-            "No column marks episodes, so the table was read as one unbroken trajectory. If it "
-            "holds several, name their column with `episode_id=...` or `terminated=...`. If "
-            "each row is an episode, as in a bandit's log, pass `one_step=True`."
+            Advice(
+                "No column marks episodes, so the table was read as one unbroken trajectory. If it "
+                "holds several, name their column with `%s` or `%s`. If each row is an episode, as "
+                "in a bandit's log, pass `%s`.",
+                Option("episode_id", ...),
+                Option("terminated", ...),
+                Option("one_step", True),
+            )
         )
 
 

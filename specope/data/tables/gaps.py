@@ -13,6 +13,7 @@ from specope.data.observations import conform, to_tree
 from specope.data.rows import flags_of
 from specope.data.spool import Fields
 from specope.data.tree import leaves, unflatten
+from specope.support.advice import Option
 
 
 def carry(values: Array, gaps: Array, rows: Array, first: Array, *, is_label: bool) -> Array:
@@ -41,7 +42,7 @@ def note_on(listed: str) -> str:
 def fill_gaps(fields: Fields, missing: Any) -> Fields:
     """The keywords of `Dataset`, with NaN in observations treated as a table's gaps are."""
     if missing != "carry":
-        raise DataError(f'`missing` is {missing!r:.60}, but must be "carry".')
+        raise DataError(f'`%s` is {missing!r:.60}, but must be "carry".', Option("missing"))
     n, given = len(fields["rewards"]), _without_frames(fields)
     now = to_tree(given["observations"], "observations", n)
     then = given.get("next_observations")

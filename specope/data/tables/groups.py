@@ -13,6 +13,7 @@ from specope.data.limits import check_depth
 from specope.data.tables import names
 from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree, named_leaves, tree_map
+from specope.support.advice import Option
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,9 @@ def named_group(sheet: Sheet, option: str, value: Any, depth: int = 0) -> Tree:
             return found
         if "," not in str(value):
             raise DataError(
-                f"`{option}` names {value!r}, but the table has no such column. Its columns are "
-                f"{sheet.listing(range(len(sheet.names)))}."
+                f"`%s` names {value!r}, but the table has no such column. Its columns are "
+                f"{sheet.listing(range(len(sheet.names)))}.",
+                Option(option),
             )
         value = [name.strip() for name in str(value).split(",") if name.strip()]
     if isinstance(value, Mapping) or not hasattr(value, "__len__") or not len(value):
@@ -128,7 +130,8 @@ def _ambiguous(sheet: Sheet, option: str, columns: list[int]) -> DataError:
     example = re.sub(r"\d+\]?$", "*", sheet.names[columns[-1]])
     return DataError(
         f"The columns {sheet.listing(columns)} could each hold the {option.replace('_', ' ')}. "
-        f'Name the right ones, as in `{option}="{example}"`.'
+        "Name the right ones, as in `%s`.",
+        Option(option, example),
     )
 
 
@@ -159,7 +162,8 @@ def _assemble(sheet: Sheet, option: str, parts: dict[int, names.Part], depth: in
         pattern = re.sub(r"\d.*", "*", sheet.names[indexed[0]])
         raise DataError(
             f"The numbers of the columns {sheet.listing(indexed)} skip or repeat, so a column may "
-            f'be missing. If these are the right ones, pass `{option}="{pattern}"`.'
+            "be missing. If these are the right ones, pass `%s`.",
+            Option(option, pattern),
         )
     return Group(tuple(indexed), shape if len(shape) > 1 else (-1,))
 
@@ -183,14 +187,18 @@ def next_group(sheet: Sheet, observations: Tree, free: list[int]) -> Tree:
             return None
         raise DataError(
             f"The columns {sheet.listing(columns_of(other))} do not match the observations "
-            f"({sheet.listing(current)}) by name. Name them in that order with "
-            "`next_observations=...`, or leave them out with `next_observations=False`."
+            f"({sheet.listing(current)}) by name. Name them in that order with `%s`, or leave them "
+            "out with `%s`.",
+            Option("next_observations", ...),
+            Option("next_observations", False),
         )
     if lacking := [column for column in current if len(twins[column]) != 1]:
         raise DataError(
-            f"The table holds next observations, but not exactly one column for each of "
-            f"{sheet.listing(lacking)}. Name them with `next_observations=...`, or take them from "
-            "the following row with `next_observations=False`."
+            "The table holds next observations, but not exactly one column for each of "
+            f"{sheet.listing(lacking)}. Name them with `%s`, or take them from the following row "
+            "with `%s`.",
+            Option("next_observations", ...),
+            Option("next_observations", False),
         )
     return tree_map(
         lambda group: replace(group, columns=tuple(twins[c][0] for c in group.columns)),

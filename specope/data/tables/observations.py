@@ -24,11 +24,12 @@ from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import among, trimmed
 from specope.data.tables.values import read_group
 from specope.data.tree import Tree, leaves, named_leaves, tree_map, unflatten
+from specope.support.advice import Advice, Option
 
-_CARRY = (
-    'If it is a gap, pass `missing="carry"`, which takes the last known value and marks the gap.'
+_CARRY = Advice(
+    "If it is a gap, pass `%s`, which takes the last known value and marks the gap.",
+    Option("missing", "carry"),
 )
-_LABELS = 'If the column holds labels, pass `categories="{}"`.'
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,12 @@ def _holds_truths(cells: Cells, column: int) -> bool:
     return bool(cells.numbers(column)[0].dtype == bool)
 
 
+def _as_labels(name: str) -> Advice:
+    return Advice("If the column holds labels, pass `%s`.", Option("categories", name))
+
+
 def _read_tree(cells: Cells, groups: Tree, excused: Array) -> tuple[Tree, Array]:
-    parts = [read_group(cells, group, excused, _CARRY, _LABELS) for group in _groups(groups)]
+    parts = [read_group(cells, group, excused, _as_labels, _CARRY) for group in _groups(groups)]
     values, lacking = zip(*parts, strict=True)
     return unflatten(groups, values), np.any(lacking, axis=0)
 
@@ -139,7 +144,8 @@ def _encode_categories(
         pair = [column, *([twins[column]] if column in twins else [])]
         for each in pair if signs and not given.get(column) else ():
             categories.blank(sheet, each, among(trimmed(sheet.columns[each]), signs))
-        remedy = None if column in given else f'pass `categories="{sheet.names[column]}"`'
+        accept = Advice("pass `%s`", Option("categories", sheet.names[column]))
+        remedy = None if column in given else accept
         labelled[column] = given.get(column) or categories.find_labels(sheet, pair, remedy)
         for each in pair:
             positions = categories.encode(sheet, each, labelled[column], "categories")
@@ -149,7 +155,7 @@ def _encode_categories(
 
 def _read_gaps(cells: Cells, column: int) -> tuple[Array, Array]:
     """The numbers of a column as (n, w), and which of them are gaps."""
-    values, missing = cells.numbers(column, _LABELS)
+    values, missing = cells.numbers(column, _as_labels)
     values = values.reshape(len(values), -1)
     gaps = np.broadcast_to(missing[:, None], values.shape)
     if values.dtype.kind == "f" and missing.any():

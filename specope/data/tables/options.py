@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from specope.data.errors import DataError
 from specope.data.names import Labels, to_labels
+from specope.support.advice import Option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,8 +56,8 @@ class TableOptions:
         known = [field.name for field in fields(cls) if field.name != "one_hot"]
         for name in sorted(options.keys() - set(known)):
             close = difflib.get_close_matches(name, known, n=1)
-            hint = f"Did you mean `{close[0]}`?" if close else f"They take {', '.join(known)}."
-            raise DataError(f"Tables have no option `{name}`. {hint}")
+            hint = "Did you mean `%s`?" if close else f"They take {', '.join(known)}."
+            raise DataError(f"Tables have no option `%s`. {hint}", *map(Option, [name, *close]))
         return cls(**options)
 
     @property
@@ -103,4 +104,6 @@ class TableOptions:
             rules[name] = (getattr(self, name) in (True, False), "true or false")
         for name, (holds, wanted) in rules.items():
             if getattr(self, name) is not None and not holds:
-                raise DataError(f"`{name}` is {getattr(self, name)!r}, but must be {wanted}.")
+                raise DataError(
+                    f"`%s` is {getattr(self, name)!r}, but must be {wanted}.", Option(name)
+                )

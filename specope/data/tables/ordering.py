@@ -18,6 +18,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import is_number, is_text, look_up, mask, matches, trimmed
+from specope.support.advice import Advice, Option
 
 
 class ReusedIdError(DataError):
@@ -197,7 +198,8 @@ def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> tuple[Arra
         if is_clock and is_text(column) and matches(column[:1], r"\D(19|20)\d\d\b").all():
             raise DataError(
                 f"{sheet.cell(roles.step, 0)}, which is a date in an unknown spelling. Write dates "
-                "as in 2024-02-03, or pass `step=False` to take the rows in the table's order."
+                "as in 2024-02-03, or pass `%s` to take the rows in the table's order.",
+                Option("step", False),
             ) from None
         if options.step is not None or not is_clock:
             raise
@@ -286,20 +288,27 @@ def _refuse_repeats(
         return
     at = int(bad.argmax())
     step = sheet.columns[roles.step][int(rows[at + 1])].as_py()
-    ignore = f"If {name!r} does not count steps, pass `step=False`." + _files_hint(sheet)
+    ignore = _also_files(
+        sheet, Advice(f"If {name!r} does not count steps, pass `%s`.", Option("step", False))
+    )
     if not roles.episode_id:
         raise DataError(
-            f"Column {name!r} repeats or goes back to {step} in {sheet.place(rows[at + 1])}, "
-            "where no episode starts. Remove duplicate rows and put the rest in order, or name the "
-            f"column of episode ids with `episode_id=...`. {ignore}"
+            f"Column {name!r} repeats or goes back to {step} in {sheet.place(rows[at + 1])}, where "
+            "no episode starts. Remove duplicate rows and put the rest in order, or name the "
+            f"column of episode ids with `%s`. {ignore}",
+            Option("episode_id", ...),
+            quoting=ignore,
         )
     ids = sheet.names[roles.episode_id[0]]
     episode = sheet.columns[roles.episode_id[0]][int(rows[at])].as_py()
     raise ReusedIdError(
         f"Episode {episode!r:.40} has {name} {step} twice: in {sheet.place(rows[at])} and "
         f"{sheet.place(rows[at + 1])}. Remove the duplicate. If ids are reused, name all the "
-        f'columns that identify an episode, as in `episode_id="run,{ids}"`, or pass '
-        f'`stream="{ids}"` to let the flags and steps part the episodes. {ignore}'
+        "columns that identify an episode, as in `%s`, or pass `%s` to let the flags and steps "
+        f"part the episodes. {ignore}",
+        Option("episode_id", f"run,{ids}"),
+        Option("stream", ids),
+        quoting=ignore,
     )
 
 
@@ -321,8 +330,9 @@ def _step_size(
     if options.step_size is not None:
         if (changes < 0.5 * float(options.step_size)).any():
             raise DataError(
-                f"`step_size` is {options.step_size}, but {name!r} grows by as little as "
-                f"{changes.min():g} in one step. Correct it."
+                f"`%s` is {options.step_size}, but {name!r} grows by as little as "
+                f"{changes.min():g} in one step. Correct it.",
+                Option("step_size"),
             )
         return float(options.step_size)
     whole = arrays.first_fraction(changes) is None
@@ -333,8 +343,10 @@ def _step_size(
         raise DataError(
             f"Column {name!r} never grows by 1 within an episode, so either steps are missing "
             f"between all rows or it counts in other units. If one step adds {changes.min():g}, "
-            f'pass `step_size={changes.min():g}`. If any amount, pass `step_size="any"`. If steps '
-            "are missing, pass `step_size=1`."
+            "pass `%s`. If any amount, pass `%s`. If steps are missing, pass `%s`.",
+            Option("step_size", changes.min()),
+            Option("step_size", "any"),
+            Option("step_size", 1),
         )
     among = functools.partial(np.average, weights=counts)
     least, usual = float(changes[0]), float(changes[np.argmax(2 * counts.cumsum() >= counts.sum())])
@@ -349,12 +361,17 @@ def _step_size(
     reorders = (rows[1:] < rows[:-1])[linked[:-1]].any()
     if reorders and options.step is None and not is_clock:
         raise DataError(
-            f"Column {name!r} is uneven and out of order, so it may not be a time. Pass "
-            f'`step="{name}"` to sort by it, or `step=False` to keep the order of the table.'
+            f"Column {name!r} is uneven and out of order, so it may not be a time. Pass `%s` to "
+            "sort by it, or `%s` to keep the order of the table.",
+            Option("step", name),
+            Option("step", False),
         )
     sheet.notes.append(
-        f"Column {name!r} is unevenly spaced, so missing steps cannot be found: each row was taken "
-        "to follow the one before. If steps have one length, give it as `step_size=...`."
+        Advice(
+            f"Column {name!r} is unevenly spaced, so missing steps cannot be found: each row was "
+            "taken to follow the one before. If steps have one length, give it as `%s`.",
+            Option("step_size", ...),
+        )
     )
     return None
 
@@ -363,12 +380,15 @@ def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array, is_cloc
     gaps = np.flatnonzero(linked[:-1] & jumps)
     linked[gaps] = False
     if len(gaps):
-        sheet.notes.append(
+        note = (
             f"Steps are missing at {len(gaps):,} place(s), first after {sheet.place(rows[gaps[0]])}"
             ". No transition was made across a gap, and the row after one is not a start state."
-            + ' If each row is a step, however long it took, pass `step_size="any"`.'
-            * is_clock
         )
+        uneven = Advice(
+            f"{note} If each row is a step, however long it took, pass `%s`.",
+            Option("step_size", "any"),
+        )
+        sheet.notes.append(uneven if is_clock else note)
 
 
 def _late_starts(
@@ -408,22 +428,30 @@ def _refuse_unsorted(
         if (back := linked[:-1] & _compare(np.less, times, rows)).any():
             raise DataError(
                 f"{sheet.cell(column, rows[back.argmax() + 1])}, which is earlier than in the "
-                f'episode\'s row before. Pass `step="{sheet.names[column]}"` to sort by it, or '
-                "`step=False` to keep the order of the table."
+                "episode's row before. Pass `%s` to sort by it, or `%s` to keep the order of the "
+                "table.",
+                Option("step", sheet.names[column]),
+                Option("step", False),
             )
 
 
 def _refuse_overruns(sheet: Sheet, roles: Roles, rows: Array, overrun: Array) -> None:
     if overrun.any():
         at, ids = int(overrun.argmax()), sheet.names[roles.episode_id[0]]
-        raise ReusedIdError(
+        advice = Advice(
             f"A flag ends the episode in {sheet.place(rows[at - 1])}, but {sheet.place(rows[at])} "
-            f"goes on with the same {ids!r}. Flag the last step only, leave out padding with "
-            "`mask=...` or `lengths=...`, and add a 'step' column if the rows are out of order. If "
-            f'one id covers several episodes, pass `stream="{ids}"`.{_files_hint(sheet)}'
+            f"goes on with the same {ids!r}. Flag the last step only, leave out padding with `%s` "
+            "or `%s`, and add a 'step' column if the rows are out of order. If one id covers "
+            "several episodes, pass `%s`.",
+            Option("mask", ...),
+            Option("lengths", ...),
+            Option("stream", ids),
         )
+        raise ReusedIdError(_also_files(sheet, advice))
 
 
-def _files_hint(sheet: Sheet) -> str:
-    hint = " If each file begins afresh, pass `episodes_span_files=False`."
-    return hint if len(sheet.origins) > 1 else ""
+def _also_files(sheet: Sheet, advice: Advice) -> Advice:
+    if len(sheet.origins) == 1:
+        return advice
+    afresh = Option("episodes_span_files", False)
+    return Advice(f"{advice} If each file begins afresh, pass `%s`.", afresh, quoting=advice)

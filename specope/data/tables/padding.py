@@ -16,6 +16,7 @@ from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import look_up
+from specope.support.advice import Option
 
 
 def take_mask(sheet: Sheet, options: TableOptions) -> Array | None:
@@ -71,7 +72,10 @@ def _keys(sheet: Sheet, roles: Roles) -> Array:
 def _within(sheet: Sheet, roles: Roles, options: TableOptions, name: str) -> Array:
     """The first rows of each episode, as many as the column `name` says in the very first."""
     if not roles.episode_id:
-        raise DataError("A column of `lengths` needs episode ids. Name them with `episode_id=...`.")
+        raise DataError(
+            "A column of `lengths` needs episode ids. Name them with `%s`.",
+            Option("episode_id", ...),
+        )
     column, keys = columns_of(named_group(sheet, "lengths", name))[0], _keys(sheet, roles)
     cells, order = Cells(sheet, (), options.decimal), rowwise.order(keys)
     lengths, missing = cells.scalars(column)

@@ -12,6 +12,7 @@ from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables.sheet import Origin, Sheet, listing
 from specope.data.tables.typed import Shelf, stack
+from specope.support.advice import Option
 
 
 def join(parts: Iterable[tuple[str, Sheet]]) -> Sheet:
@@ -175,6 +176,8 @@ def _go_on(
         return True
     what = f"{sheet.place(heads[0])} goes on with the episode of {sheet.place(tails[0])}"
     raise DataError(
-        f"Nothing shows whether {what}. If episodes go on from file to file, pass "
-        "`episodes_span_files=True`. If each file begins afresh, pass `episodes_span_files=False`."
+        f"Nothing shows whether {what}. If episodes go on from file to file, pass `%s`. If each "
+        "file begins afresh, pass `%s`.",
+        Option("episodes_span_files", True),
+        Option("episodes_span_files", False),
     )

@@ -25,6 +25,7 @@ from specope.data.tables.roles import Roles, find_roles
 from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import MISSING, among, is_text, trimmed
 from specope.data.tree import Tree, tree_map
+from specope.support.advice import Option
 
 
 def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
@@ -65,8 +66,9 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     if not usable.any():
         raise DataError(
             "No row has a known successor: each is the last of its episode, or comes before a gap "
-            "in the steps, and none is terminated. If each row is a whole episode, pass "
-            "`one_step=True`. Otherwise add columns next_obs_0, next_obs_1 ..."
+            "in the steps, and none is terminated. If each row is a whole episode, pass `%s`. "
+            "Otherwise add columns next_obs_0, next_obs_1 ...",
+            Option("one_step", True),
         )
     at, lost = order.positions(usable), np.flatnonzero(~(usable | order.arranged(bare)))
     if layout is not None:
@@ -182,8 +184,8 @@ def _read_propensities(
         if (bad := used & ((values <= 0) | (is_choice & (values > 1 + 1e-6)))).any():
             raise DataError(
                 f"{sheet.cell(column, bad.argmax())}, but the chance of an action that was taken "
-                f"is above 0{' and at most 1' * is_choice}. Correct it, or pass "
-                "`propensities=False`."
+                f"is above 0{' and at most 1' * is_choice}. Correct it, or pass `%s`.",
+                Option("propensities", False),
             )
     except DataError:
         if options.propensities is not None:

@@ -12,6 +12,7 @@ from specope.data.tables.groups import Group, columns_of, named_group, next_grou
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree
+from specope.support.advice import Option
 
 _SINGLE = ("rewards", "terminated", "truncated", "is_first", "step", "propensities")
 _KEYS = ("episode_id", "stream")
@@ -53,7 +54,9 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
         if value is not None and (role != "propensities" or isinstance(value, str | bool)):
             found[role] = None if value is False else named_group(sheet, role, value)
             if role in _SINGLE and len(columns := columns_of(found[role])) > 1:
-                raise DataError(f"`{role}` must name one column, not {sheet.listing(columns)}.")
+                raise DataError(
+                    f"`%s` must name one column, not {sheet.listing(columns)}.", Option(role)
+                )
 
     if options.one_step:
         found |= _no_episodes(options)
@@ -103,7 +106,11 @@ def _no_episodes(options: TableOptions) -> dict[str, None]:
     """The roles that no column has where each row is a whole episode."""
     for name in ("terminated", "truncated", "next_observations", "episodes_end", "time_limit"):
         if getattr(options, name) not in (None, False):
-            raise DataError(f"With `one_step=True` every row ends its task. Leave out `{name}`.")
+            raise DataError(
+                "With `%s` every row ends its task. Leave out `%s`.",
+                Option("one_step", True),
+                Option(name),
+            )
     roles = ("next_observations", "terminated", "truncated", "done", "is_first", "step", *_KEYS)
     return dict.fromkeys(roles)
 
@@ -140,7 +147,8 @@ def _usual_column(sheet: Sheet, role: str, keys: dict[int, str]) -> Group | None
             option = "terminated" if role == "done" else role
             raise DataError(
                 f"The columns {sheet.listing(columns)} differ, but each could hold `{option}`. "
-                f'Name the right one, as in `{option}="{sheet.names[columns[0]]}"`, or remove one.'
+                "Name the right one, as in `%s`, or remove one.",
+                Option(option, sheet.names[columns[0]]),
             )
         return Group((columns[0],))
     return None
@@ -151,15 +159,15 @@ def _check_complete(sheet: Sheet, found: dict[str, Tree], free: list[int]) -> No
     lacking = [role for role in usual if found[role] is None]
     if not lacking:
         return
-    examples = {"observations": '"x,y"', "actions": '"move"', "rewards": '"gain"'}
+    examples = {"observations": "x,y", "actions": "move", "rewards": "gain"}
     if lacking == ["observations"] and 0 < len(free) <= 12:
-        examples["observations"] = '"' + ",".join(sheet.names[c][:60] for c in free) + '"'
+        examples["observations"] = ",".join(sheet.names[c][:60] for c in free)
     left = f"The columns left are {sheet.listing(free)}. " if free else ""
     raise DataError(
         f"The table has no column for the {' or the '.join(lacking)} (usually "
         f"{'; '.join(usual[role] for role in lacking)}). {left}Name the right ones, as in "
-        + ", ".join(f"`{role}={examples[role]}`" for role in lacking)
-        + "."
+        f"{', '.join(['`%s`'] * len(lacking))}.",
+        *(Option(role, examples[role]) for role in lacking),
     )
 
 
@@ -188,6 +196,8 @@ def _refuse_hidden_endings(sheet: Sheet, unused: list[int], options: TableOption
         if not pa.types.is_nested(cells.type) and 2 <= len(pc.unique(cells)) <= 3:
             raise DataError(
                 f"No column is called 'terminated', but {name!r} may tell where episodes end. If "
-                f'it is true on the step that ends the task, pass `terminated="{name}"`. If the '
-                "task never ends, pass `terminated=False`. Otherwise add a column 'terminated'."
+                "it is true on the step that ends the task, pass `%s`. If the task never ends, "
+                "pass `%s`. Otherwise add a column 'terminated'.",
+                Option("terminated", name),
+                Option("terminated", False),
             )

@@ -22,6 +22,7 @@ from specope.data.tables.sheet import Sheet, listing
 from specope.data.tables.text import read_text
 from specope.data.tables.typed import from_arrow, from_pandas, read_columnar
 from specope.data.tables.workbook import is_workbook, read_workbook
+from specope.support.advice import Advice
 
 _PARQUET = (".parquet", ".pq", ".parq")
 _ARROW = (".arrow", ".feather")
@@ -92,7 +93,7 @@ def _blaming(name: Any) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        error.args = error.args if name is None else (f"{name}: {error}",)
+        error.args = error.args if name is None else (Advice(f"{name}: {error}", quoting=error),)
         raise
     except MemoryError:
         raise DataError(

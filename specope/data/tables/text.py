@@ -11,6 +11,7 @@ from typing import IO
 
 from specope.data.errors import DataError, require
 from specope.data.limits import Budget, memory_size
+from specope.support.advice import Advice, Option
 
 MAX_LINE_BYTES = 1 << 24
 MAX_TEXT_BYTES = 1 << 32
@@ -90,12 +91,15 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         return data.decode(codec)
     except LookupError:
-        raise DataError(f"`encoding` is {encoding!r}, which Python does not know.") from None
+        raise DataError(
+            f"`%s` is {encoding!r}, which Python does not know.", Option("encoding")
+        ) from None
     except UnicodeDecodeError as error:
         if encoding or codec != "utf-8" or error.reason == "unexpected end of data":
             raise DataError(
                 f"Byte {error.start} is not valid {codec}, so the file is cut off, damaged or in "
-                'another encoding. If the last, name it, as in `encoding="cp1252"`.'
+                "another encoding. If the last, name it, as in `%s`.",
+                Option("encoding", "cp1252"),
             ) from error
         start = data.rfind(b"\n", 0, error.start) + 1
     detector = require("charset_normalizer", "Reading text that is not UTF-8")
@@ -104,7 +108,10 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     # A table has too few words to rank the code pages that fit, so the commonest goes first.
     page = likely[0] if likely and "cp1252" not in likely else "cp1252"
     notes.append(
-        f"The file is not UTF-8 and was read as {page}. If names look wrong, give the right "
-        'one, as in `encoding="cp1251"`.'
+        Advice(
+            f"The file is not UTF-8 and was read as {page}. If names look wrong, give the right "
+            "one, as in `%s`.",
+            Option("encoding", "cp1251"),
+        )
     )
     return data.decode(page, "backslashreplace")

@@ -6,18 +6,18 @@ import numpy as np
 
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.tables.cells import Cells
+from specope.data.tables.cells import Cells, LabelsHint
 from specope.data.tables.groups import Group
 from specope.data.tables.spelling import is_text, restore_float32
 
 
 def read_group(
-    cells: Cells, group: Group, excused: Array, hint: str = "", labels: str = ""
+    cells: Cells, group: Group, excused: Array, labels: LabelsHint, hint: str = ""
 ) -> tuple[Array, Array]:
     """The array of a group, and which of the `excused` rows lack a part of it.
 
     `hint` closes the error for any other row that does, and `labels` the one for a cell that is
-    not a number, with the column's name in place of `{}`.
+    not a number.
     """
     values, lacking = cells.piecewise(
         group.columns, lambda part, rows: _read_rows(part, group, excused[rows], hint, labels)
@@ -30,7 +30,7 @@ def read_group(
 
 
 def _read_rows(
-    cells: Cells, group: Group, excused: Array, hint: str, labels: str
+    cells: Cells, group: Group, excused: Array, hint: str, labels: LabelsHint
 ) -> tuple[Array, Array]:
     sheet, n = cells.sheet, len(excused)
     parts, lacking = [], np.zeros(n, bool)

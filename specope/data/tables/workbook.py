@@ -15,6 +15,7 @@ from specope.data.tables import workbook_process
 from specope.data.tables.delimited import count_known_names, read_delimited
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet, listing
+from specope.support.advice import Option
 
 MAX_UNPACKED_BYTES = 1 << 29
 MAX_EXPANSION = 200  # Real sheets unpack ten- to fiftyfold.
@@ -55,7 +56,9 @@ def read_workbook(path: Path, options: TableOptions) -> Sheet:
         )
     titles, pages = _convert(path, options)
     if not pages:
-        raise DataError(f"`sheet` is {options.sheet!r}, but the sheets are {listing(titles)}.")
+        raise DataError(
+            f"`%s` is {options.sheet!r}, but the sheets are {listing(titles)}.", Option("sheet")
+        )
     title = _choose(pages, options)
     sheet = read_delimited(pages.pop(title), options, delimiter=",")
     sheet.delimiter = None  # Unlike text, a workbook cannot be cut off unnoticed.
@@ -100,7 +103,7 @@ def _choose(pages: dict[str, bytes], options: TableOptions) -> str:
     best = [title for title, score in scores.items() if score >= min(3, max(scores.values()))]
     if len(best) > 1 and scores[best[0]] >= 0:
         raise DataError(
-            f"The sheets {listing(best)} could each hold the log. Name one, as in "
-            f'`sheet="{best[0]}"`.'
+            f"The sheets {listing(best)} could each hold the log. Name one, as in `%s`.",
+            Option("sheet", best[0]),
         )
     return best[0]
