@@ -42,7 +42,9 @@ def _predict(rows: Excerpt, at: Array, columns: Array, targets: Array) -> bool:
         return False
     states, actions = inputs(rows, at)
     own, others = states[:, columns[:8]], np.delete(states, columns, axis=1)
-    features, targets = rich_features(others, actions), standardised(targets)
+    features = rich_features(others, actions)
+    # A few large amounts would drown the bearing on all the others.
+    targets = standardised(np.column_stack([regression.ranks(target) for target in targets.T]))
     gram = features.T @ features
 
     def residuals(values: Array) -> Array:
@@ -51,9 +53,7 @@ def _predict(rows: Excerpt, at: Array, columns: Array, targets: Array) -> bool:
     left, own = residuals(targets), np.c_[own, np.abs(own)]
     freedom, predictable = len(at) - features.shape[1], (targets - left).var(axis=0)
     for clue in (own, products(own[:, :4], np.c_[actions[:, :2], others[:, :4]])):
-        z, explained, _ = regression.score(
-            left, residuals(clue), freedom, regression.blocks(rows)[at]
-        )
+        z, explained, _ = regression.score(left, residuals(clue), freedom)
         if ((z > _Z) & (explained > _BEARING * predictable)).any():
             return True
     return False

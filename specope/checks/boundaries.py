@@ -215,17 +215,18 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
     """Jumps back to the start that the step does not explain.
 
     Tanks are refilled and angles wrap. So a log that marks its episodes is believed, unless the
-    jumps keep to a clock that the state lacks, or to a time limit that the log never marks.
+    jumps keep to a clock that the state lacks, or to a time limit that is marked late or never.
     """
     if (~rows.last).sum() < 20 or rows.jumps.any():
         return None
     by_column = surprise_by_column(rows) * ~rows.last[:, None]
     errors = np.sqrt(np.einsum("ij,ij->i", by_column, by_column))
     period, at = _regular_resets(rows, errors)
-    is_believed = len(rows.heads) >= _MARKED
+    is_believed, is_late = len(rows.heads) >= _MARKED, False
     if is_believed and period and likeness.jumps_further(rows, at, errors):
         marks_time_outs = (rows.is_complete & ~rows.terminated[rows.tails]).sum() >= _MARKED
-        is_believed = marks_time_outs and likeness.is_shown(rows, at)
+        is_late = marks_time_outs and _are_flagged_late(rows, at)
+        is_believed = marks_time_outs and not is_late and likeness.is_shown(rows, at)
     if is_believed and rows.has_next:
         return None
     if not period:
@@ -233,6 +234,14 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
         at = at if len(at) and not _remembers(rows, at) else _leaps_in_a_column(rows, by_column)
     if not len(at) or _remembers(rows, at):
         return None
+    if is_late:
+        return Fault(
+            "unmarked_resets",
+            f"The state jumps one row before each episode ends (after {rows.name(at)}). The flags "
+            "seem to mark the first rows of episodes, or the rows to run from the newest to the "
+            "oldest.",
+            "Put the rows in the order in which they happened, and flag each episode's last row.",
+        )
     option = "lengths" if len(rows.heads) == 1 else "time_limit"
     period *= not is_believed
     regular = f", every {period:,} rows" if period else ""
@@ -246,6 +255,12 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
         else "If it does, mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
         matters=not is_believed,
     )
+
+
+def _are_flagged_late(rows: Excerpt, at: Array) -> bool:
+    """Whether these jumps all land on last rows, in states where the episodes do not start."""
+    starts_there = np.isin(rows.state[rows.heads], rows.next_state[at])
+    return bool(rows.last[at + 1].all() and starts_there.mean() < 0.5)
 
 
 def _regular_resets(rows: Excerpt, errors: Array) -> tuple[int, Array]:

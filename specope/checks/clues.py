@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from specope.checks.excerpt import Excerpt, spread_out
-from specope.checks.regression import products, standardised
+from specope.checks.regression import products, ranks, standardised
 from specope.data.arrays import Array
 
 LAGS = 4
@@ -134,8 +134,7 @@ def _is_sorted(rows: Excerpt) -> bool:
 
 def _curves(values: Array) -> Array:
     """Slow waves in the ranks of the values, and a mark for the first and the last twentieth."""
-    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
-    rank = (np.cumsum(counts) - counts / 2) / len(values)
+    rank, place = np.unique(ranks(values), return_inverse=True)
     waves = np.cos((np.pi * rank[:, None] * np.arange(1, 7)).astype(np.float32))
     return np.c_[waves, rank < 0.05, rank > 0.95].astype(float)[place]
 

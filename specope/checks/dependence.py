@@ -80,7 +80,7 @@ def _idle(rows: Excerpt, present: Present, clue: Clue) -> Array:
     at = present.at
     moves = standardised(rows.following[at] - rows.states[at])
     left = present.residuals(moves, rows.followed[at] & ~rows.terminated[at])
-    z, explained, _ = regression.score(left, clue.columns, present.freedom, present.clusters)
+    z, explained, _ = regression.score(left, clue.columns, present.freedom)
     columns = np.flatnonzero((z > _Z) & (explained > 1e-6))
     is_idle = 0 < len(columns) < moves.any(axis=0).sum() and not bears_on_value(rows, columns)
     return columns if is_idle else columns[:0]
@@ -90,9 +90,7 @@ def _effects(
     present: Present, clues: list[Clue], residuals: Array, scale: float, floor: float
 ) -> Iterator[Effect]:
     for clue in clues:
-        z, explained, predicted = regression.score(
-            residuals, clue.columns, present.freedom, None if present.is_exact else present.clusters
-        )
+        z, explained, predicted = regression.score(residuals, clue.columns, present.freedom)
         sizes = np.sqrt(explained / np.maximum(scale**2 + explained, 1e-300))
         holds = (z > _Z) & (sizes > _WORTH_A_NOTE) & (explained > floor**2)
         if not holds.any():

@@ -168,9 +168,8 @@ def repeated_rows(rows: Excerpt) -> Fault | None:
 
 
 def fillers(rows: Excerpt) -> Fault | None:
-    """A code such as -999 far from a column's other values, or a reading that drops to zeros."""
-    is_large = np.maximum(rows.states.max(axis=0), -rows.states.min(axis=0)) >= _CODES[0]
-    for column in (0, *np.flatnonzero(is_large) + 1):
+    """A code such as -999 far from a column's other values."""
+    for column in (0, *_large_columns(rows) + 1):
         values = rows.states[:, column - 1] if column else rows.rewards
         if (found := _code_in(values, is_reward=not column)) is None:
             continue
@@ -185,23 +184,49 @@ def fillers(rows: Excerpt) -> Fault | None:
             + ' In a table, you can also empty the cells and pass `missing="carry"`.'
             * bool(column),
         )
-    if rows.states_recur or rows.states.shape[1] < 2:
+    return None
+
+
+def dropouts(rows: Excerpt) -> Fault | None:
+    """A filler for one row, across which the state goes on as if it had not been there.
+
+    That shows it even among the usual values. One column of several at 0 is too common to count.
+    """
+    if rows.states_recur:
         return None
-    zero = np.flatnonzero((rows.states[:, 0] == 0) & ~rows.first & ~rows.last)
-    zero = zero[~rows.states[zero].any(axis=1)]
-    zero = zero[rows.states[zero - 1].any(axis=1) & rows.states[zero + 1].any(axis=1)]
-    before, after = rows.states[zero - 1], rows.states[zero + 1]
-    resumes = rows.distance(before, after) < rows.distance(after, 0 * after)
-    if len(zero) < 5 or resumes.mean() < 0.7 or arrays.first_fraction(before) is None:
-        return None
-    if _is_a_state(rows, zero):
-        return None
-    return Fault(
-        "fillers",
-        f"The observation is all zeros in {rows.name(zero)}, and then goes on from where it was. "
-        "That looks like a missing reading, but was read as a state.",
-        "Leave those rows out with a `mask`.",
-        matters=len(zero) > 0.002 * len(rows),
+    suspects = [(np.ones(len(rows.columns), bool), 0.0, "The observation is all zeros")]
+    for column in _large_columns(rows):
+        values, name = rows.states[:, column], rows.log.column_name(int(rows.columns[column]))
+        suspects += [
+            (np.arange(len(rows.columns)) == column, code, f"{name} is {code:g}")
+            for code in np.intersect1d(values, [*_CODES, *np.negative(_CODES)])
+            if not _is_an_amount(rows, values, values == code, is_reward=False)
+        ]
+    for columns, filler, seen in suspects:
+        is_filler = (rows.states == filler)[:, columns].all(axis=1)
+        at = np.flatnonzero(is_filler & ~rows.first & ~rows.last)
+        at = at[~is_filler[at - 1] & ~is_filler[at + 1]]
+        before, after = ((rows.states[at + side] - filler) * columns for side in (-1, 1))
+        resumes = rows.distance(before, after) < rows.distance(after, 0 * after)
+        if len(at) < 5 or resumes.mean() < 0.7:
+            continue
+        # Several real numbers are seldom 0 at once, so that needs no memory to be suspect.
+        is_odd = columns.sum() > 1 and arrays.first_fraction(before) is not None
+        if likeness.remembers(rows, before, after) or (is_odd and not _is_a_state(rows, at)):
+            return Fault(
+                "fillers",
+                f"{seen} in {rows.name(at)}, and then goes on from where it was. That looks like a "
+                "missing reading, but was read as a state.",
+                "Leave those rows out with a `mask`.",
+                matters=len(at) > 0.002 * len(rows),
+            )
+    return None
+
+
+def _large_columns(rows: Excerpt) -> Array:
+    """Those that could hold a code."""
+    return np.flatnonzero(
+        np.maximum(rows.states.max(axis=0), -rows.states.min(axis=0)) >= _CODES[0]
     )
 
 
@@ -241,12 +266,11 @@ def _is_an_amount(rows: Excerpt, values: Array, found: Array, *, is_reward: bool
 
 
 def _is_a_state(rows: Excerpt, at: Array) -> bool:
-    """Whether these rows pay in a way of their own, and nothing carries on across them."""
+    """Whether these rows pay unlike their neighbours, and have actions as other rows do."""
     change = rows.rewards[at] - (rows.rewards[at - 1] + rows.rewards[at + 1]) / 2
     return bool(
         abs(change.mean()) > _Z * change.std() / np.sqrt(len(at))
         and (rows.actions[at] != rows.actions[at[0]]).any()
-        and not likeness.remembers(rows, rows.states[at - 1], rows.states[at + 1])
     )
 
 

@@ -31,6 +31,12 @@ def standardised(columns: Array) -> Array:
     return np.clip(centred, -30, 30, out=centred)
 
 
+def ranks(values: Array) -> Array:
+    """From 0 to 1. Equal values share their mean rank."""
+    _, place, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return ((np.cumsum(counts) - counts / 2) / len(values))[place]
+
+
 def products(these: Array, those: Array) -> Array:
     """Each column of `these` times each of `those`."""
     return (these[:, :, None] * those[:, None, :]).reshape(len(these), -1)
@@ -99,19 +105,13 @@ def blocks(rows: Excerpt) -> Array:
 
 
 def score(
-    residuals: Array,
-    others: Array,
-    freedom: int,
-    clusters: Array | None = None,
-    *,
-    robust: bool = True,
+    residuals: Array, others: Array, freedom: int, *, robust: bool = True
 ) -> tuple[Array, Array, Array]:
     """Test whether the columns `others` predict each column of `residuals`.
 
     Returns for each a z-score, the variance that is predicted beyond chance, and the prediction.
     The `robust` statistic is the smaller of the plain one and the one that allows for unequal
-    variances: the first fails where noise is uneven, and the second where events are rare. It is
-    also divided by the design effect of `clusters`, which are runs of rows that may share errors.
+    variances: the first fails where noise is uneven, and the second where events are rare.
     """
     n, k = residuals.shape
     sizes, axes = np.linalg.eigh(others.T @ others / n)
@@ -129,10 +129,6 @@ def score(
         statistic[column] = min(
             statistic[column], weights[:, column] @ inverse @ weights[:, column]
         )
-        if clusters is not None:
-            terms -= basis * (basis @ weights[:, column, None])
-            sums = np.add.reduceat(terms, np.flatnonzero(np.diff(clusters, prepend=-1)))
-            statistic[column] /= max((sums**2).sum() / max((terms**2).sum(), 1e-300), 1)
     # Wilson and Hilferty's normal approximation of a chi-squared variable.
     z = (np.cbrt(statistic / p) - 1 + 2 / (9 * p)) / np.sqrt(2 / (9 * p))
     return z, np.maximum(explained - p * noise, 0) / n, basis @ weights
@@ -147,7 +143,6 @@ class Present:
     Attributes:
         at: The sampled rows.
         freedom: Their number, less that of the coefficients.
-        clusters: The episode of each, or its stretch if the episodes are few.
     """
 
     def __init__(self, rows: Excerpt, candidates: Array, *, with_action: bool = True) -> None:
@@ -160,7 +155,8 @@ class Present:
         is_shared = (np.bincount(visits) >= _LEAST_VISITORS)[cells]
         self.is_exact = is_shared.mean() > (0.3 if rows.states_recur else 0.8)
         self.at = at = at[is_shared] if self.is_exact else spread_out(at, _ROWS_IN_FEATURES)
-        self.clusters = rows.run[at] if len(rows.heads) >= _LEAST_VISITORS else visitor[at]
+        # The episode of each row, or its stretch if the episodes are few.
+        self._clusters = rows.run[at] if len(rows.heads) >= _LEAST_VISITORS else visitor[at]
         if self.is_exact:
             self._cells = np.unique(cells[is_shared], return_inverse=True)[1]
             self.freedom = len(at) - int(self._cells.max()) - 1
@@ -220,7 +216,7 @@ class Present:
         squares = points[asked] @ (-2 * points.T)
         squares += (points**2).sum(axis=1)
         bounds = (
-            np.searchsorted(self.clusters, self.clusters[asked], s) for s in ("left", "right")
+            np.searchsorted(self._clusters, self._clusters[asked], s) for s in ("left", "right")
         )
         for line, start, stop in zip(squares, *bounds, strict=True):
             line[start:stop] = np.inf
@@ -236,7 +232,7 @@ class Present:
         for labels in self._rows.states[self.at][:, _categories(self._rows)].T:
             order = shuffled[np.argsort(labels[shuffled], kind="stable")]
             alike = np.diff(labels[order]) == 0
-            paired = alike & (np.diff(self.clusters[order]) != 0)
+            paired = alike & (np.diff(self._clusters[order]) != 0)
             if (~alike).sum() >= _INDICATED and paired.sum() >= _LEAST_PAIRS:
                 found.append((order[:-1][paired], order[1:][paired]))
         return found

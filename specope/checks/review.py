@@ -59,6 +59,7 @@ _READING: tuple[Callable[[Excerpt], Fault | None], ...] = (
     boundaries.early_resets,
     boundaries.flags_without_resets,
     padding.fillers,
+    padding.dropouts,
     padding.repeated_rows,
     boundaries.unmarked_resets,
     copies.copied_episodes,

@@ -174,6 +174,32 @@ def test_rows_logged_twice_and_readings_that_drop_out():
     assert names(log) == ["fillers"]
 
 
+@pytest.mark.parametrize(
+    ("name", "filler"), [("balances", 0), ("balances", 999), ("spend_so_far", 999)]
+)
+def test_a_filler_among_the_usual_values_shows_as_the_state_goes_on_across_it(name, filler):
+    log = w.without(TUNED[name](4), "next_observations")
+    log["observations"][7::50, 0] = filler
+    assert names(log) == ["fillers"]
+
+
+def test_a_lone_column_that_is_often_zero_has_no_fillers():
+    log, rng = w.without(w.drift(), "next_observations"), np.random.default_rng(0)
+    spent = rng.normal(100, 10, 4000) * (rng.random(4000) < 0.9)
+    assert names(log | {"observations": spent, "rewards": spent}) == []
+
+
+def test_a_jump_just_before_each_flag_is_a_fault_unless_episodes_start_there():
+    backwards = w.rows(w.without(w.climb(), "next_observations"), slice(None, None, -1))
+    (finding,) = check_log(backwards)
+    assert finding.serious
+    assert "one row before each episode ends" in finding.message
+    weeks = TUNED["weekly_delivery"](0)
+    weeks["truncated"] = np.arange(len(weeks["rewards"])) % 28 == 7
+    eight_days = w.rows(weeks, np.arange(len(weeks["rewards"])) % 28 < 8)
+    assert names(eight_days) == names(w.without(eight_days, "next_observations")) == []
+
+
 def test_step_numbers_that_skip_or_begin_late():
     log = w.without(w.drift(), "next_observations") | {"steps": np.arange(4000) % 20}
     assert names(log) == []
@@ -237,8 +263,14 @@ def test_ids_that_each_hold_several_runs_of_one_length(name):
     assert names(log | {"episode_id": log["episode_id"] // 5}) == ["unmarked_resets"]
 
 
-def test_noisy_readings_of_every_column_are_hidden_state():
-    log = w.without(TUNED["spend_so_far"](1), "next_observations")
+@pytest.mark.parametrize("seed", [1, 2])
+def test_noisy_readings_of_every_column_are_hidden_state(seed):
+    log = w.without(TUNED["spend_so_far"](seed), "next_observations")
     true = log["observations"]
     read = np.random.default_rng(0).normal(true, 0.5 * true.std(axis=0))
     assert "hidden_state" in names(log | {"observations": read})
+
+
+def test_a_hidden_average_of_past_clicks_in_fifty_episodes():
+    log = w.without(hide(TUNED["smooth_averages"](2), [1]), "next_observations")
+    assert names(log) == ["hidden_state"]
