@@ -195,7 +195,7 @@ def _could_take_turns(rows: Excerpt, count: int) -> bool:
 def _ends_out_of_place(rows: Excerpt) -> bool:
     """States may be drawn afresh at each step. But then time-outs are not strewn at random, and
     endings do not come at the far end of a column, which an episode would have to travel to."""
-    if any(_NO_FLAGS in note for note in rows.log.notes):
+    if rows.log.ordered_by_ids or any(_NO_FLAGS in note for note in rows.log.notes):
         return False  # The episodes are those of the ids.
     cut = rows.lengths[~rows.terminated[rows.tails] & rows.is_complete]
     if (cut == rows.lengths.max()).sum() >= max(2, 0.5 * len(cut)):

@@ -77,6 +77,8 @@ class Dataset(TransitionRecord):
         n_dropped: The number of rows left out because they have no known successor.
         unfollowed: Those of them that hold a step, or None. Their `episode_id` is -1 where the
             episode has no usable row.
+        ordered_by_ids: Whether the rows' successors were taken from an `episode_id` that was given,
+            and that no flag contradicts. It is false for a table and for a saved log.
     """
 
     def __init__(
@@ -114,6 +116,7 @@ class Dataset(TransitionRecord):
         added = stated.pop("add_step"), stated.pop("history")
         if any(value is not None for value in (*how.values(), *added)):
             Dataset.__init__(self, **rereading.reread(stated, **how))
+            self.ordered_by_ids &= episode_id is not None  # The options make ids of their own.
             extend_states(self, *added)
             return
         rewards = arrays.column(arrays.to_numbers(rewards, "rewards"), "rewards")
@@ -150,6 +153,7 @@ class Dataset(TransitionRecord):
         beside = leaves(observations)[0]
         episodes = find_episodes(terminated, truncated, ids, is_first, has_next).shelved(beside)
         self.notes += episodes.notes
+        self.ordered_by_ids = ids is not None and not has_next and not episodes.notes
 
         # Without next observations, a last row is usable only if nothing comes after it.
         unused = np.zeros(n, bool) if has_next else episodes.logged(episodes.last) & ~terminated

@@ -43,6 +43,7 @@ def join_datasets(logs: Sequence[Dataset], titles: Sequence[str] | None = None) 
     counts = [len(whole.action_labels or ()), *(log.n_actions or 0 for log in logs)]
     whole.n_actions = max(counts) or None
     whole.n_dropped = sum(log.n_dropped for log in logs)
+    whole.ordered_by_ids = all(log.ordered_by_ids for log in logs)
     notes = [note for log in logs for note in log.notes]
     if relabelled:
         notes.append(

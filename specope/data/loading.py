@@ -241,11 +241,13 @@ def _build(
         fields["action_labels"] = None
     if fields.get("action_space") is None and fields.get("action_labels") is None:
         fields["actions"] = action_checks.retype(fields["actions"], discrete, may_be_labels)
+    has_ids = fields.get("episode_id") is not None
     fields = rereading.reread(fields, **how)
     if one_step:
         fields, tied, dropped = _as_one_step(fields, overrides), None, 0
     dataset = Dataset(**(fields if missing is None else fill_gaps(fields, missing)))
     dataset.n_dropped += dropped
+    dataset.ordered_by_ids &= has_ids
     if tied is not None and "initial_observations" not in overrides:
         tied = arrays.to_numbers(tied, "initial_episode").astype(np.int64)
         fits = tied.shape == (len(leaves(dataset.initial_observations)[0]),)

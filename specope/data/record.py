@@ -66,6 +66,7 @@ class TransitionRecord:
     steps: Array | None
     times: Array | None
     unfollowed: Unfollowed | None
+    ordered_by_ids: bool
     _finished: Array  # For each episode, whether it runs unbroken to a termination.
 
     @property

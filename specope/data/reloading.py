@@ -29,7 +29,8 @@ def reload(log: Dataset, **options: Any) -> Dataset:
         fields = rows.logged_rows(log)
         if "n_envs" in given and log.n_dropped and "next_observations" in fields:
             raise DataError("`n_envs` counts every logged row. Pass it when the log is first read.")
-        log = Dataset(**_fresh(fields), **given)
+        had_ids, log = log.ordered_by_ids, Dataset(**_fresh(fields), **given)
+        log.ordered_by_ids &= had_ids
     if options.get("step_size") is not None:
         log.times = None
     history.extend_states(log, *added)

@@ -144,12 +144,39 @@ def test_next_observations_vouch_for_a_state_in_which_nothing_happens():
     assert check_log(w.without(log, "next_observations"))[0].serious
 
 
-def test_times_vouch_for_the_order_of_fresh_contexts():
-    log = w.without(LOOKALIKES["fresh_contexts_with_uneven_follow_up"](0), "next_observations")
-    assert [f.serious for f in check_log(log)] == [True]
-    assert [f.serious for f in check_log(log | {"times": np.arange(len(log["rewards"]))})] == [
-        False
-    ]
+@pytest.fixture(scope="module")
+def contexts():
+    return w.without(LOOKALIKES["fresh_contexts_with_uneven_follow_up"](0), "next_observations")
+
+
+def doubts(log):
+    return [finding.name for finding in check_log(log) if finding.serious]
+
+
+def test_ids_or_times_vouch_for_the_order_of_fresh_contexts(contexts):
+    bare = w.without(contexts, "episode_id")
+    assert doubts(bare) == ["broken_order"]
+    assert doubts(contexts) == doubts(bare | {"times": np.arange(len(bare["rewards"]))}) == []
+
+
+def test_ids_that_the_rows_or_the_flags_contradict_vouch_for_nothing(contexts):
+    shuffled = w.shuffled(contexts)
+    by_id = w.rows(shuffled, np.argsort(shuffled["episode_id"], kind="stable"))
+    assert doubts(shuffled) == doubts(by_id) == ["broken_order"]
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda log, **options: Dataset(**log, **options),
+        load_dataset,
+        lambda log, **options: load_dataset(Dataset(**log), **options),
+    ],
+    ids=["built", "loaded", "reloaded"],
+)
+def test_the_ids_that_an_option_makes_vouch_for_nothing(contexts, read):
+    assert doubts(read(contexts, reward_shift=1)) == []
+    assert doubts(read(w.without(contexts, "episode_id"), reward_shift=1)) == ["broken_order"]
 
 
 def test_padding_that_holds_the_terminal_flags_is_not_dropped():

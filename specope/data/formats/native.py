@@ -141,6 +141,7 @@ def read(path: Path) -> TransitionRecord:
     dataset.action_space = space_from_json(contents["action_space"])
     dataset.n_actions, dataset.n_dropped = contents["n_actions"], contents["n_dropped"]
     dataset.notes = tuple(map(str, contents["notes"]))
+    dataset.ordered_by_ids = False  # The file does not say where its ids came from.
     for name in _SINCE_2:
         setattr(dataset, name, rebuild_tree(contents["arrays"].get(name), found))
     dataset.unfollowed = dataset.unfollowed and Unfollowed(*dataset.unfollowed)
