@@ -4,6 +4,10 @@ Cut the actions into cells. If the propensities are right, then in any set of st
 1{the action is in a cell} / propensity is at most the cell's size: 1 for a label, and the volume
 for real numbers. That holds for any mix of loggers, whatever they saw. A mean below the size proves
 nothing, since an action may not have been on offer.
+
+Propensities that are too large need another bound. For labels, the mean of f(propensity) /
+propensity is that of the sum of f over the chances of all the actions on offer. So it is at most 1
+if f keeps sums within 1, as the dual feasible functions of bin packing do.
 """
 
 import numpy as np
@@ -16,6 +20,8 @@ from specope.data.arrays import Array
 _LEAST_ROWS, _MOST_ROWS = 50, 12_000
 _MOST_CELLS, _REAL_CELLS = 256, 16
 _CAP = 20  # On a weight, in weights of a uniform logger. A cap can only lower the mean.
+_UNITS = np.linspace(0.5, 0.02, 25)
+_ROUNDING = 0.0051  # A propensity may have been logged with two decimals.
 _Z = 4.5
 _SERIOUS = 0.02  # Of the weight of a policy that takes every cell equally often.
 
@@ -54,18 +60,29 @@ def wrong_propensities(rows: Excerpt) -> Fault | None:
                 f"`propensities` allow{'' if tested.all() else ' in some states'} "
                 f"({rows.name(at[tested & taken[:, cell]])})."
             )
-    if not rows.log.discrete:
-        return None
-    # What the favourite action leaves of the probability must go to actions with less than half.
-    is_favourite = logged > 0.5
-    owed = is_favourite * (1 - logged) / logged - (logged < 0.5)
-    if not _is_positive(owed) or owed.mean() <= _SERIOUS:
-        return None
-    return _fault(
-        f"The `propensities` are above a half in {is_favourite.mean():.0%} of the rows "
-        f"({rows.name(at[is_favourite])}), which leaves too few rows for the other actions that "
-        "they imply."
-    )
+    return _too_large(rows, at, logged) if rows.log.discrete else None
+
+
+def _too_large(rows: Excerpt, at: Array, logged: Array) -> Fault | None:
+    """Whether the chances of a row's actions would have to add up to more than 1."""
+    for unit in _UNITS:
+        excess = _rounded(np.maximum(logged - _ROUNDING, 0), unit) / logged - 1
+        if _is_positive(excess) and excess.mean() > _SERIOUS:
+            return _fault(
+                "The `propensities` are too large to be chances that add up to 1: they leave room "
+                "for other actions with smaller ones, but too few rows have those (see "
+                f"{rows.name(at[excess > 0])})."
+            )
+    return None
+
+
+def _rounded(chances: Array, unit: float) -> Array:
+    """In whole units, such that chances whose sum is at most 1 still have such a sum.
+
+    At most 1 // unit units fit in all. A chance above a half gets those that its rest cannot hold.
+    """
+    units = np.floor(np.minimum(chances, 1 - chances) / unit) / np.floor(1 / unit)
+    return np.where(chances > 0.5, 1 - units, units)
 
 
 def _fault(seen: str) -> Fault:

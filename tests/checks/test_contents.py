@@ -70,6 +70,37 @@ def test_the_chance_of_treatment_logged_for_the_untreated_too(slope):
     assert serious(log) == ["wrong_propensities"]
 
 
+def served(chances, rows=4000):
+    """A one-step log with these chances of its actions, and the chance of each that was taken."""
+    rng = np.random.default_rng(0)
+    s, chances = rng.normal(size=(rows, 2)), np.broadcast_to(chances, (rows, np.shape(chances)[-1]))
+    a = draw(rng, chances)
+    return one_step(s, a, noise(rng, s)), chances[range(rows), a]
+
+
+@pytest.mark.parametrize(
+    ("chances", "logged"),
+    [
+        ([1 / 2] * 2, lambda p: 1.2 * p),
+        ([1 / 3] * 3, lambda p: 1.2 * p),
+        ([0.8, 0.2], lambda p: p + 0.1),
+        ([0.73] + [0.03] * 9, lambda p: np.maximum(p, 0.2)),
+    ],
+    ids=["two", "three", "raised", "clipped"],
+)
+def test_propensities_that_cannot_add_up_to_1(chances, logged):
+    log, right = served(chances)
+    assert serious(log | {"propensities": right}) == []
+    assert serious(log | {"propensities": logged(right)}) == ["wrong_propensities"]
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 6, 7, 8])
+def test_rounded_propensities_of_actions_that_are_on_offer_at_random(count):
+    offers = np.random.default_rng(1).permuted(np.tile(np.arange(10) < count, (4000, 1)), axis=1)
+    log, right = served(offers / count)
+    assert serious(log | {"propensities": np.floor(100 * right + 0.5) / 100}) == []
+
+
 def with_dose(log, dose):
     log = w.without(log, "next_observations")
     names = [f"x{i}" for i in range(log["observations"].shape[1])]
