@@ -112,8 +112,8 @@ def changing(make: World, seed: int, rise: float) -> Log:
     return (log := make(seed)) | {"rewards": log["rewards"] + rise * (np.arange(4000) >= 2000)}
 
 
-def jittered(make: World, seed: int, spread: float) -> Log:
-    gaps = np.random.default_rng(seed).uniform(1 - spread, 1 + spread, 4000)
+def jittered(make: World, seed: int, jitter: float) -> Log:
+    gaps = np.random.default_rng(seed).uniform(1 - jitter, 1 + jitter, 4000)
     return make(seed) | {"times": gaps.cumsum()}
 
 
@@ -215,7 +215,8 @@ def main() -> None:
         "The noisy problems": (
             "These are the tuned and the held-out problems of `benchmarks/noisy/`.",
             false_alarms(
-                {own.name: own.log for own in (*tuned.PROBLEMS, *held_out.PROBLEMS)}, options.logs
+                {kind.name: kind.log for kind in (*tuned.PROBLEMS, *held_out.PROBLEMS)},
+                options.logs,
             ),
         ),
         "The benchmark logs": (

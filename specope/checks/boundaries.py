@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import likeness
-from specope.checks.excerpt import Excerpt, mode, spread_out
+from specope.checks.excerpt import Excerpt, mode, subsample
 from specope.checks.fault import Fault, Repair
 from specope.checks.regression import surprise, surprise_by_column
 from specope.data import reloading
@@ -47,7 +47,7 @@ def flags_that_stay_on(rows: Excerpt) -> Fault | None:
         now.std() * before.std() == 0 or abs(np.corrcoef(now, before)[0, 1]) > 4.5 / len(now) ** 0.5
     )
     is_exact = not rows.states_recur and np.mean(rows.state[at] == rows.next_state[at - 1]) > 0.8
-    some = spread_out(np.arange(len(at)), 1024)
+    some = subsample(np.arange(len(at)), 1024)
     is_apart = np.mean(moved[some] < rows.nearest(rows.states[at[some]], rows.states[long])) > 0.8
     if not (in_runs or is_exact) or not is_apart:
         return None
@@ -65,7 +65,7 @@ def flags_without_resets(rows: Excerpt) -> Fault | None:
     at, true = rows.heads[after_end & rows.is_start], rows.heads[~after_end & rows.is_start]
     if len(at) < 5 or len(true) < 8 or rows.log.initial_episode is None:
         return None
-    at = spread_out(at, 4096)
+    at = subsample(at, 4096)
     moved = rows.distance(rows.states[at], rows.states[at - 1])
     apart = rows.nearest(rows.states[at], rows.states[true])
     goes_on = (moved <= 1.5 * rows.stride) & (moved < 0.5 * apart)
@@ -126,7 +126,7 @@ def late_resets(rows: Excerpt) -> Fault | None:
 def _holds_first_state(rows: Excerpt, states: Array) -> bool:
     """Whether the log's very first state, which is a true start, could be one of these."""
     half = len(states) // 2
-    usual = rows.nearest(spread_out(states[:half], 512), states[half:])
+    usual = rows.nearest(subsample(states[:half], 512), states[half:])
     return bool(rows.nearest(rows.states[:1], states)[0] <= 2 * np.quantile(usual, 0.95))
 
 
@@ -306,7 +306,7 @@ def _leaps_to_starts(rows: Excerpt, errors: Array) -> Array:
     if not len(at) or not len(starts) or len(at) > 0.25 * len(rows):
         return at[:0]
     landing = rows.nearest(rows.following[at], starts)
-    anywhere = np.median(rows.nearest(spread_out(rows.states, 1024), starts))
+    anywhere = np.median(rows.nearest(subsample(rows.states, 1024), starts))
     leap = rows.distance(rows.states[at], rows.following[at])
     at = at[landing < 0.3 * np.minimum(leap, anywhere)]
     others = np.delete(errors, at)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.regression import products, ranks, standardised
 from specope.data.arrays import Array
 
@@ -40,7 +40,7 @@ class Brief:
     """
 
     def __init__(self, rows: Excerpt) -> None:
-        self._rows, some = rows, spread_out(np.arange(len(rows)), 2048)
+        self._rows, some = rows, subsample(np.arange(len(rows)), 2048)
         kinds, counts = np.unique(rows.actions[some], return_counts=True)
         self._actions = kinds[np.argsort(-counts, kind="stable")[: len(kinds) - 1][:_COMPONENTS]]
         kinds = np.unique(rows.state[some])
@@ -124,7 +124,7 @@ def _is_sorted(rows: Excerpt) -> bool:
     """Whether lone steps are sorted by what they hold, so that their places say nothing of time."""
     if rows.last.mean() < 0.9:
         return False
-    some = spread_out(np.arange(len(rows)), 8192)
+    some = subsample(np.arange(len(rows)), 8192)
     changes = np.diff(rows.rewards[some])
     if (changes >= 0).all() != (changes <= 0).all():
         return True
@@ -133,10 +133,10 @@ def _is_sorted(rows: Excerpt) -> bool:
 
 
 def _curves(values: Array) -> Array:
-    """Slow waves in the ranks of the values, and a mark for the first and the last twentieth."""
+    """Slow cosines in the ranks of the values, and a mark for the first and the last twentieth."""
     rank, place = np.unique(ranks(values), return_inverse=True)
-    waves = np.cos((np.pi * rank[:, None] * np.arange(1, 7)).astype(np.float32))
-    return np.c_[waves, rank < 0.05, rank > 0.95].astype(float)[place]
+    cosines = np.cos((np.pi * rank[:, None] * np.arange(1, 7)).astype(np.float32))
+    return np.c_[cosines, rank < 0.05, rank > 0.95].astype(float)[place]
 
 
 def _where(known: Array, columns: Array) -> Array:

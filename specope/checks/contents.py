@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import regression
-from specope.checks.excerpt import Excerpt, hashed, spread_out
+from specope.checks.excerpt import Excerpt, hashed, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import standardised
 from specope.data import arrays
@@ -19,7 +19,7 @@ _FORESEEN = 0.9  # A column that the row before explains so well moves as a stat
 
 def action_in_state(rows: Excerpt) -> Fault | None:
     """A column that gives away the row's action, as when a table is filled in after the visit."""
-    at = spread_out(np.arange(len(rows)), _MOST_ROWS)
+    at = subsample(np.arange(len(rows)), _MOST_ROWS)
     states, actions = rows.states[at], rows.actions[at]
     if len(at) < _LEAST_ROWS or not np.ptp(actions, axis=0).any():
         return None
@@ -68,7 +68,7 @@ def _set_by_numbers(states: Array, actions: Array) -> tuple[Array, bool]:
 
 def _is_foreseen(rows: Excerpt, columns: Array) -> bool:
     """Whether the row before explains these columns, as it does those that a controller reads."""
-    at = spread_out(np.flatnonzero(~rows.last), _MOST_ROWS)
+    at = subsample(np.flatnonzero(~rows.last), _MOST_ROWS)
     if len(at) < _LEAST_ROWS:
         return False
     states = regression.state_columns(rows, rows.states[at], rows.state[at])

@@ -50,7 +50,7 @@ def copied_episodes(rows: Excerpt) -> Fault | None:
     times = int(np.gcd.reduce(counts))
 
     kept = np.where(is_unlikely, 1, counts)
-    once = np.where(_has_own_state(rows, is_original)[originals], 1, counts)
+    once = np.where(_has_unique_state(rows, is_original)[originals], 1, counts)
     is_varied = len(counts) >= 30 and rows.lengths.mean() > 2
     if times > 1 and len(counts) >= 8 and (is_random or never_meet or is_varied):
         kept = np.minimum(kept, counts // times)
@@ -79,15 +79,15 @@ def copied_episodes(rows: Excerpt) -> Fault | None:
     )
 
 
-def _has_own_state(rows: Excerpt, is_original: Array) -> Array:
+def _has_unique_state(rows: Excerpt, is_original: Array) -> Array:
     """For each run, whether it has a state of its own, which chance would not bring twice."""
     at = np.flatnonzero(is_original)
     _, state = np.unique(rows.state[at], return_inverse=True)
     runs = np.bincount(np.unique(state * len(rows.heads) + rows.run[at]) // len(rows.heads))
-    is_own, first = runs[state] == 1, rows.first[at]
-    if is_own[first].mean() < 0.99:
-        is_own &= ~first  # Starts recur, so this one may as well.
-    return np.bincount(rows.run[at], is_own, len(rows.heads)) > 0
+    is_unique, first = runs[state] == 1, rows.first[at]
+    if is_unique[first].mean() < 0.99:
+        is_unique &= ~first  # Starts recur, so this one may as well.
+    return np.bincount(rows.run[at], is_unique, len(rows.heads)) > 0
 
 
 def _are_unlike(rows: Excerpt, originals: Array, counts: Array, kept: Array) -> bool:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import likeness
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
@@ -56,7 +56,7 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
 
 def _chance_of_endings(rows: Excerpt, at: Array) -> float:
     """That all these rows terminate, going by the rows just before them, or by those most alike."""
-    last, at = rows.step[at[0]], spread_out(at, 128)
+    last, at = rows.step[at[0]], subsample(at, 128)
     lately = rows.terminated[(rows.step >= max(last - 5, 0)) & (rows.step < last)]
     if not len(others := np.flatnonzero(rows.step != last)):
         return 1.0

@@ -13,7 +13,7 @@ import numpy as np
 from specope.checks import regression
 from specope.checks.bearing import bears_on_value
 from specope.checks.clues import LAGS, Brief, Clue, find_clues
-from specope.checks.excerpt import Excerpt, hashed, mode, spread_out
+from specope.checks.excerpt import Excerpt, hashed, mode, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
 from specope.data import history
@@ -125,7 +125,7 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float, idle: Array) -> tup
     action = standardised(regression.action_columns(rows, at))[:, 0]
     paid = np.c_[rewards, (rewards - rewards.mean()) * action]
 
-    some = spread_out(np.flatnonzero(goes_on | ended), 4096)
+    some = subsample(np.flatnonzero(goes_on | ended), 4096)
     now, then = features[place[some]], features[place[n + some]] * goes_on[some, None]
     system = now.T @ (now - gamma * then) + 1e-4 * len(some) * np.eye(now.shape[1])
     values = (features @ np.linalg.lstsq(system, now.T @ paid[some], rcond=None)[0])[place]
@@ -134,9 +134,9 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float, idle: Array) -> tup
     # Where states move slowly, the next one's worth is mostly that of the present one.
     present.add(standardised(clipped[:n]))
 
-    own = np.c_[rewards, ended * -gamma * np.sqrt(np.mean(values[:n, 0] ** 2))]
-    present.sharpen(own)
-    residuals = np.c_[present.residuals(own), present.residuals(worth, goes_on)]
+    immediate = np.c_[rewards, ended * -gamma * np.sqrt(np.mean(values[:n, 0] ** 2))]
+    present.sharpen(immediate)
+    residuals = np.c_[present.residuals(immediate), present.residuals(worth, goes_on)]
     expected = rewards - residuals[:, 0]
     advantage = (expected + worth[:, 0] - residuals[:, 2] - values[:n, 0])[goes_on]
     return residuals, float(np.sqrt(expected.var() + (advantage.var() if goes_on.any() else 0)))

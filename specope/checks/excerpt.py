@@ -29,7 +29,7 @@ def hashed(*columns: Array) -> Array:
     return total
 
 
-def spread_out(values: Array, count: int) -> Array:
+def subsample(values: Array, count: int) -> Array:
     """At most `count` of the values, in order. An even stride would fall in step with episodes."""
     if len(values) <= count:
         return values
@@ -114,8 +114,8 @@ class Excerpt:
         self.is_start = origins == 0
         self.elapsed = rowwise.elapsed(self.first)
         self.step = np.where(origins[self.run] < 0, -1, origins[self.run] + self.elapsed)
-        own = (self.state == self.next_state)[self.terminated].all()
-        self.has_next = not (own and (log.n_dropped or not log.truncated.any()))
+        endings_repeat = (self.state == self.next_state)[self.terminated].all()
+        self.has_next = not (endings_repeat and (log.n_dropped or not log.truncated.any()))
         self.followed = (self.source >= 0) & (self.has_next | ~self.terminated)
         self.lacks_strays = log.unfollowed is not None and bool(
             (log.unfollowed.episode_id < 0).sum() > len(strays)
@@ -143,8 +143,8 @@ class Excerpt:
         at = order[np.minimum(np.searchsorted(source[order], before), len(source) - 1)]
         here = (source[at] == before) | (before < 0)
         places = np.where(before < 0, -1, at) + offset
-        own = source + np.searchsorted(before, source)
-        return lost[here], places[here], np.r_[own, numbers[here]]
+        usable = source + np.searchsorted(before, source)
+        return lost[here], places[here], np.r_[usable, numbers[here]]
 
     def _read(self, observations: Tree, rows: Array) -> tuple[Array, Array]:
         kept, hashes = np.empty((len(rows), len(self.columns))), np.empty(len(rows), np.uint64)
@@ -173,14 +173,14 @@ class Excerpt:
     def states_recur(self) -> bool:
         """Whether the states are few, so that it means nothing if two rows have the same."""
         moved = self.state[np.r_[True, self.state[1:] != self.state[:-1]]]
-        some = spread_out(moved, 8192)
+        some = subsample(moved, 8192)
         return len(some) < 10 or len(np.unique(some)) < 0.5 * len(some)
 
     @cached_property
     def scale(self) -> Array:
         """The standard deviation of each column, or 1 where that is 0."""
-        spread = self.states[spread_out(np.arange(len(self)), 8192)].std(axis=0)
-        return np.where(spread > 0, spread, 1.0)
+        std = self.states[subsample(np.arange(len(self)), 8192)].std(axis=0)
+        return np.where(std > 0, std, 1.0)
 
     def distance(self, these: Array, those: Array) -> Array:
         """Between states, in standard deviations of the columns."""
@@ -188,7 +188,7 @@ class Excerpt:
 
     def nearest(self, these: Array, others: Array) -> Array:
         """The distance from each of `these` states to the nearest of a sample of `others`."""
-        others = spread_out(others, 128)
+        others = subsample(others, 128)
         a, b = (these - others[0]) / self.scale, (others - others[0]) / self.scale
         squares = (a**2).sum(axis=1) + ((b**2).sum(axis=1) - 2 * a @ b.T).min(axis=1)
         return np.sqrt(np.where(squares > 1e-10, squares, 0))
@@ -196,7 +196,7 @@ class Excerpt:
     @cached_property
     def stride(self) -> float:
         """The distance that one step seldom exceeds."""
-        rows = spread_out(np.flatnonzero(self.followed & ~self.terminated), 4096)
+        rows = subsample(np.flatnonzero(self.followed & ~self.terminated), 4096)
         rows = rows if self.first[rows].all() else rows[~self.first[rows]]  # These may be resets.
         moves = self.distance(self.states[rows], self.following[rows])
         return float(np.quantile(moves[moves > 0], 0.9)) if moves.any() else 0.0
@@ -212,7 +212,7 @@ class Excerpt:
         jumps[rows[near & (not self.states_recur and not self.is_narrowed)]] = False
         if jumps.sum() > 0.9 * (~self.last).sum() > 20:
             # Each side may have noise of its own. Then some columns still carry over.
-            some = spread_out(np.flatnonzero(jumps), 2048)
+            some = subsample(np.flatnonzero(jumps), 2048)
             moves = ((self.following[some] - self.states[some]) ** 2).mean(axis=0)
             gaps = (self.following[some] - self.states[some + 1]) ** 2
             jumps &= not (gaps.mean(axis=0) < 0.2 * moves).any()
@@ -238,7 +238,7 @@ def _varying_columns(log: Dataset, width: int) -> Array:
         return np.arange(width)
     rows = np.random.default_rng(0).integers(len(log), size=max(8, min(256, _MOST_KEPT // width)))
     varying = np.flatnonzero(np.ptp(flat(log.observations, np.sort(rows)), axis=0))
-    return spread_out(varying if len(varying) else np.arange(width), _MOST_COLUMNS)
+    return subsample(varying if len(varying) else np.arange(width), _MOST_COLUMNS)
 
 
 def _choose_rows(log: Dataset, most: int) -> tuple[Array, Array, Array]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import regression
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.regression import Present, standardised
 from specope.data.arrays import Array
 
@@ -25,7 +25,7 @@ def _squared_distances(these: Array, those: Array) -> Array:
 
 def most_alike(rows: Excerpt, at: Array, others: Array, count: int) -> Array:
     """For each of the rows `at`, the nearest of a sample of `others`, by state and action."""
-    others = spread_out(others, 2048)
+    others = subsample(others, 2048)
     points = _points(rows, np.r_[at, others])
     squares = _squared_distances(points[: len(at)], points[len(at) :])
     return others[squares.argsort(axis=1)[:, :count]]
@@ -33,7 +33,7 @@ def most_alike(rows: Excerpt, at: Array, others: Array, count: int) -> Array:
 
 def jumps_further(rows: Excerpt, at: Array, errors: Array) -> bool:
     """Whether these rows have larger `errors` than like ones. If not, the jump is the task's."""
-    others, at = np.setdiff1d(np.flatnonzero(~rows.last), at), spread_out(at, 128)
+    others, at = np.setdiff1d(np.flatnonzero(~rows.last), at), subsample(at, 128)
     if not len(others):
         return True
     return bool(
@@ -44,49 +44,54 @@ def jumps_further(rows: Excerpt, at: Array, errors: Array) -> bool:
 def is_shown(rows: Excerpt, at: Array) -> bool:
     """Whether the state and action tell these rows from the others of their episodes."""
     others = np.setdiff1d(np.flatnonzero(~rows.last), at)
-    at = spread_out(at[~rows.first[at]], 256)
+    at = subsample(at[~rows.first[at]], 256)
     if len(at) < 3:
         return True
     pool = np.random.default_rng(0).permutation(
-        np.unique(np.r_[at, at - 1, spread_out(others, len(at))])
+        np.unique(np.r_[at, at - 1, subsample(others, len(at))])
     )
-    is_own = np.isin(pool, at)
+    is_suspect = np.isin(pool, at)
     lines = points = _points(rows, pool)
     if len(pool) > 2 * points.shape[1] or rows.states_recur:
-        line = regression.least_squares(points, is_own - is_own.mean())
+        line = regression.least_squares(points, is_suspect - is_suspect.mean())
         lines = np.c_[points, points @ line]
-    if is_parted(lines, is_own).any():
+    if is_parted(lines, is_suspect).any():
         return True
-    squares = _squared_distances(points[is_own], points)
-    squares[np.arange(len(at)), np.flatnonzero(is_own)] = np.inf
-    return bool(is_own[squares.argmin(axis=1)].mean() > 0.85)
+    squares = _squared_distances(points[is_suspect], points)
+    squares[np.arange(len(at)), np.flatnonzero(is_suspect)] = np.inf
+    return bool(is_suspect[squares.argmin(axis=1)].mean() > 0.85)
 
 
 def is_parted(columns: Array, marked: Array) -> Array:
     """For each column, whether all the marked rows lie beyond the range of the others."""
-    own, others = columns[marked], columns[~marked]
-    return ((own > others.max(axis=0)) | (own < others.min(axis=0))).all(axis=0)
+    suspects, others = columns[marked], columns[~marked]
+    return ((suspects > others.max(axis=0)) | (suspects < others.min(axis=0))).all(axis=0)
 
 
 def pays_differently(rows: Excerpt, at: Array) -> bool:
     """Whether these rows' rewards differ from those of other rows with their state and action."""
     others = np.setdiff1d(np.arange(len(rows)), at)
-    present = Present(rows, np.sort(np.r_[spread_out(at, 2000), spread_out(others, 4000)]))
-    rewards, is_own = rows.rewards[present.at, None], np.isin(present.at, at)[:, None]
-    if not np.ptp(rewards) or not np.ptp(1 * is_own):
+    present = Present(rows, np.sort(np.r_[subsample(at, 2000), subsample(others, 4000)]))
+    rewards, is_suspect = rows.rewards[present.at, None], np.isin(present.at, at)[:, None]
+    if not np.ptp(rewards) or not np.ptp(1 * is_suspect):
         return False
     rewards = standardised(rewards)
     left, points = present.residuals(rewards), _points(rows, present.at)
     # The mean comes alone too, since the test of it alone needs fewer rows.
-    for clue in (1.0 * is_own, is_own * np.c_[is_own, points[:, :8], points[:, 8:][:, -4:]]):
-        columns = present.residuals(clue / np.sqrt(max(is_own.mean(), 1e-9)))
+    for clue in (
+        1.0 * is_suspect,
+        is_suspect * np.c_[is_suspect, points[:, :8], points[:, 8:][:, -4:]],
+    ):
+        columns = present.residuals(clue / np.sqrt(max(is_suspect.mean(), 1e-9)))
         z, explained, _ = regression.score(left, columns, present.freedom, robust=False)
-        if z[0] > _Z and explained[0] > _SLIGHT**2 * is_own.mean():
+        if z[0] > _Z and explained[0] > _SLIGHT**2 * is_suspect.mean():
             return True
     # An effect that no line shows still leaves larger residuals.
-    sizes, own = np.abs(left[:, 0]), is_own[:, 0]
-    excess = sizes[own].mean() - sizes[~own].mean()
-    return bool(excess > max(_SLIGHT, _Z * sizes.std() * np.sqrt(1 / own.sum() + 1 / (~own).sum())))
+    sizes, marked = np.abs(left[:, 0]), is_suspect[:, 0]
+    excess = sizes[marked].mean() - sizes[~marked].mean()
+    return bool(
+        excess > max(_SLIGHT, _Z * sizes.std() * np.sqrt(1 / marked.sum() + 1 / (~marked).sum()))
+    )
 
 
 def remembers(rows: Excerpt, before: Array, after: Array) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from specope.checks import regression
 from specope.checks.bearing import bears_on_value, inputs, rich_features
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import standardised
 from specope.data import history
@@ -26,7 +26,7 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
     inner = np.flatnonzero(~rows.first & rows.followed & ~rows.terminated)
     if len(inner) < _LEAST_ROWS or rows.states_recur or rows.is_narrowed:
         return None
-    at = spread_out(inner, _SCREENED)
+    at = subsample(inner, _SCREENED)
     varies = (rows.following[at] - rows.states[at]).std(axis=0) > 1e-4 * rows.scale
     columns = np.flatnonzero(varies)
     columns = columns[_left_by_past(rows, at, _moves(rows, at, columns)) < 1 - _LEFT_BY_PRESENT]
@@ -38,7 +38,7 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
         return None
     least = np.maximum(_LEFT_BY_NETWORK * left[0].var(axis=0)[suspect], _LEFT_BY_PRESENT)
     columns = columns[suspect]
-    at, left = _left_by_network(rows, spread_out(inner, _TRAINED), columns)
+    at, left = _left_by_network(rows, subsample(inner, _TRAINED), columns)
     if not (hidden := _is_hidden(rows, at, left, least)).any():
         return None
     names = [rows.log.column_name(int(column)) for column in rows.columns[columns[hidden]]]
@@ -59,15 +59,15 @@ def _moves(rows: Excerpt, at: Array, columns: Array) -> Array:
     """The standardised change of each column in these rows, and in those before: [2, n, p]."""
     now = rows.states[at]
     both = rows.following[at] - now, now - rows.states[at - 1]
-    return np.stack([standardised(own[:, columns]) for own in both])
+    return np.stack([standardised(move[:, columns]) for move in both])
 
 
 def _left_by_past(rows: Excerpt, at: Array, moves: Array) -> Array:
     """The share of each move that the one before leaves, once the action before is allowed for."""
     pushes = np.c_[np.ones(len(at)), standardised(regression.action_columns(rows, at - 1))]
-    own, before = _residuals(pushes, moves)
-    sizes = (own**2).sum(axis=0) * (before**2).sum(axis=0)
-    return 1 - np.maximum((own * before).sum(axis=0), 0) ** 2 / np.maximum(sizes, 1e-300)
+    now, before = _residuals(pushes, moves)
+    sizes = (now**2).sum(axis=0) * (before**2).sum(axis=0)
+    return 1 - np.maximum((now * before).sum(axis=0), 0) ** 2 / np.maximum(sizes, 1e-300)
 
 
 def _is_hidden(rows: Excerpt, at: Array, left: Array, least: Array | float) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from specope.checks import likeness, regression
-from specope.checks.excerpt import Excerpt, mode, spread_out
+from specope.checks.excerpt import Excerpt, mode, subsample
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
@@ -148,8 +148,8 @@ def _other_order(rows: Excerpt, states: Array, actions: Array) -> str | None:
         plain = regression.smooth_features(inputs, inputs[:, :0], min(32, len(causes) // 20))
         acted = np.c_[actions[causes], regression.products(inputs[:, :4], actions[causes, :4])]
         left, acted = (
-            own - plain @ regression.least_squares(plain, own)
-            for own in (states[results, :16], acted)
+            values - plain @ regression.least_squares(plain, values)
+            for values in (states[results, :16], acted)
         )
         # The test keeps a few outliers, which any column may fit, from passing for an effect.
         z, explained, _ = regression.score(left, acted, len(causes) - plain.shape[1])
@@ -203,11 +203,11 @@ def _ends_out_of_place(rows: Excerpt) -> bool:
     if len(cut) >= 10 and cut.std() > 0.65 * cut.mean() and np.mean(cut == cut.max()) <= 0.1:
         return True
     ended, others = (
-        spread_out(np.flatnonzero(kind), _ROWS // 8) for kind in (rows.terminated, ~rows.terminated)
+        subsample(np.flatnonzero(kind), _ROWS // 8) for kind in (rows.terminated, ~rows.terminated)
     )
     if len(ended) < 10 or not len(others):
         return False
-    at = np.r_[ended, spread_out(others, 3 * len(ended))]
+    at = np.r_[ended, subsample(others, 3 * len(ended))]
     states = regression.state_columns(rows, rows.states[at], rows.state[at])
     # One that travels ends within a step of the limit. One that is drawn may land anywhere past it.
     is_past = likeness.is_parted(states, rows.terminated[at])

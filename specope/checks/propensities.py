@@ -13,7 +13,7 @@ if f keeps sums within 1, as the dual feasible functions of bin packing do.
 import numpy as np
 
 from specope.checks import regression
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault
 from specope.data.arrays import Array
 
@@ -30,7 +30,7 @@ def wrong_propensities(rows: Excerpt) -> Fault | None:
     """Each half of the episodes picks the states and cells in which the other half is tested."""
     if rows.log.propensities is None:
         return None
-    at = spread_out(np.flatnonzero(rows.source >= 0), _MOST_ROWS)
+    at = subsample(np.flatnonzero(rows.source >= 0), _MOST_ROWS)
     if len(at) < _LEAST_ROWS:
         return None
     logged = rows.log.propensities[rows.source[at]]
@@ -103,8 +103,10 @@ def _is_positive(terms: Array) -> bool:
 def _predicted(features: Array, targets: Array, half: Array) -> Array:
     """In each half of the rows, by a regression on the other."""
     predicted = np.empty(targets.shape)
-    for own in (half, ~half):
-        predicted[own] = features[own] @ regression.least_squares(features[~own], targets[~own])
+    for held_out in (half, ~half):
+        predicted[held_out] = features[held_out] @ regression.least_squares(
+            features[~held_out], targets[~held_out]
+        )
     return predicted
 
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from specope.checks.excerpt import Excerpt, spread_out
+from specope.checks.excerpt import Excerpt, subsample
 from specope.data.arrays import Array
 
 _LEAST_VISITORS = 8  # Episodes in a cell. With fewer, its mean gives away each one's future.
@@ -18,16 +18,16 @@ _LEAST_PAIRS = 100
 
 def one_hot(values: Array, most: int) -> Array:
     """A column for each of the `most` commonest values."""
-    distinct, counts = np.unique(spread_out(values, 8192), return_counts=True)
+    distinct, counts = np.unique(subsample(values, 8192), return_counts=True)
     return (values[:, None] == distinct[np.argsort(-counts, kind="stable")[:most]]).astype(float)
 
 
 def standardised(columns: Array) -> Array:
     """With mean 0 and variance 1, and far outliers drawn in. A constant column becomes 0."""
     centred = columns - columns.mean(axis=0)
-    spread = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
-    is_constant = spread <= 1e-9 * np.abs(columns[0])
-    centred *= 1 / np.where(is_constant, np.inf, spread)
+    std = np.sqrt(np.einsum("ij,ij->j", centred, centred) / len(centred))
+    is_constant = std <= 1e-9 * np.abs(columns[0])
+    centred *= 1 / np.where(is_constant, np.inf, std)
     return np.clip(centred, -30, 30, out=centred)
 
 
@@ -63,13 +63,13 @@ def state_columns(rows: Excerpt, states: Array, hashes: Array) -> Array:
 
 
 def smooth_features(states: Array, actions: Array, most: int) -> Array:
-    """About `most` features: lines, ramps in one column, products with the action, and waves."""
+    """About `most`: lines, ramps in one column, products with the action, and Fourier features."""
     inputs = np.c_[states, actions]
     if not inputs.shape[1]:
         return np.ones((len(inputs), 1))
     share = max(most - inputs.shape[1], 0) // 3
     knots = np.quantile(
-        spread_out(inputs, 512), np.linspace(0, 1, min(share // inputs.shape[1], 16) + 1), axis=0
+        subsample(inputs, 512), np.linspace(0, 1, min(share // inputs.shape[1], 16) + 1), axis=0
     )
     widths = np.diff(knots, axis=0)
     knot, column = np.nonzero(widths > 0)
@@ -78,8 +78,10 @@ def smooth_features(states: Array, actions: Array, most: int) -> Array:
     angles = rng.normal(size=(inputs.shape[1], share)) * rng.choice([0.5, 1, 2], share)
     phases = inputs @ angles / np.sqrt(inputs.shape[1]) + rng.uniform(0, 2 * np.pi, share)
     crossed = products(states[:, : share // max(actions.shape[1], 1)], actions)
-    waves = np.cos(phases.astype(np.float32))
-    return np.concatenate([np.ones((len(inputs), 1)), inputs, ramps, crossed, waves], axis=1)
+    fourier_features = np.cos(phases.astype(np.float32))
+    return np.concatenate(
+        [np.ones((len(inputs), 1)), inputs, ramps, crossed, fourier_features], axis=1
+    )
 
 
 def least_squares(features: Array, targets: Array, gram: Array | None = None) -> Array:
@@ -148,13 +150,13 @@ class Present:
     def __init__(self, rows: Excerpt, candidates: Array, *, with_action: bool = True) -> None:
         self._rows = rows
         visitor = blocks(rows)
-        at = spread_out(candidates, _ROWS_IN_CELLS)
+        at = subsample(candidates, _ROWS_IN_CELLS)
         keys = (rows.pair if with_action else rows.state)[at]
         cells = np.unique(keys, return_inverse=True)[1]
         visits = np.unique(cells * (len(rows) + 1) + visitor[at]) // (len(rows) + 1)
         is_shared = (np.bincount(visits) >= _LEAST_VISITORS)[cells]
         self.is_exact = is_shared.mean() > (0.3 if rows.states_recur else 0.8)
-        self.at = at = at[is_shared] if self.is_exact else spread_out(at, _ROWS_IN_FEATURES)
+        self.at = at = at[is_shared] if self.is_exact else subsample(at, _ROWS_IN_FEATURES)
         # The episode of each row, or its stretch if the episodes are few.
         self._clusters = rows.run[at] if len(rows.heads) >= _LEAST_VISITORS else visitor[at]
         if self.is_exact:
@@ -212,7 +214,7 @@ class Present:
     def _neighbours(self) -> tuple[Array, Array]:
         """Some of the sampled rows, and for each the nearest one of another episode."""
         points = np.c_[self._states, self._actions].astype(np.float32)
-        asked = spread_out(np.arange(len(points)), _QUERIES)
+        asked = subsample(np.arange(len(points)), _QUERIES)
         squares = points[asked] @ (-2 * points.T)
         squares += (points**2).sum(axis=1)
         bounds = (
@@ -247,9 +249,9 @@ class Present:
             return np.zeros(residuals.shape[1])
 
         def shared(columns: Array, asked: Array, nearest: Array) -> Array:
-            own, other = columns[asked], columns[nearest]
-            sizes = np.sqrt((own**2).sum(axis=0) * (other**2).sum(axis=0))
-            alike = (own * other).sum(axis=0) / np.maximum(sizes, 1e-300)
+            here, nearby = columns[asked], columns[nearest]
+            sizes = np.sqrt((here**2).sum(axis=0) * (nearby**2).sum(axis=0))
+            alike = (here * nearby).sum(axis=0) / np.maximum(sizes, 1e-300)
             return np.maximum(alike, 0) + 1 / np.sqrt(len(asked))
 
         pairs = (self._neighbours, *self._namesakes)
@@ -265,10 +267,10 @@ class Present:
         if self.is_exact:
             return False
         rows, (asked, nearest) = self._rows, self._neighbours
-        own = self.at[asked]
-        apart = np.median(rows.distance(rows.states[own], rows.states[self.at[nearest]]))
-        moved = rows.distance(rows.states[own], rows.following[own])[~rows.last[own]]
-        anywhere = np.median(rows.distance(rows.states[own], rows.states[own[::-1]]))
+        at = self.at[asked]
+        apart = np.median(rows.distance(rows.states[at], rows.states[self.at[nearest]]))
+        moved = rows.distance(rows.states[at], rows.following[at])[~rows.last[at]]
+        anywhere = np.median(rows.distance(rows.states[at], rows.states[at[::-1]]))
         stride = np.median(moved) if len(moved) else np.inf
         return bool(apart > max(stride, min(0.1 * anywhere, 4 * stride or np.inf)))
 
@@ -284,16 +286,16 @@ def surprise_by_column(rows: Excerpt) -> Array:
     known = rows.followed & ~rows.terminated
     if known.sum() < 10:
         return np.zeros(rows.states.shape)
-    some, moves = spread_out(np.flatnonzero(known), 4096), rows.following - rows.states
+    some, moves = subsample(np.flatnonzero(known), 4096), rows.following - rows.states
     if rows.states_recur and rows.log.discrete:
         moves -= cell_means(np.unique(rows.pair, return_inverse=True)[1], moves, known)
     else:
         actions = action_columns(rows, np.arange(len(rows)))
         inputs = np.c_[np.ones(len(rows)), (rows.states - rows.states[0]) / rows.scale, actions]
         weights = np.zeros((inputs.shape[1], moves.shape[1]))
-        for _ in range(3):  # Each round leaves out the rows that the one before missed most.
-            missed = rows.distance(moves[some], inputs[some] @ weights)
-            fitted = some[missed <= np.quantile(missed, 0.75)]
+        for _ in range(3):  # Each round leaves out the largest residuals of the one before.
+            residuals = rows.distance(moves[some], inputs[some] @ weights)
+            fitted = some[residuals <= np.quantile(residuals, 0.75)]
             weights = least_squares(inputs[fitted], moves[fitted])
         moves -= inputs @ weights
     moves /= np.maximum(np.quantile(np.abs(moves[some]), 0.7, axis=0), 0.02 * rows.scale)
