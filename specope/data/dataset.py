@@ -21,6 +21,7 @@ from specope.data.history import extend_states
 from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.splitting import Partition, check_share
 from specope.data.tree import leaves, named_leaves, take, tree_map
+from specope.learn.returns import episode_returns
 from specope.support.advice import Advice, Option
 
 
@@ -378,18 +379,9 @@ class Dataset(TransitionRecord):
             raise DataError(f"`%s` is {gamma}, but must lie between 0 and 1.", Option("gamma"))
         started = () if self.initial_episode is None else self.initial_episode
         whole = self._finished & np.isin(np.arange(self.n_episodes), started)
-        returns = np.zeros(self.n_episodes)
-        elapsed = np.zeros(self.n_episodes, np.int64)
-        for part in arrays.chunks(self.rewards) if whole.any() else ():
-            order = np.argsort(self.episode_id[part], kind="stable")
-            ids = self.episode_id[part][order]
-            heads = np.flatnonzero(np.r_[True, ids[1:] != ids[:-1]])
-            lengths = np.diff(heads, append=len(ids))
-            steps = elapsed[ids] + np.arange(len(ids)) - np.repeat(heads, lengths)
-            paid = self.rewards[part][order] * float(gamma) ** steps
-            returns[ids[heads]] += np.add.reduceat(paid, heads)
-            elapsed[ids[heads]] += lengths
-        return returns[whole]
+        if not whole.any():
+            return np.zeros(0)
+        return episode_returns(self.rewards, self.episode_id, gamma)[whole]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file that `load_dataset` reads back exactly, mapping it if it is large."""

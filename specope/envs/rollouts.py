@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from specope.envs.simulate import MonteCarlo
+from specope.learn.returns import episode_returns
 from specope.recording import record
 
 _EPISODES_AT_ONCE = 20
@@ -47,10 +48,12 @@ def monte_carlo_value(
             env, pi, episodes=count, seed=int(rng.integers(2**31)), max_episode_steps=max_steps
         )
         ends = np.flatnonzero(log.terminated | log.truncated)
-        for rewards, cut in zip(
-            np.split(log.rewards, ends[:-1] + 1), log.truncated[ends], strict=True
+        for steps, cut, earned in zip(
+            np.diff(ends, prepend=-1),
+            log.truncated[ends],
+            episode_returns(log.rewards, log.episode_id, gamma)[log.episode_id[ends]],
+            strict=True,
         ):
-            steps = len(rewards)
             if cut and gamma**steps > _TOLERATED:
                 raise ValueError(
                     f"Episode {len(returns)} was truncated after {steps} steps, with a discount of "
@@ -58,5 +61,5 @@ def monte_carlo_value(
                     "time limit (`gymnasium.make(name, max_episode_steps=-1)`), raise `max_steps`, "
                     "or lower `gamma`."
                 )
-            returns.append(rewards @ gamma ** np.arange(steps))
+            returns.append(earned)
     return MonteCarlo.from_returns(np.array(returns))

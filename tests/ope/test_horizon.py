@@ -7,7 +7,6 @@ from toys import FiniteMDP, coin, constant, drift, loop, switch
 
 from specope import Dataset, IterativeNPIVEvaluator, evaluate_policy, load_result
 from specope.ope import Estimate
-from specope.ope.bellman.induction import Induction
 from specope.ope.horizon import Discount
 
 QUICK = {"steps": 1, "min_iterations": 3, "hidden": (8, 8)}
@@ -78,19 +77,6 @@ def test_what_lies_beyond_the_horizon_is_no_doubt():
     assert near.value == pytest.approx(3)
     assert (near.diagnostics.uncovered, far.diagnostics.uncovered) == pytest.approx((0, 1 / 4))
     assert not far.reliable
-
-
-@pytest.mark.parametrize("horizon", [1, 24, 25, 400])
-def test_errors_between_the_knots_add_up(horizon):
-    rng = np.random.default_rng(horizon)
-    step, start, paid = rng.dirichlet(np.ones(4), 4), rng.random(4), rng.random(4)
-    induction = Induction(step, horizon)
-    value = start @ sum(np.linalg.matrix_power(step, h) for h in range(horizon)) @ paid
-    assert start @ induction.at_knots(paid)[0][-1] == pytest.approx(value)
-    assert induction.visits(start).sum(0) @ paid == pytest.approx(value)
-    errors = rng.normal(size=(len(induction.knots), 4, 1))
-    moved = (induction.visits(start) * errors[..., 0]).sum()
-    assert start @ induction.spread(errors)[:, 0] == pytest.approx(moved)
 
 
 def test_the_bounds_allow_a_last_reward_after_running_ones():

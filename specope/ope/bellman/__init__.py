@@ -17,5 +17,5 @@ from specope.ope.bellman.networks import (
 from specope.ope.bellman.projection import projected_error, stage2_loss
 from specope.ope.bellman.qfunction import HorizonQ, QFunction
 from specope.ope.bellman.solution import Influence, Solution
-from specope.ope.bellman.tabular import TabularQ, sparse_solver
+from specope.ope.bellman.tabular import TabularQ
 from specope.ope.bellman.tuning import WINDOW

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.learn.recursion import Induction
 from specope.ope.bellman import linear, tuning
-from specope.ope.bellman.induction import Induction
 from specope.ope.bellman.learned import LearnedQ
 from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.replicates import LinearQ, start_values
@@ -50,7 +50,7 @@ class _Regressions:
 
     def spread(self, moments: Tensor) -> Tensor:
         errors = self.regress.astype(np.float32) @ to_array(moments)
-        return moments.new_tensor(self.induction.spread(errors))
+        return moments.new_tensor(self.induction.propagate(errors))
 
 
 def induct(

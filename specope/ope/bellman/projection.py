@@ -6,6 +6,7 @@ from torch import Tensor
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.learn.fourier import FourierFeatures
 from specope.npiv import operator
 from specope.ope.bellman import passes, tuning
 from specope.ope.bellman.solution import Solution
@@ -18,17 +19,15 @@ def projected_error(rows: Batch, errors: Tensor) -> Array:
     The instruments are random Fourier features with a fixed seed, so every fit on a log is held
     to the same ones. A plain squared TD error would favour flat Qs when transitions are random.
     """
-    points = torch.cat([rows.states, rows.codes], 1)
-    rng = np.random.default_rng(0)
-    waves = rng.standard_normal((points.shape[1], tuning.INSTRUMENTS)).astype(np.float32)
-    waves *= 2 / max(float((points - points.mean(0)).square().mean(0).sum()), 1.0) ** 0.5
-    phases = np.linspace(0, np.pi, tuning.INSTRUMENTS, dtype=np.float32)
-    features = torch.cos(points @ points.new_tensor(waves) + points.new_tensor(phases)).double()
+    points = to_array(torch.cat([rows.states, rows.codes], 1))
+    scales = np.full(tuning.INSTRUMENTS, 2 / max(points.var(0).sum(), 1.0) ** 0.5)
+    fourier_features = FourierFeatures(points.shape[1], scales, np.random.default_rng(0))
+    features = errors.new_tensor(fourier_features(points), dtype=torch.float64)
     total = errors.new_zeros(len(errors), dtype=torch.float64)
     for block in rows.blocks.unique():
-        own = rows.blocks == block
-        basis = operator.orthonormal(torch.nn.functional.pad(features[own], (0, 1), value=1.0))
-        total += (errors[:, own].double() @ basis).square().sum(1) / len(basis)
+        in_block = rows.blocks == block
+        basis = operator.orthonormal(torch.nn.functional.pad(features[in_block], (0, 1), value=1.0))
+        total += (errors[:, in_block].double() @ basis).square().sum(1) / len(basis)
     return to_array(total) / len(rows)
 
 

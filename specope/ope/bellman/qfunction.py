@@ -10,8 +10,8 @@ import torch
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, n_rows, to_array
 from specope.data.tree import take
+from specope.learn.recursion import between
 from specope.ope.bellman.companions import Companions
-from specope.ope.bellman.induction import between
 from specope.ope.bellman.linear import Readout
 from specope.ope.bellman.networks import Features
 from specope.ope.bellman.q_module import QModule

@@ -5,12 +5,14 @@ Q of a pair is the mean of its backups, shrunk towards the learned Q where the p
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from specope.data.arrays import Array
+from specope.learn.linear import Solver
+from specope.learn.recursion import LARGEST_DISCOUNT
 from specope.ope.bellman import tuning
 from specope.ope.bellman.counts import TransitionCounts
 from specope.ope.bellman.learned import LearnedQ
@@ -38,7 +40,7 @@ class TabularQ:
         assert target.table is not None
         self._transitions, self._target, self._pi = transitions, target, target.table
         self._initial, (n_states, k) = log.states.initial, self._pi.shape
-        self._gamma = min(log.gamma, tuning.LARGEST_DISCOUNT)
+        self._gamma = min(log.gamma, LARGEST_DISCOUNT)
         self._average = sparse.csr_array(
             (self._pi.ravel(), (np.arange(n_states).repeat(k), np.arange(self._pi.size)))
         )
@@ -83,7 +85,7 @@ class TabularQ:
         moves = self._transitions.matrix
         if not np.array_equal(trust, self._trust):
             chain = self._average @ sparse.diags(trust) @ moves
-            self._system = sparse_solver(sparse.identity(len(self.start)) - self._gamma * chain)
+            self._system = Solver(sparse.identity(len(self.start)) - self._gamma * chain)
             self._visits = self._system(self.start, True)
             self._occupancy = self._average.T @ self._visits
         self._trust, self._prior = trust, prior
@@ -112,7 +114,7 @@ class TabularQ:
         table = self._transitions, self._average, self.start, self._trust, self._prior
         induction, stages, q = induct_table(*table, discount.gamma, discount.horizon)
         return replace(
-            self._solution(learned, q, stages, induction.spread),
+            self._solution(learned, q, stages, induction.propagate),
             knots=induction.knots,
             at_knots=[(learned.readout, stage.q.reshape(self._pi.shape)) for stage in stages],
         )
@@ -226,29 +228,3 @@ class _Errors(NamedTuple):
 
     def of_rows(self, pair: Array, following: Array, rewards: Array) -> Array:
         return (rewards + self.ahead[following] - self.means[pair]) * self.stretch[pair]
-
-
-def sparse_solver(matrix: object) -> Callable[[Array, bool], Array]:
-    """Solves matrix x = b, or its transpose, for a sparse matrix I - gamma P."""
-    from scipy import linalg, sparse
-    from scipy.sparse.linalg import lgmres, splu
-
-    system = sparse.csc_array(matrix)
-    if system.shape[0] <= tuning.MOST_FOR_DENSE:
-        factors = linalg.lu_factor(system.toarray())
-        return lambda b, transposed: linalg.lu_solve(factors, b, trans=int(transposed))
-
-    factorised = cache(lambda: splu(system))
-
-    def solve(b: Array, transposed: bool, precision: float = 1e-10) -> Array:
-        if b.ndim == 2:  # Replicates, of which two digits are enough.
-            return np.stack([solve(column, transposed, 1e-4) for column in b.T.astype(float)], 1)
-        # A chain that mixes well fills a factorisation in but suits Krylov steps, and vice versa.
-        if not factorised.cache_info().currsize:
-            own = system.T if transposed else system
-            x, failed = lgmres(own, b, rtol=precision, atol=0.0, maxiter=50)
-            if not failed:
-                return x
-        return factorised().solve(b, "T" if transposed else "N")
-
-    return solve

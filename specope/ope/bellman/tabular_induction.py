@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from specope.data.arrays import Array
+from specope.learn.recursion import Induction
 from specope.ope.bellman import tuning
 from specope.ope.bellman.counts import TransitionCounts
-from specope.ope.bellman.induction import Induction
 
 
 class Stage(NamedTuple):

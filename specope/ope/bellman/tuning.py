@@ -15,7 +15,7 @@ COMPANION_ROWS = 10_000  # Enough for V and the ratio as functions, and to compa
 V_RIDGE, RATIO_RIDGE = 1e-6, 1e-3  # V is known at each of those rows, and the ratio is noisy.
 FINAL_COEFFICIENTS = 1200  # A row's products cost the square of their number.
 UNSTEADY = 0.04  # Of Q's spread. A joined solve as noisy as this is no better than one fit's.
-INSTRUMENTS = 48  # Enough random waves to see an error, and too few to fit its noise.
+INSTRUMENTS = 48  # Enough Fourier features to see an error, and too few to fit its noise.
 
 WINDOW = 3  # So many estimates must agree, since two can by chance.
 BUDGET_TOLERANCE = 0.03  # Those that come from gradient steps alone never quite rest.
@@ -23,14 +23,9 @@ BUDGET_TOLERANCE = 0.03  # Those that come from gradient steps alone never quite
 COUNTED_ROWS = 1 << 20  # A table counts so many rows at a time, which bounds its memory.
 COMMON_PAIR = 10  # A state and action logged this often stands on its own rows alone.
 VARIANCE_ROWS = 4  # A state's variance is shrunk to the table's as by so many rows.
-MOST_FOR_DENSE = 2000  # Up to so many states, a dense factorisation is the quickest.
-LARGEST_DISCOUNT = 1 - 1e-10  # At gamma 1, a policy that never ends makes the system singular.
 
 AMPLE_REWARDS = 12.0  # Rows that show a reward so many times tell their own variance.
 
-KNOTS = 24  # Under a horizon, errors are followed at so many numbers of steps left.
-NOTHING_LEFT = 1e-9  # An induction stops once so small a share of the return is still to come.
-LONGEST_INDUCTION = 100_000
 OUTGROWN, STRONGER_RIDGES = 1.5, 5  # A Q so many times what the rewards allow has diverged.
 KEPT_STARTS = 4096  # So many starts keep their replicates, which takes a megabyte.
 REPLICATED_ROWS = 5000  # Of each pair of a table. More would tell its variance no better.

@@ -12,11 +12,11 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.data.tree import Tree, take
+from specope.learn.recursion import recursion
 from specope.ope.bellman import Influence, Solution
 from specope.ope.correction import tuning
 from specope.ope.correction.action_ratio import ActionRatios
 from specope.ope.correction.candidates import FITS, SOLUTION, ZERO, Candidates
-from specope.ope.correction.flow import EndlessFlow, Flow, HorizonFlow
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import StartValues
 from specope.ope.uncertainty import REPLICATES, Uncertainty, scatter, signs
@@ -92,9 +92,8 @@ class _Regression:
         ridge = np.r_[0.0, np.full(size - 1, tuning.RIDGE_ROWS / ratios.effective_rows)]
         self._regress = regress = np.linalg.inv(gram + np.diag(ridge))
         step = gamma * regress @ moves
-        self._flow: Flow = (
-            HorizonFlow(step, solution.knots) if solution.at_knots else EndlessFlow(step)
-        )
+        horizon = log.discount.horizon if solution.at_knots else None
+        self._flow = recursion(step, horizon, solution.knots)
         self._at, self._after = self._flow.solve(regress @ backup, gamma * regress @ ahead)
 
     def _under_policy(self, observations: Tree) -> Array:
@@ -154,7 +153,7 @@ class _Regression:
             noise += (weighted * errors[0].T[:, None]) @ signs(log.cluster[rows])
         values = each.mean(0)
         uncertainty = influence.uncertainty(each[:, SOLUTION])
-        replicates = self._flow.solve(self._regress @ noise, np.zeros_like(noise))[0][-1]
+        replicates = self._flow.propagate(self._regress @ noise)
         squares = slice(len(start) - self._ratios.offsets.shape[1] // 2, None)
         curves = self._at[-1, squares, SOLUTION] / np.linalg.norm(replicates[squares], axis=1)
         return DoublyRobust(

@@ -12,10 +12,10 @@ from functools import cached_property
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.ope.bellman import sparse_solver
+from specope.learn.linear import Solver
+from specope.learn.recursion import LARGEST_DISCOUNT
 from specope.ope.decisions.chain import Chain
 
-_LARGEST_DISCOUNT = 1 - 1e-9  # Keeps the solve defined where some states never end.
 _ROUNDS, _TOLERANCE = 30, 1e-6  # Of policy iteration, which mostly ends within five.
 
 
@@ -81,15 +81,15 @@ class WorstCase:
         from scipy import sparse
 
         chain, (m, o), cells = self.chain, self.shares.shape, len(self.chain.counts)
-        weights = weights * min(chain.gamma, _LARGEST_DISCOUNT)
+        weights = weights * min(chain.gamma, LARGEST_DISCOUNT)
         move = sparse.csr_array((weights, (chain.cell, chain.moves.following)), (cells, m))
         places = np.arange(m).repeat(o), chain.option_cell.ravel()
         act = sparse.csr_array((self.shares.ravel(), places), (m, cells))
         if transposed:
             move, act = act.T, move.T
         if cells <= m:
-            return sparse_solver(sparse.identity(cells) - move @ act)(paid, False)
-        return paid + move @ sparse_solver(sparse.identity(m) - act @ move)(act @ paid, False)
+            return Solver(sparse.identity(cells) - move @ act)(paid)
+        return paid + move @ Solver(sparse.identity(m) - act @ move)(act @ paid)
 
     @cached_property
     def _q(self) -> list[Array]:

@@ -11,8 +11,8 @@ import torch
 from torch import nn
 
 from specope.data import Dataset
+from specope.learn.recursion import check_length
 from specope.ope.bellman import LearnedQ, Solution, solve_on_all_rows
-from specope.ope.bellman.induction import check_length
 from specope.ope.context import Context
 from specope.ope.correction import Correction
 from specope.ope.estimator import Estimate

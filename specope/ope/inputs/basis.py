@@ -6,6 +6,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.data.tree import Tree, take
+from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import tuning
 from specope.ope.inputs.censoring import few_columns
 from specope.ope.inputs.coding import StateCoder
@@ -20,7 +21,7 @@ class StateBasis:
         described = np.isin(coder.kept, np.r_[coder.indicated, coder.profiled])
         self._dropped = np.flatnonzero(coder.labelled & described)
         count = min(len(dataset), tuning.BASIS_ROWS)
-        rows = np.sort(np.random.default_rng(0).choice(len(dataset), count, replace=False))
+        rows = fixed_sample(len(dataset), count)
         parts = (take(dataset.observations, rows[part]) for part in slices(count, 256))
         sample = np.concatenate([self.columns(part) for part in parts])
         if sample.shape[1] > tuning.BASIS_COLUMNS:

@@ -16,6 +16,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.data.tree import Tree, take
+from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import tuning
 from specope.ope.inputs.basis import StateBasis
 
@@ -31,7 +32,7 @@ class BehaviourPolicy:
 
         self._dataset, self._basis = dataset, basis
         count = min(len(dataset), tuning.BEHAVIOUR_ROWS)
-        rows = np.sort(np.random.default_rng(0).choice(len(dataset), count, replace=False))
+        rows = fixed_sample(len(dataset), count)
         parts = (take(dataset.observations, rows[part]) for part in slices(count, 1024))
         x = np.concatenate([self._columns(part) for part in parts])
         actions, halves = dataset.actions[rows].reshape(count, -1), _halves(rows)

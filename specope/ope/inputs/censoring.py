@@ -6,7 +6,6 @@ place would have been followed, which leaves every outcome of a state and action
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows, slices
 from specope.data.tree import Tree, take
+from specope.learn.neighbours import Cells, draw_anchors
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.coding import StateCoder
@@ -46,16 +46,19 @@ def follow_up(dataset: Dataset, states: StateCoder, actions: ActionCoder) -> tup
     if not len(dropped):
         return ended[:0], np.ones(0, np.float32)
     usable = points(dataset.observations, dataset.actions, kept)
-    cell_of, n_cells = _cells(usable, rng)
+    size = max(tuning.FOLLOW_UP_CELL, len(usable) / tuning.FOLLOW_UP_CELLS)
+    # A point that is common gets a cell of its own.
+    cells = Cells(np.unique(draw_anchors(usable, size, rng), axis=0).astype(float))
+    cell_of, n_cells = cells.cell_of, len(cells)
     followed = np.bincount(cell_of(usable), ~dataset.terminated[kept], n_cells)
     missed = np.bincount(cell_of(points(lost.observations, lost.actions, dropped)), None, n_cells)
     survivors = followed + missed * n_lost * share / math.ceil(share * n_lost)
     chance = np.divide(followed, survivors, out=np.ones(n_cells), where=survivors > 0)
-    cells = [
+    found = [
         cell_of(points(dataset.observations, dataset.actions, ended[part]))
         for part in slices(len(ended), tuning.SHARD)
     ]
-    return ended, chance[np.concatenate(cells)].clip(min=tuning.LEAST_FOLLOWED).astype(np.float32)
+    return ended, chance[np.concatenate(found)].clip(min=tuning.LEAST_FOLLOWED).astype(np.float32)
 
 
 def few_columns(states: StateCoder, observations: Tree) -> Array:
@@ -65,16 +68,3 @@ def few_columns(states: StateCoder, observations: Tree) -> Array:
     stride = math.ceil(raw.shape[1] / tuning.RAW_COLUMNS) or 1
     pixels = all(leaf.dtype == np.uint8 for leaf in states.raw_leaves)
     return np.hstack([plain, raw[:, ::stride] / (64 if pixels else 1)], dtype=np.float32)
-
-
-def _cells(points: Array, rng: np.random.Generator) -> tuple[Callable[[Array], Array], int]:
-    """Cuts the space by its nearest anchor. A point that is common gets a cell of its own."""
-    count = min(math.ceil(len(points) / tuning.FOLLOW_UP_CELL), tuning.FOLLOW_UP_CELLS)
-    anchors = np.unique(points[rng.choice(len(points), count, replace=False)], axis=0).astype(float)
-    halves = np.square(anchors).sum(1) / 2
-
-    def cell_of(given: Array) -> Array:
-        parts = slices(len(given), 1024)
-        return np.concatenate([(given[part] @ anchors.T - halves).argmax(1) for part in parts])
-
-    return cell_of, len(anchors)

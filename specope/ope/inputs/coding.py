@@ -11,6 +11,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import chunks, flatten, n_rows, to_array
 from specope.data.names import Labels
 from specope.data.tree import Tree, leaves, named_leaves, take, tree_map, unflatten
+from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.categories import (
@@ -91,7 +92,7 @@ class StateCoder:
                 whole[whole] = (columns[whole] == np.rint(columns[whole])).all(1)
 
         size = min(len(dataset), 50_000, max(4_000_000 // max(width, 1), 1000))
-        rows = np.sort(np.random.default_rng(0).choice(len(dataset), size, replace=False))
+        rows = fixed_sample(len(dataset), size)
         sample = flatten([leaf[rows] for leaf in _select(dataset.observations, ~raw)], size)
         labelled = label_columns(dataset, whole & (low == 0) & (high == 1))
         going_on = ~dataset.terminated[rows]
@@ -133,7 +134,7 @@ class StateCoder:
         size = min(
             n, tuning.PROFILE_ROWS, 20_000_000 // (self.n_plain + coder.width + coder.n_blocks)
         )
-        rows = np.sort(np.random.default_rng(0).choice(n, size, replace=False))
+        rows = fixed_sample(n, size)
         now, then = (
             _columns(take(tree, rows), self.raw)
             for tree in (dataset.observations, dataset.next_observations)

@@ -14,6 +14,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array, allocate
 from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
+from specope.learn.returns import elapsed_steps, episode_returns, returns_to_go
 from specope.learn.trainer import fixed_sample
 from specope.ope.horizon import Discount
 from specope.ope.inputs import tuning
@@ -160,13 +161,9 @@ class CodedLog:
     @cached_property
     def discounts(self) -> Array:
         """For each row, gamma to the power of the number of its episode's rows before it."""
-        episodes, seen = self.dataset.episode_id, np.zeros(self.dataset.n_episodes, np.int64)
         discounts = self.per_row(np.float32)
-        for part in chunks(episodes):
-            order = np.argsort(episodes[part], kind="stable")
-            ids = episodes[part][order]
-            steps = seen[ids] + np.arange(len(ids)) - np.searchsorted(ids, ids)
-            discounts[part.start + order], seen[ids] = self.gamma**steps, steps + 1
+        for part, steps in elapsed_steps(self.dataset.episode_id):
+            discounts[part] = self.gamma**steps
         return discounts
 
     def early_weights(self, index: Array | slice) -> Array:
@@ -182,20 +179,14 @@ class CodedLog:
     @cached_property
     def returns(self) -> Array:
         """Each episode's discounted return, as far as it was logged."""
-        dataset, returns = self.dataset, np.zeros(self.dataset.n_episodes)
-        for part in chunks(dataset.rewards):
-            paid = self.discounts[part] * self.rewards(part)
-            returns += np.bincount(dataset.episode_id[part], paid, len(returns))
-        return returns
+        rewards, episodes = self.dataset.rewards, self.dataset.episode_id
+        return episode_returns(rewards, episodes, self.gamma, self.offset) / self.unit
 
     def returns_from(self, index: Array) -> Array:
         """The discounted return that was logged from each of these rows on."""
-        episodes, returns = self.dataset.episode_id, np.zeros(len(index))
-        for step in range(min(math.ceil(3 * self.effective_horizon), tuning.LONGEST_RETURN)):
-            rows = np.minimum(index + step, len(self) - 1)
-            goes_on = (episodes[rows] == episodes[index]) & (rows == index + step)
-            returns += self.gamma**step * self.rewards(rows) * goes_on
-        return returns
+        rewards, episodes = self.dataset.rewards, self.dataset.episode_id
+        steps = min(math.ceil(3 * self.effective_horizon), tuning.LONGEST_RETURN)
+        return returns_to_go(rewards, episodes, index, self.gamma, steps, self.offset) / self.unit
 
     @cached_property
     def sampled_rows(self) -> Array:
@@ -250,7 +241,7 @@ def _clusters(dataset: Dataset) -> tuple[Array, Array]:
             cluster[rows] = np.where(block == 0, episode, used + block - 1)
             before += len(rows)
         used += (before - 1) // size
-    own = dataset.initial_episode
-    starts = np.full(n_rows(dataset.initial_observations), -1) if own is None else own.copy()
+    tied = dataset.initial_episode
+    starts = np.full(n_rows(dataset.initial_observations), -1) if tied is None else tied.copy()
     starts[starts < 0] = used + np.arange((starts < 0).sum())
     return cluster, starts

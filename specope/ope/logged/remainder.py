@@ -13,7 +13,8 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.data.tree import take
-from specope.ope.bellman.induction import Induction
+from specope.learn.linear import Solver, dense
+from specope.learn.recursion import recursion
 from specope.ope.inputs import CodedLog
 from specope.ope.logged import tuning
 from specope.ope.logged.episodes import Followed
@@ -60,8 +61,8 @@ class _Chain:
             lost = lost.rows(np.flatnonzero(rng.random(len(lost.rewards)) < len(rows) / len(log)))
             self._lost, self._lost_rewards = features(lost.observations), lost.rewards / log.unit
             alone = lost.episode_id < 0
-            own = np.where(alone, log.n_clusters + alone.cumsum() - 1, lost.episode_id)
-            self.clusters = np.r_[self.clusters, own]
+            clusters = np.where(alone, log.n_clusters + alone.cumsum() - 1, lost.episode_id)
+            self.clusters = np.r_[self.clusters, clusters]
 
         ridge = tuning.RIDGE if isinstance(now, np.ndarray) else tuning.RIDGE_OF_FEW_STATES
         penalty, survivors = (
@@ -72,8 +73,8 @@ class _Chain:
             _products(self._lost, self._lost),
             _products(survivors, self._next),
         )
-        self._among_survivors = _Regression(_products(survivors, survivors) + penalty)
-        self._regress = _Regression(_products(now, now) + self._lost_gram + penalty)
+        self._among_survivors = Solver(_products(survivors, survivors) + penalty)
+        self._regress = Solver(_products(now, now) + self._lost_gram + penalty)
         self.survival = self._among_survivors(onward)
         self.step = gamma * self._regress(onward + self._lost_gram @ self.survival)
         self.paid = self._regress(now.T @ self._rewards + self._lost.T @ self._lost_rewards)
@@ -107,28 +108,14 @@ class _Chain:
     def novel(self, states: Any, survived: Array) -> Array:
         """Whether each is unlike the states of followed steps, whose leverage is at most 1."""
         solves = self._among_survivors, self._regress
-        leverages = (np.ravel((states * own(_dense(states.T)).T).sum(1)) for own in solves)
+        leverages = (np.ravel((states * solve(dense(states.T)).T).sum(1)) for solve in solves)
         return np.where(survived, *leverages) > 2
-
-
-class _Regression:
-    """Solves with one Gram matrix again and again. Its inverse would lose too many digits."""
-
-    def __init__(self, gram: Array) -> None:
-        from scipy.linalg import lu_factor
-
-        self._factors = lu_factor(gram)
-
-    def __call__(self, moments: Array) -> Array:
-        from scipy.linalg import lu_solve
-
-        return lu_solve(self._factors, moments)
 
 
 def estimate_remainder(
     log: CodedLog, followed: Followed, gamma: float, horizon: int | None, rng: np.random.Generator
 ) -> Remainder:
-    chain = _Chain(log, gamma if horizon else min(gamma, tuning.LARGEST_DISCOUNT), rng)
+    chain = _Chain(log, gamma, rng)
     n, steps = len(followed.returns), followed.steps[followed.cut]
     # A column for the episodes that stopped in their last state, and one for those that survived.
     shares = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
@@ -138,25 +125,20 @@ def estimate_remainder(
         """Fill in the `values` of some episodes, and give the gradient of their mean in `theta`."""
         gradients = np.zeros((len(theta), 2))
         for part in slices(len(chosen), tuning.ROWS):
-            own = chosen[part]
-            ends = chain.features(take(followed.states, own))
-            values[own] = ((ends @ np.c_[theta, chain.survival @ theta]) * shares[own]).sum(1)
-            gradients += ends.T @ shares[own] / n
+            cut = chosen[part]
+            ends = chain.features(take(followed.states, cut))
+            values[cut] = ((ends @ np.c_[theta, chain.survival @ theta]) * shares[cut]).sum(1)
+            gradients += ends.T @ shares[cut] / n
         uses.append((theta, gradients[:, 1]))
         return gradients[:, 0] + gradients[:, 1] @ chain.survival
 
-    if horizon is None:
-        system = np.eye(len(chain.step)) - chain.step
-        theta = np.linalg.solve(system, chain.paid)
-        stages = [(theta, theta, np.linalg.solve(system.T, value(theta, np.arange(len(steps)))))]
-    else:
-        induction, entering = Induction(chain.step, horizon), {}
-        left = (horizon - steps).clip(max=induction.steps)
-        for h, theta in enumerate(induction.values(chain.paid)):
-            if len(chosen := np.flatnonzero(left == h)):
-                entering[h] = value(theta, chosen)
-        visits = induction.visits_from(lambda h: entering.get(h, 0.0))
-        stages = list(zip(*induction.at_knots(chain.paid), visits, strict=True))
+    flow, entering = recursion(chain.step, horizon), {}
+    left = ((horizon or np.inf) - steps).clip(max=flow.steps)
+    for h, theta in enumerate(flow.values(chain.paid)):
+        if len(chosen := np.flatnonzero(left == h)):
+            entering[h] = value(theta, chosen)
+    visits = flow.visits_from(lambda h: entering.get(h, 0.0))
+    stages = zip(*flow.at_knots(chain.paid), visits, strict=True)
 
     weights, moved = chain.influence(stages, uses)
     starts, probes = log.dataset.initial_observations, rng.permutation(len(steps))[: tuning.PROBES]
@@ -172,8 +154,4 @@ def estimate_remainder(
 
 
 def _products(left: Any, right: Any) -> Array:
-    return _dense(left.T @ right)
-
-
-def _dense(matrix: Any) -> Array:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return dense(left.T @ right)

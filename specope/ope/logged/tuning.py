@@ -6,7 +6,6 @@ MOST_STATES, COMMON_SHARE = 1000, 0.9  # Indicators serve if so many states hold
 MOST_FEATURES, ROWS_A_FEATURE = 300, 30
 FREQUENCIES = (0.5, 5.0)  # Of the waves, in units of the states' spread.
 RIDGE, RIDGE_OF_FEW_STATES = 0.01, 1e-6  # In rows. On its own log, a policy needs next to none.
-LARGEST_DISCOUNT = 1 - 1e-10  # At gamma 1, a state that is never left makes the system singular.
 WORTH_NOTING = 0.01  # The share of the value that rests on what was not logged.
 NOVEL = 0.04  # The share that may rest on states unlike any from which a step was logged.
 PROBES = 2000  # The cut-off episodes on which that share is measured.

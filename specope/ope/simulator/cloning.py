@@ -7,10 +7,11 @@ from torch import Tensor, nn
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows, to_array
 from specope.data.tree import Tree, take
+from specope.learn.trainer import weighted_batches
 from specope.ope.inputs import CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.noise import NeighbourNoise
-from specope.ope.simulator.training import deep_network, deep_steps, train, weighted_batches
+from specope.ope.simulator.training import deep_network, deep_steps, train
 
 
 class ClonedPolicy:
@@ -48,8 +49,8 @@ class ClonedPolicy:
             drawn = rng.choice(count, count, p=weights[0] / weights.sum())
             states, wanted = (part[log.tensor(drawn, torch.int64)] for part in (states, wanted))
             typical = self._network(states)
-            keys, misses = torch.cat([states, typical[0]], 1), wanted - typical
-            self._noise = NeighbourNoise(keys, misses, np.ones((1, count)), rng)
+            keys, residuals = torch.cat([states, typical[0]], 1), wanted - typical
+            self._noise = NeighbourNoise(keys, residuals, np.ones((1, count)), rng)
 
     def _inputs(self, observations: Tree) -> Tensor:
         states = self._states(observations)
@@ -64,8 +65,8 @@ class ClonedPolicy:
             probabilities = np.zeros((n, self._n_actions))
             probabilities[:, self._actions.labels] = to_array(given.double().softmax(1))
             return probabilities
-        chance = np.random.random(n)  # noqa: NPY002  (`bind` seeds the global generator)
-        noise = self._noise.draw(torch.cat([states, given], 1), np.zeros(n, np.int64), chance)
+        uniform = np.random.random(n)  # noqa: NPY002  (`bind` seeds the global generator)
+        noise = self._noise.draw(torch.cat([states, given], 1), np.zeros(n, np.int64), uniform)
         scaler = self._actions.scaler
         actions = (to_array(given) + noise) * scaler.spread + scaler.centre
         actions, form = actions.clip(scaler.low, scaler.high), self._actions.form

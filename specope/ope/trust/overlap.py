@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.data.chunking import flatten, n_rows, slices, to_array
+from specope.data.chunking import flatten, n_rows, to_array
 from specope.data.tree import Tree, concatenate, leaves, take
+from specope.learn.neighbours import Cells
+from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.inputs.censoring import few_columns
 from specope.ope.simulator import Coverage
@@ -108,14 +110,12 @@ def _ruled_out_by_propensities(target: TargetPolicy, states: Tree, weights: Arra
 
 def _nearest_rows(log: CodedLog, states: Tree, weights: Array) -> tuple[Array, Array]:
     """The logged rows whose states stand in for these, and the weight that each takes over."""
-    count = min(log.affordable(2 * tuning.PROBES), len(log))
-    rows = np.sort(np.random.default_rng(0).choice(len(log), count, replace=False))
+    rows = fixed_sample(len(log), log.affordable(2 * tuning.PROBES))
     logged = few_columns(log.state_coder, take(log.dataset.observations, rows)).astype(np.float64)
     # Rows with equal states share alike, since the logger may have acted differently in each.
     logged, kind, alike = np.unique(logged, axis=0, return_inverse=True, return_counts=True)
-    given, halves = few_columns(log.state_coder, states), np.square(logged).sum(1) / 2
-    nearest = [(given[part] @ logged.T - halves).argmax(1) for part in slices(len(given), 512)]
-    shares = (np.bincount(np.concatenate(nearest), weights, len(logged)) / alike)[kind.ravel()]
+    nearest = Cells(logged).cell_of(few_columns(log.state_coder, states))
+    shares = (np.bincount(nearest, weights, len(logged)) / alike)[kind.ravel()]
     return rows[shares > 0], shares[shares > 0]
 
 

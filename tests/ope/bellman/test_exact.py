@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from toys import Q_METHODS, FiniteMDP, coin, constant, drift, drift_value, loop, switch
 
 from specope import Dataset, evaluate_policy
-from specope.ope.inputs.log import return_bounds
+from specope.ope.horizon import return_bounds
 
 
 @settings(derandomize=True, max_examples=15, deadline=None)

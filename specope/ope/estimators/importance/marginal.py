@@ -59,15 +59,15 @@ def _weigh(
 ) -> Weighed:
     """The first set of features gives the value. The others, and the loop, show its bias."""
     log, ratios = target.log, bounded_exp(log_ratios[: len(target.log)])
-    flow, *coarser = (solve_flow(log, target.problem, own, counts * ratios) for own in sets)
+    flow, *coarser = (solve_flow(log, own, counts * ratios) for own in sets)
     influence, of_states = Influence(log), regression(log, sets[0], counts)(flow.visits)
     weights, visited, first_errors = np.zeros((3, len(log)))
     for rows in batches(len(log), flow.ratios.shape[1]):
         now = sets[0].current(rows)
         w = (counts * ratios)[rows, None] * (now @ flow.ratios)
-        errors = flow.td_errors(log, target.log.discount.gamma, rows, now)
+        errors = flow.td_errors(log, rows, now)
         weights[rows], visited[rows] = w.sum(1), counts[rows] * (now @ of_states)
-        first_errors[rows] = (counts * ratios)[rows] * errors[:, 0]
+        first_errors[rows] = (counts * ratios)[rows] * errors[:, -1]
         influence.add(rows, weights[rows], (w * errors).sum(1) / np.where(w.sum(1), w.sum(1), 1))
 
     starts, others = flow.start_values(log), [own.start_values(log) for own in coarser]
@@ -121,7 +121,7 @@ def _replicated(
     prints = fingerprints(log.dataset.initial_observations)
     _, kept, place = np.unique(prints, return_index=True, return_inverse=True)
     kept, place = kept[: tuning.KEPT_STARTS], np.where(place < tuning.KEPT_STARTS, place, -1)
-    change = flow.accumulate(np.column_stack([flow.regress(moments), lacking]))
+    change = flow.recursion.value(np.column_stack([flow.regress(moments), lacking]))
     moved = flow.features.initial(kept) @ change
     others = (np.column_stack(values)[kept, 1:] - values[0][kept, None]) / len(values) ** 0.5
     return StartValues(values[0], place, moved[:, :-1], others, moved[:, -1])
