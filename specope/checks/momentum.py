@@ -85,6 +85,7 @@ def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, A
 
     from specope.learn.networks import ResidualNetwork
     from specope.learn.optimiser import Soap
+    from specope.learn.trainer import train
     from specope.parallel import one_thread
 
     x = torch.tensor(np.hstack(inputs(rows, at)), dtype=torch.float32)
@@ -95,9 +96,11 @@ def _left_by_network(rows: Excerpt, at: Array, columns: Array) -> tuple[Array, A
     with one_thread(), torch.inference_mode(False), torch.enable_grad():
         generator = torch.Generator().manual_seed(0)
         network = ResidualNetwork(x.shape[1], y.shape[1], 48, 2, 1, generator).float()
-        optimiser = Soap(network.parameters())
-        for step, batch in enumerate(batches):
-            loss = (network(x[batch]) - y[batch]).square().mean()
-            optimiser.step(loss, 1e-2 * min((step + 1) / 20, 1 - step / len(batches)))
+        train(
+            Soap(network.parameters()),
+            lambda batch: (network(x[batch]) - y[batch]).square().mean(),
+            batches,
+            (1e-2 * min((step + 1) / 20, 1 - step / len(batches)) for step in range(len(batches))),
+        )
         left = (y[held] - network(x[held])[0]).detach().double().numpy()
     return at[held], np.stack(np.split(left, 2, axis=1))
