@@ -7,3 +7,4 @@ from specope.ope.simulator.rollouts import Rollouts
 from specope.ope.simulator.simulation import Simulator
 from specope.ope.simulator.training import regress
 from specope.ope.simulator.tuning import ESTIMATOR, GUIDE
+from specope.ope.simulator.weights import Weights, restore

@@ -17,6 +17,7 @@ from specope.learn.optimiser import Adam
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel
+from specope.ope.simulator.weights import Weights, is_frozen
 
 MOST_CLASSES = 64  # With more labels, the network says only whether the label changes.
 STEPS = 600
@@ -25,7 +26,9 @@ STEPS = 600
 class LabelModel(nn.Module):
     """Draws the labels that ever change, a column at a time, each given those before it."""
 
-    def __init__(self, log: CodedLog, rows: Batch, counts: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, log: CodedLog, rows: Batch, counts: Array, rng: np.random.Generator, kept: Weights
+    ) -> None:
         super().__init__()
         self._coder, self._n_blocks = log.state_coder, log.action_coder.n_blocks
         self._device, self._rng = log.device, rng
@@ -47,18 +50,18 @@ class LabelModel(nn.Module):
             for j, arrivals in enumerate(self._arrivals)
         ]
         self._sizes = [2 if j in self._jumps else len(a) for j, a in enumerate(self._arrivals)]
-        self._fit(self._inputs(rows), log.tensor(np.stack(classes, 1), torch.int64), counts)
+        self._fit(self._inputs(rows), log.tensor(np.stack(classes, 1), torch.int64), counts, kept)
 
     def _inputs(self, rows: Batch) -> Tensor:
         blocks = nn.functional.one_hot(rows.blocks, self._n_blocks).float()
         return torch.cat([rows.states, rows.codes, blocks], 1)
 
-    def _fit(self, inputs: Tensor, classes: Tensor, counts: Array) -> None:
+    def _fit(self, inputs: Tensor, classes: Tensor, counts: Array, kept: Weights) -> None:
         generator = torch.Generator().manual_seed(int(self._rng.integers(2**62)))
         width, members = sum(self._sizes), len(counts)
         self.network = FeatureNetwork(inputs.shape[1], width, n_fits=members, generator=generator)
         self.earlier = nn.Parameter(torch.zeros(members, width, width))
-        self.float().to(self._device)
+        kept.track("labels", self.float().to(self._device))
         column = torch.as_tensor(np.repeat(np.arange(len(self._sizes)), self._sizes))
         self._before = (column[:, None] < column).to(inputs)
         self._offsets = np.r_[0, np.cumsum(self._sizes)]
@@ -66,7 +69,7 @@ class LabelModel(nn.Module):
         weights, adam = inputs.new_tensor(counts), Adam(self.parameters())
         batches = torch.as_tensor(self._rng.integers(len(inputs), size=(STEPS, tuning.BATCH)))
         with torch.enable_grad():
-            for step, batch in enumerate(batches.to(self._device)):
+            for step, batch in enumerate(() if is_frozen(self) else batches.to(self._device)):
                 chosen = inputs.new_zeros(len(batch), width).scatter_(1, places[batch], 1.0)
                 logits = self.network(inputs[batch]) + chosen @ self._effects()
                 scores = torch.cat([p.log_softmax(2) for p in logits.split(self._sizes, 2)], 2)

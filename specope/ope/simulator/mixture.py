@@ -13,6 +13,7 @@ from specope.learn.optimiser import Adam
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel, slopes_of
+from specope.ope.simulator.weights import is_frozen
 
 
 class MixtureModel(TransitionModel):
@@ -68,9 +69,10 @@ class MixtureModel(TransitionModel):
         drawn = [rng.choice(np.flatnonzero(~ended), (steps, tuning.BATCH))]
         if ended.any():
             drawn.append(rng.choice(np.flatnonzero(ended), (steps, tuning.ENDINGS_A_BATCH)))
+        batches = torch.as_tensor(np.hstack(drawn), device=inputs.device)
         adam = Adam(self.parameters())
         with torch.enable_grad():
-            for step, batch in enumerate(torch.as_tensor(np.hstack(drawn), device=inputs.device)):
+            for step, batch in enumerate(() if is_frozen(self) else batches):
                 loss = self._loss(inputs.index_select(0, batch), targets.index_select(0, batch))
                 adam.step(loss, tuning.RATE * min(1.0, 1.5 * (1 - step / steps) + 0.005))
         if ended.any():

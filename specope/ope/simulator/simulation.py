@@ -14,12 +14,21 @@ from specope.ope.simulator.mixture import MixtureModel
 from specope.ope.simulator.model import TransitionModel
 from specope.ope.simulator.residual import ResidualModel
 from specope.ope.simulator.rollouts import roll_out
+from specope.ope.simulator.weights import Weights
 
 
 class Simulator:
     """The models and the cells of a log. No policy has a part in what they learn."""
 
-    def __init__(self, log: CodedLog, seed: int, budget: tuning.Budget, threads: int = 1) -> None:
+    def __init__(
+        self,
+        log: CodedLog,
+        seed: int,
+        budget: tuning.Budget,
+        threads: int = 1,
+        weights: Weights | None = None,
+    ) -> None:
+        self.weights = weights or Weights()
         self._seed, (rng, generator) = seed, _streams(seed, 3)
         count = min(len(log), log.affordable(tuning.TRAINING_ROWS))
         self._index = index = np.sort(rng.choice(len(log), count, replace=False))
@@ -29,17 +38,19 @@ class Simulator:
             counts = rng.exponential(size=(budget.members, log.n_clusters))[:, log.cluster[index]]
         self._counts = counts = counts * log.censoring_weights(index)
         labelled = log.state_coder.labelled.any()
-        self._labels = LabelModel(log, rows, counts, rng) if labelled else None
+        self._labels = LabelModel(log, rows, counts, rng, self.weights) if labelled else None
         rows = self._hinted(rows)
         chosen = rng.choice(count, tuning.PROBES, p=early / early.sum())
         probes = rows[log.tensor(chosen, torch.int64)]
         steps = int(budget.steps * np.clip(len(log) / tuning.AMPLE_ROWS, 0.5, 1))
         self._model: TransitionModel = MixtureModel(log, rows, budget.members, generator, steps)
+        self.weights.track("small", self._model)
         self._model.fit(rows, counts, early, rng)
         # Members differ by what they have yet to learn, and not by the task's own noise. So the
         # small model tells whether a deep one would pay.
         if count >= tuning.ROWS_FOR_DEEP and self._model.is_unsure(probes):
             self._model = ResidualModel(log, rows, budget.members, generator, threads)
+            self.weights.track("deep", self._model)
             self._model.fit(rows, counts, early, rng)
         self._usual = float(self._model.disagreement(probes).mean())
         self._crowd: CrowdModel | None = None

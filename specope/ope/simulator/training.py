@@ -12,6 +12,7 @@ from specope.data.chunking import slices
 from specope.learn.networks import ResidualNetwork
 from specope.learn.optimiser import Soap
 from specope.ope.simulator import tuning
+from specope.ope.simulator.weights import is_frozen
 from specope.parallel import threaded
 
 _STRETCH = 200  # Steps. An interrupt waits for so many at the most.
@@ -36,6 +37,8 @@ def weighted_batches(weights: Array, steps: int, count: int, rng: np.random.Gene
 
 def train(network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor) -> None:
     """One step on each batch."""
+    if is_frozen(network):
+        return
     for _ in _stretches(network, loss, batches, tuning.DEEP_RATE):
         pass
 
@@ -47,6 +50,8 @@ def regress(
 
     The members train apart, so each can have a thread and the result is the same on any number.
     """
+    if is_frozen(network):
+        return
 
     def run(member: int) -> Iterator[None]:
         views = {id(p): nn.Parameter(p.data[member, None]) for p in network.parameters()}
