@@ -2,10 +2,11 @@
 
 import io
 import pickle
+import secrets
 import sys
 import tempfile
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from specope.parallel import kept
 from specope.parallel.mapped import Mapped, locate, spill
 
 _LARGE_BYTES = 1 << 20
@@ -20,25 +22,46 @@ _LARGE_BYTES = 1 << 20
 
 @dataclass(frozen=True)
 class Parcel:
-    """A pickle, the places of its large arrays, and the folders in which to find its modules."""
+    """A pickle, the places of what it leaves out, and the folders in which to find its modules."""
 
     data: bytes
     places: tuple[Any, ...]
     folders: tuple[str, ...]
 
+    @property
+    def tokens(self) -> list[str]:
+        """Those of the shared objects that it needs."""
+        return [place.token for place in self.places if isinstance(place, _Shared)]
+
     def open(self) -> Any:
         sys.path.extend(folder for folder in self.folders if folder not in sys.path)
-        arrays = [_fetch(place) for place in self.places]
+        parts = [_fetch(place) for place in self.places]
 
         class Unpickler(pickle.Unpickler):
             def persistent_load(self, number: Any) -> Any:
-                return arrays[number]
+                return parts[number]
 
         return Unpickler(io.BytesIO(self.data)).load()
 
 
+@dataclass(frozen=True)
+class _Shared:
+    """The object at `position` in a parcel whose pickle lies at `data`. A process opens it once."""
+
+    token: str
+    data: Any
+    places: tuple[Any, ...]
+    position: int
+
+    def get(self) -> Any:
+        def opened() -> Any:
+            return Parcel(_fetch(self.data).tobytes(), self.places, ()).open()
+
+        return kept.once(self.token, opened)[self.position]
+
+
 def _fetch(place: Any) -> Any:
-    if isinstance(place, Mapped):
+    if isinstance(place, Mapped | _Shared):
         return place.get()
     import ray
 
@@ -58,12 +81,24 @@ class Packer(ExitStack):
         super().__init__()
         self._put = put
         self._folder: Path | None = None
-        # Each array is held on to, so that no other takes its id.
+        # Each array or shared object is held on to, so that no other takes its id.
         self._known: dict[int, tuple[Any, Any]] = {}
         self.callback(self._known.clear)
 
     def __call__(self, obj: Any) -> Parcel:
-        return pack(obj, self._place)
+        return pack(obj, self._place, self._known)
+
+    def share(self, *objects: Any) -> None:
+        """Pack these once, as they now stand. Later parcels point to them, and workers keep them.
+
+        Jobs must not change them in a way that matters to another.
+        """
+        if id(objects[0]) in self._known:
+            return
+        parcel, token = self(objects), secrets.token_hex()
+        data = self._place(np.frombuffer(parcel.data, np.uint8))
+        for position, obj in enumerate(objects):
+            self._known[id(obj)] = obj, _Shared(token, data, parcel.places, position)
 
     def _place(self, array: Any) -> Any:
         if id(array) not in self._known:
@@ -78,8 +113,14 @@ class Packer(ExitStack):
         return spill(array, self._folder / str(len(self._known)))
 
 
-def pack(obj: Any, place: Callable[[Any], Any] | None = None) -> Parcel:
-    """Lambdas and closures travel as code, as does a module that a worker could not import."""
+def pack(
+    obj: Any, place: Callable[[Any], Any] | None = None, placed: Container[int] = ()
+) -> Parcel:
+    """Lambdas and closures travel as code, as does a module that a worker could not import.
+
+    Args:
+        place: Says where a large array is to be found, or an object whose id is in `placed`.
+    """
     import cloudpickle
 
     places: list[Any] = []
@@ -89,7 +130,8 @@ def pack(obj: Any, place: Callable[[Any], Any] | None = None) -> Parcel:
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, part: Any) -> int | None:
             is_plain = type(part) in (np.ndarray, np.memmap) and part.dtype.kind in "biufc"
-            if place is None or not is_plain or part.nbytes < _LARGE_BYTES:
+            is_large = is_plain and part.nbytes >= _LARGE_BYTES
+            if place is None or not (is_large or id(part) in placed):
                 return None
             if id(part) not in numbers:
                 numbers[id(part)] = len(places)

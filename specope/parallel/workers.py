@@ -14,6 +14,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, cached_property, partial
 from typing import Any, TypeVar
 
+from specope.parallel.kept import keeping
 from specope.parallel.parcels import Packer, Parcel, pack
 
 BACKENDS = ("local", "ray")
@@ -142,7 +143,8 @@ def _require_ray() -> None:
 def _work(number: int, job: Parcel, parent: int | None) -> tuple[int, Parcel]:
     if parent == os.getppid():
         _follow(parent)
-    return number, pack(job.open()())
+    with keeping(job.tokens):
+        return number, pack(job.open()())
 
 
 @cache

@@ -62,11 +62,13 @@ class Queue:
 
     def _on_workers(self, left: list[list[Job]], packer: Packer) -> None:
         for job in itertools.chain(*left):
+            packer.share(job.preparation.log, job.preparation.log.dataset)
             _check_travels(job, packer)
         # The first job of each list learns for the others. A lone one would idle the workers.
         firsts = [jobs[0] for jobs in left if jobs[0].preparation.has_to_learn]
         if len(firsts) == 1:
             firsts[0].preparation.learn(self.bar)
+            firsts[0].preparation.learn_logger(self.bar)
         elif firsts:
             self._send(firsts, packer)
         self._send([job for job in itertools.chain(*left) if not job.results], packer)
@@ -89,6 +91,9 @@ class Queue:
 
 
 def _parcel(job: Job, packer: Packer) -> Parcel:
+    """The estimator and the policies travel with each job, so that none sees another's changes."""
+    if job.preparation.learned is not None:
+        packer.share(job.preparation.learned)
     bare = job.preparation.estimator.calling(None)
     return packer(partial(_work, replace(job.preparation, given=bare, estimator=bare), job.targets))
 

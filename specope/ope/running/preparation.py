@@ -1,5 +1,6 @@
 """One log under one estimator and seed, with all that is learned before any policy is known."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
@@ -12,7 +13,7 @@ from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import policy_value
 from specope.ope.running.question import Question
 from specope.ope.running.stages import StagedEstimator
-from specope.parallel import Workers
+from specope.parallel import Workers, one_thread
 from specope.support.progress import Progress
 
 
@@ -21,6 +22,8 @@ class Preparation:
     """`estimator` is the one `given`, once it knows for how many policies it is to work.
 
     Attributes:
+        given: A checkpoint knows the results by this one, so that those of a comparison stand when
+            it gains a policy. A prepared log has no such number, and settles its choice at once.
         learned: What its `pretrain` gave, or None until `learn` is called.
     """
 
@@ -40,7 +43,9 @@ class Preparation:
         given = staged(estimator)
         review = question.review_for(given.name, given.unaffected_by(question.review.dataset))
         log = given.prepare(review.dataset, question.gamma, question.horizon)
-        shared = given, given.for_policies(policies), log, review.findings, question.level
+        settled = given.for_policies(policies)
+        known_as = settled if math.isinf(policies) else given
+        shared = known_as, settled, log, review.findings, question.level
         return [cls(*shared, question.origin.under(seed, given.chosen_settings)) for seed in seeds]
 
     @property
@@ -62,6 +67,21 @@ class Preparation:
     def learn(self, progress: Progress) -> None:
         if self.has_to_learn:
             self.learned = self.estimator.pretrain(self.log, self.seed, progress)
+
+    def learn_logger(self, progress: Progress) -> None:
+        """Fill in the log's models of the logging policy, which it otherwise makes on demand."""
+        log, dataset, settings = self.log, self.log.dataset, self.estimator.settings
+        if log.states is not None:
+            return
+        judges_overlap = log.state_coder.width and len(log.action_coder.labels) != 1
+        corrects = self.estimator.corrects and settings.update == "implicit"
+        progress.show("modelling the logging policy")
+        with one_thread():
+            if judges_overlap:
+                _ = log.action_support if dataset.discrete else log.behaviour_policy
+            if corrects:
+                is_known = dataset.discrete and dataset.propensities is not None
+                _ = log.state_basis if is_known else log.behaviour_policy
 
     def estimate(
         self, targets: Sequence[TargetPolicy], progress: Progress, workers: Workers

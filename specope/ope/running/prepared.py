@@ -37,13 +37,22 @@ class PreparedLog:
 
     @cached_property
     def preparation(self) -> Preparation:
-        return Preparation.for_seeds(self.question, self.estimator, [self.seed], self._policies)[0]
+        asked = self.question, self.estimator, [self.seed], self._policies
+        with isolated(self.seed):
+            return Preparation.for_seeds(*asked)[0]
 
     def learn(self) -> Self:
         """Learn now what the first policy would otherwise wait for."""
         with Progress(self._progress) as bar, isolated(self.seed):
             self.preparation.learn(bar)
+            self.preparation.learn_logger(bar)
         return self
+
+    def check(self, pi: Any) -> None:
+        """Raise what `evaluate` would if `pi` does not suit the log. Nothing is trained."""
+        if pi is not LOGGED:
+            with isolated(self.seed):
+                self.preparation.check({"pi": pi})
 
     def evaluate(self, pi: Any) -> PolicyValue:
         """The value of `pi`, which is anything that `evaluate_policy` takes."""
@@ -65,7 +74,12 @@ class PreparedLog:
         return Comparison(results=results, baseline=self.question.baseline)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file, with the log in it, that `load_prepared` opens."""
+        """Write one file, with the log in it, that `load_prepared` opens.
+
+        Raises:
+            ValueError: The method or a setting is code of your own, such as an `encoder`. A
+                `callback` is left out of the file, and is no error.
+        """
         outlets.storage().save_prepared(self, path)
 
     def __repr__(self) -> str:

@@ -139,7 +139,8 @@ def _jobs(
     jobs = [Job(preparation, group) for group in groups if group]
     for job in jobs:
         if queue.folder is not None:
-            job.keys = group_keys(key, job.targets, map(estimator.further_answers, job.targets))
+            further = map(preparation.given.further_answers, job.targets)
+            job.keys = group_keys(key, job.targets, further)
             kept = queue.folder.load(job.keys, estimator.settings.encoder)
             job.results = [result.with_findings(preparation.findings) for result in kept]
     return jobs

@@ -35,6 +35,11 @@ class StagedEstimator(ABC):
         """The dataclass whose fields a result names as its settings."""
         return self.settings
 
+    @property
+    def corrects(self) -> bool:
+        """Whether it has a stage `correct`, which needs the chances of the logged actions."""
+        return self.settings.correction and hasattr(self, "correct")
+
     def estimate(self, problem: Problem) -> Estimate:
         return StagedEstimator.estimate_many(self, [problem])[0]
 

@@ -35,18 +35,13 @@ def test_a_resumed_run_equals_an_unbroken_one(compare, policies, here):
         assert table.to_dict() == expected.to_dict()
 
 
-def test_a_group_resumes_whole_and_only_in_the_same_company(compare, tmp_path):
-    policies = {str(i): toys.constant(i / 50) for i in range(15)}
-    expected, _ = compare(policies, checkpoint=None)
-    assert compare(dict(list(policies.items())[:10]))[1] == 1
-    for left in (1, 0):
-        table, fits = compare(policies)
-        assert (fits, table.to_dict()) == (left, expected.to_dict())
+def test_policies_that_share_features_resume_one_by_one(compare, tmp_path):
+    policies = {str(i): toys.constant(i / 50) for i in range(5)}
+    expected, _ = compare(policies)
     next(tmp_path.iterdir()).unlink()
-    table, fits = compare(policies)
-    assert (fits, table.to_dict()) == (1, expected.to_dict())
-    assert compare(policies | {"14": toys.constant(0.9)})[1] == 1
-    assert compare({"0": policies["0"]})[1] == 1
+    table, fits = compare(dict(reversed(policies.items())))
+    assert (fits, table.results) == (1, expected.results)
+    assert compare(policies | {"4": toys.constant(0.9)})[1] == 1
 
 
 def _changed(name):

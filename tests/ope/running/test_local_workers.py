@@ -12,9 +12,9 @@ import pytest
 import torch
 import toys
 
-from specope import Dataset, compare_policies, evaluate_policy
+from specope import Dataset, compare_policies, evaluate_policy, prepare
 from specope.ope import sweep
-from specope.parallel import Packer, Workers
+from specope.parallel import Packer, Workers, kept
 
 
 def test_workers_give_the_serial_comparison(drift, policies, quick, here, assert_same, capfd):
@@ -34,19 +34,53 @@ def test_workers_give_the_serial_comparison(drift, policies, quick, here, assert
     assert "3 of 3 fits done" in capfd.readouterr().err
 
 
-@pytest.mark.slow
-def test_groups_go_to_workers(drift, quick, here, assert_same):
-    policies = {str(i): toys.constant(i / 50) for i in range(14)}
-    table = compare_policies(drift, policies, 0.9, n_jobs=2, **quick)
-    assert (here.fits, here.simulators) == (0, 1)
-    assert_same(table.results, compare_policies(drift, policies, 0.9, **quick).results)
+class Traveller:
+    """Counts how often it is packed, and leaves a line in a file wherever it is unpacked."""
+
+    def __init__(self, path):
+        self.path, self.packed = path, 0
+
+    def __reduce__(self):
+        def arrive(path):
+            with path.open("a") as file:
+                print(os.getpid(), file=file)
+
+        self.packed += 1
+        return arrive, (self.path,)
 
 
-def test_a_lone_group_sends_its_shards(drift, quick, small_shards, assert_same):
-    policies = {str(i): toys.constant(i / 50) for i in range(4)}
-    quick |= {"simulator": False, "share_features": True}
-    compare = partial(compare_policies, drift, policies, 0.9, **quick)
-    assert_same(compare(n_jobs=2).results, compare().results)
+def test_each_worker_gets_the_prepared_log_once(drift, quick, here, tmp_path, assert_same):
+    prepared = prepare(drift, 0.9, n_jobs=2, **quick)
+    parts = drift, prepared.preparation.log, prepared.preparation.learned.simulator
+    for number, part in enumerate(parts):
+        part.traveller = Traveller(tmp_path / str(number))
+    policies = {str(i): toys.constant(i / 10) for i in range(5)}
+    table = prepared.compare(policies)
+    assert here.fits == 0
+    for part in parts:
+        arrivals = part.traveller.path.read_text().split()
+        assert part.traveller.packed == 1
+        assert 1 <= len(arrivals) == len(set(arrivals)) <= 2
+    assert_same({"4": table.results["4"]}, {"4": prepared.evaluate(policies["4"])})
+
+
+def test_a_worker_keeps_only_what_its_last_job_needed_and_not_for_ever(monkeypatch):
+    with Packer() as packer:
+        first, second = ["first"], ["second"]
+        packer.share(first)
+        packer.share(second)
+        jobs = [packer((number, part)) for number, part in enumerate([first, first, second, first])]
+        opened = []
+        for job in jobs:
+            with kept.keeping(job.tokens):
+                opened.append(job.open()[1])
+        assert opened == [first, first, second, first]
+        assert [part is opened[0] for part in opened] == [True, True, False, False]
+        monkeypatch.setattr(kept, "IDLE_SECONDS", 0)
+        with kept.keeping(jobs[0].tokens):
+            assert jobs[0].open()[1] is opened[3]
+        kept._timers[0].join()
+        assert not kept._kept
 
 
 @pytest.mark.slow

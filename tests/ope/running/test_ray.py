@@ -56,7 +56,7 @@ def test_the_cluster_is_private():
         assert asked
 
 
-@pytest.mark.parametrize("others", [2, 10], ids=["apart", "in a group"])
+@pytest.mark.parametrize("others", [2, 4], ids=["apart", "with shared features"])
 def test_fits_survive_a_worker_that_dies_midway(
     drift, policies, quick, here, assert_same, tmp_path, others
 ):
@@ -68,7 +68,7 @@ def test_fits_survive_a_worker_that_dies_midway(
             os._exit(1)
         return np.full((len(states), 1), 0.3)
 
-    every = {"fatal": fatal} | dict(zip("abcdefghij"[:others], cycle(policies.values())))
+    every = {"fatal": fatal} | dict(zip("abcd"[:others], cycle(policies.values())))
     compare = partial(compare_policies, drift, every, 0.9, **quick)
     table = compare(**ON_RAY)
     assert deaths.exists()
