@@ -11,7 +11,7 @@ from specope import outlets
 from specope.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from specope import data, datasets, envs, npiv, ope, policies, testing
+    from specope import callbacks, data, datasets, envs, npiv, ope, policies, testing
     from specope.checks import check_log
     from specope.data import Dataset, load_dataset
     from specope.ope import (
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
         sweep,
     )
     from specope.recording import record
-    from specope.storage import load_result
+    from specope.storage import load_prepared, load_result
 
 __all__ = [
     "LOGGED",
@@ -39,6 +39,7 @@ __all__ = [
     "IterativeNPIVEvaluator",
     "PolicyValue",
     "backtest",
+    "callbacks",
     "check_log",
     "compare_policies",
     "cross_check",
@@ -48,6 +49,7 @@ __all__ = [
     "evaluate_learner",
     "evaluate_policy",
     "load_dataset",
+    "load_prepared",
     "load_result",
     "npiv",
     "ope",
@@ -73,6 +75,7 @@ _HOMES = {
     "evaluate_learner": "ope",
     "evaluate_policy": "ope",
     "load_dataset": "data",
+    "load_prepared": "storage",
     "load_result": "storage",
     "prepare": "ope",
     "record": "recording",

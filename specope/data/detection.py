@@ -224,6 +224,8 @@ def _file_kind(path: Path) -> str:
         raise DataError("The file is empty; copy or save it again.")
     if head.startswith(native.MAGIC, 8):
         return "saved Dataset"
+    if b'"format":"specope.prepare"' in head[:64]:
+        raise DataError("It is a prepared log; open it with `load_prepared`.")
     if any(head.startswith(hdf5.MAGIC, at) for at in (0, 512, 1024, 2048, 4096)):
         with hdf5.open_archive(path) as archive:
             if "episode_0" in archive.root:

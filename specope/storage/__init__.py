@@ -1,5 +1,6 @@
-"""Keeping results: one file each, which opens without the data and runs no code."""
+"""Keeping results and prepared logs: one file each, which opens alone and runs no code."""
 
+from specope.storage.prepared import load_prepared, save_prepared
 from specope.storage.results import load_result, save_result
 
-__all__ = ["load_result", "save_result"]
+__all__ = ["load_prepared", "load_result", "save_prepared", "save_result"]

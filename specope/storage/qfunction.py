@@ -1,8 +1,6 @@
 """A fitted Q as JSON and named arrays."""
 
 import json
-from collections import namedtuple
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +10,11 @@ from torch import nn
 from specope.data.chunking import to_array
 from specope.data.formats.native import describe_tree, rebuild_tree
 from specope.data.spaces import form_of, space_from_json, space_to_json
-from specope.data.tree import Tree
 from specope.ope.bellman import Companions, QFunction, Readout, Trunk
 from specope.ope.inputs import ActionCoder, Scaler, StateCoder
 from specope.storage.envelope import Arrays, nested, within
 from specope.storage.trunk import pack_trunk, unpack_trunk
+from specope.storage.tuples import tuple_fields, with_fields
 
 _SCALER = ("centre", "spread", "low", "high")
 _STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
@@ -62,7 +60,7 @@ def pack_q(q: object) -> tuple[dict[str, Any] | None, Arrays]:
         "bounds": [float(bound) for bound in q.bounds],
         "own_encoder": not isinstance(q.features, Trunk) or q.features.encoder.custom is not None,
         "observations": describe_tree(states.template, "observations", arrays),
-        "tuple_fields": list(_tuple_fields(states.template)),
+        "tuple_fields": list(tuple_fields(states.template)),
         "observation_names": states.names,
         "categories": states.categories,
         "action_labels": actions.words,
@@ -74,7 +72,9 @@ def pack_q(q: object) -> tuple[dict[str, Any] | None, Arrays]:
 
 def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> QFunction:
     states = StateCoder(
-        template=_named(rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])),
+        template=with_fields(
+            rebuild_tree(record["observations"], arrays), iter(record["tuple_fields"])
+        ),
         scaler=Scaler(**_pick("states", arrays, _SCALER + _SKEW * ("states/knees" in arrays))),
         names=_tuple(record.get("observation_names")),
         categories={name: tuple(labels) for name, labels in record.get("categories", {}).items()},
@@ -126,23 +126,3 @@ def _gather(folder: str, obj: object, names: tuple[str, ...]) -> Arrays:
 
 def _pick(folder: str, arrays: Arrays, names: tuple[str, ...]) -> Arrays:
     return {name: arrays[f"{folder}/{name}"] for name in names}
-
-
-def _tuple_fields(tree: Tree) -> Iterator[tuple[str, ...] | None]:
-    """The field names of each tuple, outermost first. A user's encoder may read parts by them."""
-    if isinstance(tree, tuple):
-        yield getattr(tree, "_fields", None)
-    if isinstance(tree, dict | tuple):
-        for part in tree.values() if isinstance(tree, dict) else tree:
-            yield from _tuple_fields(part)
-
-
-def _named(tree: Tree, fields: Iterator[list[str] | None]) -> Tree:
-    """The inverse of `_tuple_fields`, for a tree of plain tuples."""
-    if isinstance(tree, dict):
-        return {key: _named(part, fields) for key, part in tree.items()}
-    if not isinstance(tree, tuple):
-        return tree
-    names = next(fields)
-    parts = [_named(part, fields) for part in tree]
-    return tuple(parts) if names is None else namedtuple("Parts", names, rename=True)(*parts)

@@ -14,6 +14,7 @@ from torch import nn
 from specope.checks import Finding
 from specope.data.errors import DataError
 from specope.ope.results import (
+    Backtest,
     Baseline,
     Comparison,
     Diagnostics,
@@ -105,6 +106,15 @@ _LATER_DIAGNOSTICS = dict.fromkeys(("simulator_share", "novelty", "corrected_sha
 _UNCERTAINTY: dict[str, Reader] = dict.fromkeys(("unpaired", "freedom", "above", "below"), float)
 _NO_SKEW = {"above": 0.0, "below": 0.0}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
+_BACKTEST: dict[str, Reader] = {
+    "predicted": float,
+    "observed": float,
+    "passed": bool,
+    "tolerance": float,
+    "observed_interval": _pair,
+    "cut_off_share": float,
+    "n_episodes": int,
+}
 
 
 def save_result(obj: object, path: str | os.PathLike[str]) -> None:
@@ -139,17 +149,18 @@ def load_result(path: str | os.PathLike[str], *, encoder: nn.Module | None = Non
     """
     if not isinstance(encoder, nn.Module | None):
         raise ValueError(f"`encoder` is {encoder!r:.60}, but must be a torch module.")
-    try:
-        contents, arrays = envelope.read(Path(path).expanduser())
-        try:
-            return _unpack_all(contents, arrays, encoder)
-        except DataError:
-            raise
-        except Exception as error:
-            raise DataError("The file is damaged: its parts do not fit together.") from error
-    except DataError as error:
-        error.args = (f"{path}: {error}",)
-        raise
+    file = Path(path).expanduser()
+    with envelope.blaming(path):
+        return _unpack_all(*envelope.read(file), encoder)
+
+
+def pack_backtest(test: Backtest) -> tuple[dict[str, Any], Arrays]:
+    result, arrays = _pack(test.result)
+    return _record(test, _BACKTEST) | {"result": result}, arrays
+
+
+def unpack_backtest(record: dict[str, Any], arrays: Arrays) -> Backtest:
+    return Backtest(**_arguments(record, _BACKTEST), result=_unpack(record["result"], arrays, None))
 
 
 def _record(obj: object, fields: dict[str, Reader]) -> dict[str, Any]:

@@ -28,6 +28,10 @@ class Question:
     source: object = None
     known: Review | None = None
 
+    @property
+    def overruled(self) -> list[str]:
+        return [self.overrule] if isinstance(self.overrule, str) else list(self.overrule or ())
+
     @cached_property
     def review(self) -> Review:
         return self.known or review_log(
@@ -59,7 +63,7 @@ class Question:
 
     def review_for(self, method: str, spared: Collection[str]) -> Review:
         """What a method does not assume makes only a note, and no repair."""
-        given = [self.overrule] if isinstance(self.overrule, str) else list(self.overrule or ())
+        given = self.overruled
         spared = [name for name in spared if name not in given]
         if not any(finding.name in spared for finding in self.review.findings):
             return self.review
