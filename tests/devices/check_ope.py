@@ -9,9 +9,8 @@ from toys import FiniteMDP, coin, constant, drift, switch
 
 from specope import Dataset, compare_policies, evaluate_policy, load_result
 from specope.data.tree import take
-from specope.npiv import precision
-from specope.ope.estimators import tuning
-from specope.ope.estimators.iterative_npiv import evaluator
+from specope.learn import precision
+from specope.ope.estimators.fqe import tuning
 
 GAMMA = 0.5
 TINY = {
@@ -94,14 +93,10 @@ def test_each_method_on_each_kind_of_log(method, problem):
     on_both(*problem(), method=method)
 
 
-@pytest.mark.parametrize("problem", [discrete, continuous])
-def test_the_long_run(problem, monkeypatch):
-    monkeypatch.setattr(evaluator, "needs_long_run", lambda first: True)
-    for name in ("LONG_RUN", "WIDE_RUN"):
-        monkeypatch.setattr(tuning, name, getattr(tuning, name) | TINY | {"steps": 30})
+def test_the_first_stage_of_fqe(monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_BATCH", 100)
     monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
-    assert on_both(*problem()).diagnostics.deltas == (tuning.LONG_DELTA,) * 2
+    on_both(*continuous(), method="fqe")
 
 
 def test_the_model_method_in_a_table():

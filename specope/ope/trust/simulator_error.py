@@ -41,7 +41,7 @@ class SimulatorError:
         guess = math.hypot(
             tuning.BY_DISAGREEMENT * rollouts.disagreement,
             tuning.BY_NOVELTY * max(coverage.novelty - 1, 0),
-            tuning.BLIND * rollouts.stranded,
+            tuning.BY_STRAYS * rollouts.stranded,
         )
         common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
         return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale, common)

@@ -19,7 +19,7 @@ SHARED_BY_MODELS = 0.01
 SHARED_WITH_CONTACTS = 0.02  # By the loop and the simulator, where the dynamics need a deep model.
 # A simulator's error, as a share of the usual range, grows with its members' disagreement on the
 # visits, and with how many times their usual disagreement that is. A blind guess has the last.
-BY_DISAGREEMENT, BY_NOVELTY, BLIND = 0.6, 0.012, 0.35
+BY_DISAGREEMENT, BY_NOVELTY, BY_STRAYS, BLIND = 0.6, 0.012, 0.35, 0.35
 OWN_GUESSES = 0.5  # The loop learns from the same rows, so it makes the rest of them too.
 NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.

@@ -9,7 +9,8 @@ import torch
 from toys import coin, constant, drift, drift_value, switch
 
 from specope import IterativeNPIVEvaluator, evaluate_policy
-from specope.npiv.learner import SpectralLearner
+from specope.npiv import AugSpecIV
+from specope.npiv.incremental import IncrementalIV
 from specope.npiv.spectral import DELTA_GRID
 from specope.ope.estimators.iterative_npiv import evaluator as loop
 
@@ -18,9 +19,11 @@ QUICK = {"simulator": False, "steps": 5}
 
 def test_each_iteration_refits_one_npiv_learner_on_rebuilt_outcomes(monkeypatch):
     refits, outcomes, seen = [], [], []
-    refit, rebuild = SpectralLearner.refit, loop.rebuild_outcomes
-    monkeypatch.setattr(SpectralLearner, "refit", lambda *a: refits.append(a[0]) or refit(*a))
-    monkeypatch.setattr(loop, "rebuild_outcomes", lambda *a: outcomes.append(a[1]) or rebuild(*a))
+    refit, rebuild = AugSpecIV.partial_fit, loop.rebuild_outcomes
+    monkeypatch.setattr(
+        AugSpecIV, "partial_fit", lambda *a, **k: refits.append(a[0]) or refit(*a, **k)
+    )
+    monkeypatch.setattr(loop, "rebuild_outcomes", lambda *a: outcomes.append(a[0].q) or rebuild(*a))
     evaluator = IterativeNPIVEvaluator(0.9, callback=seen.append, **QUICK)
     result = evaluator.fit(drift(), constant(0.2))
     assert len(refits) == len(outcomes) == len(result.history) < evaluator.settings.max_iterations
@@ -49,6 +52,11 @@ def test_a_wide_network_is_as_right_as_a_narrow_one():
     log["rewards"] = log["rewards"] + np.cos(3 * log["actions"][:, 0])
     result = evaluate_policy(log, constant(0.2), 0.9, simulator=False, hidden=(384, 384), steps=10)
     assert result.value == pytest.approx(drift_value(0.2) + 10 * np.cos(0.6), abs=0.4)
+
+
+def test_a_long_horizon_is_solved_exactly():
+    result = evaluate_policy(drift(800), constant(0.2), 0.995, **QUICK)
+    assert result.value == pytest.approx(drift_value(0.2, 0.995), rel=0.05)
 
 
 def test_the_seed_matters():
@@ -111,7 +119,7 @@ def test_the_callers_torch_modes_change_nothing():
     ],
 )
 def test_bad_input_is_refused_before_any_training(arguments, message, monkeypatch):
-    monkeypatch.delattr(SpectralLearner, "refit")
+    monkeypatch.delattr(IncrementalIV, "partial_fit")
     with pytest.raises(ValueError, match=message):
         evaluate_policy(**({"dataset": switch(), "pi": coin(1), "gamma": 0.9} | arguments))
 

@@ -18,6 +18,7 @@ def test_the_ranking_and_the_ties(coins):
     assert coins.ties == [("half", "twin")]
     assert "cannot be told apart: half and twin" in coins.summary()
     gap = coins.difference("always", "never")
+    # One log in twenty misses a 95% interval. The next tests count that over many logs.
     assert gap.value == pytest.approx(9, abs=3 * gap.stderr)
     assert gap.distinct
     assert coins.difference("never", "always").value == -gap.value

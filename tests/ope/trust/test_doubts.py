@@ -5,8 +5,6 @@ import pytest
 from toys import FiniteMDP, coin, constant, drift, switch, timeouts
 
 from specope import Dataset, evaluate_policy
-from specope.ope import IterativeNPIVEvaluator
-from specope.ope.estimators.iterative_npiv import weighting
 
 
 def said(result):
@@ -118,19 +116,3 @@ def test_notes_on_the_log_are_repeated_without_casting_doubt():
     result = evaluate_policy(switch() | {"notes": ["A column was not used."]}, coin(1), 0.9)
     assert result.reliable
     assert result.warnings == ("A column was not used.",)
-
-
-@pytest.mark.parametrize("verdicts", [(False, False), (True,), (False, True)])
-def test_few_weighted_rows_train_once_and_are_filled_in_only_if_thin(monkeypatch, walk, verdicts):
-    """The first verdict is the trial's, and the second that of the solve on every row."""
-    loops, iterate, thin = [], IterativeNPIVEvaluator.iterate, iter(verdicts)
-    monkeypatch.setattr("specope.ope.estimators.tuning.FEW_EFFECTIVE", 1.0)
-    monkeypatch.setattr(weighting, "is_thin", lambda evidence: next(thin))
-    monkeypatch.setattr(
-        IterativeNPIVEvaluator, "iterate", lambda *a, **k: loops.append(a) or iterate(*a, **k)
-    )
-    monkeypatch.setattr("specope.ope.simulator.tuning.GAPS", 1.0)
-    result = evaluate_policy(walk, coin(0.6), 0.5, steps=5)
-    assert len(loops) == 1
-    assert (result.diagnostics.simulated_share > 0) == verdicts[-1]
-    assert result.value == pytest.approx(1.2, abs=0.03)

@@ -14,11 +14,15 @@ from specope.ope.estimators import reasons
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv import inner
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
-from specope.ope.estimators.iterative_npiv.iterates import initial_iterate, rebuild_outcomes
+from specope.ope.estimators.iterative_npiv.iterates import (
+    QIterate,
+    initial_iterate,
+    rebuild_outcomes,
+)
 from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, TableSolver
 from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
 from specope.ope.horizon import check_horizon
-from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import PolicyValue
 from specope.ope.running import PreparedLog, Question
 from specope.ope.settings import InnerEstimator, check_gamma, check_seed
@@ -76,7 +80,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             context.report(iterate.history, math.nan)
         rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
         npiv, x, z = (
-            self.features(context, rows),
+            self.features(context, iterate),
             inner.regressors(rows),
             inner.instruments(rows, log),
         )
@@ -102,13 +106,14 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         deltas = () if settings.npiv or self.is_baseline else tuple(settings.deltas())
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 
-    def features(self, context: Context, rows: Batch) -> InnerEstimator:
+    @staticmethod
+    def features(context: Context, iterates: QIterate) -> InnerEstimator:
         """The inner estimator, before it has seen this policy."""
         log, settings = context.log, context.settings
         if settings.npiv is not None:
             return copy.deepcopy(settings.npiv)
         networks = context.shared_features or inner.new_networks(
-            log, settings, rows, context.generator
+            log, settings, iterates.rows, context.generator
         )
         return inner.augspeciv(log, settings, networks, context.target.problem.seed)
 

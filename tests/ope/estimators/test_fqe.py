@@ -1,4 +1,4 @@
-"""The long run, which learns the distribution of the return, against closed forms."""
+"""Fitted Q-evaluation, which learns the distribution of the return, against closed forms."""
 
 import numpy as np
 import pytest
@@ -9,26 +9,20 @@ from specope import Dataset, evaluate_policy, load_result
 from specope.ope import Problem, Settings
 from specope.ope.bellman import back_up
 from specope.ope.context import Context
-from specope.ope.estimators import tuning
-from specope.ope.estimators.iterative_npiv.first_stage import learn_first_stage, with_first_stage
-from specope.ope.estimators.iterative_npiv.long_run import row_weights
+from specope.ope.estimators.fqe import tuning
+from specope.ope.estimators.fqe.estimator import row_weights
+from specope.ope.estimators.fqe.first_stage import learn_first_stage, with_first_stage
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.inputs import tuning as input_tuning
 from specope.parallel import Workers
 from specope.support.progress import Progress
 
-ITERATIONS = 14
+FQE = {"method": "fqe", "simulator": False, "hidden": (32, 32), "n_fits": 2, "steps": 42}
 
 
 @pytest.fixture(autouse=True)
-def short_and_always_needed(monkeypatch):
-    monkeypatch.setattr(tuning, "TIGHT", 0)
-    monkeypatch.setattr(tuning, "ROWS_FOR_LONG_RUN", 0)
+def _small_first_stage(monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
-    small = {"hidden": (32, 32), "n_fits": 2, "batch_size": 256, "learning_rate": 1e-2}
-    short = {"min_iterations": ITERATIONS, "max_iterations": ITERATIONS}
-    for name in ("LONG_RUN", "WIDE_RUN"):
-        monkeypatch.setattr(tuning, name, getattr(tuning, name) | small | short)
 
 
 def gamble(n=4000):
@@ -43,7 +37,7 @@ def gamble(n=4000):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_backup_keeps_the_total_and_moves_the_mean_as_bellman_says(seed):
-    rng, atoms = np.random.default_rng(seed), torch.linspace(-10, 10, 21, dtype=torch.float64)
+    rng, atoms = np.random.default_rng(seed), torch.linspace(-3, 3, 21, dtype=torch.float64).sinh()
     chances = torch.tensor(rng.dirichlet(np.ones(21), 50))
     rewards, discounts = map(torch.tensor, (rng.uniform(-1, 1, 50), rng.choice([0, 0.5, 0.9], 50)))
     moved = back_up(chances, atoms, rewards, discounts)
@@ -59,11 +53,11 @@ def test_a_return_beyond_the_atoms_goes_to_the_nearer_end():
 
 
 def test_it_finds_q_and_saves_it(tmp_path):
-    result = evaluate_policy(drift(), constant(0.2), 0.9, simulator=False, correction=False)
-    assert len(result.history) == ITERATIONS
+    result = evaluate_policy(drift(), constant(0.2), 0.9, **FQE, correction=False)
+    assert len(result.history) == tuning.REPORTS
     assert result.value == pytest.approx(drift_value(0.2), abs=0.25)
     assert result.interval[0] < drift_value(0.2) < result.interval[1]
-    assert result.value == pytest.approx(np.mean(result.history[ITERATIONS // 2 :]), abs=1e-3)
+    assert result.value == pytest.approx(np.mean(result.history[tuning.REPORTS // 2 :]), abs=1e-3)
     states, actions = np.array([[0.0], [0.5], [0.0]]), np.array([[0.2], [0.2], [-0.3]])
     exact = drift_value(0.2) + (states + 0.9 * (actions - 0.2))[:, 0] / (1 - 0.5 * 0.9)
     np.testing.assert_allclose(result.q(states, actions), exact, atol=0.35)
@@ -74,9 +68,9 @@ def test_it_finds_q_and_saves_it(tmp_path):
 
 @pytest.mark.parametrize("gamma", [0.9, 1])
 def test_discrete_actions_and_endings(gamma):
-    result = evaluate_policy(gamble(), coin(0.25), gamma, simulator=False)
+    result = evaluate_policy(gamble(), coin(0.25), gamma, **FQE)
     value = 1.25 / (1 - gamma * (0.25 * 0.5 + 0.75 * 0.8))
-    assert len(result.history) == ITERATIONS
+    assert len(result.history) == tuning.REPORTS
     assert result.value == pytest.approx(value, rel=0.06)
     q = result.q(np.zeros((2, 2)), [0, 1])
     np.testing.assert_allclose(q, [1 + gamma * 0.8 * value, 2 + gamma * 0.5 * value], rtol=0.1)
@@ -95,9 +89,8 @@ def with_filler(log):
 
 
 def first_stage_on(log):
-    target, rng = target_on(log, constant(0.2)), np.random.default_rng(0)
-    streams = rng, torch.Generator().manual_seed(0)
-    context = Context(target.log, Settings(), *streams, Progress(False), Workers(), 1)
+    target, generator = target_on(log, constant(0.2)), torch.Generator().manual_seed(0)
+    context = Context(target, Settings(), generator, Progress(False), Workers(), 1)
     rows = target.rows(np.arange(len(target.log)))
     return learn_first_stage(context, rows), rows
 
@@ -130,7 +123,7 @@ def test_a_bandit_log_needs_no_first_stage():
     log = drift() | {"terminated": np.ones(4000, bool), "truncated": None}
     log["rewards"] = log["actions"][:, 0]
     assert first_stage_on(log)[0] is None
-    result = evaluate_policy(log, constant(0.2), 0.9, simulator=False)
+    result = evaluate_policy(log, constant(0.2), 0.9, **FQE)
     assert result.value == pytest.approx(0.2, abs=0.03)
 
 
@@ -168,40 +161,16 @@ def test_a_rare_prize_late_in_the_episodes_is_not_cut_off():
     log = gamble()
     log["terminated"] = np.arange(4000) % 200 == 199
     log["rewards"] = 200.0 * log["terminated"]
-    result = evaluate_policy(log, coin(0.5), 0.5, simulator=False, overrule="hidden_deadline")
+    result = evaluate_policy(log, coin(0.5), 0.5, **FQE, overrule="hidden_deadline")
     assert result.value == pytest.approx(1 / (1 - 0.5 * 0.995), rel=0.5)
 
 
-def test_a_horizon_too_long_for_its_backups_is_solved_exactly():
-    result = evaluate_policy(drift(800), constant(0.2), 0.995, simulator=False)
-    assert result.history[-1] < 0.9 * drift_value(0.2, 0.995)
-    assert result.value == pytest.approx(drift_value(0.2, 0.995), rel=0.1)
+def test_the_interval_allows_for_a_horizon_too_long_for_its_backups():
+    result = evaluate_policy(drift(800), constant(0.2), 0.995, **FQE | {"steps": 2})
+    assert result.value < 0.9 * drift_value(0.2, 0.995)
     assert result.interval[0] < drift_value(0.2, 0.995) < result.interval[1]
 
 
 def test_under_a_horizon_it_lends_its_features():
-    result = evaluate_policy(drift(), constant(0.2), 0.9, horizon=3, simulator=False)
+    result = evaluate_policy(drift(), constant(0.2), 0.9, horizon=3, **FQE)
     assert result.value == pytest.approx(0.9 * 0.2 + 0.81 * 0.3, abs=0.03)
-
-
-def test_delta_weighs_the_outcome_against_the_spectral_term():
-    plain, weighed = (
-        evaluate_policy(drift(), constant(0.2), 0.9, simulator=False, correction=False, delta=delta)
-        for delta in (0, 30)
-    )
-    assert (plain.diagnostics.deltas, weighed.diagnostics.deltas) == ((0, 0), (30, 30))
-    assert plain.history != weighed.history
-    assert plain.interval[0] < drift_value(0.2) < plain.interval[1]
-
-
-def test_a_tight_result_needs_none(monkeypatch):
-    monkeypatch.setattr(tuning, "TIGHT", 0.02)
-    result = evaluate_policy(drift(1000), constant(0.2), 0.9, simulator=False, correction=False)
-    assert result.diagnostics.deltas == (1, 5, 25)
-
-
-@pytest.mark.parametrize("settings", [{"steps": 5}, {"hidden": (8,)}, {"simulator": True}])
-def test_a_size_of_the_users_or_a_simulator_rules_it_out(settings):
-    settings = {"simulator": False} | settings
-    result = evaluate_policy(drift(50), constant(0.2), 0.9, **settings)
-    assert result.diagnostics.deltas == (1, 5, 25)

@@ -1,16 +1,15 @@
-"""The policies of a comparison that learn their features together."""
+"""The policies of a comparison that start from the same first features."""
 
 import numpy as np
 import pytest
 import torch
-from toys import FiniteMDP, coin, constant, drift, drift_value, switch
+from toys import FiniteMDP, coin, constant, drift, drift_value
 
 from specope import Dataset, compare_policies, evaluate_policy, load_result
-from specope.npiv.learner import SpectralLearner
 from specope.ope import Problem, Settings
 from specope.ope.bellman import Trunk, linear, passes
-from specope.ope.estimators.iterative_npiv.stopping import Stopping
-from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows, all_shards
+from specope.ope.estimators.iterative_npiv import inner
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 
 QUICK = {"simulator": False, "steps": 2, "hidden": (4,), "min_iterations": 3, "max_iterations": 3}
 
@@ -88,23 +87,22 @@ def test_a_table_is_exact_for_every_policy(seed):
 
 
 @pytest.mark.parametrize(
-    ("count", "settings", "learners"),
+    ("count", "settings", "shared"),
     [
-        (3, {}, 3),
-        (4, {}, 1),
-        (13, {}, 4),
-        (14, {}, 2),
-        (2, {"share_features": True}, 1),
-        (4, {"share_features": False}, 4),
-        (4, {"share_features": True, "update": "explicit"}, 4),
-        (4, {"delta": "auto"}, 2),
+        (3, {}, False),
+        (4, {}, True),
+        (2, {"share_features": True}, True),
+        (4, {"share_features": False}, False),
+        (4, {"update": "explicit"}, False),
+        (4, {"delta": "auto"}, False),
     ],
 )
-def test_who_learns_together(monkeypatch, count, settings, learners):
-    seen, refit = set(), SpectralLearner.refit
-    monkeypatch.setattr(SpectralLearner, "refit", lambda *a: seen.add(a[0]) or refit(*a))
+def test_who_shares_first_features(monkeypatch, count, settings, shared):
+    calls, learn = [], inner.learn_first_features
+    monkeypatch.setattr(inner, "learn_first_features", lambda *a: calls.append(a) or learn(*a))
     table = compare_policies(drift(episodes=10), constants(count), 0.9, **QUICK, **settings)
-    assert len(seen) == learners
+    assert len(calls) == shared
+    assert {"First features" in r.plan[0].reason for r in table.results.values()} == {shared}
     assert list(table.results) == list(constants(count))
 
 
@@ -122,19 +120,8 @@ def test_the_callback_names_each_policy():
     table = compare_policies(drift(episodes=10), constants(4), 0.9, callback=calls.append, **QUICK)
     for name, result in table.results.items():
         own = [call for call in calls if call.policy == name]
-        assert [call.index for call in own] == [1, 2, 3]
+        assert [call.index for call in own] == list(range(1, len(result.history) + 1))
         assert [call.value for call in own] == pytest.approx(result.history)
-
-
-def test_a_policy_that_settles_early_gets_its_q_in_the_last_features(monkeypatch):
-    verdicts = iter([True] + [False] * 100)
-    monkeypatch.setattr(Stopping, "_has_settled", lambda *_: next(verdicts))
-    log, policies = switch(noise=0.1), {str(p): coin(p) for p in (0.9, 0.1, 0.3, 0.5)}
-    first = compare_policies(log, policies, 0.5, max_iterations=8).results["0.9"]
-    assert (len(first.history), first.diagnostics.converged) == (2, True)
-    # Just off the logged states, Q is the learned one, and no longer the table's.
-    states, actions = np.array([[0.0], [0.0], [1.0], [1.0]]), [0, 1, 0, 1]
-    assert first.q(states + 1e-6, actions) == pytest.approx(first.q(states, actions), abs=0.03)
 
 
 def test_a_policy_that_fails_in_the_simulator_leaves_the_rollouts_of_the_others_alone():
@@ -171,13 +158,12 @@ def test_a_policy_far_from_the_log_is_doubted_and_spoils_no_other():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_shared_pass_gives_each_policy_its_own_moments(seed):
-    """Against plain sums, for shares that are constant in runs, vary, or are one-hot."""
+def test_a_pass_gives_the_moments(seed):
+    """Against plain sums, for probabilities that are constant in runs, vary, or are one-hot."""
     rng, log = np.random.default_rng(seed), CodedLog(wave(200, seed), 0.9, Settings())
-    policies = [coin(0.3), leaning(2), lambda s: 1 * (s[:, 0] < 0.3)]
-    weights = rng.exponential(size=(3, len(log))) * (rng.random((3, len(log))) < 0.7)
-    targets = [TargetPolicy(log, Problem(log.dataset, pi, 0.9)) for pi in policies]
-    (shard,) = all_shards(list(map(WeightedRows, targets, weights)))
+    pi = [coin(0.3), leaning(2), lambda s: np.eye(2)[1 * (s[:, 0] < 0.3)]][seed]
+    w = rng.exponential(size=len(log)) * (rng.random(len(log)) < 0.7)
+    (shard,) = WeightedRows(TargetPolicy(log, Problem(log.dataset, pi, 0.9)), w).shards()
     trunk = Trunk(
         log.state_coder,
         log.action_coder,
@@ -186,30 +172,17 @@ def test_the_shared_pass_gives_each_policy_its_own_moments(seed):
         encoder=None,
         generator=torch.Generator().manual_seed(seed),
     ).requires_grad_(False)
-    bases = [
-        linear.Readout(log.tensor(rng.normal(size=(1, 6, w))), torch.ones(1, 1, w))
-        for w in (2, 3, 4)
-    ]
-    found = passes.joined_moments(
-        shard,
-        trunk=trunk,
-        bases=bases,
-        qs=[basis.first(2) for basis in bases],
-        gamma=0.9,
-        bounds=log.bounds,
-        dtype=torch.float64,
-    )
+    basis = linear.Readout(log.tensor(rng.normal(size=(1, 6, 3))), torch.ones(1, 1, 3))
+    given = {"features": trunk, "basis": basis, "q": basis.first(2), "bounds": log.bounds}
+    found = passes.joined_moments(shard, gamma=0.9, dtype=torch.float64, **given)
     data = log.dataset
-    for place, (basis, w) in enumerate(zip(bases, weights, strict=True)):
-        now, ahead = (
-            basis(trunk(log.tensor(log.state_coder(s)), torch.zeros(len(log), 0)))[0].numpy()
-            for s in (data.observations, data.next_observations)
-        )
-        chosen, shares = np.eye(2)[data.actions], policies[place](data.next_observations)
-        shares = np.eye(2)[shares] if shares.ndim == 1 else shares
-        c = np.einsum("n,na,nv,nw->avw", w, chosen, now, now)
-        d = np.einsum("n,na,nv,nb,nw->avbw", w, chosen, now, shares, ahead)
-        reward = np.einsum("n,na,nv,n->av", w, chosen, now, data.rewards / log.unit)
-        for name, expected in {"c": c, "d": d, "reward": reward}.items():
-            own = getattr(found[place], name)[0].numpy()
-            assert own == pytest.approx(expected, rel=1e-4, abs=1e-2), name
+    now, ahead = (
+        basis(trunk(log.tensor(log.state_coder(s)), torch.zeros(len(log), 0)))[0].numpy()
+        for s in (data.observations, data.next_observations)
+    )
+    chosen = np.eye(2)[data.actions]
+    c = np.einsum("n,na,nv,nw->avw", w, chosen, now, now)
+    d = np.einsum("n,na,nv,nb,nw->avbw", w, chosen, now, pi(data.next_observations), ahead)
+    reward = np.einsum("n,na,nv,n->av", w, chosen, now, data.rewards / log.unit)
+    for name, expected in {"c": c, "d": d, "reward": reward}.items():
+        assert getattr(found, name)[0].numpy() == pytest.approx(expected, rel=1e-4, abs=1e-2), name

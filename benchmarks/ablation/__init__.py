@@ -1,0 +1,1 @@
+"""Switches off each mechanism of the default estimator in turn."""

@@ -1,0 +1,145 @@
+"""Each mechanism of the default, with the way to switch it off."""
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+
+from specope import IterativeNPIVEvaluator
+from specope.npiv import losses
+from specope.ope import Settings
+from specope.ope.bellman import Moments
+from specope.ope.bellman import tuning as bellman
+from specope.ope.estimators import tuning as loop
+from specope.ope.inputs import CodedLog, WeightedRows
+from specope.ope.simulator import Coverage, residual
+from specope.ope.simulator import tuning as simulator
+from specope.ope.simulator.noise import NeighbourNoise
+from specope.ope.trust import Evaluation
+from specope.ope.trust import tuning as trust
+
+STAGES = ("simulator", "features", "cover", "fit", "correct", "combine")
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """`stage` is the first that it changes. It `acts` or not, by the default's `Evaluation`."""
+
+    name: str
+    stage: str
+    off: Callable[[], AbstractContextManager[Any]]
+    acts: Callable[[Evaluation], bool] = lambda _: True
+
+
+def _set(owner: object, **values: Any) -> Callable[[], AbstractContextManager[Any]]:
+    return partial(patch.multiple, owner, **values)
+
+
+def _simulates(fit: Evaluation) -> bool:
+    return fit.coverage is not None
+
+
+def _is_deep(fit: Evaluation) -> bool:
+    return _simulates(fit) and fit.coverage.deep
+
+
+def _solves(fit: Evaluation) -> bool:
+    return not fit.solution.table.size
+
+
+def _no_noise(self, keys, members, chance):
+    return np.zeros((len(keys), self._misses.shape[2]))
+
+
+MECHANISMS = (
+    Mechanism("nothing: the fit's draws alone differ", "fit", _set(loop, AMPLE=loop.AMPLE)),
+    Mechanism(
+        "the outcome term (delta 0)",
+        "features",
+        _set(Settings, deltas=lambda s: [0.0] * s.n_fits),
+        _solves,
+    ),
+    Mechanism(
+        "the spectral term",
+        "features",
+        _set(losses, _spectral=lambda phi, *_: 0 * phi.sum((-2, -1))),
+        _solves,
+    ),
+    Mechanism(
+        "the choice of width",
+        "fit",
+        _set(Moments, useful_width=lambda self, *_: self.c.shape[-1]),
+        _solves,
+    ),
+    Mechanism("the middle fit", "fit", _set(bellman, UNSTEADY=1e6), _solves),
+    Mechanism(
+        "the rows' weights",
+        "fit",
+        _set(IterativeNPIVEvaluator, rows=lambda _, target, coverage: WeightedRows(target)),
+        _simulates,
+    ),
+    Mechanism(
+        "simulated rows",
+        "fit",
+        _set(Coverage, filled=Coverage.reweighted),
+        lambda fit: fit.solution.simulated_share > 0,
+    ),
+    Mechanism(
+        "simulated rows where thin",
+        "fit",
+        _set(simulator, THIN=0),
+        lambda fit: fit.solution.simulated_share > 0 and not fit.coverage.has_gaps,
+    ),
+    Mechanism("the deep model", "simulator", _set(simulator, ROWS_FOR_DEEP=math.inf), _is_deep),
+    Mechanism(
+        "the small model",
+        "simulator",
+        _set(simulator, ROWS_FOR_DEEP=0, WELL_LEARNED=-1),
+        lambda fit: _simulates(fit) and not _is_deep(fit),
+    ),
+    Mechanism(
+        "the deep model's weights for early rows",
+        "simulator",
+        _set(CodedLog, early_weights=lambda self, index: np.ones(len(self.discounts[index]))),
+        _is_deep,
+    ),
+    Mechanism(
+        "the deep model's weights for rare rows",
+        "simulator",
+        _set(residual, _rarity=lambda inputs: 1.0),
+        _is_deep,
+    ),
+    Mechanism("the deep model's noise", "cover", _set(NeighbourNoise, draw=_no_noise), _is_deep),
+    Mechanism(
+        "the crowd",
+        "cover",
+        _set(simulator, LOST=math.inf),
+        lambda fit: _is_deep(fit) and fit.coverage.rollouts.disagreement > simulator.LOST,
+    ),
+    Mechanism(
+        "the rule for strays",
+        "cover",
+        _set(simulator, MOST_STRAYS=math.inf),
+        lambda fit: _simulates(fit) and fit.coverage.rollouts.stranded > 1e-3,
+    ),
+    Mechanism("the correction", "correct", _set(IterativeNPIVEvaluator, correct=lambda *_: None)),
+    Mechanism("the blend", "combine", _set(Evaluation, weight=0.0)),
+    Mechanism("episodes that follow the policy", "combine", _set(Evaluation, near=None)),
+    Mechanism("the error that models share", "combine", _set(trust, SHARED_BY_MODELS=0)),
+    Mechanism("the error that the loop shares", "combine", _set(trust, SHARED_WITH_CONTACTS=0)),
+    Mechanism("the error by disagreement", "combine", _set(trust, BY_DISAGREEMENT=0)),
+    Mechanism("the error by novelty", "combine", _set(trust, BY_NOVELTY=0)),
+    Mechanism("the error by strays", "combine", _set(trust, BY_STRAYS=0)),
+    Mechanism("the loop's share of the guesses", "combine", _set(trust, OWN_GUESSES=1)),
+    Mechanism("even odds where the two disagree", "combine", _set(Evaluation, disagrees=False)),
+    Mechanism(
+        "the last swing of the loop",
+        "combine",
+        _set(Evaluation, _loop=property(lambda self: self.solution.uncertainty)),
+    ),
+)
