@@ -20,7 +20,7 @@ from specope.parallel import one_thread
 
 
 def table(records: Sequence[Record]) -> str:
-    """Each family's mean error, and its intervals' misses and median width, with a mechanism off."""
+    """Each family's mean error, missed intervals and median width, with a mechanism off."""
     found = defaultdict(dict)
     for record in records:
         found[record["off"]].setdefault(record["family"], []).append(record)

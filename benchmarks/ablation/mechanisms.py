@@ -52,7 +52,7 @@ def _solves(fit: Evaluation) -> bool:
     return not fit.solution.table.size
 
 
-def _no_noise(self, keys, members, chance):
+def _no_noise(self: NeighbourNoise, keys: Any, *_: Any) -> np.ndarray:
     return np.zeros((len(keys), self._misses.shape[2]))
 
 

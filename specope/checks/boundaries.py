@@ -8,13 +8,15 @@ from specope.checks.fault import Fault, Repair
 from specope.checks.regression import surprise, surprise_by_column
 from specope.data import reloading
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _CHANCE = 1e-6  # A pattern that is less likely than this is taken to have a cause.
 _LEAPS = 10  # With fewer, nothing tells whether the other columns carry on across them.
 _MARKED = 3  # Fewer episodes may be the files that the log came in.
-_FALSE_STARTS = (
-    "Leave out the rows after each ending with a `mask`, or pass the true start states as "
-    "`initial_observations`."
+_FALSE_STARTS = Advice(
+    "Leave out the rows after each ending with a `%s`, or pass the true start states as `%s`.",
+    Option("mask"),
+    Option("initial_observations"),
 )
 
 
@@ -118,7 +120,7 @@ def late_resets(rows: Excerpt) -> Fault | None:
         f"with the reward {rows.rewards[later[0]]:g} ({rows.name(later)}). It looks like the step "
         "that a vector environment spends on its reset"
         + (", and no step of the task." if is_sure else ", but may be a first step of the task."),
-        "If it is a reset, leave those rows out with a `mask`.",
+        Advice("If it is a reset, leave those rows out with a `%s`.", Option("mask")),
         Repair.dropping(rows, dropped, "Those rows were left out.") if is_sure else None,
     )
 
@@ -250,9 +252,15 @@ def unmarked_resets(rows: Excerpt) -> Fault | None:
         f"The state jumps back to where episodes start after {rows.name(at)}{regular}, though "
         "nothing marks an ending there. Either the task has such jumps, or the log joins several "
         "runs, and these transitions are not real.",
-        f"If it does, pass `{option}={period}`, or mark the runs with `truncated` or `episode_id`."
+        Advice(
+            "If it does, pass `%s`, or mark the runs with `truncated` or `episode_id`.",
+            Option(option, period),
+        )
         if period
-        else "If it does, mark the runs with `terminated`, `truncated`, `episode_id` or `lengths`.",
+        else Advice(
+            "If it does, mark the runs with `terminated`, `truncated`, `episode_id` or `%s`.",
+            Option("lengths"),
+        ),
         matters=not is_believed,
     )
 

@@ -7,6 +7,7 @@ from specope.checks.fault import Fault, Repair
 from specope.checks.regression import standardised
 from specope.data import arrays, names, rowwise
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _SMALL_TASK = 500  # Distinct steps. A deterministic task with fewer repeats itself honestly.
 _HASHED_COLUMNS = 16
@@ -71,7 +72,7 @@ def copied_episodes(rows: Excerpt) -> Fault | None:
         f"{rows.name(rows.heads[shown])}), more than chance explains. They look like copies from "
         "an export, which make intervals too narrow"
         + ("." if is_sure else ", unless the logger and the task are both deterministic."),
-        "Keep one of each, as by `Dataset.select_episodes` or a `mask`.",
+        Advice("Keep one of each, as by `Dataset.select_episodes` or a `%s`.", Option("mask")),
         Repair.dropping(rows, np.isin(rows.run, copies), "The copies were left out.")
         if is_sure
         else None,

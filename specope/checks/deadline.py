@@ -7,6 +7,7 @@ from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault, Repair
 from specope.data import reloading
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _NEGLIGIBLE = 1e-3
 _ALIKE = 10
@@ -25,7 +26,9 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
         f"Every episode that reaches {limit:,} steps terminates there ({rows.name(at)}), but the "
         "state does not show that coming."
     )
-    remedy = f"pass `horizon={limit}`, or `add_step=True` when loading."
+    remedy = Advice(
+        "pass `%s`, or `%s` when loading.", Option("horizon", limit), Option("add_step", True)
+    )
     is_beyond = (horizon is not None and horizon <= limit) or gamma**limit < _NEGLIGIBLE
     sizes = np.abs(rows.rewards)
     last_counts = (horizon or limit) >= limit and (
@@ -35,12 +38,12 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
         # No other row can stand in for these, and the step's number tells them apart at no loss.
         repair = Repair(
             lambda: reloading.reload(rows.log, add_step=True),
-            "The log was read as with `add_step=True`.",
+            Advice("The log was read as with `%s`.", Option("add_step", True)),
         )
         return Fault(
             "hidden_deadline",
             f"{seen} That step also pays differently from the others, as a final outcome does.",
-            f"To count that reward at its own step, {remedy}",
+            Advice(f"To count that reward at its own step, {remedy}", quoting=remedy),
             repair if is_beyond else None,
         )
     counted = min(horizon or np.inf, 1 / max(1 - gamma, 1e-9), len(rows) / len(rows.heads))
@@ -48,7 +51,11 @@ def hidden_deadline(rows: Excerpt, gamma: float, horizon: int | None) -> Fault |
     return Fault(
         "hidden_deadline",
         f"{seen} That is a deadline, or a time-out marked as an ending.",
-        f"If the task ends there, {remedy} If only the record ends, pass `time_limit={limit}`.",
+        Advice(
+            f"If the task ends there, {remedy} If only the record ends, pass `%s`.",
+            Option("time_limit", limit),
+            quoting=remedy,
+        ),
         Repair.dropping(rows, is_last, done) if is_beyond else None,
         matters=len(at) / len(rows) * counted > 0.005,
     )

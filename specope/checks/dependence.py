@@ -18,6 +18,7 @@ from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
 from specope.data import history
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _LEAST_ROWS = 100
 _Z = 4.5  # Each of some forty tests passes this by chance three times in a million.
@@ -182,7 +183,7 @@ def _early_rewards(rows: Excerpt, present: Present, residuals: Array) -> Fault |
         f"A row's reward depends on the action that is taken {_rows(-shift)} later (see "
         f"{rows.name(_clearest(then.at + shift, left[:, 0]))}). The rewards seem to be logged "
         "before the step that earns them, unless the logging policy reacts to its last reward.",
-        f"Pass `reward_shift={shift}` when loading.",
+        Advice("Pass `%s` when loading.", Option("reward_shift", shift)),
     )
 
 
@@ -217,24 +218,26 @@ def _explain(rows: Excerpt, present: Present, effect: Effect, residuals: Array) 
         paid = np.flatnonzero(rows.rewards[1:] != mode(rows.rewards))
         if shift is None and rows.terminated[paid].all() and not rows.terminated[paid + 1].all():
             shift = 1  # Each reward comes in the row after an ending.
-    late = f"logged {_rows(shift or 0)} late, pass `reward_shift={shift}`"
+    late = Advice(f"logged {_rows(shift or 0)} late, pass `%s`", Option("reward_shift", shift))
     if name == "world_changed":
         cause = "The world seems to have changed, unless the log is sorted by its outcomes."
-        remedy = (
+        remedy = Advice(
             "Keep the episodes of the period that matters, with `Dataset.select_episodes` or a "
-            "`mask`, or add what changed to the observation."
+            "`%s`, or add what changed to the observation.",
+            Option("mask"),
         )
     elif name == "hidden_deadline" and shift:
         name, cause = "shifted_rewards", "The rewards seem to sit on the wrong row."
-        remedy = f"If they are {late} when loading."
+        remedy = Advice(f"If they are {late} when loading.", quoting=late)
     elif name == "hidden_deadline":
         cause = "The task seems to depend on time, as with a deadline, which the state lacks."
-        remedy = "Pass `add_step=True` when loading."
+        remedy = Advice("Pass `%s` when loading.", Option("add_step", True))
     else:
         steps = history.added_to(rows.log)[1] + (clue.lag or LAGS)
         cause = "The state leaves something out, since the past predicts what the present does not."
-        remedy = f"Add the last {'step' if steps == 1 else f'{steps} steps'} to the state, by "
-        remedy += f"passing `history={steps}` when loading"
-        remedy += "." if clue.lag else ", or better, log what sets the episodes apart."
-        remedy += f" Or, if the rewards are {late}." if shift else ""
+        text = f"Add the last {'step' if steps == 1 else f'{steps} steps'} to the state, by "
+        text += "passing `%s` when loading"
+        text += "." if clue.lag else ", or better, log what sets the episodes apart."
+        text += f" Or, if the rewards are {late}." if shift else ""
+        remedy = Advice(text, Option("history", steps), quoting=late if shift else ())
     return Fault(name, f"{seen} {cause}", remedy, matters=effect.size > _SERIOUS)

@@ -13,6 +13,7 @@ from specope.checks.fault import Fault
 from specope.checks.regression import standardised
 from specope.data import history
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _LEAST_ROWS, _SCREENED, _TRAINED = 1000, 4000, 40_000
 # Shares of a move's variance: what the present leaves, and what the move before leaves of that.
@@ -50,7 +51,10 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
         f"Given the state and the action, the step before still predicts the change in "
         f"{', '.join(names[:3])}{more} (most clearly in {rows.name(clearest)}). The state seems to "
         "leave out a velocity or a trend.",
-        f"Log it, or add the step before to the state, by passing `history={steps}` when loading.",
+        Advice(
+            "Log it, or add the step before to the state, by passing `%s` when loading.",
+            Option("history", steps),
+        ),
         matters=bears_on_value(rows, columns[hidden]),
     )
 

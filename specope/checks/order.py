@@ -9,12 +9,13 @@ from specope.data import reloading
 from specope.data.arrays import Array
 from specope.data.formats.common import UNKNOWN_STARTS
 from specope.data.rows import OUT_OF_ORDER
+from specope.support.advice import Advice, Option
 
 _MOST_ENVIRONMENTS = 4096
 _ROWS = 4096
 _Z = 4.5
 _NO_FLAGS = "so every episode was read as cut off"  # From the note on a log with ids alone.
-_STARTS = "pass the true start states as `initial_observations`"
+_STARTS = Advice("pass the true start states as `%s`", Option("initial_observations"))
 
 
 def unknown_starts(rows: Excerpt) -> Fault | None:
@@ -37,20 +38,26 @@ def broken_chain(rows: Excerpt) -> Fault | None:
             "interleaved",
             f"Each row's next observation is that of the row {count} further on, and not of the "
             f"next one ({rows.name(jumps)}), so {count} environments take turns.",
-            f"Pass `n_envs={count}`.",
+            Advice("Pass `%s`.", Option("n_envs", count)),
             Repair(
                 lambda: reloading.reload(rows.log, n_envs=count),
-                f"The log was read as with `n_envs={count}`.",
+                Advice("The log was read as with `%s`.", Option("n_envs", count)),
             ),
         )
     seen = f"The next observation is not that of the following row in {rows.name(jumps)}"
     starts = rows.state[rows.heads[rows.is_start]]
     if jumps.sum() > 0.3 * (~rows.last).sum():
         cause = "The rows look shuffled, as in a replay sample, or several episodes are mixed"
-        remedy = f"Put the rows in order, or name their `episode_id`, or {_STARTS}."
+        remedy = Advice(
+            f"Put the rows in order, or name their `episode_id`, or {_STARTS}.", quoting=_STARTS
+        )
     else:
         cause = "Rows are missing there, or an episode ends with no flag"
-        remedy = f"Mark the episodes with `episode_id`, `truncated` or `lengths`, or {_STARTS}."
+        remedy = Advice(
+            f"Mark the episodes with `episode_id`, `truncated` or `%s`, or {_STARTS}.",
+            Option("lengths"),
+            quoting=_STARTS,
+        )
     # If every episode that is marked, or else every jump, begins alike, the start is not in doubt.
     witnesses = starts if len(starts) >= 20 else np.r_[starts, rows.state[1:][jumps[:-1]]]
     is_settled = (witnesses == witnesses[0]).all() or jumps.sum() <= 0.01 * len(starts)
@@ -107,7 +114,7 @@ def unchained_order(rows: Excerpt) -> Fault | None:
             f"From row 0 on, a row predicts the observation {count} rows later far better than the "
             f"next one. It looks as if {count} environments take turns, so that each transition "
             "joins two of them.",
-            f"Pass `n_envs={count}`.",
+            Advice("Pass `%s`.", Option("n_envs", count)),
         )
     if (how := _other_order(rows, states, actions)) is not None:
         return Fault(
@@ -127,7 +134,10 @@ def unchained_order(rows: Excerpt) -> Fault | None:
             if is_odd
             else ". Either each state is drawn afresh, which is no fault, or the rows are shuffled."
         ),
-        f"If they are, put them in order. Or else give `next_observations`, and {_STARTS}.",
+        Advice(
+            f"If they are, put them in order. Or else give `next_observations`, and {_STARTS}.",
+            quoting=_STARTS,
+        ),
         matters=is_odd,
     )
 

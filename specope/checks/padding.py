@@ -7,8 +7,14 @@ from specope.checks.excerpt import Excerpt, hashed, mode
 from specope.checks.fault import Fault, Repair
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
-_MASK = "Pass a `mask` that is true on the real steps, or the `lengths` of the episodes."
+_MASK = Advice(
+    "Pass a `%s` that is true on the real steps, or the `%s` of the episodes.",
+    Option("mask"),
+    Option("lengths"),
+)
+_LEAVE_OUT = Advice("Leave those rows out with a `%s`.", Option("mask"))
 _CODES = [*(10.0**digits - 1 for digits in range(2, 10)), 2.0**15 - 1, 2.0**15, 2.0**16 - 1]
 _CODES += [2.0**31 - 1, 2.0**31, 2.0**32 - 1]
 _Z = 4.5
@@ -90,7 +96,10 @@ def padding_within_episodes(rows: Excerpt) -> Fault | None:
                     "padding",
                     f"{seen} But it holds the terminal flags, so the last real step may either "
                     "have ended the task or have been cut off.",
-                    f"{_MASK} If that step ends the task, also mark it as `terminated`.",
+                    Advice(
+                        f"{_MASK} If that step ends the task, also mark it as `terminated`.",
+                        quoting=_MASK,
+                    ),
                 )
             repair = Repair.dropping(rows, dropped, "It was left out.")
             return Fault("padding", seen, _MASK, repair if is_sure else None)
@@ -116,7 +125,10 @@ def padding_within_episodes(rows: Excerpt) -> Fault | None:
                 f"{edge.sum():,} episodes {side} with a run of one blank row "
                 f"({rows.name(edge[streak])}). That is padding, or a state in which nothing "
                 "happens. It was read as steps.",
-                f"{_MASK} If the task is over where it begins, also mark that as `terminated`.",
+                Advice(
+                    f"{_MASK} If the task is over where it begins, also mark that as `terminated`.",
+                    quoting=_MASK,
+                ),
                 matters=side == "begin" or not _leads_there(rows, heads[edge], tails[edge]),
             )
     return None
@@ -163,7 +175,11 @@ def repeated_rows(rows: Excerpt) -> Fault | None:
         "repeated_rows",
         f"Some rows repeat the row before exactly ({rows.name(again)}), in a log whose states do "
         "not otherwise recur. They look like rows that were logged twice, or carried forward.",
-        "Remove the second copies. If they pad the ends of episodes, pass a `mask` or `lengths`.",
+        Advice(
+            "Remove the second copies. If they pad the ends of episodes, pass a `%s` or `%s`.",
+            Option("mask"),
+            Option("lengths"),
+        ),
     )
 
 
@@ -180,9 +196,14 @@ def fillers(rows: Excerpt) -> Fault | None:
             "fillers",
             f"{name} is {values[found][0]:g} in {rows.name(found)}, far from all its other values. "
             "That looks like a code for a missing value, but was read as a number.",
-            "Leave those rows out with a `mask`."
-            + ' In a table, you can also empty the cells and pass `missing="carry"`.'
-            * bool(column),
+            Advice(
+                "Leave those rows out with a `%s`. In a table, you can also empty the cells and "
+                "pass `%s`.",
+                Option("mask"),
+                Option("missing", "carry"),
+            )
+            if column
+            else _LEAVE_OUT,
         )
     return None
 
@@ -217,7 +238,7 @@ def dropouts(rows: Excerpt) -> Fault | None:
                 "fillers",
                 f"{seen} in {rows.name(at)}, and then goes on from where it was. That looks like a "
                 "missing reading, but was read as a state.",
-                "Leave those rows out with a `mask`.",
+                _LEAVE_OUT,
                 matters=len(at) > 0.002 * len(rows),
             )
     return None

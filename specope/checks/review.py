@@ -23,6 +23,7 @@ from specope.checks.excerpt import Excerpt
 from specope.checks.fault import Fault
 from specope.checks.finding import Finding
 from specope.data import DataError, Dataset, as_dataset
+from specope.support.advice import Advice, AdvisedError, Option
 
 NAMES = (
     "broken_order",
@@ -104,14 +105,20 @@ def review_log(
             ending = "This finding was overruled."
         elif fault.repair and rows.is_whole and (repaired := _attempt(fault.repair.apply)):
             rows = Excerpt(repaired)
-            ending = (
-                f'{fault.repair.done} To keep the log as it is, pass `overrule="{fault.name}"`.'
+            ending = Advice(
+                f"{fault.repair.done} To keep the log as it is, pass `%s`.",
+                Option("overrule", fault.name),
             )
         elif serious := bool(fault.matters):
-            ending = f'{fault.remedy} If the log is right as it is, pass `overrule="{fault.name}"`.'
+            ending = Advice(
+                f"{fault.remedy} If the log is right as it is, pass `%s`.",
+                Option("overrule", fault.name),
+            )
         else:
             ending = f"That is not enough to doubt a result. {fault.remedy}"
-        findings.append(Finding(fault.name, " ".join(f"{seen} {ending}".split()), serious))
+        quoted = [fault.seen, fault.remedy, ending, fault.repair and fault.repair.done]
+        message = Advice(" ".join(f"{seen} {ending}".split()), quoting=quoted)
+        findings.append(Finding(fault.name, message, serious))
         return serious
 
     with np.errstate(all="ignore"):
@@ -158,15 +165,18 @@ def _attempt(repair: Callable[[], Dataset]) -> Dataset | None:
 
 def _check_arguments(gamma: Any, horizon: Any, overrule: Any) -> list[str]:
     if not isinstance(gamma, numbers.Real) or not 0 <= float(gamma) <= 1:
-        raise ValueError(f"`gamma` is {gamma!r:.60}, but must lie between 0 and 1.")
+        raise AdvisedError(f"`%s` is {gamma!r:.60}, but must lie between 0 and 1.", Option("gamma"))
     if horizon is not None and (not isinstance(horizon, numbers.Integral) or int(horizon) < 1):
-        raise ValueError(f"`horizon` is {horizon!r:.60}, but must be a whole number from 1 up.")
+        raise AdvisedError(
+            f"`%s` is {horizon!r:.60}, but must be a whole number from 1 up.", Option("horizon")
+        )
     is_list = isinstance(overrule, Iterable) and not isinstance(overrule, str)
     names = list(overrule) if is_list else [] if overrule is None else [overrule]
     for name in names:
         if not isinstance(name, str) or name not in NAMES:
-            raise ValueError(
-                f"`overrule` has {name!r:.60}, which is no finding's name. Choose from "
-                f"{', '.join(NAMES)}."
+            raise AdvisedError(
+                f"`%s` has {name!r:.60}, which is no finding's name. Choose from "
+                f"{', '.join(NAMES)}.",
+                Option("overrule"),
             )
     return names

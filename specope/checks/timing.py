@@ -5,6 +5,7 @@ import numpy as np
 from specope.checks.excerpt import Excerpt, mode
 from specope.checks.fault import Fault
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 _UNEVEN = 0.15  # The mean departure from the usual interval. Calendar months have 0.02.
 
@@ -38,8 +39,11 @@ def uneven_time(rows: Excerpt) -> Fault | None:
         f"The rows are unevenly spaced in time: the intervals run from {gaps.min() / usual:.2g} to "
         f"{gaps.max() / usual:.3g} times the usual one (after {rows.name(at[departure > _UNEVEN])})"
         ". Each row was read as one step, so `gamma` discounts by the row and not by time.",
-        'If a row is a step, however long it took, pass `step_size="any"`. Otherwise put the log '
-        "on an even grid of time.",
+        Advice(
+            "If a row is a step, however long it took, pass `%s`. Otherwise put the log on an even "
+            "grid of time.",
+            Option("step_size", "any"),
+        ),
         matters=departure.mean() > _UNEVEN,
     )
 
@@ -69,6 +73,8 @@ def miscounted_steps(rows: Excerpt) -> Fault | None:
         "missing_steps",
         f"Some episodes begin at a later step than the others ({rows.name(heads[late])}), so their "
         "first rows seem to be missing. They were still read as start states.",
-        "Mark the true starts with `is_first`, or pass `initial_observations`.",
+        Advice(
+            "Mark the true starts with `is_first`, or pass `%s`.", Option("initial_observations")
+        ),
         matters=late.mean() > 0.01,
     )

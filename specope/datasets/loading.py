@@ -14,6 +14,7 @@ from specope.datasets.sepsis import SepsisSource
 from specope.datasets.task import Candidate, Source, Task
 from specope.envs.simulate import Columns, Policy
 from specope.envs.twins import BSUITE, check_noise
+from specope.support.advice import AdvisedError, Option
 
 TASKS = ("cartpole", "mountain_car", "catch", "icu_sepsis", "pendulum")
 REGIMES = ("offline", "near", "mixed")
@@ -48,7 +49,9 @@ def load(
     """
     for field, value, allowed in (("name", name, TASKS), ("regime", regime, REGIMES)):
         if not isinstance(value, str) or value not in allowed:
-            raise ValueError(f"`{field}` is {value!r}. Choose one of: {', '.join(allowed)}.")
+            raise AdvisedError(
+                f"`%s` is {value!r}. Choose one of: {', '.join(allowed)}.", Option(field)
+            )
     seed = _integer("seed", seed, 0)
     target = _integer("target", target, 0, N_TARGETS - 1)
     source = _source(name, check_noise(noise))
@@ -86,7 +89,9 @@ def _source(name: str, noise: float) -> Source:
     if name in BSUITE:
         return BsuiteSource(name, noise)
     if noise not in (0, _NOISE):
-        raise ValueError(f"`noise` is {noise}, but {name} has no action noise. Leave it out.")
+        raise AdvisedError(
+            f"`%s` is {noise}, but {name} has no action noise. Leave it out.", Option("noise")
+        )
     return SepsisSource() if name == "icu_sepsis" else PendulumSource()
 
 
@@ -94,7 +99,7 @@ def _integer(field: str, value: object, low: int, high: float = np.inf) -> int:
     if isinstance(value, numbers.Integral) and low <= int(value) <= high:
         return int(value)
     span = f"of at least {low}" if high == np.inf else f"from {low} to {high}"
-    raise ValueError(f"`{field}` is {value!r}, but must be an integer {span}.")
+    raise AdvisedError(f"`%s` is {value!r}, but must be an integer {span}.", Option(field))
 
 
 def _truth(source: Source, policy: Policy, name: str, key: str) -> tuple[float, float]:

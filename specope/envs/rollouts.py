@@ -9,6 +9,7 @@ import numpy as np
 from specope.envs.simulate import MonteCarlo
 from specope.learn.returns import episode_returns
 from specope.recording import record
+from specope.support.advice import AdvisedError, Option
 
 _EPISODES_AT_ONCE = 20
 _NEGLIGIBLE, _TOLERATED = 1e-4, 0.01  # Discounts at which to stop, and to accept a truncation.
@@ -33,7 +34,7 @@ def monte_carlo_value(
         max_steps: The length at which an episode counts as truncated.
     """
     if not isinstance(gamma, Real) or not 0 <= float(gamma) <= 1:
-        raise ValueError(f"`gamma` is {gamma!r}, but must be a number from 0 to 1.")
+        raise AdvisedError(f"`%s` is {gamma!r}, but must be a number from 0 to 1.", Option("gamma"))
     counts = {"episodes": (episodes, 2), "seed": (seed, 0), "max_steps": (max_steps, 1)}
     for name, (value, lowest) in counts.items():
         if not isinstance(value, Integral) or int(value) < lowest:
@@ -55,11 +56,12 @@ def monte_carlo_value(
             strict=True,
         ):
             if cut and gamma**steps > _TOLERATED:
-                raise ValueError(
+                raise AdvisedError(
                     f"Episode {len(returns)} was truncated after {steps} steps, with a discount of "
                     f"{gamma**steps:.2g} still to come, so its return is not whole. Remove the "
                     "time limit (`gymnasium.make(name, max_episode_steps=-1)`), raise `max_steps`, "
-                    "or lower `gamma`."
+                    "or lower `%s`.",
+                    Option("gamma"),
                 )
             returns.append(earned)
     return MonteCarlo.from_returns(np.array(returns))

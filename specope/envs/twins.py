@@ -12,6 +12,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from specope.support.advice import AdvisedError, Option
+
 Array = NDArray[Any]
 Step = tuple[Array, Array, Array]
 
@@ -128,7 +130,9 @@ def check_noise(noise: object) -> float:
     """`noise` as a float, if it is a probability."""
     if isinstance(noise, numbers.Real) and 0 <= float(noise) <= 1:
         return float(noise)
-    raise ValueError(f"`noise` is {noise!r}, but must be a probability from 0 to 1, such as 0.2.")
+    raise AdvisedError(
+        f"`%s` is {noise!r}, but must be a probability from 0 to 1, such as 0.2.", Option("noise")
+    )
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from specope.ope.running import PreparedLog, Question, answer, check_names, test
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers
+from specope.support.advice import AdvisedError, Option
 
 
 def evaluate_policy(
@@ -263,7 +264,9 @@ def _backtest(
         run: dict[str, Any] = {"method": estimator, "seed": seed, "progress": progress}
         backtest = backtesting.backtest(log, gamma, **run, **asked)
     if not isinstance(backtest, Backtest):
-        raise ValueError(f"`backtest` is {backtest!r:.60}, but must be True, False or a Backtest.")
+        raise AdvisedError(
+            f"`%s` is {backtest!r:.60}, but must be True, False or a Backtest.", Option("backtest")
+        )
     own = backtest.result
     for name, had, wanted in (
         ("`gamma`", own.gamma, gamma),
@@ -272,8 +275,9 @@ def _backtest(
         ("log", own.provenance and own.provenance.fingerprint, fingerprint_of(log)),
     ):
         if had != wanted:
-            raise ValueError(
-                f"That backtest had another {name} ({had}, and not {wanted}). Pass `backtest=True`."
+            raise AdvisedError(
+                f"That backtest had another {name} ({had}, and not {wanted}). Pass `%s`.",
+                Option("backtest", True),
             )
     return backtest
 

@@ -26,6 +26,7 @@ from specope.ope.trust.evaluation import widest_range
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import Workers
 from specope.policies.random_stream import RandomStream
+from specope.support.advice import AdvisedError, Option
 
 Learner = Callable[[Dataset], Any]
 
@@ -99,9 +100,10 @@ def cross_validate(
     log = stages.prepare(whole, gamma, horizon)
     held_out, partition = _held_out(whole, n_folds, seed)
     if gamma == 1 and horizon is None and not all(own.terminated.any() for own in held_out):
-        raise ValueError(
+        raise AdvisedError(
             f"`gamma` is 1, but one of the {n_folds} folds has no `terminated` row, so its return "
-            "has no end. Use fewer `folds`, a `horizon`, or a `gamma` below 1."
+            "has no end. Use fewer `folds`, a `horizon`, or a `%s` below 1.",
+            Option("gamma"),
         )
     rows = np.random.default_rng(seed).integers(len(whole), size=log.affordable(_PROBES))
     probes, stream = take(whole.observations, np.sort(rows)), RandomStream(seed)

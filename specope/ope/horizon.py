@@ -9,6 +9,7 @@ from typing import Any
 from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import chunks
+from specope.support.advice import AdvisedError, Option
 
 
 def check_horizon(horizon: Any) -> int | None:
@@ -17,9 +18,10 @@ def check_horizon(horizon: Any) -> int | None:
     if getattr(horizon, "ndim", None) == 0:
         horizon = horizon.item()
     if not isinstance(horizon, numbers.Integral) or isinstance(horizon, bool) or int(horizon) < 1:
-        raise ValueError(
-            f"`horizon` is {horizon!r}, but must be a whole number of steps from 1 up. Leave it "
-            "out to count every step."
+        raise AdvisedError(
+            f"`%s` is {horizon!r}, but must be a whole number of steps from 1 up. Leave it out to "
+            "count every step.",
+            Option("horizon"),
         )
     return int(horizon)
 

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from specope.npiv.selection import SELECTORS
+from specope.support.advice import AdvisedError, Option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,18 +132,23 @@ class Settings:
             "an estimator with `partial_fit(x, y, z, **more)` and `instrument_features(z)`",
         )
         if self.npiv is not None and (self.encoder is not None or isinstance(self.delta, str)):
-            raise ValueError("`npiv` brings its own networks. Give `encoder` or `delta` to it.")
+            raise AdvisedError(
+                "`npiv` brings its own networks. Give `encoder` or `%s` to it.", Option("delta")
+            )
         self._require("encoder", isinstance(self.encoder, nn.Module | None), "a torch module")
         try:
             torch.empty(0, device=self.device)
         except (RuntimeError, AssertionError, TypeError) as error:
-            raise ValueError(
-                f'`device` is {self.device!r}, which torch cannot use ({error}). Try "cpu".'
+            raise AdvisedError(
+                f'`%s` is {self.device!r}, which torch cannot use ({error}). Try "cpu".',
+                Option("device"),
             ) from error
 
     def _require(self, name: str, holds: bool, wanted: str) -> None:
         if not holds:
-            raise ValueError(f"`{name}` is {getattr(self, name)!r}, but must be {wanted}.")
+            raise AdvisedError(
+                f"`%s` is {getattr(self, name)!r}, but must be {wanted}.", Option(name)
+            )
 
     @classmethod
     def from_keywords(cls, keywords: dict[str, Any]) -> "Settings":
@@ -164,16 +170,19 @@ def check_gamma(gamma: Any) -> float:
     if getattr(gamma, "ndim", None) == 0:
         gamma = gamma.item()
     if not _is_size(gamma) or gamma > 1:
-        raise ValueError(
-            f"`gamma` is {gamma!r}, but must be a number from 0 to 1. Pass the discount for one "
-            "step, such as 0.99."
+        raise AdvisedError(
+            f"`%s` is {gamma!r}, but must be a number from 0 to 1. Pass the discount for one step, "
+            "such as 0.99.",
+            Option("gamma"),
         )
     return float(gamma)
 
 
 def check_seed(seed: Any) -> int:
     if not _is_count(seed, 0) or seed >= 2**63:
-        raise ValueError(f"`seed` is {seed!r}, but must be a whole number from 0 to 2**63 - 1.")
+        raise AdvisedError(
+            f"`%s` is {seed!r}, but must be a whole number from 0 to 2**63 - 1.", Option("seed")
+        )
     return int(seed)
 
 

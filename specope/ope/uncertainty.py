@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from specope.data.arrays import Array
+from specope.support.advice import AdvisedError, Option
 
 LEVEL = 0.95
 REPLICATES = 64  # The bits of a word.
@@ -19,8 +20,9 @@ def check_level(level: Any) -> float:
     if getattr(level, "ndim", None) == 0:
         level = level.item()
     if not isinstance(level, numbers.Real) or not 0 < float(level) < 1:
-        raise ValueError(
-            f"`level` is {level!r}, but must lie between 0 and 1. Pass 0.9 for a 90% interval."
+        raise AdvisedError(
+            f"`%s` is {level!r}, but must lie between 0 and 1. Pass 0.9 for a 90% interval.",
+            Option("level"),
         )
     return float(level)
 

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from specope.parallel.kept import keeping
 from specope.parallel.parcels import Packer, Parcel, pack
+from specope.support.advice import Advice, AdvisedError, Option
 
 BACKENDS = ("local", "ray")
 
@@ -33,13 +34,16 @@ class Workers:
 
     def __init__(self, n_jobs: int | None = None, backend: str = "local") -> None:
         if backend not in BACKENDS:
-            raise ValueError(f"`backend` is {backend!r}, but must be one of {BACKENDS}.")
+            raise AdvisedError(
+                f"`%s` is {backend!r}, but must be one of {BACKENDS}.", Option("backend")
+            )
         if n_jobs is None:
             n_jobs = -1 if backend == "ray" else 1
         if not isinstance(n_jobs, numbers.Integral) or isinstance(n_jobs, bool) or not n_jobs:
-            raise ValueError(
-                f"`n_jobs` is {n_jobs!r}, but must be a number of workers from 1 up, or -1 for "
-                "one on each core."
+            raise AdvisedError(
+                f"`%s` is {n_jobs!r}, but must be a number of workers from 1 up, or -1 for one on "
+                "each core.",
+                Option("n_jobs"),
             )
         self._wanted: int = int(n_jobs)
         self._on_ray: bool = backend == "ray"
@@ -99,8 +103,11 @@ class Workers:
             yield ((number, result.open()) for number, result in outputs)
         except BrokenExecutor as error:
             raise RuntimeError(
-                "A worker died, perhaps for lack of memory or in a policy's compiled code. "
-                "Lower `n_jobs`."
+                Advice(
+                    "A worker died, perhaps for lack of memory or in a policy's compiled code. "
+                    "Lower `%s`.",
+                    Option("n_jobs"),
+                )
             ) from error
         finally:
             with warnings.catch_warnings():
@@ -137,7 +144,9 @@ def _require_ray() -> None:
     from importlib.util import find_spec
 
     if find_spec("ray") is None:
-        raise ValueError('`backend="ray"` needs the package ray: install specope[ray].')
+        raise AdvisedError(
+            "`%s` needs the package ray: install specope[ray].", Option("backend", "ray")
+        )
 
 
 def _work(number: int, job: Parcel, parent: int | None) -> tuple[int, Parcel]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from specope.ope.results import PolicyValue
 from specope.storage.results import load_result
+from specope.support.advice import AdvisedError, Option
 
 VERSION = 1
 
@@ -42,14 +43,17 @@ class CheckpointFolder:
 def open_checkpoints(folder: Any) -> CheckpointFolder:
     """Make the folder if need be, and check that it can be written."""
     if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
-        raise ValueError(f"`checkpoint` is {folder!r}, but must be the path of a folder.")
+        raise AdvisedError(
+            f"`%s` is {folder!r}, but must be the path of a folder.", Option("checkpoint")
+        )
     path = Path(folder).expanduser().absolute()
     try:
         path.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path).close()
     except OSError as error:
-        raise ValueError(
-            f"`checkpoint` is {str(folder)!r}, where no fit can be kept ({error.strerror}). "
-            "Name a folder that you can write to."
+        raise AdvisedError(
+            f"`%s` is {str(folder)!r}, where no fit can be kept ({error.strerror}). Name a folder "
+            "that you can write to.",
+            Option("checkpoint"),
         ) from error
     return CheckpointFolder(path)

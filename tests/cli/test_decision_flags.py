@@ -53,13 +53,7 @@ def test_labels_from_a_file(run):
     [
         ("--by site", "no column 'site' of categories or of few values. Choose from"),
         ("--by steps.csv", "but the log has 50 start states"),
-        pytest.param(
-            "--level 95",
-            "--level is 95.0, but must lie between 0 and 1",
-            marks=pytest.mark.xfail(
-                reason="The message does not carry its option yet.", strict=True
-            ),
-        ),
+        ("--level 95", "--level is 95.0, but must lie between 0 and 1"),
         ("--csv wards.csv", "this command uses it already"),
         ("--set horizon=3", "Use --horizon"),
     ],

@@ -20,20 +20,6 @@ def test_the_estimate_stands_beside_the_true_value(run):
     assert f"{task.true_value:.3f}  " in shown
 
 
-@pytest.mark.parametrize(
-    "flag",
-    [
-        "--task pong",
-        *(
-            pytest.param(
-                flag,
-                marks=pytest.mark.xfail(
-                    reason="The message does not carry its option yet.", strict=True
-                ),
-            )
-            for flag in ("--regime far", "--noise 2", "--size 0")
-        ),
-    ],
-)
+@pytest.mark.parametrize("flag", ["--task pong", "--regime far", "--noise 2", "--size 0"])
 def test_a_bad_flag_is_named(run, flag):
     assert flag.split()[0] in run(f"demo {flag}").error()

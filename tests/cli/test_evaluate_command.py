@@ -92,7 +92,6 @@ def test_an_unknown_method_or_setting_is_named(run, flags):
     assert "magic" in run(f"{EVALUATE} --policy agents:always {flags}").error()
 
 
-@pytest.mark.xfail(reason="The message does not carry its option yet.", strict=True)
 def test_a_setting_reaches_the_estimator_and_is_named_as_a_flag(run):
     message = run(f"{EVALUATE} --policy agents:always --set n-fits=0").error()
     assert "--set n_fits is 0" in message
@@ -147,20 +146,8 @@ def test_compare_needs_distinct_policies(run, flags, message):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        pytest.param(
-            "--jobs 0",
-            "--jobs is 0",
-            marks=pytest.mark.xfail(
-                reason="The message does not carry its option yet.", strict=True
-            ),
-        ),
-        pytest.param(
-            "--backend dask",
-            "--backend is 'dask'",
-            marks=pytest.mark.xfail(
-                reason="The message does not carry its option yet.", strict=True
-            ),
-        ),
+        ("--jobs 0", "--jobs is 0"),
+        ("--backend dask", "--backend is 'dask'"),
         ("--set n_jobs=2", "Use --jobs."),
     ],
 )

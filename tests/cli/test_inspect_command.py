@@ -87,13 +87,7 @@ def test_start_states_and_the_number_of_actions(run):
     [
         ("absent.csv", "absent.csv"),
         ("agents.py", "agents.py"),
-        pytest.param(
-            "steps.csv --gamma 2",
-            "--gamma is 2",
-            marks=pytest.mark.xfail(
-                reason="The message does not carry its option yet.", strict=True
-            ),
-        ),
+        ("steps.csv --gamma 2", "--gamma is 2"),
         ("steps.csv --rewards gain", "--rewards names 'gain'"),
         ("steps.csv --option nonsense", "KEY=VALUE"),
         ("steps.csv --split train", "no option --split"),
@@ -120,7 +114,6 @@ def test_options_of_rlds_and_rl_unplugged(run):
     assert found["observations"]["observations"]["shape"] == [5, 10]
 
 
-@pytest.mark.xfail(reason="The message does not carry its option yet.", strict=True)
 def test_findings_are_shown_in_the_logs_words_with_a_flag_that_settles_them(run):
     log = worlds.switch(reward=lambda s, earlier, t: s + earlier)
     table = {
@@ -159,7 +152,6 @@ def test_findings_are_shown_in_the_logs_words_with_a_flag_that_settles_them(run)
     ],
 )
 @pytest.mark.parametrize("path", ["log.npz", "log.csv"])
-@pytest.mark.xfail(reason="The message does not carry its option yet.", strict=True)
 def test_a_finding_names_a_flag_that_settles_it(run, damaged, flag, path):
     columns = {k: v.ravel() for k, v in damaged.items() if k != "next_observations"}
     np.savez("log.npz", **columns)

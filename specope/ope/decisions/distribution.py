@@ -13,6 +13,7 @@ from specope.ope.decisions.replay import Episodes, replay
 from specope.ope.decisions.sample import Sample
 from specope.ope.estimator import LOGGED
 from specope.ope.results import PolicyValue, verdict
+from specope.support.advice import Advice, Option
 from specope.support.progress import Progress
 
 _REPLICATES, _OWN_SHARE = 32, 8  # The estimate itself gets the episodes of eight replicates.
@@ -119,7 +120,9 @@ def _shape_unsettled(estimate: Sample, gap: float) -> str | None:
 def _episodes_unfinished(episodes: Episodes) -> str | None:
     if episodes.unfinished <= _UNFINISHED:
         return None
-    return (
-        f"{episodes.unfinished:.0%} of the return lies beyond the steps that were replayed, so "
-        "its spread is understated. Use a smaller `gamma`, or a `horizon`."
+    return Advice(
+        f"{episodes.unfinished:.0%} of the return lies beyond the steps that were replayed, so its "
+        "spread is understated. Use a smaller `%s`, or a `%s`.",
+        Option("gamma"),
+        Option("horizon"),
     )

@@ -25,6 +25,7 @@ from specope.ope.simulator import GUIDE, Coverage, Simulator, can_simulate
 from specope.ope.trust import Evaluation
 from specope.parallel import Workers, one_thread
 from specope.policies import PolicyError
+from specope.support.advice import Advice, AdvisedError, Option
 from specope.support.digests import digest_of_object
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
@@ -83,7 +84,9 @@ class BellmanEstimator(StagedEstimator):
         except PolicyError as error:
             if self.needs_rollouts:
                 raise
-            context.record("cover", reasons.NO_ROLLOUTS.format(error))
+            context.record(
+                "cover", Advice(reasons.NO_ROLLOUTS.format(error), quoting=reasons.NO_ROLLOUTS)
+            )
             return None
         context.record("cover", reasons.covered(coverage))
         return coverage
@@ -131,7 +134,9 @@ class BellmanEstimator(StagedEstimator):
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         if horizon is not None and self.settings.update == "explicit":
-            raise ValueError('`update="explicit"` cannot stop at a `horizon`. Leave one out.')
+            raise AdvisedError(
+                "`%s` cannot stop at a `horizon`. Leave one out.", Option("update", "explicit")
+            )
         log = super().prepare(dataset, gamma, horizon)
         if horizon is not None:
             check_length(log.effective_horizon, horizon)

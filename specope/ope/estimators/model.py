@@ -6,6 +6,7 @@ from specope.ope.context import Context
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.simulator import ESTIMATOR, Coverage, can_simulate
+from specope.support.advice import AdvisedError, Option
 
 
 class ModelBased(IterativeNPIVEvaluator):
@@ -16,12 +17,15 @@ class ModelBased(IterativeNPIVEvaluator):
 
     def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:
         if not self.settings.simulator:
-            raise ValueError('`method="model"` is the simulator. Leave `simulator` out.')
+            raise AdvisedError(
+                "`%s` is the simulator. Leave `simulator` out.", Option("method", "model")
+            )
         log = super().read(dataset, gamma, horizon)
         if log.states is None and not can_simulate(log):
-            raise ValueError(
-                '`method="model"` needs episodes of more than one step, and observations of at '
-                "most 256 numbers with no images and no `encoder`. Use the default method."
+            raise AdvisedError(
+                "`%s` needs episodes of more than one step, and observations of at most 256 "
+                "numbers with no images and no `encoder`. Use the default method.",
+                Option("method", "model"),
             )
         return log
 

@@ -5,10 +5,12 @@ from specope.ope.context import Context
 from specope.ope.correction import Correction
 from specope.ope.simulator import Coverage, Simulator
 from specope.ope.trust import Evaluation
+from specope.support.advice import Advice, Option
 
-NO_ROLLOUTS = (
+NO_ROLLOUTS = Advice(
     "The policy failed on simulated states, so coverage was not measured and there is no second "
-    "opinion. Make it accept any state in the logged range, or pass `simulator=False`. ({})"
+    "opinion. Make it accept any state in the logged range, or pass `%s`. ({})",
+    Option("simulator", False),
 )
 
 

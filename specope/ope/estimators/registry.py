@@ -18,6 +18,7 @@ from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluat
 from specope.ope.estimators.lstd import LSTD
 from specope.ope.estimators.model import ModelBased
 from specope.ope.estimators.speciv import SpecIVEvaluator
+from specope.support.advice import AdvisedError, Option
 
 BUILT_IN: tuple[Any, ...] = (
     IterativeNPIVEvaluator,
@@ -56,10 +57,11 @@ def make_estimator(method: Method, settings: Mapping[str, Any]) -> Estimator:
             raise ValueError(f"{made.__name__} cannot take these settings: {error}.") from None
         made = made(**settings)
     if not (isinstance(made, Estimator) and isinstance(made.name, str) and made.name):
-        raise ValueError(
-            f"`method` is {method!r}, but must be one of {METHODS}, or an estimator: an object "
-            "with a `name` and a method `estimate(problem)`. On the command line only, name it as "
-            "module:name or file.py:name."
+        raise AdvisedError(
+            f"`%s` is {method!r}, but must be one of {METHODS}, or an estimator: an object with a "
+            "`name` and a method `estimate(problem)`. On the command line only, name it as "
+            "module:name or file.py:name.",
+            Option("method"),
         )
     if settings and not takes_settings(method):
         raise ValueError(

@@ -3,6 +3,7 @@
 from typing import Any
 
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
+from specope.support.advice import AdvisedError, Option
 
 
 class SpecIVEvaluator(IterativeNPIVEvaluator):
@@ -11,4 +12,8 @@ class SpecIVEvaluator(IterativeNPIVEvaluator):
     def __init__(self, **settings: Any) -> None:
         super().__init__(**{"delta": 0.0, **settings})
         if self.settings.delta != 0:
-            raise ValueError('`method="speciv"` means `delta` 0. Use "augspeciv" to set `delta`.')
+            raise AdvisedError(
+                '`%s` means `delta` 0. Use "augspeciv" to set `%s`.',
+                Option("method", "speciv"),
+                Option("delta"),
+            )

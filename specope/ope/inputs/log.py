@@ -27,6 +27,7 @@ from specope.ope.inputs.coding import StateCoder
 from specope.ope.inputs.states import StateIndex, find_states
 from specope.ope.inputs.support import ActionSupport
 from specope.ope.settings import Settings
+from specope.support.advice import AdvisedError, Option
 
 
 class CodedLog:
@@ -58,13 +59,15 @@ class CodedLog:
         self.gamma = gamma = self.discount.stationary
         endings = int(dataset.terminated.sum())
         if gamma == 1 and not endings:
-            raise ValueError(
+            raise AdvisedError(
                 "`gamma` is 1, but no row of the log is `terminated`, so the return has no end. "
-                "Use a `gamma` below 1, or mark the true endings."
+                "Use a `%s` below 1, or mark the true endings.",
+                Option("gamma"),
             )
         if gamma == 0 and settings.update == "explicit":
-            raise ValueError(
-                '`update="explicit"` divides by `gamma`, which is 0. Leave `update` out.'
+            raise AdvisedError(
+                "`%s` divides by `gamma`, which is 0. Leave `update` out.",
+                Option("update", "explicit"),
             )
         self.dataset = dataset
         self.device = torch.device(settings.device)

@@ -5,6 +5,7 @@ import numpy as np
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.trust import overlap, tuning
 from specope.ope.trust.evaluation import Evaluation, widest_range
+from specope.support.advice import Advice, Option
 
 
 def doubts_of(fit: Evaluation) -> tuple[str, ...]:
@@ -91,25 +92,28 @@ def too_few_episodes(fit: Evaluation) -> str | None:
 def explicit_update(fit: Evaluation) -> str | None:
     if fit.settings.update != "explicit":
         return None
-    return (
-        'With `update="explicit"`, the Bellman equation runs backwards and the loop diverges: the '
-        f"estimate last moved by {_text(fit.log, fit.solution.learned.swing)}. Leave `update` out."
+    return Advice(
+        "With `%s`, the Bellman equation runs backwards and the loop diverges: the estimate last "
+        f"moved by {_text(fit.log, fit.solution.learned.swing)}. Leave `update` out.",
+        Option("update", "explicit"),
     )
 
 
 def training_blew_up(fit: Evaluation) -> str | None:
     if np.isfinite(fit.solution.fit_values).all():
         return None
-    return "Training blew up, so Q is not a number. Lower `learning_rate`."
+    return Advice("Training blew up, so Q is not a number. Lower `%s`.", Option("learning_rate"))
 
 
 def not_converged(fit: Evaluation) -> str | None:
     if (learned := fit.solution.learned).converged or fit.model_based:
         return None
-    remedy = "Raise `steps`" if learned.npiv is None else "Raise `max_iterations`"
-    return (
+    more = "steps" if learned.npiv is None else "max_iterations"
+    return Advice(
         f"The loop did not converge in {len(learned.history)} iterations: the estimate still "
-        f"swings by {_text(fit.log, learned.swing)}. {remedy}, or lower `learning_rate`."
+        f"swings by {_text(fit.log, learned.swing)}. Raise `%s`, or lower `%s`.",
+        Option(more),
+        Option("learning_rate"),
     )
 
 
@@ -118,9 +122,10 @@ def episodes_never_end(fit: Evaluation) -> str | None:
     endless = undiscounted and fit.solution.horizon > tuning.ENDLESS
     if not (endless or (cut_off and (undiscounted or fit.model_based))):
         return None
-    return (
+    return Advice(
         "Under this policy, episodes seem not to end within any horizon that the log can speak "
-        "for. Use a smaller `gamma`."
+        "for. Use a smaller `%s`.",
+        Option("gamma"),
     )
 
 
@@ -172,7 +177,11 @@ def fits_disagree(fit: Evaluation) -> str | None:
     if not fit.solution.uncertainty.size("fits") > tuning.DISAGREEMENT * fit.scale:
         return None
     span = " to ".join(_level(fit.log, end(fit.solution.fit_values)) for end in (np.min, np.max))
-    return f"Independent fits disagree, from {span}. Raise `steps` and `n_fits`, or log more."
+    return Advice(
+        f"Independent fits disagree, from {span}. Raise `%s` and `%s`, or log more.",
+        Option("steps"),
+        Option("n_fits"),
+    )
 
 
 def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: float) -> str | None:
@@ -207,7 +216,8 @@ def note_on_simulator(fit: Evaluation) -> str | None:
     """No doubt, since the simulator's error is in the interval."""
     if fit.model_based or fit.simulator_share < tuning.WORTH_NOTING:
         return None
-    return (
+    return Advice(
         f"{fit.simulator_share:.0%} of the estimate rests on returns or rows from a learned "
-        "simulator. Pass `simulated_rows=False` to see what the logged rows alone say."
+        "simulator. Pass `%s` to see what the logged rows alone say.",
+        Option("simulated_rows", False),
     )

@@ -88,7 +88,8 @@ def test_a_users_augspeciv_serves_and_its_result_is_saved_without_q(tmp_path):
     result = prepared.evaluate(constant(0.2))
     assert result.value == pytest.approx(drift_value(0.2), abs=0.4)
     result.save(tmp_path / "result")
-    assert (loaded := load_result(tmp_path / "result")).value == result.value
+    loaded = load_result(tmp_path / "result")
+    assert loaded.value == result.value
     with pytest.raises(ValueError, match="has no Q"):
         loaded.q([[0.0]], [[0.2]])
 

@@ -18,6 +18,7 @@ from specope.ope.estimators.importance.weights import Health, Weights
 from specope.ope.results import StartValues
 from specope.ope.uncertainty import Uncertainty
 from specope.parallel import one_thread
+from specope.support.advice import Advice, Option
 
 # The parts of the loop's error that come of having few rows, which no weighting of them removes.
 _NOISE_OF_ROWS = ("sampling", "hidden", "prior", "unseen")
@@ -108,20 +109,23 @@ def cut_too_short(weights: Weights, payoffs: Payoffs) -> str | None:
         return None
     paths = weights.trajectories
     fate = "is left out" if payoffs.q is None else "rests on Q alone"
-    return (
-        f"The episodes are cut off after {paths.length:,} steps, too short for `gamma` "
+    return Advice(
+        f"The episodes are cut off after {paths.length:,} steps, too short for `%s` "
         f"{paths.gamma:g}: about {weights.tail:.0%} of the return comes later, and {fate}. Pass "
-        f'`horizon={paths.length}` for the value of those steps, or use `method="mis"` or the '
-        "default method."
+        "`%s` for the value of those steps, or use `%s` or the default method.",
+        Option("gamma"),
+        Option("horizon", paths.length),
+        Option("method", "mis"),
     )
 
 
 def other_starts(paths: Trajectories) -> str | None:
     if paths.unmatched <= tuning.MISSING:
         return None
-    return (
+    return Advice(
         f"No episode begins in {paths.unmatched:.0%} of the `initial_observations`, and this "
-        'method can only weight episodes as they began. Use `method="mis"` or the default method.'
+        "method can only weight episodes as they began. Use `%s` or the default method.",
+        Option("method", "mis"),
     )
 
 

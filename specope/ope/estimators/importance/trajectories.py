@@ -13,6 +13,7 @@ from specope.ope.estimators.importance.follow_up import follow_up_weights
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.horizon import discounted_steps
 from specope.ope.inputs import fingerprints
+from specope.support.advice import AdvisedError, Option
 
 
 class Trajectories:
@@ -116,9 +117,10 @@ def _from_starts(dataset: Dataset) -> tuple[Array, Array, Array, float]:
     index, origins = np.r_[rows, more], np.r_[origin[episode], their_origin]
     order = np.argsort(origins, kind="stable")[np.count_nonzero(origins < 0) :]
     if not len(order):
-        raise ValueError(
-            "No logged step begins at a start state, so there is no episode to weight. Use "
-            '`method="mis"` or the default method, which need no whole episodes.'
+        raise AdvisedError(
+            "No logged step begins at a start state, so there is no episode to weight. Use `%s` or "
+            "the default method, which need no whole episodes.",
+            Option("method", "mis"),
         )
     return index[order], origins[order], weights, unmatched
 
