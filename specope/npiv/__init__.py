@@ -10,6 +10,7 @@ from specope.npiv.base import (
     register_storable,
 )
 from specope.npiv.deep_features import DFIV
+from specope.npiv.features import StackedFeatures
 from specope.npiv.kiv import KIV
 from specope.npiv.linear import TwoStageLeastSquares
 from specope.npiv.naive import NaiveOutcomeAwareIV
@@ -30,6 +31,7 @@ __all__ = [
     "NaiveOutcomeAwareIV",
     "NotFittedError",
     "SpecIV",
+    "StackedFeatures",
     "TwoStageLeastSquares",
     "WeakInstrumentWarning",
     "load_model",

@@ -1,20 +1,34 @@
-"""What all the estimators share: scikit-learn's conventions, checked input and saving."""
+"""What all the estimators share: checked input, `fit`, `predict`, `score` and saving."""
 
-import inspect
 import os
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import nn
 
-from specope.npiv.inputs import Array, Columns, Rows, as_numbers, check_rows_match
+from specope.npiv.conventions import Conventions, refuse_to_score
+from specope.npiv.inputs import (
+    Array,
+    Columns,
+    Rows,
+    check_one_outcome,
+    check_rows_match,
+    named_inputs,
+    read_input,
+    read_inputs,
+    weighted_rows,
+)
+from specope.npiv.scoring import LEAST_SCORED_ROWS, moment_error
 from specope.npiv.store import read_model, write_model
+from specope.npiv.weights import Weights
 
-IMPLAUSIBLE_SPREAD = 5.0
+IMPLAUSIBLE_STD_RATIO = 5.0
 WEAK_F = 10.0
+_JUDGED_ROWS = 10_000
 
 _STORABLE: dict[str, type["IVEstimator"]] = {}
 
@@ -35,12 +49,18 @@ class ImplausibleFitWarning(IVWarning):
     """The fitted function varies far more than the outcome does."""
 
 
-def is_plausible(predictions: Array, y: Array, limit: float = IMPLAUSIBLE_SPREAD) -> bool:
-    """The paper's rejection rule: predictions may spread at most `limit` times as widely as y."""
-    return bool(np.isfinite(predictions).all() and np.std(predictions) <= limit * np.std(y))
+def is_plausible(predictions: Array, y: Array, weights: Weights) -> bool:
+    """The paper's rejection rule, for predictions [m] at the first m of the rows y [n]."""
+
+    def std(values: Array) -> float:
+        deviations = weights[: len(values)].deviations(torch.tensor(values).reshape(-1, 1))
+        return float(deviations.square().mean().sqrt())
+
+    finite = np.isfinite(predictions).all()
+    return bool(finite and std(predictions) <= IMPLAUSIBLE_STD_RATIO * std(y))
 
 
-class IVEstimator:
+class IVEstimator(Conventions):
     """Finds h with E[Y - h(X, W) | Z, W] = 0, for regressors X, instruments Z and covariates W.
 
     Attributes:
@@ -50,6 +70,7 @@ class IVEstimator:
     """
 
     _least_rows: ClassVar[int] = 20
+    _private_state: ClassVar[tuple[str, ...]] = ("_columns", "_weights")
     standardise = True
 
     first_stage_f_: float
@@ -71,7 +92,9 @@ class IVEstimator:
     def _build(self) -> None:
         """Create the untrained networks, if there are any, from the settings and `_columns`."""
 
-    def fit(self, x: Any, y: Any, z: Any, covariates: Any = None) -> Self:
+    def fit(
+        self, x: Any, y: Any, z: Any, covariates: Any = None, *, sample_weight: Any = None
+    ) -> Self:
         """Fit on arrays, tensors or data frames with one row for each unit.
 
         Args:
@@ -79,47 +102,47 @@ class IVEstimator:
             y: The outcome, [n].
             z: The instruments, [n] or [n, ...].
             covariates: Observed, exogenous columns [n, c] that h and the instruments both use.
+            sample_weight: How much each row counts, in training and in both stages. Only the
+                ratios matter, and a row of weight 0 is left out.
         """
-        return self._fit_with(type(self)._fit, x, y, z, covariates)
+        return self._fit_with(type(self)._fit, named_inputs(x, y, z, covariates, sample_weight))
 
-    def _fit_with(
-        self, fit: Callable[[Self, Rows], None], x: Any, y: Any, z: Any, covariates: Any
-    ) -> Self:
+    def _fit_with(self, fit: Callable[[Self, Rows], None], given: dict[str, Any]) -> Self:
         self._check_settings()
-        given = {"x": x, "y": y, "z": z} | (
-            {} if covariates is None else {"covariates": covariates}
-        )
-        arrays = {name: as_numbers(values, name) for name, values in given.items()}
-        check_rows_match(given, arrays)
-        n = len(arrays["y"])
-        if arrays["y"].shape != (n, 1):
-            raise ValueError(f"`y` has shape {arrays['y'].shape}. Fit one outcome at a time.")
-        if covariates is not None and arrays["covariates"].ndim > 2:
-            raise ValueError("`covariates` must be a table, [n, c]. Flatten each of its rows.")
-        if n < self._least_rows:
-            raise ValueError(f"There are {n} rows, but at least {self._least_rows} are needed.")
+        arrays, weights = weighted_rows(read_inputs(given))
+        check_one_outcome(arrays["y"])
+        self._check_row_count(n := len(arrays["y"]), self._least_rows)
 
         # A fit that fails or is interrupted leaves the previous one whole.
         model = type(self)(**self.get_params())
-        model._columns = {name: model._layout(name, given[name], arrays[name]) for name in given}
-        scaled = {name: model._columns[name].standardise(arrays[name]) for name in given}
-        rows = Rows(
-            scaled["x"], scaled["y"], scaled["z"], scaled.get("covariates", np.zeros((n, 0)))
-        )
-        fit(model, rows)
+        model._columns = {
+            name: model._layout(name, given[name], arrays[name], weights)
+            for name in given
+            if name != "sample_weight"
+        }
+        scaled = {name: each.standardise(arrays[name]) for name, each in model._columns.items()}
+        w = scaled.get("covariates", np.zeros((n, 0)))
+        fit(model, rows := Rows(scaled["x"], scaled["y"], scaled["z"], w, weights))
         doubts = model._judge(rows)
-        self.__dict__ = model.__dict__
+        self._replace_fit(vars(model))
         for doubt in doubts:
             warnings.warn(doubt, stacklevel=3)
         return self
 
-    def _layout(self, name: str, values: Any, array: Array) -> Columns:
-        columns = Columns.of(name, values, array)
-        return columns if self.standardise or name in ("y", "covariates") else columns.unscaled()
+    @staticmethod
+    def _check_row_count(n: int, least: int) -> None:
+        if n < least:
+            raise ValueError(f"There are {n} rows to use, but at least {least} are needed.")
+
+    def _layout(self, name: str, values: Any, array: Array, weights: Weights | None) -> Columns:
+        if self.standardise or name in ("y", "covariates"):
+            return Columns.of(name, values, array, weights)
+        return Columns.unscaled(name, values, array)
 
     def _judge(self, rows: Rows) -> list[IVWarning]:
         """Set `plausible_` and `warnings_`."""
-        self.plausible_ = is_plausible(self._predict(rows.x[:10_000], rows.w[:10_000]), rows.y)
+        predictions = self._predict(rows.x[:_JUDGED_ROWS], rows.w[:_JUDGED_ROWS])
+        self.plausible_ = is_plausible(predictions, rows.y, rows.weights)
         doubts = self._doubts(rows)
         self.warnings_ = tuple(str(doubt) for doubt in doubts)
         return doubts
@@ -137,8 +160,9 @@ class IVEstimator:
         if not self.plausible_:
             doubts.append(
                 ImplausibleFitWarning(
-                    f"The fit is implausible: its predictions spread over {IMPLAUSIBLE_SPREAD:g} "
-                    "times as widely as y. Use fewer features, a larger ridge or more rows."
+                    f"The fit is implausible: its predictions spread over "
+                    f"{IMPLAUSIBLE_STD_RATIO:g} times as widely as y. Use fewer features, a larger "
+                    "ridge or more rows."
                 )
             )
         return doubts
@@ -147,20 +171,53 @@ class IVEstimator:
         """h at each row of `x`, [n]."""
         return self._in_y_units(self._predict(*self._read(x, covariates)))
 
+    def score(
+        self, x: Any, y: Any, z: Any = None, covariates: Any = None, *, sample_weight: Any = None
+    ) -> float:
+        """Minus an estimate of E[E[Y - h(X, W) | Z, W]^2], in y's units squared.
+
+        Higher is better, and the true h scores 0 on average. The measure depends on these rows
+        alone, so any two models can be compared on rows that neither was fitted on. `z` is needed:
+        the plain prediction error would favour the confounded regression.
+        """
+        if z is None:
+            return refuse_to_score(
+                ValueError(
+                    "`score` needs the instruments: call `score(x, y, z)`. scikit-learn passes "
+                    "them on only after `sklearn.set_config(enable_metadata_routing=True)`. Then "
+                    "give `z=z` to a search or a pipeline, or `params={'z': z}` to a "
+                    "cross-validation."
+                )
+            )
+        given = named_inputs(x, y, z, covariates, sample_weight)
+        arrays = {"x": self.predict(x, covariates)}  # h(x) is all that is needed of x.
+        arrays |= {k: read_input(given[k], k) for k in ("y", "z", "sample_weight") if k in given}
+        if covariates is not None:
+            arrays["covariates"] = self._columns["covariates"].read(covariates)
+        check_rows_match(given, arrays)
+        check_one_outcome(arrays["y"])
+        arrays, weights = weighted_rows(arrays)
+        self._check_row_count(len(arrays["y"]), LEAST_SCORED_ROWS)
+        residuals = arrays["y"][:, 0] - arrays["x"]
+        return -moment_error(residuals, arrays["z"], arrays.get("covariates"), weights)
+
     def _in_y_units(self, standardised: Array) -> NDArray[np.float64]:
         y = self._columns["y"]
         return standardised * y.spread[0] + y.mean[0]
 
     def _read(self, x: Any, covariates: Any) -> tuple[Array, Array]:
         self._require_fit()
-        if (covariates is None) == ("covariates" in self._columns):
-            had, remedy = ("with", "Pass") if covariates is None else ("without", "Leave out")
-            raise ValueError(f"The model was fitted {had} covariates. {remedy} `covariates` here.")
+        self._check_covariates(covariates)
         given = {"x": x} | ({} if covariates is None else {"covariates": covariates})
         arrays = {name: self._columns[name].read(values) for name, values in given.items()}
         check_rows_match(given, arrays)
         scaled = {name: self._columns[name].standardise(arrays[name]) for name in given}
         return scaled["x"], scaled.get("covariates", np.zeros((len(arrays["x"]), 0)))
+
+    def _check_covariates(self, covariates: Any) -> None:
+        if (covariates is None) == ("covariates" in self._columns):
+            had, remedy = ("with", "Pass") if covariates is None else ("without", "Leave out")
+            raise ValueError(f"The model was fitted {had} covariates. {remedy} `covariates` here.")
 
     def _require_fit(self) -> None:
         if not self.__sklearn_is_fitted__():
@@ -173,7 +230,8 @@ class IVEstimator:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to one safetensors file, atomically and without pickle."""
-        self._require_fit()
+        if not hasattr(self, "_columns"):  # Features that have no 2SLS yet can be saved too.
+            self._require_fit()
         if _STORABLE.get(type(self).__name__) is not type(self):
             raise ValueError(f"Only {', '.join(_STORABLE)} can be saved, not their subclasses.")
         write_model(self, path)
@@ -189,34 +247,8 @@ class IVEstimator:
             )
         return model
 
-    def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments."""
-        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
-
-    def set_params(self, **settings: Any) -> Self:
-        """Change settings. They take effect at the next `fit`, and the present fit is dropped."""
-        known = self.get_params()
-        if unknown := sorted(settings.keys() - known.keys()):
-            raise ValueError(
-                f"{type(self).__name__} has no setting {unknown[0]!r}. It has {', '.join(known)}."
-            )
-        if settings:
-            self.__dict__ = known | settings
-        return self
-
-    def __repr__(self) -> str:
-        defaults = inspect.signature(type(self)).parameters
-        shown = {name: repr(value) for name, value in self.get_params().items()}
-        changed = (f"{k}={text}" for k, text in shown.items() if text != repr(defaults[k].default))
-        return f"{type(self).__name__}({', '.join(changed)})"
-
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "warnings_")
-
-    def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import RegressorTags, Tags, TargetTags
-
-        return Tags("regressor", TargetTags(required=True), regressor_tags=RegressorTags())
 
 
 def register_storable(*estimators: type[IVEstimator]) -> None:

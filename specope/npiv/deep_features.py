@@ -1,10 +1,12 @@
 """Deep feature IV regression (Xu et al., 2021)."""
 
 from collections.abc import Sequence
+from itertools import repeat
 
 import torch
 from torch import Tensor, nn
 
+from specope.learn import trainer
 from specope.learn.optimiser import Adam
 from specope.npiv.base import IVEstimator
 from specope.npiv.dfiv import ridge_weights, stage1_loss, stage2_loss
@@ -44,7 +46,10 @@ class DFIV(IVEstimator):
         stage1_steps: The number of steps for psi before each of them.
         x_network, z_network: Torch modules from a standardised batch to [n, width], in place of
             the `hidden` layers. Copies are trained, and a linear layer gives the features.
+        standardise: Whether x and z are centred and scaled. False suits embeddings.
     """
+
+    _private_state = (*IVEstimator._private_state, "_phi", "_psi", "_xi")
 
     def __init__(
         self,
@@ -59,6 +64,7 @@ class DFIV(IVEstimator):
         ridge_2: float = 1e-3,
         x_network: nn.Module | None = None,
         z_network: nn.Module | None = None,
+        standardise: bool = True,
         seed: int = 0,
     ) -> None:
         self.n_features = n_features
@@ -71,6 +77,7 @@ class DFIV(IVEstimator):
         self.ridge_2 = ridge_2
         self.x_network = x_network
         self.z_network = z_network
+        self.standardise = standardise
         self.seed = seed
 
     def _check_settings(self) -> None:
@@ -103,41 +110,52 @@ class DFIV(IVEstimator):
     def _fit(self, rows: Rows) -> None:
         x, y, z, w = rows.tensors()
 
-        def design(to_phi: Tensor, index: Tensor) -> Tensor:
+        def stage2_rows(to_phi: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+            """The fitted features and y, scaled by the roots of the weights."""
             fitted = self._psi.evaluate((z[index], w[index])) @ to_phi
-            return self._with_covariates(fitted, w[index])
+            scaled = rows.weights[index].scaled
+            return scaled(self._with_covariates(fitted, w[index])), scaled(y[index].double())
 
         def solve(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
             """The map from psi to the fitted phi, and the coefficients of h."""
             phi, psi = self._phi.evaluate(alone(x[first])), self._psi.evaluate((z[first], w[first]))
-            to_phi = ridge_weights(psi, phi, self.ridge_1)
-            return to_phi, ridge_weights(design(to_phi, second), y[second].double(), self.ridge_2)
+            scaled = rows.weights[first].scaled
+            to_phi = ridge_weights(scaled(psi), scaled(phi), self.ridge_1)
+            return to_phi, ridge_weights(*stage2_rows(to_phi, second), self.ridge_2)
 
         with seeded_training(self.seed) as generator:
             order = torch.randperm(len(y), generator=generator)
             held = order[: min(len(y) // 5, VALIDATION_ROWS)]
             first, second = order[len(held) :].chunk(2)
-            ones, twos = (draw(part, self.batch_size, generator) for part in (first, second))
+            ones, twos = (
+                draw(part, self.batch_size, generator, rows.weights) for part in (first, second)
+            )
             self._build()
             outer = [self._phi, self._xi] if w.shape[1] else [self._phi]
             outer_adam = Adam(nn.ModuleList(outer).parameters())
             inner_adam = Adam(self._psi.parameters())
 
+            def inner_loss(batch: tuple[Tensor, Pair]) -> Tensor:
+                return stage1_loss(batch[0], self._psi(batch[1]), self.ridge_1)
+
+            def outer_loss(batch: tuple[float, Tensor, Tensor]) -> Tensor:
+                """The stage-2 loss, once psi has had its steps towards the present phi."""
+                rate, one, two = batch
+                phi, instruments = self._phi(alone(x[one])), (z[one], w[one])
+                inner_rates = [rate] * self.stage1_steps
+                trainer.train(inner_adam, inner_loss, repeat((phi, instruments)), inner_rates)
+                with torch.no_grad():
+                    psi_1, psi_2 = self._psi(instruments), self._psi((z[two], w[two]))
+                xi = self._xi(alone(w[two])) if w.shape[1] else None
+                return stage2_loss(phi, psi_1, psi_2, y[two], self.ridge_1, self.ridge_2, xi)
+
             def advance(rates: list[float]) -> None:
-                for rate, one, two in zip(rates, ones, twos, strict=False):
-                    phi, instruments = self._phi(alone(x[one])), (z[one], w[one])
-                    for _ in range(self.stage1_steps):
-                        loss = stage1_loss(phi, self._psi(instruments), self.ridge_1)
-                        inner_adam.step(loss.sum(), rate)
-                    with torch.no_grad():
-                        psi_1, psi_2 = self._psi(instruments), self._psi((z[two], w[two]))
-                    xi = self._xi(alone(w[two])) if w.shape[1] else None
-                    loss = stage2_loss(phi, psi_1, psi_2, y[two], self.ridge_1, self.ridge_2, xi)
-                    outer_adam.step(loss.sum(), rate)
+                trainer.train(outer_adam, outer_loss, zip(rates, ones, twos, strict=False), rates)
 
             def score() -> Tensor:
                 to_phi, beta = solve(first[:VALIDATION_ROWS], second[:VALIDATION_ROWS])
-                return (design(to_phi, held) @ beta - y[held]).square().mean((1, 2))
+                fitted, outcome = stage2_rows(to_phi, held)
+                return (fitted @ beta - outcome).square().mean((1, 2))
 
             train([*outer, self._psi], advance, score, self.steps, self.learning_rate)
 

@@ -14,14 +14,16 @@ from torch import Tensor, nn
 
 from specope.learn import trainer
 from specope.learn.networks import HiddenLayers, StackedLinear
-from specope.learn.optimiser import Adam
-from specope.npiv.inputs import check_integer, check_number, check_sequence
+from specope.npiv.inputs import check_flag, check_integer, check_number, check_sequence
 from specope.npiv.losses import best_omega, orthonormality_penalty, outcome_loss
+from specope.npiv.weights import Weights
 
 Pair = tuple[Tensor, Tensor]
 VALIDATION_ROWS = 4096
 TINY_RIDGE = 1e-6
+DIVERGED = "Training diverged. Lower `learning_rate`, or look for wild outliers."
 _CHECKS = 12
+_WEIGHTED_BATCHES = 64
 _CHUNK = 512
 _TOP_FREQUENCY = 16.0
 
@@ -55,6 +57,25 @@ class StackedFeatures(nn.Module, ABC):
         """Features [fits, n, width] whose span holds that of the d."""
 
 
+def check_not_stacked(network: nn.Module | None, name: str) -> None:
+    if isinstance(network, StackedFeatures):
+        raise ValueError(
+            f"`{name}` is a `StackedFeatures`, and those give features only. Pass one as both "
+            "`x_network` and `z_network` of AugSpecIV or SpecIV, and call "
+            "`partial_fit(x, y, z, solve=False)`. For predictions, pass a plain torch module."
+        )
+
+
+def check_stacked_shape(network: nn.Module, pair: Pair, shape: tuple[int, ...], name: str) -> None:
+    with torch.no_grad():
+        found = tuple(network(pair).shape)
+    if found != shape:
+        raise ValueError(
+            f"`{name}` gave features of shape {found}, but must give {shape}: the number of "
+            "deltas, the number of rows and `n_features`."
+        )
+
+
 class FeatureMap(nn.Module):
     """(inputs [n, ...], covariates [n, c]) to features [fits, n, d], the first of them constant.
 
@@ -80,6 +101,7 @@ class FeatureMap(nn.Module):
         oscillating: bool = True,
     ) -> None:
         super().__init__()
+        check_not_stacked(network, name)
         self.copies = nn.ModuleList()
         width = math.prod(shape)
         if network is not None:
@@ -137,8 +159,8 @@ class FeatureMap(nn.Module):
 
     def tensors_of(self, fit: int) -> list[Tensor]:
         """Views of all that one fit has learned."""
-        own = self.copies[fit].state_dict().values() if self.copies else ()
-        return [*own, *(parameter.detach()[fit] for parameter in self._stacked())]
+        of_copy = self.copies[fit].state_dict().values() if self.copies else ()
+        return [*of_copy, *(parameter.detach()[fit] for parameter in self._stacked())]
 
 
 def alone(inputs: Tensor) -> Pair:
@@ -168,6 +190,7 @@ def check_network_settings(model: Any) -> None:
     check_integer("batch_size", model.batch_size, 2)
     check_integer("seed", model.seed, 0)
     check_number("learning_rate", model.learning_rate, positive=True)
+    check_flag("standardise", model.standardise)
     check_sequence("hidden", model.hidden)
     for width in model.hidden:
         check_integer("hidden", width, 1)
@@ -190,9 +213,17 @@ def seeded_training(seed: int) -> Iterator[torch.Generator]:
             torch.set_default_dtype(dtype)
 
 
-def draw(rows: Tensor, size: int, generator: torch.Generator) -> Iterator[Tensor]:
-    """Endless batches. None repeats a row, which the contrastive loss would take for a stranger."""
+def draw(rows: Tensor, size: int, generator: torch.Generator, weights: Weights) -> Iterator[Tensor]:
+    """Endless batches of `rows`, each as often as its entry in `weights` says.
+
+    With equal weights no batch repeats a row, which the contrastive loss would take for a stranger.
+    """
     size = min(size, len(rows))
+    if not weights.are_equal:
+        rng = np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+        chances = weights[rows].values.numpy()
+        while True:
+            yield from rows[trainer.weighted_batches(chances, _WEIGHTED_BATCHES, size, rng)]
     while True:
         shuffled = rows[torch.randperm(len(rows), generator=generator)]
         yield from shuffled[: len(rows) // size * size].split(size)
@@ -226,36 +257,13 @@ def train(
         except torch.linalg.LinAlgError:
             losses = [math.nan]
         if not all(map(math.isfinite, losses)):
-            raise ValueError("Training diverged. Lower `learning_rate`, or look for wild outliers.")
+            raise ValueError(DIVERGED)
         for fit, loss in enumerate(losses):
             if fit not in best or loss < best[fit][0]:
                 best[fit] = loss, [tensor.clone() for tensor in state(fit)]
     for fit, (_, kept) in best.items():
         for tensor, value in zip(state(fit), kept, strict=True):
             tensor.copy_(value)
-
-
-def train_on_loss(
-    features: FeatureMap,
-    pair: Pair,
-    loss: Callable[[Tensor, Tensor], Tensor],
-    batches: Iterator[Tensor],
-    validation: Tensor,
-    steps: int,
-    learning_rate: float,
-) -> None:
-    """Train one map on `loss(features, rows)`."""
-    adam = Adam(features.parameters())
-    inputs, covariates = pair
-    held_out = inputs[validation], covariates[validation]
-
-    def advance(rates: list[float]) -> None:
-        trainer.train(adam, lambda i: loss(features((inputs[i], covariates[i])), i), batches, rates)
-
-    def score() -> Tensor:
-        return loss(features.evaluate(held_out).float(), validation)
-
-    train([features], advance, score, steps, learning_rate)
 
 
 def regression_loss(features: Tensor, targets: Tensor, orthonormality: float) -> Tensor:

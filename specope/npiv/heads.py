@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from specope.npiv.operator import whitener
+from specope.npiv.weights import Weights
 
 # A user's network that ends wider than this keeps its trained head: the SVDs would be slow.
 WIDEST_SOLVED = 1024
@@ -18,13 +19,18 @@ _RIDGES = torch.logspace(-7, 1, 17, dtype=torch.float64)
 
 
 class Layer:
-    """A hidden layer's training rows [n, r] and held-out rows [m, r], in whitened coordinates."""
+    """A hidden layer's training rows [n, r] and held-out rows [m, r], in whitened coordinates and
+    scaled by the roots of their weights."""
 
-    def __init__(self, training: Tensor, held_out: Tensor) -> None:
-        self.mean = training.double().mean(0)
-        self.whiten = whitener(training.double() - self.mean, 1e-12)
-        self.training = (training.double() - self.mean) @ self.whiten
-        self.held_out = (held_out.double() - self.mean) @ self.whiten
+    def __init__(
+        self, training: Tensor, held_out: Tensor, weights: Weights, held_out_weights: Weights
+    ) -> None:
+        self.weights, self.held_out_weights = weights, held_out_weights
+        self.mean = weights.mean(training.double())[0]
+        deviations = weights.scaled(training.double() - self.mean)
+        self.whiten = whitener(deviations, 1e-12)
+        self.training = deviations @ self.whiten
+        self.held_out = held_out_weights.scaled(held_out.double() - self.mean) @ self.whiten
         self.held_out_gram = _mean_product(self.held_out, self.held_out)
         variances = 1 / self.whiten.square().sum(0)
         # [ridges, r]: the share of each coordinate that a ridge leaves.
@@ -39,8 +45,8 @@ class Layer:
     def predict(self, targets: Tensor, held_out_targets: Tensor) -> Tensor:
         """`regress` for targets given as rows, [n, q] and [m, q]."""
         return self.regress(
-            _mean_product(self.training, targets.double()),
-            _mean_product(self.held_out, held_out_targets.double()),
+            _mean_product(self.training, self.weights.scaled(targets.double())),
+            _mean_product(self.held_out, self.held_out_weights.scaled(held_out_targets.double())),
         )
 
     def head(self, coefficients: Tensor, width: int) -> tuple[Tensor, Tensor]:
@@ -66,8 +72,8 @@ def _denoised(fitted: Tensor, noise: Tensor, operator: Tensor) -> Tensor:
     """
     left, values, _ = torch.linalg.svd(operator, full_matrices=False)
     parts, squares = left.mT @ fitted, values[:, None].square()
-    own = (squares * parts.square()).sum(0) / fitted.square().sum(0).clamp(min=1e-300)
-    idle = (squares > own) & (parts.square() < _SIGNIFICANT**2 * noise)
+    mean_square = (squares * parts.square()).sum(0) / fitted.square().sum(0).clamp(min=1e-300)
+    idle = (squares > mean_square) & (parts.square() < _SIGNIFICANT**2 * noise)
     return fitted - left @ (parts * idle)
 
 
@@ -80,7 +86,7 @@ def spectral_heads(
     squares = (z.held_out_gram @ smoothed) * (smoothed @ x.held_out_gram)
     operator = smoothed[(squares - 2 * smoothed * held_cross).sum((1, 2)).argmin()]
     fitted = z.predict(outcomes, held_out_outcomes)
-    noise = (outcomes - z.training @ fitted).var(0) / len(outcomes)
+    noise = (z.weights.scaled(outcomes) - z.training @ fitted).var(0) / z.weights.effective_rows
     augmented = torch.cat([operator, _denoised(fitted, noise, operator)], 1)
     psi = torch.linalg.svd(augmented, full_matrices=False)[0][:, :rank]
     return x.regress(cross.mT @ psi, held_cross.mT @ psi), psi

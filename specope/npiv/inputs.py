@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from specope.npiv.weights import Weights
+
 Array = NDArray[Any]
 
 
@@ -29,6 +31,8 @@ def as_numbers(values: Any, name: str) -> Array:
         values = values.float() if values.dtype == torch.bfloat16 else values
     elif isinstance(values, np.ma.MaskedArray):
         values = np.ma.filled(values.astype(np.float64), np.nan)
+    elif hasattr(values, "toarray"):  # Sparse, as from scikit-learn's one-hot encoder.
+        values = values.toarray()
     elif hasattr(values, "isna"):
         values = values.astype(object).mask(values.isna(), np.nan) if _gaps(values) else values
     try:
@@ -59,6 +63,50 @@ def _gaps(frame: Any) -> bool:
     return bool(np.asarray(frame.isna()).any())
 
 
+def check_weights(sample_weight: Any) -> Array:
+    """[n], with 1 as the largest."""
+    weights = as_numbers(sample_weight, "sample_weight")
+    if weights.shape[1:] != (1,):
+        raise ValueError(f"`sample_weight` has shape {weights.shape}. Give one number a row.")
+    if weights.min() < 0 or not weights.any():
+        raise ValueError(
+            f"Row {weights.argmin()} of `sample_weight` is {weights.min():g}. Give weights from 0 "
+            "up, and not all 0."
+        )
+    return weights[:, 0] / weights.max()
+
+
+def named_inputs(x: Any, y: Any, z: Any, covariates: Any, sample_weight: Any) -> dict[str, Any]:
+    """A call's arguments by name, without the optional ones that were left out."""
+    optional = {"covariates": covariates, "sample_weight": sample_weight}
+    return {"x": x, "y": y, "z": z} | {k: v for k, v in optional.items() if v is not None}
+
+
+def read_input(values: Any, name: str) -> Array:
+    array = check_weights(values) if name == "sample_weight" else as_numbers(values, name)
+    if name == "covariates" and array.ndim > 2:
+        raise ValueError("`covariates` must be a table, [n, c]. Flatten each of its rows.")
+    return array
+
+
+def read_inputs(given: dict[str, Any]) -> dict[str, Array]:
+    arrays = {name: read_input(values, name) for name, values in given.items()}
+    check_rows_match(given, arrays)
+    return arrays
+
+
+def check_one_outcome(y: Array) -> None:
+    if y.shape[1:] != (1,):
+        raise ValueError(f"`y` has shape {y.shape}. Give one outcome at a time.")
+
+
+def weighted_rows(arrays: dict[str, Array]) -> tuple[dict[str, Array], Weights]:
+    """The rows whose `sample_weight` is above 0, and their weights."""
+    if "sample_weight" in arrays and not (kept := arrays["sample_weight"] > 0).all():
+        arrays = {name: array[kept] for name, array in arrays.items()}
+    return arrays, Weights.of(arrays.get("sample_weight"), len(arrays["y"]))
+
+
 def check_rows_match(given: dict[str, Any], arrays: dict[str, Array]) -> None:
     """Refuse inputs of unequal length, and pandas objects that were sorted apart."""
     if len({len(array) for array in arrays.values()}) > 1:
@@ -79,6 +127,7 @@ class Columns:
 
     A table's columns are scaled one by one. An input with more axes is taken for an image and
     gets one scale, since scaling each pixel would blow up the noise in the empty ones.
+    `spread` is the standard deviation, under the name that saved models have for it.
     """
 
     name: str
@@ -87,23 +136,36 @@ class Columns:
     spread: Array
 
     @classmethod
-    def of(cls, name: str, values: Any, array: Array) -> Self:
+    def of(cls, name: str, values: Any, array: Array, weights: Weights | None = None) -> Self:
+        def average(rows: Array) -> Array:
+            if weights is None or weights.are_equal:
+                return rows.mean(0, dtype=np.float64)
+            return np.einsum("n,n...->...", weights.values.numpy(), rows) / len(rows)
+
         # Dividing by the largest entry keeps the squares of enormous or tiny numbers in range.
         high, low = array.max(0), array.min(0)
         unit = np.maximum(np.abs(high), np.abs(low))
         unit = np.where(unit > 0, unit, 1).astype(array.dtype)
         shrunk = array / unit
-        mean = shrunk.mean(0, dtype=np.float64)
+        mean = average(shrunk)
         shrunk -= mean
-        spread = np.sqrt(np.square(shrunk, out=shrunk).mean(0, dtype=np.float64)) * unit
-        spread = np.where(high > low, spread, 0.0)
+        std = np.where(high > low, np.sqrt(average(np.square(shrunk, out=shrunk))) * unit, 0.0)
         if array.ndim > 2:
-            spread = np.full_like(spread, np.sqrt(np.mean(spread**2)))
-        return cls(name, column_names(values), mean * unit, spread)
+            std = np.full_like(std, np.sqrt(np.mean(std**2)))
+        return cls(name, column_names(values), np.where(high > low, mean * unit, high), std)
 
-    def unscaled(self) -> Self:
-        """The same layout, for an input that is to stay as it is."""
-        return replace(self, mean=np.zeros_like(self.mean), spread=np.ones_like(self.spread))
+    @classmethod
+    def unscaled(cls, name: str, values: Any, array: Array) -> Self:
+        """The layout of an input that is to stay as it is."""
+        return cls(name, column_names(values), np.zeros(array.shape[1:]), np.ones(array.shape[1:]))
+
+    def with_new_variation(self, array: Array) -> Self:
+        """A column that has been constant so far takes its scale from these rows."""
+        if self.spread.all():
+            return self
+        new = self.of(self.name, None, array)
+        distance = np.hypot(new.spread, new.mean - self.mean)
+        return replace(self, spread=np.where(self.spread > 0, self.spread, distance))
 
     def read(self, values: Any) -> Array:
         """New rows in the layout seen by `fit`. A data frame's columns are found by name."""
@@ -138,6 +200,7 @@ class Rows:
     y: Array
     z: Array
     w: Array
+    weights: Weights
 
     def tensors(self) -> tuple[torch.Tensor, ...]:
         return tuple(as_tensor(a) for a in (self.x, self.y, self.z, self.w))
@@ -164,6 +227,11 @@ def check_number(name: str, value: Any, *, positive: bool = False, auto: bool = 
     if not 0 <= number < math.inf or (positive and number == 0):
         wanted = "a finite number " + ("above 0" if positive else "of at least 0")
         raise ValueError(f"`{name}` is {value!r}, but must be {wanted}{' or auto' * auto}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"`{name}` is {value!r}, but must be True or False.")
 
 
 def check_sequence(name: str, values: Any) -> None:

@@ -1,6 +1,6 @@
 """Gaussian-kernel features through landmark rows (the Nystroem method), in float64."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -35,6 +35,10 @@ class KernelFeatures:
         values, vectors = torch.linalg.eigh((distances / (-2 * scale)).exp())
         kept = values > 1e-11 * values[-1]
         return cls(landmarks, scale, (vectors[:, kept] / values[kept].sqrt()).numpy())
+
+    def leading(self, count: int) -> Self:
+        """Only the `count` directions of most variance."""
+        return replace(self, projection=self.projection[:, -count:])
 
     def __call__(self, rows: Array) -> Tensor:
         """[n, r], with the direction of most variance last."""

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from specope.npiv.base import IVEstimator
-from specope.npiv.inputs import Array, Rows, check_integer, check_number, side_by_side
+from specope.npiv.inputs import Array, Rows, check_flag, check_integer, check_number, side_by_side
 from specope.npiv.kernel import KernelFeatures
 from specope.npiv.learned import Ridge
 from specope.npiv.strength import instrument_strength
@@ -44,10 +44,13 @@ class KIV(IVEstimator):
         rank: The number of landmark rows. The fit is exact up to 2 `rank` rows, and beyond that a
             low-rank (Nystroem) form takes O(n rank^2) time. None is always exact, in O(n^3).
         bandwidth: A multiple of the median distance between standardised rows.
+        standardise: Whether x and z are centred and scaled. False suits embeddings.
 
     Attributes:
         ridge_1_, ridge_2_: The values used.
     """
+
+    _private_state = (*IVEstimator._private_state, "_function")
 
     def __init__(
         self,
@@ -56,18 +59,21 @@ class KIV(IVEstimator):
         bandwidth: float = 1.0,
         ridge_1: Ridge = "auto",
         ridge_2: Ridge = "auto",
+        standardise: bool = True,
         seed: int = 0,
     ) -> None:
         self.rank = rank
         self.bandwidth = bandwidth
         self.ridge_1 = ridge_1
         self.ridge_2 = ridge_2
+        self.standardise = standardise
         self.seed = seed
 
     def _check_settings(self) -> None:
         if self.rank is not None:
             check_integer("rank", self.rank, 2)
         check_integer("seed", self.seed, 0)
+        check_flag("standardise", self.standardise)
         check_number("bandwidth", self.bandwidth, positive=True)
         check_number("ridge_1", self.ridge_1, positive=True, auto=True)
         check_number("ridge_2", self.ridge_2, positive=True, auto=True)
@@ -82,12 +88,15 @@ class KIV(IVEstimator):
         def moments(half: Array) -> list[Tensor]:
             """E[psi psi'], E[psi phi'] and E[psi y], summed in chunks to bound the memory."""
             sums = [torch.zeros((), dtype=torch.float64)] * 3
-            for index in np.split(half, range(_CHUNK, len(half), _CHUNK)):
+            chunks = np.split(half, range(_CHUNK, len(half), _CHUNK))
+            for index, weights in zip(chunks, rows.weights[half].values.split(_CHUNK), strict=True):
                 columns = psi(z[index]), phi(x[index]), torch.tensor(rows.y[index])
-                sums = [s + columns[0].mT @ each for s, each in zip(sums, columns, strict=True)]
+                weighted = columns[0].mT * weights
+                sums = [s + weighted @ each for s, each in zip(sums, columns, strict=True)]
             return [s / len(half) for s in sums]
 
-        floored = [ridge for ridge in _RIDGES if ridge >= _LEAST_RIDGE_2 / len(order)]
+        floor = _LEAST_RIDGE_2 / rows.weights.effective_rows
+        floored = [ridge for ridge in _RIDGES if ridge >= floor]
         first = _RIDGES if isinstance(self.ridge_1, str) else [self.ridge_1]
         second = floored if isinstance(self.ridge_2, str) else [self.ridge_2]
         (zz_1, zx_1, zy_1), (zz_2, zx_2, zy_2) = map(moments, halves)

@@ -2,12 +2,15 @@
 run two-stage least squares on the others."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import torch
 from torch import Tensor, nn
 
+from specope.learn import trainer
+from specope.learn.optimiser import Adam
 from specope.npiv.base import IVEstimator, IVWarning
 from specope.npiv.features import (
     VALIDATION_ROWS,
@@ -18,12 +21,13 @@ from specope.npiv.features import (
     draw,
     regression_loss,
     seeded_training,
-    train_on_loss,
+    train,
 )
 from specope.npiv.heads import Layer
 from specope.npiv.inputs import Array, Rows, as_tensor, check_number
-from specope.npiv.operator import first_stage_f, orthonormal, partial_out
+from specope.npiv.operator import first_stage_f, whitener
 from specope.npiv.second_half import SecondHalf, Solution
+from specope.npiv.weights import Weights
 
 Ridge = float | Literal["auto"]
 
@@ -35,12 +39,16 @@ _HEAD_ROWS = 100_000
 
 @dataclass(frozen=True, eq=False)
 class Training:
-    """All the rows as tensors, with y's part that the covariates do not explain."""
+    """All the rows as tensors, with y's part that the covariates do not explain.
+
+    The `batches` are drawn from the rows `first` by their weights. `second` are held out.
+    """
 
     x: Tensor
     y: Tensor
     z: Tensor
     w: Tensor
+    weights: Weights
     first: Tensor
     second: Tensor
     batches: Iterator[Tensor]
@@ -61,7 +69,9 @@ class Training:
 
     def layers(self, features: FeatureMap, inputs: Callable[[Tensor], Pair]) -> Iterator[Layer]:
         """Each fit's last hidden layer on `head_rows`."""
-        return map(Layer, *(features.last_layer(inputs(rows)) for rows in self.head_rows))
+        first, second = (features.last_layer(inputs(rows)) for rows in self.head_rows)
+        weights = [self.weights[rows] for rows in self.head_rows]
+        return (Layer(*pair, *weights) for pair in zip(first, second, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +88,15 @@ class HeldOut:
 class LearnedFeatureIV(IVEstimator):
     """phi sees x alone, and psi sees z and the covariates. If phi saw them too, every function of
     them would have singular value 1 and crowd out all that the instruments say about x."""
+
+    _private_state = (
+        *IVEstimator._private_state,
+        "_phi",
+        "_psi",
+        "_xi",
+        "_control_weights",
+        "_chosen",
+    )
 
     def __init__(
         self,
@@ -138,6 +157,11 @@ class LearnedFeatureIV(IVEstimator):
 
     def _build(self) -> None:
         generator = torch.Generator().manual_seed(int(self.seed))
+        self._build_features(generator)
+        if (shape := self._shape("covariates")) != (0,):
+            self._xi = FeatureMap(shape, 0, _COVARIATE_FEATURES, self.hidden, generator)
+
+    def _build_features(self, generator: torch.Generator) -> None:
         (c,) = self._shape("covariates")
         self._phi, self._psi = (
             FeatureMap(
@@ -152,8 +176,6 @@ class LearnedFeatureIV(IVEstimator):
             )
             for side, network in (("x", self.x_network), ("z", self.z_network))
         )
-        if c:
-            self._xi = FeatureMap((c,), 0, _COVARIATE_FEATURES, self.hidden, generator)
 
     def _split(self, n: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         order = torch.randperm(n, generator=generator)
@@ -171,18 +193,45 @@ class LearnedFeatureIV(IVEstimator):
         with seeded_training(self.seed) as generator:
             x, y, z, w = rows.tensors()
             first, second = self._split(len(y), generator)
-            batches = draw(first, self.batch_size, generator)
+            batches = draw(first, self.batch_size, generator, rows.weights)
+            data = Training(x, y, z, w, rows.weights, first, second, batches)
             self._build()
             if w.shape[1]:
-                self._learn_covariates(Training(x, y, z, w, first, second, batches))
-            self._learn(Training(x, self._unexplained(y, w), z, w, first, second, batches))
+                self._learn_covariates(data)
+                data = replace(data, y=self._unexplained(y, w, rows.weights))
+            self._learn(data)
         self._solve(rows, second)
 
-    def _unexplained(self, y: Tensor, w: Tensor) -> Tensor:
+    def _train_map(
+        self,
+        features: FeatureMap,
+        pair: Pair,
+        targets: Tensor,
+        loss: Callable[[Tensor, Tensor], Tensor],
+        data: Training,
+    ) -> None:
+        """Train one map on `loss(features, targets)`, which is made of their mean products."""
+        adam, (inputs, covariates) = Adam(features.parameters()), pair
+        held, weights = data.validation, data.weights[data.validation]
+
+        def batch_loss(rows: Tensor) -> Tensor:
+            return loss(features((inputs[rows], covariates[rows])), targets[rows])
+
+        def advance(rates: list[float]) -> None:
+            trainer.train(adam, batch_loss, data.batches, rates)
+
+        def score() -> Tensor:
+            found = features.evaluate((inputs[held], covariates[held])).float()
+            return loss(weights.scaled(found), weights.scaled(targets[held]))
+
+        train([features], advance, score, self.steps, self.learning_rate)
+
+    def _unexplained(self, y: Tensor, w: Tensor, weights: Weights) -> Tensor:
         """The part of y that the covariates do not explain."""
-        if not w.shape[1]:
-            return y
-        return partial_out(y.double(), orthonormal(self._covariate_terms(w)[1])).float()
+        controls = self._covariate_terms(w)[1]
+        basis = controls @ whitener(weights.scaled(controls))
+        moments = weights.scaled(basis).mT @ weights.scaled(y.double()) / len(y)
+        return (y.double() - basis @ moments).float()
 
     def _solve(self, rows: Rows, second: Tensor) -> None:
         """Two-stage least squares in the features as they stand, on the rows `second`."""
@@ -190,7 +239,8 @@ class LearnedFeatureIV(IVEstimator):
         phi, psi = self._phi.evaluate(alone(x)), self._psi.evaluate((z, w))
         modifiers, controls = self._covariate_terms(w)
         outcome = torch.from_numpy(rows.y[:, 0])[second]
-        half = SecondHalf(outcome, self._trend(x), self._trend(z), modifiers, controls)
+        weights = rows.weights[second]
+        half = SecondHalf(outcome, self._trend(x), self._trend(z), modifiers, controls, weights)
         ridge_1, ridge_2 = (None if isinstance(r, str) else r for r in (self.ridge_1, self.ridge_2))
         solutions = [half.solve(*pair, ridge_1, ridge_2) for pair in zip(phi, psi, strict=True)]
         self._weights = torch.stack([each.weights for each in solutions]).numpy()
@@ -200,17 +250,19 @@ class LearnedFeatureIV(IVEstimator):
         self.ridge_1_, self.ridge_2_ = solutions[chosen].ridge_1, solutions[chosen].ridge_2
         if w.shape[1]:
             # What psi knows without z, from the covariates alone, is no evidence of strength.
-            blind = (self._psi.evaluate((z.roll(k + 1, 0), w))[chosen] for k in range(_SHUFFLES))
-            controls = torch.cat([controls, torch.stack(list(blind)).mean(0)], 1)
-        self.first_stage_f_ = first_stage_f(phi[chosen], psi[chosen], controls)
+            shuffled = (self._psi.evaluate((z.roll(k + 1, 0), w))[chosen] for k in range(_SHUFFLES))
+            controls = torch.cat([controls, torch.stack(list(shuffled)).mean(0)], 1)
+        left, right, controls = map(weights.scaled, (phi[chosen], psi[chosen], controls))
+        self.first_stage_f_ = first_stage_f(left, right, controls, weights.effective_rows)
 
     def _doubts(self, rows: Rows) -> list[IVWarning]:
         doubts = super()._doubts(rows)
         if rows.x.ndim == rows.z.ndim == 2:
             x, z = (each[:_HEAD_ROWS].T.astype("float32") for each in (rows.x, rows.z))
             instruments = {column.tobytes() for column in z}
-            shared = [i for i, c in enumerate(x) if c.any() and c.tobytes() in instruments]
-            if 0 < len(shared) < x.any(1).sum():
+            varying = [i for i, column in enumerate(x) if column.max() > column.min()]
+            shared = [i for i in varying if x[i].tobytes() in instruments]
+            if 0 < len(shared) < len(varying):
                 doubts.append(
                     IVWarning(
                         f"Column {shared[0]} of `x` is also in `z`, so its functions crowd out the "
@@ -223,15 +275,8 @@ class LearnedFeatureIV(IVEstimator):
         """Features of the covariates that predict y and, where it has few columns, x."""
         x = data.x.flatten(1)
         targets = torch.cat([data.y, x if x.shape[1] <= _FEW_COLUMNS // 2 else x[:, :0]], 1)
-        train_on_loss(
-            self._xi,
-            alone(data.w),
-            lambda features, rows: regression_loss(features, targets[rows], 1e-3),
-            data.batches,
-            data.validation,
-            self.steps,
-            self.learning_rate,
-        )
+        loss = partial(regression_loss, orthonormality=1e-3)
+        self._train_map(self._xi, alone(data.w), targets, loss, data)
 
     def _covariate_terms(self, w: Tensor) -> tuple[Tensor, Tensor]:
         """The functions of w that multiply phi(x), and those that are added to h."""

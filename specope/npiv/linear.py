@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specope.npiv.base import IVEstimator, IVWarning
-from specope.npiv.inputs import Array, Rows, side_by_side
+from specope.npiv.inputs import Array, Rows, named_inputs, side_by_side
 from specope.npiv.sampling import Sampling
 
 # Columns are standardised, so these are relative sizes.
@@ -39,8 +39,8 @@ def _first_stage_f(regressors: Array, instruments: Array, sampling: Sampling) ->
         return float(shares[-1] / (1 - shares[-1]) * (n - total) / (total - exogenous))
     # Rows of one cluster repeat each other, which the usual F would take for strength.
     excluded, worst = instruments @ left[:, exogenous:], regressors @ right[-1]
-    misses = worst - instruments @ (instruments.T @ worst)
-    slopes, covariance = excluded.T @ worst, sampling.covariance(excluded * misses[:, None])
+    residuals = worst - instruments @ (instruments.T @ worst)
+    slopes, covariance = excluded.T @ worst, sampling.covariance(excluded * residuals[:, None])
     return float(slopes @ np.linalg.pinv(covariance) @ slopes / (total - exogenous))
 
 
@@ -92,7 +92,7 @@ class TwoStageLeastSquares(IVEstimator):
         if clusters is not None and self.covariance == "unadjusted":
             raise ValueError("`covariance` 'unadjusted' would ignore `clusters`. Leave one out.")
         fit = partial(type(self)._fit_sampled, sampling=Sampling.of(y, clusters, sample_weight))
-        return self._fit_with(fit, x, y, z, covariates)
+        return self._fit_with(fit, named_inputs(x, y, z, covariates, sample_weight))
 
     def _fit_sampled(self, rows: Rows, sampling: Sampling) -> None:
         y, ones = sampling.weighted(rows.y)[:, 0], np.ones_like(rows.y)
@@ -115,8 +115,8 @@ class TwoStageLeastSquares(IVEstimator):
             )
         influence = np.linalg.pinv(fitted, rcond=0)
         self._weights = influence @ y
-        misses = y - x @ self._weights
-        sizes = misses if self.covariance == "robust" else np.sqrt(np.mean(misses**2))
+        residuals = y - x @ self._weights
+        sizes = residuals if self.covariance == "robust" else np.sqrt(np.mean(residuals**2))
         self.n_clusters_ = tuple(int(way.max()) + 1 for way in sampling.clusters)
         self.first_stage_f_ = _first_stage_f(regressors, instruments, sampling)
         self._report(sampling.covariance((influence * sizes).T))

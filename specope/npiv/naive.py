@@ -1,12 +1,18 @@
 """The naive outcome-aware baseline from the appendix of Meunier et al."""
 
+from functools import partial
+
 from torch import Tensor
 
-from specope.npiv.features import alone, regression_loss, train_on_loss
+from specope.npiv.features import alone, regression_loss
 from specope.npiv.heads import WIDEST_SOLVED
 from specope.npiv.learned import LearnedFeatureIV, Training
 
 _LEAST_PENALTY = 1e-3
+
+
+def _squared_error(features: Tensor, targets: Tensor) -> Tensor:
+    return (features - targets).square().sum(-1).mean(-1)
 
 
 class NaiveOutcomeAwareIV(LearnedFeatureIV):
@@ -17,23 +23,13 @@ class NaiveOutcomeAwareIV(LearnedFeatureIV):
     """
 
     def _learn(self, data: Training) -> None:
-        penalty = max(self.orthonormality, _LEAST_PENALTY)
-        schedule = data.batches, data.validation, self.steps, self.learning_rate
-        train_on_loss(
-            self._psi,
-            (data.z, data.w),
-            lambda psi, rows: regression_loss(psi, data.y[rows], penalty),
-            *schedule,
-        )
+        loss = partial(regression_loss, orthonormality=max(self.orthonormality, _LEAST_PENALTY))
+        self._train_map(self._psi, (data.z, data.w), data.y, loss, data)
         targets = self._psi.evaluate((data.z, data.w))[0].float()
-
-        def distance(phi: Tensor, rows: Tensor) -> Tensor:
-            return (phi - targets[rows]).square().sum(-1).mean(-1)
-
-        train_on_loss(self._phi, alone(data.x), distance, *schedule)
+        self._train_map(self._phi, alone(data.x), targets, _squared_error, data)
         if self._phi.width <= WIDEST_SOLVED:
             # The same exact last layer as the spectral estimators get, for a fair comparison.
             (layer,) = data.layers(self._phi, data.regressors)
-            rest = targets[:, 1:] - targets[data.first, 1:].mean(0)
+            rest = targets[:, 1:] - data.weights[data.first].mean(targets[data.first, 1:])
             coefficients = layer.predict(*(rest[rows] for rows in data.head_rows))
             self._phi.set_head(0, *layer.head(coefficients, self.n_features - 1))

@@ -99,17 +99,21 @@ def ill_posedness(phi: Tensor, psi: Tensor) -> float:
     return float(correlations[-1]) if len(correlations) == phi.shape[1] else 0.0
 
 
-def first_stage_f(phi: Tensor, psi: Tensor, controls: Tensor) -> float:
+def first_stage_f(
+    phi: Tensor, psi: Tensor, controls: Tensor, effective_rows: float | None = None
+) -> float:
     """The F statistic of the best-predicted mix of phi on psi, beyond `controls` [n, c].
 
     The features must have been learned on other rows. With useless instruments and as many
-    regressor features as instrument features, it stays below about 4.
+    regressor features as instrument features, it stays below about 4. Rows that were scaled by
+    the roots of their weights count as `effective_rows`.
     """
     basis = orthonormal(controls.double())
     phi, psi = (
         orthonormal(partial_out(orthonormal(each.double()), basis), 1e-8) for each in (phi, psi)
     )
-    spare = len(phi) - basis.shape[1] - psi.shape[1]
+    n = len(phi) if effective_rows is None else effective_rows
+    spare = n - basis.shape[1] - psi.shape[1]
     if not phi.numel() or not psi.numel() or spare <= phi.shape[1]:
         return 0.0
     share = float(canonical_correlations(phi, psi)[0]) ** 2

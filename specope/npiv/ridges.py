@@ -28,9 +28,12 @@ class TunedFit:
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """The mean products of regressor features x, an outcome y and instrument features z."""
+    """The mean products of regressor features x, an outcome y and instrument features z.
 
-    n: int
+    `n` is the number of rows of equal weight that they are worth.
+    """
+
+    n: float
     xx: Tensor
     xy: Tensor
     yy: float
@@ -39,11 +42,11 @@ class Moments:
     zy: Tensor
 
     @classmethod
-    def of(cls, phi: Tensor, y: Tensor, psi: Tensor) -> Self:
+    def of(cls, phi: Tensor, y: Tensor, psi: Tensor, effective_rows: float | None = None) -> Self:
         """From rows: phi [n, d], y [n] and psi [n, p]."""
         n = len(y)
         x, z = phi.mT / n, psi.mT / n
-        return cls(n, x @ phi, x @ y, float(y @ y) / n, z @ psi, z @ phi, z @ y)
+        return cls(effective_rows or n, x @ phi, x @ y, float(y @ y) / n, z @ psi, z @ phi, z @ y)
 
     def weighted(self, on_x: Tensor, on_z: Tensor) -> Self:
         """The moments of phi * on_x and psi * on_z."""
@@ -128,6 +131,6 @@ def projected_error(residuals: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         The estimates [fits], and each row's influence on them [n, fits].
     """
     n = len(basis)
-    own = basis.square().sum(1, keepdim=True) * residuals
-    terms = residuals * (basis @ (basis.mT @ residuals) - own) / (n - 1)
+    with_itself = basis.square().sum(1, keepdim=True) * residuals
+    terms = residuals * (basis @ (basis.mT @ residuals) - with_itself) / (n - 1)
     return terms.mean(0), 2 * (terms - terms.mean(0))

@@ -5,20 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 
-from specope.npiv.inputs import Array, as_numbers, check_rows_match
+from specope.npiv.inputs import Array, as_numbers, check_rows_match, check_weights
 
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Rows of weight 0 are left out of `roots` and `clusters`.
+    """Rows of weight 0 are left out of `roots` and `clusters`, as they are of `Rows`.
 
     Attributes:
-        kept: Whether each row has any weight.
         roots: The square roots of the weights, whose mean is 1, [n, 1].
         clusters: For each way of clustering, the number of each row's cluster.
     """
 
-    kept: Array
     roots: Array
     clusters: tuple[Array, ...]
 
@@ -41,10 +39,10 @@ class Sampling:
                 "`clusters` puts every row in one cluster, which says nothing of the noise. Give "
                 "each independent group of rows its own label, or leave `clusters` out."
             )
-        return cls(kept, np.sqrt(weights[kept] / weights[kept].mean())[:, None], ways)
+        return cls(np.sqrt(weights[kept] / weights[kept].mean())[:, None], ways)
 
     def weighted(self, columns: Array) -> Array:
-        return columns[self.kept] * self.roots
+        return columns * self.roots
 
     def covariance(self, scores: Array) -> Array:
         """That of the sum of the rows of `scores` [n, d]."""
@@ -87,16 +85,3 @@ def _labels(clusters: Any) -> Array:
 
 def _is_none(label: Any) -> bool:
     return label is None
-
-
-def check_weights(sample_weight: Any) -> Array:
-    """[n], with 1 as the largest."""
-    weights = as_numbers(sample_weight, "sample_weight")
-    if weights.shape[1:] != (1,):
-        raise ValueError(f"`sample_weight` has shape {weights.shape}. Give one number a row.")
-    if weights.min() < 0 or not weights.any():
-        raise ValueError(
-            f"Row {weights.argmin()} of `sample_weight` is {weights.min():g}. Give weights from 0 "
-            "up, and not all 0."
-        )
-    return weights[:, 0] / weights.max()

@@ -24,6 +24,7 @@ from specope.npiv.operator import (
 )
 from specope.npiv.second_half import centred, shared_stage2_loss
 from specope.npiv.selection import SELECTORS, DeltaPath
+from specope.npiv.weights import Weights
 
 DELTA_GRID = (0.0, 1.0, 3.0, 10.0, 30.0, 100.0)
 AUTO_SELECTOR = "stage2"
@@ -36,7 +37,7 @@ class AugSpecIV(IncrementalIV):
         n_features: How many features of x and of z to use. The first of each is the constant.
         delta: The weight of the standardised outcome in the loss. A number, or the rule that
             chooses it from `delta_grid`: "stage2" (which "auto" means), "alignment" or "balance".
-            A list trains one fit at each of its values, repeats included.
+            A list is a grid for "stage2" that keeps its repeats.
         delta_grid: The values to choose from. They are trained together, in one pass.
         outcome_weights: The weights of y, y^2, ... as outcomes. (1, 1) is the rank-2 method.
         loss: "joint" learns omega with the networks, and "profiled" solves for it in each batch.
@@ -59,6 +60,8 @@ class AugSpecIV(IncrementalIV):
         loss_: The augmented loss on the held-out rows.
         training_loss_: Its mean over the steps of the last `partial_fit`.
     """
+
+    _private_state = (*IncrementalIV._private_state, "_phi_mean", "_to_singular")
 
     def __init__(
         self,
@@ -116,9 +119,12 @@ class AugSpecIV(IncrementalIV):
 
     def _check_settings(self) -> None:
         super()._check_settings()
-        if not isinstance(self.delta, str):
-            for value in self.delta if isinstance(self.delta, Sequence) else [self.delta]:
+        if isinstance(self.delta, tuple | list | np.ndarray):
+            check_sequence("delta", self.delta)
+            for value in self.delta:
                 check_number("delta", value)
+        elif not isinstance(self.delta, str):
+            check_number("delta", self.delta)
         elif self.delta not in ("auto", *SELECTORS):
             raise ValueError(
                 f"`delta` is {self.delta!r}, but must be a number or one of {['auto', *SELECTORS]}."
@@ -132,15 +138,17 @@ class AugSpecIV(IncrementalIV):
 
     def _deltas(self) -> NDArray[np.float64]:
         given = np.unique(self.delta_grid) if isinstance(self.delta, str) else self.delta
-        return np.array(given, dtype=np.float64, ndmin=1)
+        deltas = np.array(given, dtype=np.float64, ndmin=1)
+        # Selectors need them in increasing order. Stacked fits keep the order that they came in.
+        return deltas if self._is_stacked else np.sort(deltas)
 
     def _n_fits(self) -> int:
         return len(self._deltas())
 
-    def _outcomes(self, y: Tensor) -> Tensor:
+    def _outcomes(self, y: Tensor, weights: Weights | None = None) -> Tensor:
         """The powers of each column of y, standardised and weighted, [n, K]."""
-        y, weights = standardised(y), enumerate(self.outcome_weights, 1)
-        return torch.cat([weight * standardised(y**power) for power, weight in weights], 1)
+        y, powers = standardised(y, weights), enumerate(self.outcome_weights, 1)
+        return torch.cat([factor * standardised(y**power, weights) for power, factor in powers], 1)
 
     def _new_learner(self, outcomes: Tensor) -> SpectralLearner:
         return SpectralLearner(
@@ -154,26 +162,28 @@ class AugSpecIV(IncrementalIV):
         )
 
     def _learn(self, data: Training) -> None:
-        outcomes = self._outcomes(data.y)
+        outcomes = self._outcomes(data.y, data.weights)
         learner = self._new_learner(outcomes)
 
         def batch(rows: Tensor) -> tuple[Pair, Tensor, Pair]:
             return data.regressors(rows), outcomes[rows], data.instruments(rows)
 
         batches: Iterator[tuple[Pair, Tensor, Pair]] = map(batch, data.batches)
-        x, y, z = batch(data.validation)
+        (x, y, z), scaled = batch(data.validation), data.weights[data.validation].scaled
 
         def score() -> Tensor:
-            phi, psi = self._phi.evaluate(x), self._psi.evaluate(z)
-            return profiled_loss(phi, psi, y, learner.delta, ridge=TINY_RIDGE)
+            phi, psi = scaled(self._phi.evaluate(x)), scaled(self._psi.evaluate(z))
+            return profiled_loss(phi, psi, scaled(y), learner.delta, ridge=TINY_RIDGE)
 
         maps = [self._phi, self._psi]
         train(maps, lambda r: learner.refit(batches, r), score, self.steps, self.learning_rate)
-        if max(each.width for each in maps) <= WIDEST_SOLVED:
-            self._solve_heads(data, outcomes)
+        self._solve_heads(data)
 
-    def _solve_heads(self, data: Training, outcomes: Tensor) -> None:
-        rank = self.n_features - 1
+    def _solve_heads(self, data: Training) -> None:
+        if max(self._phi.width, self._psi.width) > WIDEST_SOLVED:
+            return
+        self._keep_trained_heads()
+        outcomes, rank = self._outcomes(data.y, data.weights), self.n_features - 1
         first, second = (outcomes[rows] for rows in data.head_rows)
         layers = data.layers(self._phi, data.regressors), data.layers(self._psi, data.instruments)
         for fit, (delta, x, z) in enumerate(zip(self._deltas().tolist(), *layers, strict=True)):
@@ -182,34 +192,35 @@ class AugSpecIV(IncrementalIV):
             self._psi.set_head(fit, *z.head(psi, rank))
 
     def _choose(self, held: HeldOut) -> int:
-        deltas = self._deltas()
-        y = held.rows.target
-        outcomes = self._outcomes(y)
-        phi, psi = centred(held.phi), centred(held.psi)
+        deltas, weights, y = self._deltas(), held.rows.weights, held.rows.target
+        outcomes = weights.scaled(self._outcomes(y / weights.roots, weights))
+        phi, psi = centred(held.phi, weights), centred(held.psi, weights)
+        whole_phi, whole_psi = weights.scaled(held.phi), weights.scaled(held.psi)
         svds = [
             empirical_svd(left, right, best_omega(right, outcomes, delta))
             for left, right, delta in zip(phi, psi, deltas.tolist(), strict=True)
         ]
         variance = float(self._columns["y"].spread[0]) ** 2
-        floor = (self.n_features / len(y)) ** 0.5
+        floor = (self.n_features / weights.effective_rows) ** 0.5
         curves = [
             variance * alignment(svd, each, y[:, 0], floor)
             for svd, each in zip(svds, psi, strict=True)
         ]
         residuals = torch.stack([each.residuals for each in held.solutions], 1)
-        stage2, influence = shared_stage2_loss(residuals, held.psi, held.rows.modifiers)
+        stage2, influence = shared_stage2_loss(residuals, held.psi, held.rows)
         plausible = np.array(
-            [is_plausible(h, held.rows.y.numpy()) for h in held.predictions.mT.numpy()]
+            [is_plausible(h, held.rows.y.numpy(), weights) for h in held.predictions.mT.numpy()]
         )
         gaps = influence - influence[:, plausible.argmax(), None]
         # Fits that all but coincide differ by next to nothing, with next to no sampling error.
         # The noise of one fitted coefficient keeps such a gain from looking significant.
-        stderr = (gaps.var(0) / len(y) + 2 * (residuals.var(0) / len(y)) ** 2).sqrt()
+        noise = residuals.var(0) / weights.effective_rows
+        stderr = (gaps.var(0) / len(y) + 2 * noise**2).sqrt()
         fitted = psi @ best_omega(psi, y, 1.0)
         self.path_ = DeltaPath(
             deltas=deltas,
             alignment=np.array([float(curve[-1:].sum()) for curve in curves]),
-            spectral_loss=spectral_loss(held.phi, held.psi).numpy(),
+            spectral_loss=spectral_loss(whole_phi, whole_psi).numpy(),
             explained=(fitted.square().mean((1, 2)) / y.square().mean().clamp(min=1e-12)).numpy(),
             stage2_loss=variance * stage2.numpy(),
             stage2_stderr=variance * stderr.numpy(),
@@ -223,8 +234,10 @@ class AugSpecIV(IncrementalIV):
         self.ill_posedness_ = ill_posedness(phi[chosen], psi[chosen])
         self.cumulative_alignment_ = curves[chosen].numpy()
         self.alignment_ = float(self.path_.column("alignment")[chosen])
-        self.loss_ = float(profiled_loss(held.phi[chosen], held.psi[chosen], outcomes, self.delta_))
-        self._phi_mean = held.phi[chosen, :, 1:].mean(0).numpy()
+        self.loss_ = float(
+            profiled_loss(whole_phi[chosen], whole_psi[chosen], outcomes, self.delta_)
+        )
+        self._phi_mean = weights.mean(held.phi[chosen, :, 1:])[0].numpy()
         self._to_singular = svds[chosen].right.numpy()
         return chosen
 

@@ -1,7 +1,10 @@
 """Saving fitted estimators: one safetensors file, with the rest as JSON in its header.
 
-Version 1 stores a model's attributes under their own names, so renaming one, or changing what the
-networks compute, needs a new version.
+A model's attributes are stored under their own names, so adding or renaming one, or changing what
+the networks compute, needs a new version.
+
+Version 2 adds the setting `standardise`, the state of `partial_fit`, and models that have features
+only. What a version 1 file lacks takes its default, which is how that model was fitted.
 """
 
 import dataclasses
@@ -22,7 +25,7 @@ from specope.npiv.inputs import Columns
 from specope.npiv.kernel import KernelFeatures
 from specope.npiv.selection import DeltaPath
 
-VERSION = 1
+VERSION = 2
 _KEY = "specope.npiv"
 _RECORDS = {each.__name__: each for each in (Columns, DeltaPath, KernelFeatures)}
 
@@ -33,6 +36,8 @@ class Storable(Protocol):
     _columns: dict[str, Columns]
 
     def get_params(self) -> dict[str, Any]: ...
+
+    def _fitted_state(self) -> dict[str, Any]: ...
 
     def _check_settings(self) -> None: ...
 
@@ -47,7 +52,7 @@ def _encode(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, np.ndarray | Tensor):
         name = str(len(tensors))
         kind = "tensor" if isinstance(value, Tensor) else "array"
-        tensors[name] = torch.as_tensor(value).clone(memory_format=torch.contiguous_format)
+        tensors[name] = torch.as_tensor(value).cpu().clone(memory_format=torch.contiguous_format)
         return {kind: name}
     if isinstance(value, nn.Module):
         return _encode(value.state_dict(), tensors)
@@ -87,13 +92,14 @@ def write_model(model: Storable, path: str | os.PathLike[str]) -> None:
 
     settings, tensors = model.get_params(), dict[str, Tensor]()
     networks = [name for name, value in settings.items() if isinstance(value, nn.Module)]
-    skipped = {*settings, "_learner"}  # An optimiser starts afresh.
+    fitted = model._fitted_state()
+    fitted.pop("_learner", None)  # An optimiser starts afresh.
     record = {
         "version": VERSION,
         "estimator": type(model).__name__,
         "networks": networks,
         "settings": _encode({k: v for k, v in settings.items() if k not in networks}, tensors),
-        "fitted": _encode({k: v for k, v in vars(model).items() if k not in skipped}, tensors),
+        "fitted": _encode(fitted, tensors),
     }
     text = json.dumps(record)
     content = safetensors.torch.save(tensors, {_KEY: text, "sha256": _checksum(text, tensors)})
@@ -122,9 +128,9 @@ def _read(path: str) -> tuple[dict[str, Any], dict[str, Tensor]]:
         raise
     except (safetensors.SafetensorError, OSError, KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{path!r} is not a saved specope.npiv model, or is cut off.") from error
-    if version != VERSION:
+    if version not in range(1, VERSION + 1):
         raise ValueError(
-            f"{path!r} has format version {version!r}, and this release reads version {VERSION}. "
+            f"{path!r} has format version {version!r}, and this release reads up to {VERSION}. "
             "Upgrade specope."
         )
     if header.get("sha256") != _checksum(header[_KEY], tensors):

@@ -25,4 +25,6 @@ def instrument_strength(rows: Rows, seed: int) -> float:
         curved = features(rows.w, min(4 * _FEATURES, len(index) // 4))
         controls = torch.cat([controls, torch.tensor(rows.w[index]), curved], 1)
     count = min(_FEATURES, 2 + len(index) // 100)
-    return first_stage_f(features(rows.x, count), features(rows.z, count), controls)
+    weights = rows.weights[index]
+    phi, psi = (weights.scaled(features(side, count)) for side in (rows.x, rows.z))
+    return first_stage_f(phi, psi, weights.scaled(controls), weights.effective_rows)

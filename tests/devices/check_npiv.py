@@ -68,3 +68,14 @@ def test_estimators_take_data_and_networks_from_the_card(name):
             model.set_params(n_features=3, hidden=(8,), steps=2, x_network=network.to(device))
         predictions.append(model.fit(x, y, z).predict(x))
     np.testing.assert_allclose(*predictions, rtol=1e-6, equal_nan=False)
+
+
+@pytest.mark.filterwarnings("ignore::specope.npiv.IVWarning")
+def test_partial_fit_and_score_take_unstandardised_rows_from_the_card():
+    scores = []
+    for device in (torch.device("cpu"), CARD):
+        model, (x, y, z) = npiv.SpecIV(3, hidden=(8,), steps=2, standardise=False), sample(device)
+        model.partial_fit(x, y, z, solve=False).partial_fit(x, y, z, sample_weight=y.abs())
+        assert model.instrument_features(z).device == device
+        scores.append(model.score(x, y, z))
+    np.testing.assert_allclose(*scores, rtol=1e-6, equal_nan=False)

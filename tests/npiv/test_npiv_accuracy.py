@@ -91,8 +91,13 @@ def test_kiv_does_not_blow_up_on_small_samples():
         assert mse(KIV(), design) < design.constant_mse
 
 
-def test_kiv_equals_the_formula_with_kernel_matrices():
-    x, y, z = ((a - a.mean()) / a.std() for a in confounded(np.sin, 120))
+@pytest.mark.parametrize(
+    "counts", [np.ones(120, int), np.arange(120) % 4 + 1], ids=["equal", "weighted"]
+)
+def test_kiv_equals_the_formula_with_kernel_matrices(counts):
+    x, y, z = (
+        (a - a.repeat(counts).mean()) / a.repeat(counts).std() for a in confounded(np.sin, 120)
+    )
     one, two = np.array_split(np.random.default_rng(0).permutation(120), 2)
 
     def kernel(a, b, points):
@@ -100,9 +105,11 @@ def test_kiv_equals_the_formula_with_kernel_matrices():
         return np.exp(-(np.subtract.outer(a, b) ** 2) / (2 * squares[(len(squares) - 1) // 2]))
 
     k_xx, k_zz = kernel(x[one], x[one], x[one]), kernel(z[one], z[one], z[one])
-    w = k_xx @ np.linalg.solve(k_zz + 60 * 0.01 * np.eye(60), kernel(z[one], z[two], z[one]))
-    alpha = np.linalg.lstsq(w @ w.T + 60 * 0.02 * k_xx, w @ y[two], rcond=1e-13)[0]
-    ours = KIV(None, ridge_1=0.01, ridge_2=0.02).fit(x, y, z).predict(x[one])
+    p_1, p_2 = (counts[half] / counts[half].sum() for half in (one, two))
+    w = k_xx @ np.linalg.solve(k_zz + 0.01 * np.diag(1 / p_1), kernel(z[one], z[two], z[one]))
+    alpha = np.linalg.lstsq(w * p_2 @ w.T + 0.02 * k_xx, w * p_2 @ y[two], rcond=1e-13)[0]
+    model = KIV(None, ridge_1=0.01, ridge_2=0.02)
+    ours = model.fit(x, y, z, sample_weight=counts).predict(x[one])
     np.testing.assert_allclose(ours, k_xx @ alpha, atol=1e-4)
 
 

@@ -8,6 +8,7 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save_file
 
 from specope import npiv
+from specope.npiv.store import VERSION
 
 pytestmark = pytest.mark.filterwarnings("ignore::specope.npiv.IVWarning")
 
@@ -40,11 +41,19 @@ def test_round_trip_keeps_everything(name, tmp_path):
         assert repr(getattr(loaded, key)) == repr(getattr(model, key))
 
 
+@pytest.mark.parametrize("version", range(1, VERSION + 1))
 @pytest.mark.parametrize("name", SETTINGS)
-def test_version_1_samples_still_load(name):
-    expected = json.loads((SAMPLES / "predictions.json").read_text())[name]
-    model = npiv.load_model(SAMPLES / f"{name}.safetensors")
+def test_samples_of_each_version_still_load(name, version):
+    folder = SAMPLES.with_name(f"saved-v{version}")
+    expected = json.loads((folder / "predictions.json").read_text())[name]
+    model = npiv.load_model(folder / f"{name}.safetensors")
     np.testing.assert_allclose(model.predict(*POINTS), expected, atol=1e-3)
+    if version == VERSION:  # If this fails, what is stored has changed: raise the version.
+        assert vars(model).keys() == vars(fitted(name)).keys()
+    if hasattr(model, "partial_fit"):
+        z, w, u = np.random.default_rng(1).normal(size=(3, 200))
+        model.partial_fit(z + u, 100 + z + u, z, w)
+        np.testing.assert_allclose(model.predict(*POINTS), 100 + POINTS[0], atol=0.5)
 
 
 def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
@@ -58,9 +67,9 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     with pytest.raises(ValueError, match="not a saved"):
         npiv.load_model(path)
     with safe_open(sample, "np") as file:
-        header = {k: v.replace('"version": 1', '"version": 2') for k, v in file.metadata().items()}
+        header = {k: v.replace('"version": 1', '"version": 99') for k, v in file.metadata().items()}
     save_file(load_file(sample), path, header)
-    with pytest.raises(ValueError, match="version 2"):
+    with pytest.raises(ValueError, match="version 99"):
         npiv.load_model(path)
     with pytest.raises(ValueError, match="holds a KIV"):
         npiv.DFIV.load(sample)

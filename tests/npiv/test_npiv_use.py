@@ -80,6 +80,30 @@ def test_degenerate_columns_give_a_finite_fit(model):
     assert not model.warnings_
 
 
+@pytest.mark.parametrize("model", MODELS[:4], ids=lambda model: type(model).__name__)
+def test_unstandardised_inputs_reach_the_networks_as_they_are(model):
+    seen = []
+
+    class Recorder(nn.Module):
+        def forward(self, inputs):
+            seen.extend(inputs.tolist())
+            return inputs
+
+    x, z = ((3 * each + 5).astype(np.float32) for each in (X, Z))
+    networks = {"x_network": Recorder(), "z_network": Recorder()}
+    clone(model).set_params(standardise=False, **networks).fit(x, Y, z).predict(x)
+    assert set(map(tuple, seen)) - {(0, 0)} == set(map(tuple, [*x.tolist(), *z.tolist()]))
+
+
+def test_unstandardised_kiv_keeps_the_distances_of_an_embedding():
+    padding = 1e-7 * np.random.default_rng(1).normal(size=(300, 30))
+    x, z = np.hstack([X, padding]), np.hstack([Z, padding[::-1]])
+    model = KIV(20, ridge_1=1e-3, ridge_2=1e-3, standardise=False)
+    expected = model.fit(X, Y, Z).predict(X)
+    np.testing.assert_allclose(model.fit(x, Y, z).predict(x), expected, atol=0.01)
+    assert np.std(model.set_params(standardise=True).fit(x, Y, z).predict(x) - expected) > 0.5
+
+
 def test_a_covariate_hidden_in_x_and_z_gets_a_warning():
     model = SpecIV(**SMALL).fit(np.hstack([X, W]), Y, np.hstack([W, Z]))
     assert "Column 2 of `x` is also in `z`" in model.warnings_[0]
@@ -124,6 +148,9 @@ def test_bad_input_is_named_and_the_last_fit_survives(change, message):
         ("delta", -1),
         ("delta", "best"),
         ("delta", np.nan),
+        ("delta", []),
+        ("delta", [1, -1]),
+        ("standardise", "no"),
         ("delta_grid", ()),
         ("n_features", 1),
         ("n_features", 200),
