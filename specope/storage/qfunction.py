@@ -80,12 +80,13 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         categories={name: tuple(labels) for name, labels in record.get("categories", {}).items()},
         **_pick("states", arrays, _STATES + _LABELS * ("states/combinations" in arrays)),
     )
+    indicators: dict[str, Any] = _pick("actions", arrays, _PARTS * ("actions/levels" in arrays))
     actions = ActionCoder(
         labels=arrays["actions/labels"],
         scaler=Scaler(**_pick("actions", arrays, _SCALER)),
         form=form_of(space_from_json(json.loads(record.get("action_space", "null")))),
         words=_tuple(record.get("action_labels")),
-        **_pick("actions", arrays, _PARTS * ("actions/levels" in arrays)),
+        **indicators,
     )
     low, high = map(float, record["bounds"])
     readout, companions = _readout("readout", arrays), None

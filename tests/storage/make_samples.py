@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 import toys
 
-from specope import LOGGED, Dataset, __version__, compare_policies, evaluate_policy
+from specope import LOGGED, Dataset, __version__, compare_policies, evaluate_policy, prepare
 from specope.ope import Estimate
-from specope.ope.estimators import tuning
-from specope.ope.estimators.iterative_npiv import evaluator
+from specope.ope.estimators.fqe import tuning
+from specope.storage import prepared_file
 from specope.storage.envelope import VERSION
 
 FOLDER = Path(__file__).parents[1] / "data/results"
@@ -31,11 +31,13 @@ if __name__ == "__main__":
     result = evaluate_policy(toys.drift(50), toys.constant(0.2), 0.9, hidden=(8, 8), n_features=3)
     result.save(FOLDER / f"drift-v{VERSION}.safetensors")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(evaluator, "needs_long_run", lambda first: True)
-        patch.setitem(tuning.LONG_RUN, "hidden", (16, 16))
         patch.setattr(tuning, "FIRST_STAGE_WIDTH", 16)
-        result = evaluate_policy(toys.drift(500), toys.constant(0.2), 0.9, simulator=False)
-    result.save(FOLDER / f"long-v{VERSION}.safetensors")
+        options = {"method": "fqe", "hidden": (16, 16), "simulator": False}
+        result = evaluate_policy(toys.drift(100), toys.constant(0.2), 0.9, **options)
+    result.save(FOLDER / f"fqe-v{VERSION}.safetensors")
+    options = {"hidden": (8, 8), "n_features": 3, "steps": 5, "level": 0.9, "seed": 4}
+    prepared = prepare(toys.drift(30), 0.9, horizon=30, **options)
+    prepared.save(FOLDER / f"prepared-v{prepared_file.VERSION}.specope")
     money = 50 * np.exp(2 * np.random.default_rng(0).standard_normal((500, 1)))
     log = Dataset(money, np.arange(500) % 2, 1000 + np.log(money[:, 0]), terminated=money[:, 0] > 0)
     result = evaluate_policy(log, toys.coin(1), 1, hidden=(4,), n_features=2)

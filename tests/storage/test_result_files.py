@@ -62,7 +62,7 @@ def assert_holds(new, old):
 def test_each_sample_is_saved_again_whole_in_the_current_version(path, tmp_path):
     load_result(path).save(tmp_path / "again")
     (old, old_arrays), (new, arrays) = map(envelope.read, (path, tmp_path / "again"))
-    assert_holds((new, arrays), (old | {"version": 6, "crc32": new["crc32"]}, old_arrays))
+    assert_holds((new, arrays), (old | {"version": 7, "crc32": new["crc32"]}, old_arrays))
 
 
 def test_version_2_says_how_much_rests_on_the_simulator():
@@ -112,9 +112,9 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 7)
+        later.setattr(envelope, "VERSION", 8)
         result.save(tmp_path / "result")
-    assert "version 7, and this release reads up to 6; upgrade" in refusal(tmp_path / "result")
+    assert "version 8, and this release reads up to 7; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):
@@ -183,6 +183,36 @@ def test_version_3_holds_a_horizon_a_level_and_groups():
     assert table.by_group("lamp").sizes == {0: 40}
 
 
+@pytest.mark.parametrize("name", ["drift", "fqe"])
+def test_version_7_holds_the_plan_the_state_values_and_the_ratio(name):
+    result = load_result(SAMPLES / f"{name}-v7.safetensors")
+    stages = [stage.name for stage in result.plan]
+    assert (stages[0], "fit" in stages, stages[-1]) == ("prepare", True, "diagnose")
+    # V(s) = V(0) + s / (1 - gamma / 2), and the policy settles at s = 0.4.
+    truth = toys.drift_value(0.2) + np.array([0, 1])
+    np.testing.assert_allclose(result.v([[0.0], [0.55]]), truth, atol=0.3)
+    visited, avoided = result.ratio([[0.4], [-1.0]], [[0.2], [-0.9]])
+    assert visited > 1 > avoided
+
+
+@pytest.mark.parametrize("name", ["table-v1", "drift-v6", "long-v6"])
+def test_earlier_versions_have_q_as_a_module_and_say_why_they_have_no_v_or_ratio(name):
+    result, pairs = load_result(SAMPLES / f"{name}.safetensors"), ([[0.0], [1.0]], [0, 1])
+    assert result.plan == ()
+    np.testing.assert_allclose(result.q_module()(*pairs), result.q(*pairs), rtol=1e-5)
+    for call in (lambda: result.v(pairs[0]), lambda: result.ratio(*pairs)):
+        with pytest.raises(ValueError, match="An earlier release saved this result with Q alone"):
+            call()
+
+
+@pytest.mark.parametrize("name", ["long-v6", "fqe-v7"])
+def test_a_network_of_atoms_with_a_first_stage_gives_its_q(name):
+    result = load_result(path := SAMPLES / f"{name}.safetensors")
+    assert {"0/q/trunk/atoms", "0/q/trunk/first_stage/0/weight"} <= envelope.read(path)[1].keys()
+    q = result.q([[0.0], [0.55]], [[0.2], [0.2]])
+    np.testing.assert_allclose(q, toys.drift_value(0.2) + np.array([0, 1]), atol=0.3)
+
+
 def test_version_6_holds_a_skewed_column_and_rewards_far_from_0():
     result = load_result(path := SAMPLES / "money-v6.safetensors")
     assert envelope.read(path)[1]["0/q/states/skewed"].tolist() == [0]
@@ -225,7 +255,7 @@ def test_a_long_runs_network_of_unfitting_sizes_is_refused(name, shape, tmp_path
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 
-@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 8)])
+@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 9)])
 def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
     folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
     stored = {path: path.read_bytes() for path in folder.iterdir()}

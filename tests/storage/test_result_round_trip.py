@@ -66,6 +66,11 @@ def test_a_loaded_result_is_the_saved_one(observations, actions, options, tmp_pa
     assert loaded == result
     assert np.ptp(q_values(result, log)) > 0
     np.testing.assert_array_equal(q_values(loaded, log), q_values(result, log))
+    assert loaded.plan == result.plan != ()
+    pairs = log["observations"], log["actions"]
+    np.testing.assert_array_equal(loaded.v(pairs[0]), result.v(pairs[0]))
+    np.testing.assert_array_equal(loaded.ratio(*pairs), result.ratio(*pairs))
+    assert torch.equal(loaded.q_module()(*pairs), result.q_module()(*pairs))
 
 
 def test_a_fit_to_come_back_to_next_week(tmp_path):
