@@ -60,6 +60,7 @@ nav:
       - results.md
       - decisions.md
       - risk.md
+      - prepare.md
       - sharing.md
       - scale.md
   - The method:
