@@ -31,6 +31,8 @@ def assert_same(a, b):
             assert_same(x, y)
     elif isinstance(a, np.ndarray | torch.Tensor):
         np.testing.assert_array_equal(np.asarray(a), np.asarray(b), strict=True)
+    elif isinstance(a, str):  # NumPy takes a subclass of it, as advice is, for no scalar.
+        assert a == b
     else:
         np.testing.assert_equal(a, b)
 

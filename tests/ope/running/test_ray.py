@@ -97,6 +97,22 @@ def test_another_cluster_gets_arrays_through_its_store(monkeypatch):
             assert dict(ended) == {0: 299_999, 1: 300_000}
 
 
+def test_a_task_on_another_cluster_finds_what_the_last_one_kept(monkeypatch):
+    monkeypatch.setattr("specope.parallel.ray_cluster._own_node", None)
+    workers, shared = Workers(**ON_RAY), {"rows": np.arange(300_000.0), "jobs": []}
+
+    def job():
+        shared["jobs"].append(os.getpid())
+        return os.getpid(), len(shared["jobs"]), shared["rows"].max()
+
+    with workers.packer() as packer:
+        packer.share(shared)
+        with workers.run([packer(job) for _ in range(8)]) as ended:
+            processes, counts, maxima = zip(*dict(ended).values(), strict=True)
+    assert set(maxima) == {299_999}
+    assert counts.count(1) == len(set(processes)) < 8
+
+
 def test_an_error_comes_back_as_it_was_and_cancels_the_rest(tmp_path):
     started = tmp_path / "started"
 
