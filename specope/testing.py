@@ -79,7 +79,7 @@ def _failures(estimator: Any, case: _Case) -> Iterator[str]:
         yield "it changed the log. Work on copies of its arrays."
     first, second = results.values()
     if case.may_decline:
-        yield from (m for k, r in results.items() if r.reliable for m in _misses(case, k, r))
+        yield from (m for k, r in results.items() if r.reliable for m in _inaccuracies(case, k, r))
         return
     if abs(first.value - second.value) < case.gap / 10:
         yield (
@@ -87,13 +87,13 @@ def _failures(estimator: Any, case: _Case) -> Iterator[str]:
             f"two whose values lie {case.gap:.4g} apart."
         )
     for name, result in results.items():
-        yield from _misses(case, name, result)
+        yield from _inaccuracies(case, name, result)
 
     name = next(iter(policies))
     alone = evaluate_policy(case.log, policies[name], **options)
     again = first
     if hasattr(estimator, "estimate_many") and alone.value != first.value:
-        yield from (f"alone, {miss}" for miss in _misses(case, name, alone))
+        yield from (f"alone, {failure}" for failure in _inaccuracies(case, name, alone))
         again = evaluate_policy(case.log, policies[name], **options)
     if not np.isclose(alone.value, again.value, rtol=1e-6, atol=1e-9):
         yield (
@@ -110,7 +110,7 @@ def _failures(estimator: Any, case: _Case) -> Iterator[str]:
             yield "its result changed when it was saved and loaded."
 
 
-def _misses(case: _Case, name: str, result: PolicyValue) -> Iterator[str]:
+def _inaccuracies(case: _Case, name: str, result: PolicyValue) -> Iterator[str]:
     truth = case.policies[name][1]
     allowed = min(3 * result.stderr + _BIAS * case.gap, _MOST * case.gap)
     if abs(result.value - truth) > allowed:
@@ -120,7 +120,7 @@ def _misses(case: _Case, name: str, result: PolicyValue) -> Iterator[str]:
         )
 
 
-def _coin(p: float) -> Callable[[Array], Array]:
+def _bernoulli_policy(p: float) -> Callable[[Array], Array]:
     return lambda observations: np.tile([1 - p, p], (len(observations), 1))
 
 
@@ -137,7 +137,9 @@ def _switch(steps: int, gamma: float) -> _Case:
     actions = np.random.default_rng(0).integers(2, size=(8000 // steps, steps))
     states = np.pad(actions, ((0, 0), (1, 0))).astype(float)
     log = _episodes(states, actions, states[:, :-1], "truncated")
-    policies = {f"action 1 at {p:.0%}": (_coin(p), gamma * p / (1 - gamma)) for p in (0.2, 0.8)}
+    policies = {
+        f"action 1 at {p:.0%}": (_bernoulli_policy(p), gamma * p / (1 - gamma)) for p in (0.2, 0.8)
+    }
     name = f"Switch (episodes are cut off after {steps} steps, at gamma {gamma})"
     return _Case(name, log, gamma, policies, may_decline=gamma**steps > 0.01)
 
@@ -149,8 +151,8 @@ def _fork() -> _Case:
     rng, gamma = np.random.default_rng(1), 0.9
     actions = rng.integers(2, size=(2000, 2))
     states = np.column_stack([np.zeros(2000), 1.0 + actions[:, 0], np.full(2000, 3.0)])
-    paid = (actions[:, 0] == actions[:, 1]) + rng.normal(0, 0.1, 2000)
-    log = _episodes(states, actions, np.column_stack([np.zeros(2000), paid]), "terminated")
+    rewards = (actions[:, 0] == actions[:, 1]) + rng.normal(0, 0.1, 2000)
+    log = _episodes(states, actions, np.column_stack([np.zeros(2000), rewards]), "terminated")
 
     def repeating(p: float) -> Callable[[Array], Array]:
         table = np.array([[0.5, 0.5], [p, 1 - p], [1 - p, p], [0.5, 0.5]])

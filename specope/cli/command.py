@@ -36,15 +36,15 @@ class Outcome:
 
 def command(function: Callable[..., Outcome]) -> Callable[..., None]:
     """Add `--json` and `--debug`, and the loader's flags in place of a `loading` parameter."""
-    own = dict(inspect.signature(function).parameters)
-    loads = own.pop("loading", None) is not None
+    declared = dict(inspect.signature(function).parameters)
+    loads = declared.pop("loading", None) is not None
     loader = inspect.signature(log_options.options).parameters if loads else {}
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         for name, kind in (("as_json", Json), ("debug", Debug))
     ]
     context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
-    parameters = [*own.values(), context, *shared, *loader.values()]
+    parameters = [*declared.values(), context, *shared, *loader.values()]
 
     @functools.wraps(function)
     def run(*, context: typer.Context, as_json: bool, debug: bool, **values: Any) -> None:

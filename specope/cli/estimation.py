@@ -96,13 +96,13 @@ def keywords(
     method: str, seed: int, progress: bool | None, settings: list[str] | None, **flags: Any
 ) -> dict[str, Any]:
     """The keyword arguments of the estimator."""
-    own = {"method": importing.find_method(method), "seed": seed, "progress": progress, **flags}
-    if "overrule" in own:
-        own["overrule"] = own["overrule"] or ()
+    given = {"method": importing.find_method(method), "seed": seed, "progress": progress, **flags}
+    if "overrule" in given:
+        given["overrule"] = given["overrule"] or ()
     parsed = parse_pairs(settings, "--set")
-    for name in parsed.keys() & {*own, "gamma"}:
+    for name in parsed.keys() & {*given, "gamma"}:
         raise ValueError(f"--set does not take {name}. Use --{name.removeprefix('n_')}.")
-    return own | parsed
+    return given | parsed
 
 
 def estimate(

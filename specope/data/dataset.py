@@ -124,19 +124,19 @@ class Dataset(TransitionRecord):
         n = len(rewards)
         if not n:
             raise DataError("The log is empty: `rewards` has no rows. Give at least one step.")
-        if (own := frames.names_of(observations)) is not None:
+        if (column_names := frames.names_of(observations)) is not None:
             given = (observations, next_observations, initial_observations)
-            categories = frames.find_categories(own, *given) | dict(categories or {})
-            categories = names.to_categories(categories, own)
+            categories = frames.find_categories(column_names, *given) | dict(categories or {})
+            categories = names.to_categories(categories, column_names)
             ended = arrays.to_flags(terminated, "terminated", n)
-            observations = frames.to_array(observations, "observations", own, categories)
+            observations = frames.to_array(observations, "observations", column_names, categories)
             next_observations = frames.to_array(
-                given[1], "next_observations", own, categories, ended
+                given[1], "next_observations", column_names, categories, ended
             )
             initial_observations = frames.to_array(
-                given[2], "initial_observations", own, categories
+                given[2], "initial_observations", column_names, categories
             )
-            observation_names = own if observation_names is None else observation_names
+            observation_names = column_names if observation_names is None else observation_names
         observations = observation_checks.to_tree(observations, "observations", n)
         self.observation_names = names.to_names(observation_names, observations)
         self.categories = names.to_categories(categories, self.observation_names)
@@ -220,8 +220,10 @@ class Dataset(TransitionRecord):
         if self.n_dropped and not episodes.has_finals:
             lost = np.flatnonzero(unused)
             columns = *take((observations, checked.values, rewards), lost), lost_episode
-            chances = None if propensities is None else propensities[lost]
-            unfollowed_rows.add(self, Unfollowed._make((*columns, chances)), ~checked.filler[lost])
+            lost_propensities = None if propensities is None else propensities[lost]
+            unfollowed_rows.add(
+                self, Unfollowed._make((*columns, lost_propensities)), ~checked.filler[lost]
+            )
         if unfollowed is not None:
             unfollowed_rows.add_given(self, unfollowed, self._episode_numbers(episode_id, rows))
         if not has_flags and (ids is not None or not has_next):
@@ -293,11 +295,11 @@ class Dataset(TransitionRecord):
     def _set_starts(self, value: Any) -> None:
         given = observation_checks.to_initial(value, self.observations)
         self._check_categories(given, "initial_observations")
-        own = self.initial_observations
+        previous_starts = self.initial_observations
         self.observations, self.next_observations, self.initial_observations = (
             observation_checks.share_dtypes(self.observations, self.next_observations, given)
         )
-        if not all(map(np.array_equal, leaves(own), leaves(self.initial_observations))):
+        if not all(map(np.array_equal, leaves(previous_starts), leaves(self.initial_observations))):
             self.initial_episode = None
 
     def __repr__(self) -> str:

@@ -41,8 +41,8 @@ def find_categories(columns: tuple[str, ...], *frames: Any) -> dict[str, names.L
     found: dict[str, set[str]] = {name: set() for name in columns}
     for frame in frames:
         if names_of(frame) is not None and len(frame.columns) == len(columns):
-            for name, own in zip(columns, _matched(frame, columns), strict=True):
-                found[name] |= texts_in(frame[own])
+            for name, frame_column in zip(columns, _matched(frame, columns), strict=True):
+                found[name] |= texts_in(frame[frame_column])
     labels: dict[str, names.Labels] = dict.fromkeys(flags, (False, True))
     return labels | {name: tuple(sorted(texts)) for name, texts in found.items() if texts}
 
@@ -67,8 +67,8 @@ def to_array(
     if not categories and _matched(frame, columns) == tuple(frame.columns):
         return frame
     found = []
-    for column, own in zip(columns, _matched(frame, columns), strict=True):
-        cells, path = frame[own], f"{name}/{own}"
+    for column, frame_column in zip(columns, _matched(frame, columns), strict=True):
+        cells, path = frame[frame_column], f"{name}/{frame_column}"
         if column in categories and (texts_in(cells) or names.are_numbers(categories[column])):
             found.append(names.positions(cells, categories[column], path, excused).clip(0))
         else:

@@ -109,8 +109,8 @@ def _strip(log: TransitionRecord) -> None:
     if (lost := log.unfollowed) is not None:
         log.unfollowed = lost._replace(observations=as_logged(lost.observations))
     if log.observation_names is not None:
-        log.observation_names = own = log.observation_names[: names.width_of(log.observations)]
-        log.categories = {name: labels for name, labels in log.categories.items() if name in own}
+        log.observation_names = kept = log.observation_names[: names.width_of(log.observations)]
+        log.categories = {name: labels for name, labels in log.categories.items() if name in kept}
 
 
 def _coded_actions(log: TransitionRecord) -> Array:
@@ -122,11 +122,11 @@ def _coded_actions(log: TransitionRecord) -> Array:
 
 
 def _name(log: TransitionRecord, add_step: bool, history: int, action_width: int) -> None:
-    if (own := log.observation_names) is None:
+    if (logged_names := log.observation_names) is None:
         return
-    columns, categories = list(own), dict(log.categories)
+    columns, categories = list(logged_names), dict(log.categories)
     for back in range(1, history + 1):
-        parts = [*(f"action[{i}]" for i in range(action_width)), "logged?", *own]
+        parts = [*(f"action[{i}]" for i in range(action_width)), "logged?", *logged_names]
         columns += [f"{name} ({back} back)" for name in parts]
         categories |= {f"{name} ({back} back)": labels for name, labels in log.categories.items()}
     log.observation_names = (*columns, *["(step)"] * add_step)

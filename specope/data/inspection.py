@@ -277,8 +277,8 @@ def _reward_warnings(log: Dataset, *, is_checked: bool) -> Iterator[str]:
         )
     # A large reward at the end of an episode is a usual design.
     sizes[log.terminated] = 0
-    paid = sizes[sizes > 0]
-    if len(paid) >= 20 and paid.max() > _OUTLIER_FACTOR * np.quantile(paid, 0.95):
+    nonzero = sizes[sizes > 0]
+    if len(nonzero) >= 20 and nonzero.max() > _OUTLIER_FACTOR * np.quantile(nonzero, 0.95):
         row = int(sizes.argmax())
         yield (
             f"The reward {log.rewards[row]:g} in transition {row} is over {_OUTLIER_FACTOR} times "

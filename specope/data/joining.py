@@ -81,19 +81,19 @@ def join_datasets(logs: Sequence[Dataset], titles: Sequence[str] | None = None) 
         whole.initial_episode = column("initial_episode", episodes)
     lost = [
         Unfollowed(
-            states(part, own.observations),
-            actions(part, own.actions),
-            own.rewards,
-            episodes(part, own.episode_id),
-            own.propensities,
+            states(part, unfollowed.observations),
+            actions(part, unfollowed.actions),
+            unfollowed.rewards,
+            episodes(part, unfollowed.episode_id),
+            unfollowed.propensities,
         )
         for part, log in enumerate(logs)
-        if (own := log.unfollowed) is not None
+        if (unfollowed := log.unfollowed) is not None
     ]
     whole.unfollowed = None
     if lost:
         known = whole.propensities is not None and all(p.propensities is not None for p in lost)
-        whole.unfollowed = Unfollowed(*concatenate([own[: 4 + known] for own in lost]))
+        whole.unfollowed = Unfollowed(*concatenate([steps[: 4 + known] for steps in lost]))
     return whole
 
 
@@ -106,14 +106,14 @@ def _unextended(log: Dataset) -> Dataset:
 def _difference(first: Dataset, log: Dataset) -> str | None:
     """What keeps two logs from being one, said of the second."""
 
-    def shapes(own: Dataset) -> str:
-        parts = named_leaves(own.observations)
+    def shapes(dataset: Dataset) -> str:
+        parts = named_leaves(dataset.observations)
         return ", ".join(f"{path}{list(leaf.shape[1:])}" for path, leaf in parts)
 
-    def kind(own: Dataset) -> str:
-        if own.action_labels is not None:
-            return f"{'numbers' if names.are_numbers(own.action_labels) else 'text'} as labels"
-        return "discrete" if own.discrete else f"continuous of size {own.actions.shape[1]}"
+    def kind(dataset: Dataset) -> str:
+        if dataset.action_labels is not None:
+            return f"{'numbers' if names.are_numbers(dataset.action_labels) else 'text'} as labels"
+        return "discrete" if dataset.discrete else f"continuous of size {dataset.actions.shape[1]}"
 
     ours, theirs = first.observation_names, log.observation_names
     if (ours is None) != (theirs is None):
@@ -128,9 +128,9 @@ def _difference(first: Dataset, log: Dataset) -> str | None:
         return "its columns are in another order"
     if kind(first) != kind(log):
         return f"its actions are {kind(log)}, not {kind(first)}"
-    spaces = [own.action_space for own in (first, log)]
-    matter = first.action_form or log.action_form or None not in spaces
-    if matter and not log.action_labels and _spec(spaces[0]) != _spec(spaces[1]):
+    spaces = [dataset.action_space for dataset in (first, log)]
+    spaces_matter = first.action_form or log.action_form or None not in spaces
+    if spaces_matter and not log.action_labels and _spec(spaces[0]) != _spec(spaces[1]):
         return f"its `action_space` is {spaces[1]!s:.100}, not {spaces[0]!s:.100}"
     return None
 
@@ -148,19 +148,19 @@ def _union(lists: Iterable[names.Labels]) -> names.Labels:
     return tuple(sorted(union)) if in_order else union
 
 
-def _relabel(positions: Array, own: names.Labels | None, labels: names.Labels | None) -> Array:
-    if own is None or labels is None or own == labels[: len(own)]:
+def _relabel(positions: Array, old: names.Labels | None, labels: names.Labels | None) -> Array:
+    if old is None or labels is None or old == labels[: len(old)]:
         return positions
     place = {label: position for position, label in enumerate(labels)}
     # The observation after an ending may hold any filler.
-    return np.array([place[label] for label in own]).take(positions.astype(np.int64), mode="clip")
+    return np.array([place[label] for label in old]).take(positions.astype(np.int64), mode="clip")
 
 
 def _restate(rows: Tree, log: Dataset, whole: Dataset) -> Tree:
     """Observations of `log`, with the columns and the categories of the `whole`."""
-    own, wanted = log.observation_names or (), whole.observation_names or ()
-    if own != wanted:
-        order = [own.index(name) for name in wanted]
+    present, wanted = log.observation_names or (), whole.observation_names or ()
+    if present != wanted:
+        order = [present.index(name) for name in wanted]
         rows = tree_map(lambda a: a.reshape(len(a), -1)[:, order].reshape(a.shape), rows)
     if changed := [
         name for name in log.categories if log.categories[name] != whole.categories[name]

@@ -183,9 +183,9 @@ def _blaming(path: Path) -> Iterator[None]:
 def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     reader = _READERS[kind]
     parameters = inspect.signature(reader).parameters
-    own = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
+    reader_options = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
     layout = [f.name for f in dataclasses.fields(rlds.Layout)] if "layout" in parameters else []
-    known = list(dict.fromkeys([*own, *layout, *_COMMON, *reloading.OPTIONS]))
+    known = list(dict.fromkeys([*reader_options, *layout, *_COMMON, *reloading.OPTIONS]))
     for name in options:
         if name not in known:
             raise DataError(
@@ -197,11 +197,11 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
         return {name: options[name] for name in names if options.get(name) is not None}
 
     common = given(_COMMON)
-    if isinstance(common.get("propensities"), str) and "propensities" in (*own, *layout):
+    if isinstance(common.get("propensities"), str) and "propensities" in (*reader_options, *layout):
         del common["propensities"]  # It is a name, which the reader looks up.
     elif "propensities" in common:
         options = options | {"propensities": None}
-    arguments = given(own) | ({"layout": rlds.Layout(**given(layout))} if layout else {})
+    arguments = given(reader_options) | ({"layout": rlds.Layout(**given(layout))} if layout else {})
     if given(["n_envs"]):
         arguments.pop("time_limit", None)  # Steps are counted once the environments are apart.
     found, how = reader(source, **arguments), given(reloading.OPTIONS)

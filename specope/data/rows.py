@@ -122,8 +122,8 @@ def logged_rows(log: Any) -> Fields:
     if episodes.jumps(log.observations, log.next_observations).any():
         return fields
     if lost is None:
-        own = take(log.observations, ends), take(log.next_observations, ends)
-        if not len(cut) and all(map(np.array_equal, *map(leaves, own))):
+        last_step = take(log.observations, ends), take(log.next_observations, ends)
+        if not len(cut) and all(map(np.array_equal, *map(leaves, last_step))):
             del fields["next_observations"]
         return fields
     ids = lost.episode_id.copy()

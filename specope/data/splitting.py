@@ -44,24 +44,24 @@ class Partition:
     loose_steps: Array
 
     @classmethod
-    def of(cls, log: TransitionRecord, shares: Sequence[float], seed: int) -> Self:
-        """Parts with about these `shares` of the episodes, and each with a start state."""
+    def of(cls, log: TransitionRecord, fractions: Sequence[float], seed: int) -> Self:
+        """Parts with about these `fractions` of the episodes, and each with a start state."""
         if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or int(seed) < 0:
             raise DataError(
                 f"`%s` is {seed!r:.60}, but must be a whole number from 0 up.", Option("seed")
             )
-        rng, edges = np.random.default_rng([seed, 7]), np.cumsum(shares)[:-1]
-        every, own = np.arange(log.n_episodes), log.initial_episode
-        started = every if own is None else np.unique(own[own >= 0])
-        if len(started) < len(shares):
-            raise DataError(_too_few(log, len(started), len(shares)))
+        rng, edges = np.random.default_rng([seed, 7]), np.cumsum(fractions)[:-1]
+        every, initial = np.arange(log.n_episodes), log.initial_episode
+        started = every if initial is None else np.unique(initial[initial >= 0])
+        if len(started) < len(fractions):
+            raise DataError(_too_few(log, len(started), len(fractions)))
         episodes = np.empty(log.n_episodes, np.int64)
         # Pieces that have lost their start are dealt apart, so that no part has only those.
         for group, least in ((started, 1), (np.setdiff1d(every, started), 0)):
-            n, before = len(group), least * np.arange(1, len(shares))
+            n, before = len(group), least * np.arange(1, len(fractions))
             cuts = np.rint(edges * n).clip(before, n - before[::-1])
             sizes = np.diff(np.r_[0, cuts, n]).astype(np.int64)
-            episodes[rng.permutation(group)] = np.repeat(np.arange(len(shares)), sizes)
+            episodes[rng.permutation(group)] = np.repeat(np.arange(len(fractions)), sizes)
         starts, steps = (np.searchsorted(edges, draws) for draws in _loose_draws(log, rng))
         return cls(episodes, starts, steps)
 
@@ -108,9 +108,9 @@ def _loose_draws(log: TransitionRecord, rng: np.random.Generator) -> list[Array]
     both = concatenate([starts, steps])
     states = np.unique(flatten(leaves(both), n_rows(both)), axis=0, return_inverse=True)[1].ravel()
     first_draws, draws = rng.random(len(states)), []
-    for own in np.split(states, [n_rows(starts)]):
-        order = np.argsort(own, kind="stable")
-        turns = np.empty(len(own))
-        turns[order] = np.arange(len(own)) - np.searchsorted(own[order], own[order])
-        draws.append((first_draws[own] + _GOLDEN_RATIO * turns) % 1)
+    for ids in np.split(states, [n_rows(starts)]):
+        order = np.argsort(ids, kind="stable")
+        turns = np.empty(len(ids))
+        turns[order] = np.arange(len(ids)) - np.searchsorted(ids[order], ids[order])
+        draws.append((first_draws[ids] + _GOLDEN_RATIO * turns) % 1)
     return draws

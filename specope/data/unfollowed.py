@@ -60,13 +60,15 @@ def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) ->
     actions = to_actions(logged, log.action_space, log.action_labels, np.ones(n, bool))
     if actions.values.size != n * log.actions[:1].size:
         raise DataError("`unfollowed/actions` must have the form of `actions`.")
-    chances = found.propensities
+    propensities = found.propensities
     found = Unfollowed(
         observations,
         actions.values.reshape(n, *log.actions.shape[1:]),
         column(found.rewards, "unfollowed/rewards"),
         np.array([episodes.get(i, -1) for i in ids], np.int64),
-        None if chances is None else column(chances, "unfollowed/propensities").astype(np.float64),
+        None
+        if propensities is None
+        else column(propensities, "unfollowed/propensities").astype(np.float64),
     )
     add(log, found, ~actions.filler)
     log.n_dropped += n

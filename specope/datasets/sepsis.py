@@ -84,8 +84,8 @@ class SepsisSource:
     def log(self, regime: str, target: int, size: int, rng: Generator) -> Columns:
         named = self.candidates(target)
         policies = list(named.values()) if regime == "mixed" else [named["clinicians"]]
-        shares = zip(policies, np.array_split(np.arange(size), len(policies)), strict=True)
-        return join([log_batch(self._mdp, p, len(ids), rng) for p, ids in shares if len(ids)])
+        assignments = zip(policies, np.array_split(np.arange(size), len(policies)), strict=True)
+        return join([log_batch(self._mdp, p, len(ids), rng) for p, ids in assignments if len(ids)])
 
     def value(self, policy: Policy, rng: Generator) -> tuple[float, float]:
         return self._mdp.value(policy(np.arange(len(self._mdp.start))), self.gamma), 0.0

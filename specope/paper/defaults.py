@@ -36,10 +36,10 @@ def fourier(runner: Runner) -> Report:
     figure, (axes,) = panels(1, 1, width=5.5)
     rows = []
     for (mode, blur), case in groups(cells, "mode", "blur").items():
-        auto, blind = column(case, "auto"), column(case, "SpecIV")
+        auto, speciv = column(case, "auto"), column(case, "SpecIV")
         chosen = ", ".join(f"{delta:g}" for delta in column(case, "chosen"))
-        means = column(case, "constant").mean(), blind.mean(), auto.mean()
-        rows.append([mode, blur, *means, auto.max(), (auto / blind).max(), chosen])
+        means = column(case, "constant").mean(), speciv.mean(), auto.mean()
+        rows.append([mode, blur, *means, auto.max(), (auto / speciv).max(), chosen])
         axes.plot(column(case, "mse").mean(0), "o-", label=f"mode {mode}")
     deltas = cells[0]["deltas"]
     axes.set_xticks(range(len(deltas)), [f"{delta:g}" for delta in deltas])

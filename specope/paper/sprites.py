@@ -44,13 +44,13 @@ def _cells(runner: Runner, *targets: str) -> list[Cell]:
 
 def dsprites_cell(target: str, full: bool, archive: str | None, seed: int) -> Cell:
     design, training = _design(target, full, archive, seed), _training(full, seed)
-    blind = fit(SpecIV(_FEATURES, **training), design)
-    basis = np.linalg.qr(blind.regressor_features(design.x_test))[0]
+    speciv = fit(SpecIV(_FEATURES, **training), design)
+    basis = np.linalg.qr(speciv.regressor_features(design.x_test))[0]
     spanned = np.cumsum((basis.T @ design.h_test)[1:] ** 2) / len(basis)
     # A network may learn fewer directions than it has features. Those that it lacks add nothing.
     estimated, true = (
         np.pad(curve, (0, _FEATURES - 1 - len(curve)), mode="edge").tolist()
-        for curve in (blind.cumulative_alignment_, spanned)
+        for curve in (speciv.cumulative_alignment_, spanned)
     )
     return path_record(fit(AugSpecIV(_FEATURES, **training), design), design) | {
         "DFIV": error(fit(DFIV(32, **training), design), design),

@@ -113,9 +113,9 @@ class BoundPolicy:
         """
         actions = np.asarray(actions)
         if self.discrete:
-            chances = self.probabilities(observations)[np.arange(len(actions)), actions]
+            probabilities = self.probabilities(observations)[np.arange(len(actions)), actions]
             with np.errstate(divide="ignore"):
-                return None if self.sampled else np.log(chances)
+                return None if self.sampled else np.log(probabilities)
         function = self._function
         function = function.distribution if isinstance(function, ModelPolicy) else function
         slices = chunks(observations, self.rows_per_call)

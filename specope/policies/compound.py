@@ -30,7 +30,7 @@ class CompoundAnswer:
         self._form, self._name = form, name
         # A random number holds its lowest value here until it is drawn.
         self._values = np.tile(form.starts.astype(np.float64), (n, 1))
-        self._chances: dict[int, Floats] = {}
+        self._probabilities: dict[int, Floats] = {}
         self._reals: list[tuple[slice, Any]] = []
         if _has_parts(form.space) and not _is_structured(output):
             self._read_whole(output)
@@ -44,13 +44,13 @@ class CompoundAnswer:
     def exact(self) -> bool:
         """Whether every number comes with its distribution, so that no draw is hidden in it."""
         n_real = sum(columns.stop - columns.start for columns, _ in self._reals)
-        return len(self._chances) + n_real == self._values.shape[1]
+        return len(self._probabilities) + n_real == self._values.shape[1]
 
     def restrict(self, masks: list[NDArray[np.bool_]]) -> bool:
         """Renormalises each number's probabilities within its mask, if all have some left."""
-        left = {column: chances * masks[column] for column, chances in self._chances.items()}
-        if possible := all(chances.any(1).all() for chances in left.values()):
-            self._chances = {c: p / p.sum(1, keepdims=True) for c, p in left.items()}
+        left = {column: p * masks[column] for column, p in self._probabilities.items()}
+        if possible := all(p.any(1).all() for p in left.values()):
+            self._probabilities = {c: p / p.sum(1, keepdims=True) for c, p in left.items()}
         return possible
 
     def probabilities(self) -> Floats:
@@ -58,16 +58,16 @@ class CompoundAnswer:
         form, joint = self._form, np.ones((len(self._values), 1))
         levels = form.columns(self._stored(self._values)) - form.starts
         for column, size in enumerate(form.sizes):
-            chances = self._chances.get(column)
-            part = outputs.one_hot(levels[:, column], size) if chances is None else chances
+            marginal = self._probabilities.get(column)
+            part = outputs.one_hot(levels[:, column], size) if marginal is None else marginal
             joint = (joint[:, :, None] * part[:, None]).reshape(len(joint), -1)
         return joint
 
     def draw(self) -> Floats:
         """The m numbers, [n, m]."""
         values = self._values.copy()
-        for column, chances in self._chances.items():
-            values[:, column] += torch.multinomial(torch.as_tensor(chances), 1)[:, 0].numpy()
+        for column, probabilities in self._probabilities.items():
+            values[:, column] += torch.multinomial(torch.as_tensor(probabilities), 1)[:, 0].numpy()
         for columns, distribution in self._reals:
             values[:, columns] = self._block(distribution.sample(), columns)
         self._stored(values)
@@ -78,10 +78,10 @@ class CompoundAnswer:
         if not self.exact:
             return None
         total, rows = np.zeros(len(actions)), np.arange(len(actions))
-        for column, chances in self._chances.items():
+        for column, probabilities in self._probabilities.items():
             levels = np.rint(actions[:, column] - self._form.starts[column]).astype(np.intp)
             with np.errstate(divide="ignore"):
-                total += np.log(chances[rows, levels])
+                total += np.log(probabilities[rows, levels])
         for columns, distribution in self._reals:
             if (part := densities.log_density(distribution, actions[:, columns])) is None:
                 return None
@@ -112,8 +112,8 @@ class CompoundAnswer:
         if not sizes.all() and outputs.is_distribution(part):
             self._reals.append((columns, part))
         elif isinstance(part, tuple | list) and len(part) == len(sizes) and _is_structured(part):
-            for column, own in enumerate(part, columns.start):
-                self._read_part(own, slice(column, column + 1), binary)
+            for column, element in enumerate(part, columns.start):
+                self._read_part(element, slice(column, column + 1), binary)
         elif outputs.is_frame(part) and set(part.columns) == set(self._form.names[columns]):
             self._read_part(part[list(self._form.names[columns])].to_numpy(), columns, binary)
         else:
@@ -122,15 +122,15 @@ class CompoundAnswer:
             if binary and values.size == n * len(sizes) and (values != np.rint(values)).any():
                 values = np.stack([1 - values, values], axis=-1)
             if sizes.all() and values.size == n * len(sizes) * sizes.max() > n * len(sizes):
-                self._read_chances(values.reshape(n, len(sizes), -1), columns)
+                self._read_probabilities(values.reshape(n, len(sizes), -1), columns)
             else:
                 self._values[:, columns] = self._block(values, columns)
 
-    def _read_chances(self, values: NDArray[Any], columns: slice) -> None:
+    def _read_probabilities(self, values: NDArray[Any], columns: slice) -> None:
         """From [n, numbers, most values]. A number with fewer values has zeros at the end."""
-        for column, own in enumerate(values.swapaxes(0, 1), columns.start):
+        for column, padded in enumerate(values.swapaxes(0, 1), columns.start):
             size = self._form.sizes[column]
-            self._chances[column] = outputs.check_probabilities(own[:, :size], self._name)
+            self._probabilities[column] = outputs.check_probabilities(padded[:, :size], self._name)
 
     def _block(self, part: Any, columns: slice) -> NDArray[Any]:
         n, names = len(self._values), self._form.names[columns]

@@ -154,8 +154,8 @@ def _restrict(
     """
     found, rows, all_exact = np.zeros(masks.shape), np.arange(len(masks)), True
     for _ in range(_MOST_DRAWS):
-        chances, exact = _probabilities(ask(rows), len(rows), masks.shape[1], schema)
-        found[rows], all_exact = chances * masks[rows], all_exact and exact
+        probabilities, exact = _probabilities(ask(rows), len(rows), masks.shape[1], schema)
+        found[rows], all_exact = probabilities * masks[rows], all_exact and exact
         if len(rows := rows[~found[rows].any(1)]) and scorer is not None:
             scores = outputs.as_rows(ask(rows, scorer), len(rows), "the policy")
             scores = np.where(masks[rows], schema.from_start(scores), -np.inf)

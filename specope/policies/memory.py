@@ -91,8 +91,8 @@ class MemoryProbe:
         """The answers [calls, observations, 2, size], and the place of each in its batch."""
         places = np.stack([self._rng.permutation(2 * _OBSERVATIONS) for _ in range(calls)])
         found = [
-            self._policy(map_leaves(itemgetter(own.argsort() // 2), self._observations))[own]
-            for own in places
+            self._policy(map_leaves(itemgetter(order.argsort() // 2), self._observations))[order]
+            for order in places
         ]
         answers = np.stack([_widened(answer, found[-1].shape[1]) for answer in found])
         return answers.reshape(calls, _OBSERVATIONS, 2, -1), places.reshape(calls, -1, 2)
@@ -115,7 +115,7 @@ def _strengths(residuals: Floats, shown: NDArray[np.intp]) -> Floats:
     """[patterns, shuffles], from `residuals` [shuffles, calls, places] of what was `shown`."""
 
     def explained(values: Floats, groups: NDArray[np.intp]) -> Floats:
-        sums = [np.bincount(groups.ravel(), own.ravel()) for own in values]
+        sums = [np.bincount(groups.ravel(), shuffle.ravel()) for shuffle in values]
         return np.asarray(np.square(sums).sum(1))
 
     def after(before: NDArray[np.intp], now: NDArray[np.intp], values: Floats) -> Floats:

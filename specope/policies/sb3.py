@@ -66,14 +66,14 @@ def _find_normalizer(model: Any, given: Any) -> Any:
                 "Load saved statistics first, with VecNormalize.load(path, env)."
             )
         return given
-    own = model.get_vec_normalize_env() if _is_algorithm(model) else None
-    if own is None and _lost_normalizer(model):
+    normalizer = model.get_vec_normalize_env() if _is_algorithm(model) else None
+    if normalizer is None and _lost_normalizer(model):
         raise PolicyError(
             "The model was trained under VecNormalize, whose statistics it no longer has. Use "
             "specope.policies.from_sb3(model, vec_normalize=VecNormalize.load(path, env)), or "
             "vec_normalize=False if the logged observations need no normalising."
         )
-    return own
+    return normalizer
 
 
 def _lost_normalizer(model: Any) -> bool:

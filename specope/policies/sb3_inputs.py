@@ -13,9 +13,11 @@ def prepare(observations: Any, space: Any, normalizer: Any) -> Any:
     """`space` is the policy's, and `normalizer` a `VecNormalize` or None."""
     if normalizer is None or not normalizer.norm_obs:
         return _conform(observations, space)
-    own, is_dict = normalizer.observation_space, isinstance(space, Mapping)
+    frame_space, is_dict = normalizer.observation_space, isinstance(space, Mapping)
     key = normalizer.norm_obs_keys[0] if is_dict else None
-    frame, stack = (own[key].shape, space[key].shape) if is_dict else (own.shape, space.shape)
+    frame, stack = (
+        (frame_space[key].shape, space[key].shape) if is_dict else (frame_space.shape, space.shape)
+    )
     if frame == stack:
         return normalizer.normalize_obs(_conform(observations, space))
 

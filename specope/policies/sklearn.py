@@ -71,8 +71,8 @@ class SklearnPolicy:
         if not hasattr(self.model, "classes_"):
             return self(observations)
         with np.errstate(divide="ignore"):
-            chances = from_sklearn(self.model, probabilities=True)(observations)
-            return np.log(outputs.as_numbers(chances, self._name))
+            probabilities = from_sklearn(self.model, probabilities=True)(observations)
+            return np.log(outputs.as_numbers(probabilities, self._name))
 
     def _predict(self, observations: Any, scope: Scope) -> Any:
         inputs = self._inputs(observations, scope)

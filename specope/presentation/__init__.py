@@ -27,7 +27,9 @@ def write_report(obj: object, path: str | os.PathLike[str], *evidence: object) -
     from specope.presentation.canvas import svg
 
     report.check_name(path)
-    page = report.page(Dossier.of(obj, *evidence), lambda own: svg(_figure(own, on_page=True)))
+    page = report.page(
+        Dossier.of(obj, *evidence), lambda subject: svg(_figure(subject, on_page=True))
+    )
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 

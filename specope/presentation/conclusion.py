@@ -129,7 +129,9 @@ def _support(dossier: Dossier) -> list[str]:
     said = []
     if dossier.backtest is not None and dossier.backtest.passed:
         said.append("The estimator passed its backtest.")
-    sure = [own for own in dossier.others if all(result.reliable for result in own.values())]
+    sure = [
+        results for results in dossier.others if all(result.reliable for result in results.values())
+    ]
     if sure and not dossier.objections:
         count = "One other estimator is" if len(sure) == 1 else f"{len(sure)} other estimators are"
         said.append(f"{count} reliable here, with intervals that meet these.")

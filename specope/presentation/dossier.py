@@ -76,7 +76,7 @@ class Dossier:
             self.backtest = item
         elif isinstance(item, PolicyValue | Comparison):
             found = self._by_policy(item)
-            if any(_outcome(own) != _outcome(self.results[n]) for n, own in found.items()):
+            if any(_outcome(result) != _outcome(self.results[n]) for n, result in found.items()):
                 self.others.append(found)
         elif isinstance(item, Sweep):
             for setting in range(len(item.settings)):
@@ -86,8 +86,8 @@ class Dossier:
                 self._match(member if isinstance(member, PolicyValue) else Dossier(member).main)
             self.groups.append((name or "", item))
         elif isinstance(item, Mapping) and name is None:
-            for key, own in item.items():
-                self._add(own, str(key))
+            for key, evidence in item.items():
+                self._add(evidence, str(key))
         else:
             raise ValueError(
                 f"A report cannot show a {type(item).__name__}. Give it what `cross_check`, "
@@ -113,17 +113,20 @@ class Dossier:
             self.skipped |= answer.skipped
 
     def _by_policy(self, other: PolicyValue | Comparison) -> dict[str, PolicyValue]:
-        own, found = self.results, {"": other} if isinstance(other, PolicyValue) else other.results
-        if len(own) == len(found) == 1:
-            found = dict(zip(own, found.values(), strict=True))
-        if own.keys() != found.keys():
+        reported, found = (
+            self.results,
+            {"": other} if isinstance(other, PolicyValue) else other.results,
+        )
+        if len(reported) == len(found) == 1:
+            found = dict(zip(reported, found.values(), strict=True))
+        if reported.keys() != found.keys():
             raise ValueError(
                 "The evidence is about other policies than the report. Give each call the same "
                 "policies under the same names."
             )
         for result in found.values():
             self._match(result)
-        return {name: found[name] for name in own}
+        return {name: found[name] for name in reported}
 
     def _match(self, other: PolicyValue, terms: tuple[str, ...] | None = None) -> None:
         """A backtest is of half the log, so it is held to some `terms` only."""
@@ -131,10 +134,10 @@ class Dossier:
         pairs = {f"`{name}`": (getattr(other, name), getattr(self.main, name)) for name in names}
         if terms is None and other.provenance and self.best.provenance:
             pairs["the log"] = other.provenance.fingerprint, self.best.provenance.fingerprint
-        for what, (theirs, own) in pairs.items():
-            if theirs != own:
+        for what, (given, wanted) in pairs.items():
+            if given != wanted:
                 raise ValueError(
-                    f"The evidence has {what} {theirs}, but the report has {own}. Give each call "
+                    f"The evidence has {what} {given}, but the report has {wanted}. Give each call "
                     "the same log and arguments."
                 )
 

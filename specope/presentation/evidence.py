@@ -15,7 +15,7 @@ _MOST_COLUMNS = 5  # More estimators would not fit across a printed page.
 def doubts(dossier: Dossier) -> list[str]:
     """Those of the results, then those that the evidence adds."""
     by_policy = {name: result.doubts for name, result in dossier.results.items()}
-    known = {sentence for own in by_policy.values() for sentence in own}
+    known = {sentence for sentences in by_policy.values() for sentence in sentences}
     answers = filter(None, (*dossier.distributions.values(), dossier.sensitivity))
     added = [*dossier.objections, *(s for answer in answers for s in answer.doubts)]
     more = (markup.sentence(s) for s in dict.fromkeys(added) if s not in known)
@@ -25,8 +25,10 @@ def doubts(dossier: Dossier) -> list[str]:
 def notes(dossier: Dossier) -> str:
     """Findings are left to `checks`."""
     found = {finding.message for finding in dossier.best.findings}
-    own = {name: [s for s in r.notes if s not in found] for name, r in dossier.results.items()}
-    return markup.bullets(numbers.remarks(own))
+    by_policy = {
+        name: [s for s in r.notes if s not in found] for name, r in dossier.results.items()
+    }
+    return markup.bullets(numbers.remarks(by_policy))
 
 
 def checks(dossier: Dossier) -> str:
@@ -55,8 +57,8 @@ def backtest(dossier: Dossier) -> str:
     )
     if (test := dossier.backtest) is None:
         # An evaluation with `backtest=True` keeps only this sentence of it.
-        if own := [s for s in dossier.main.warnings if s.startswith("The backtest ")]:
-            return markup.paragraph(f"{about} {markup.sentence(own[0])}")
+        if warnings := [s for s in dossier.main.warnings if s.startswith("The backtest ")]:
+            return markup.paragraph(f"{about} {markup.sentence(warnings[0])}")
         reason = dossier.skipped.get("backtest")
         why = _ADD_IT if reason is None else markup.sentence(reason)
         return markup.paragraph(f"{about} <strong>No backtest was run.</strong> {why}")
@@ -90,14 +92,16 @@ def estimators(dossier: Dossier) -> str:
     # Doubts about the log itself are the same for every estimator.
     known, reasons = {s for result in dossier.results.values() for s in result.doubts}, []
     for label, results in list(_labelled(dossier).items())[1:]:
-        own = (s for result in results.values() for s in result.doubts if s not in known)
-        if first := next(own, None):
+        new_doubts = (s for result in results.values() for s in result.doubts if s not in known)
+        if first := next(new_doubts, None):
             reasons.append(f"Doubt about {label}: {markup.sentence(first)}")
     said = (
         "Estimators err in different ways, so agreement among the reliable ones is evidence. They "
         "share the assumptions below. The conclusion rests on the first."
     )
-    used = (estimated(own.values()).method for own in (dossier.results, *dossier.others))
+    used = (
+        estimated(by_policy.values()).method for by_policy in (dossier.results, *dossier.others)
+    )
     key = [
         f"<code>{m}</code>: {words.ESTIMATORS[m]}"
         for m in dict.fromkeys(used)

@@ -34,13 +34,15 @@ def _ranking(comparison: Comparison) -> str:
         tied[b].append(ranks[a])
     for name, rank in ranks.items():
         result, gap = comparison.results[name], comparison.difference(name, base)
-        own = format_estimate(result.value, result.interval)
+        value_cells = format_estimate(result.value, result.interval)
         behind = ("", "") if name == base else format_estimate(gap.value, gap.interval)
         verdict = markup.verdict(result.reliable)
-        rows.append([str(rank), markup.name(name), *own, verdict, *behind, _runs(tied[name])])
+        rows.append(
+            [str(rank), markup.name(name), *value_cells, verdict, *behind, _runs(tied[name])]
+        )
     if (baseline := comparison.baseline) is not None and logged is None:
-        own = format_estimate(baseline.value, baseline.interval)
-        rows.append(["", f"<em>({words.BASELINE})</em>", *own, "", "", "", ""])
+        value_cells = format_estimate(baseline.value, baseline.interval)
+        rows.append(["", f"<em>({words.BASELINE})</em>", *value_cells, "", "", "", ""])
     head = ["rank", "policy", "value", interval, "verdict"]
     title = "gap to best" if logged is None else f"gain over {markup.name(logged)}"
     head += [title, interval, "tied with rank"] if len(ranks) > 1 else []
@@ -63,7 +65,7 @@ def remarks(by_policy: Mapping[str, Sequence[str]], everyone: str = "All policie
     """Each sentence once. Among several policies, it begins with those that have it."""
     items = []
     for sentence in dict.fromkeys(itertools.chain(*by_policy.values())):
-        names = [name for name, own in by_policy.items() if sentence in own]
+        names = [name for name, sentences in by_policy.items() if sentence in sentences]
         who = everyone if len(names) == len(by_policy) else ", ".join(map(markup.name, names))
         lead = f"<strong>{who}:</strong> " if len(by_policy) > 1 else ""
         items.append(lead + markup.sentence(sentence))
@@ -74,9 +76,9 @@ def groups(found: Groups[Any]) -> str:
     """Each group's rows as its summary has them, less any ranks."""
     titles, rows = [], []
     for label, member in found.items():
-        head, *own = member._table()
+        head, *body = member._table()
         titles = [markup.text(title) for title in head if title]
-        for row in own:
+        for row in body:
             cells = (
                 _group_cell(title, cell) for title, cell in zip(head, row, strict=True) if title
             )

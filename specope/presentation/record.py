@@ -60,7 +60,9 @@ def making(dossier: Dossier) -> str:
 def diagnostics(dossier: Dossier) -> str:
     if len(dossier.results) == 1:
         return markup.facts((_details(dossier.best) | _more_details(dossier.best)).items())
-    rows = [[markup.name(name), *_details(own).values()] for name, own in dossier.results.items()]
+    rows = [
+        [markup.name(name), *_details(result).values()] for name, result in dossier.results.items()
+    ]
     return markup.table(["policy", *_details(dossier.best)], rows)
 
 

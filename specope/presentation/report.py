@@ -26,7 +26,7 @@ _PAIRED = (
     "clear where their own intervals overlap."
 )
 _TIES = " Two policies are tied if the interval of their gap holds zero."
-_SPREAD = (
+_RETURN_DISTRIBUTION = (
     "The value is an average, and single episodes vary around it. Quantile 0.05 is the return "
     "that one episode in twenty does not exceed. The mean of the worst share is also called CVaR."
 )
@@ -109,9 +109,9 @@ def _questions(dossier: Dossier, picture: Callable[[object, str], str]) -> Itera
     for name, groups in dossier.groups:
         known = {sentence for result in dossier.results.values() for sentence in result.doubts}
         doubts = {
-            f"{who} in {label}" if who else str(label): [s for s in own if s not in known]
+            f"{who} in {label}" if who else str(label): [s for s in sentences if s not in known]
             for label, member in groups.items()
-            for who, own in member._remarks()
+            for who, sentences in member._remarks()
         }
         yield markup.section(
             titled("By group of start states", name),
@@ -121,7 +121,7 @@ def _questions(dossier: Dossier, picture: Callable[[object, str], str]) -> Itera
     for name, found in dossier.distributions.items():
         yield markup.section(
             titled("Good and bad episodes", name),
-            markup.paragraph(_SPREAD),
+            markup.paragraph(_RETURN_DISTRIBUTION),
             numbers.distribution(found),
             picture(found, "The chance of earning at most each return"),
         )

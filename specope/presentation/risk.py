@@ -87,14 +87,14 @@ def draw_sensitivity(found: Sensitivity | SensitivityComparison, on_page: bool) 
         labels, families = names.labels(chosen, 1.9 * 72 / FONT_SIZE, any_script=on_page)
     title = "Values under hidden confounding"
     figure, axes = _frame(
-        found, estimated(own.result for own in shown), title, len(shown) + 2, on_page
+        found, estimated(analysis.result for analysis in shown), title, len(shown) + 2, on_page
     )
 
     handles, drawn = [], []
-    for own, (colour, marker) in zip(shown, _STYLES, strict=False):
-        bounds = {1.0: (own.value, own.value), **own.bounds}
+    for sensitivity, (colour, marker) in zip(shown, _STYLES, strict=False):
+        bounds = {1.0: (sensitivity.value, sensitivity.value), **sensitivity.bounds}
         odds, ends = list(bounds), np.array(list(bounds.values()))
-        wider = np.array(list({1.0: own.result.interval, **own.intervals}.values()))
+        wider = np.array(list({1.0: sensitivity.result.interval, **sensitivity.intervals}.values()))
         style: dict[str, Any] = {
             "color": colour,
             "marker": marker,

@@ -64,7 +64,7 @@ def _single(batch: Tree, row: int, space: Any) -> Any:
     if isinstance(space, spaces.Dict):
         return {key: _single(batch[key], row, part) for key, part in space.spaces.items()}
     if isinstance(space, spaces.Tuple):
-        return tuple(_single(own, row, part) for own, part in zip(batch, space, strict=True))
+        return tuple(_single(values, row, part) for values, part in zip(batch, space, strict=True))
     if isinstance(space, spaces.Discrete):
         return int(batch[row])
     action = np.asarray(batch[row]).reshape(space.shape)

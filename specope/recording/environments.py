@@ -83,7 +83,7 @@ def _checked(space: Any) -> Any:
     return space
 
 
-def _five(result: Any) -> Any:
+def _checked_step(result: Any) -> Any:
     if len(result) != 5:
         raise ValueError(
             f"`env.step` returned {len(result)} values, so a time-out cannot be told from an "
@@ -110,7 +110,9 @@ class _Gymnasium:
 
     def step(self, actions: dict[int, Any]) -> Step:
         # The environment gets a copy of its own, which it may clip in place.
-        observation, reward, terminated, truncated, _ = _five(self._env.step(deepcopy(actions[0])))
+        observation, reward, terminated, truncated, _ = _checked_step(
+            self._env.step(deepcopy(actions[0]))
+        )
         observation, reward = _snapshot(observation, self._space), _snapshot(reward, None)
         return _alone(Outcome(observation, reward, bool(terminated), bool(terminated or truncated)))
 
@@ -148,7 +150,7 @@ class _VectorEnv:
 
     def step(self, actions: dict[int, Any]) -> Step:
         self._actions |= actions  # A copy that is being reset ignores its action.
-        batch, *columns, info = _five(self._env.step(_joined(self._actions)))
+        batch, *columns, info = _checked_step(self._env.step(_joined(self._actions)))
         rewards, terminated, truncated = (_snapshot(column, None) for column in columns)
         ended = np.logical_or(terminated, truncated)
         following = _split(batch, self._space, len(ended))
@@ -199,7 +201,7 @@ class _VecEnv:
             last, reached = bool(ended[copy]), following[copy]
             if last:
                 final = _snapshot(info["terminal_observation"], self._space)
-                reached = tree_map(lambda new, own: own.astype(new.dtype), reached, final)
+                reached = tree_map(lambda new, terminal: terminal.astype(new.dtype), reached, final)
             terminated = last and not info.get("TimeLimit.truncated", False)
             outcomes[copy] = Outcome(reached, rewards[copy].copy(), terminated, last)
         return outcomes, following

@@ -95,5 +95,5 @@ def _code_of(obj: type | types.FunctionType) -> list[Any]:
         named = {**(found := inspect.getclosurevars(obj)).globals, **found.nonlocals}
     # Lists, dicts and the like outside the object are where records are kept, and are left out.
     kinds = (int, float, str, tuple, np.generic, np.ndarray, property, staticmethod, classmethod)
-    own = {k: v for k, v in named.items() if callable(v) or isinstance(v, kinds)}
-    return [text, code, {k: v for k, v in own.items() if k != "__module__"}]
+    definitions = {k: v for k, v in named.items() if callable(v) or isinstance(v, kinds)}
+    return [text, code, {k: v for k, v in definitions.items() if k != "__module__"}]

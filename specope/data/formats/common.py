@@ -114,17 +114,17 @@ def decode_images(
     return np.stack(frames) if frames else np.empty((0, *map(abs, shape)), dtype)
 
 
-def logged_propensities(chances: Array | None, notes: list[str]) -> dict[str, Array]:
+def logged_propensities(propensities: Array | None, notes: list[str]) -> dict[str, Array]:
     """The keyword for propensities that nobody asked for, unless they are plainly placeholders."""
-    if chances is None:
+    if propensities is None:
         return {}
-    if (chances == 1).all() or not ((chances > 0) & np.isfinite(chances)).all():
+    if (propensities == 1).all() or not ((propensities > 0) & np.isfinite(propensities)).all():
         notes.append(
             "The logged probabilities of the actions are all 1, as an epsilon-greedy agent reports "
             "them, or some are not above 0. They were not taken for propensities."
         )
         return {}
-    return {"propensities": chances}
+    return {"propensities": propensities}
 
 
 def check_paths(wanted: Mapping[str, Any], paths: Any) -> None:

@@ -61,8 +61,8 @@ def _from_old_d3rlpy(fields: Fields) -> Fields:
     collector = Collector()
     collector.note(_OLD_D3RLPY, *fields.get("notes", ()))
     for start, stop in pairwise([0, *np.flatnonzero((ended | cut)[:-1]) + 1, n] if n else []):
-        taken, paid = actions[start : stop - 1], rewards[start + 1 : stop]
-        collector.add(states[start:stop], taken, paid, ended[stop - 1])
+        taken, step_rewards = actions[start : stop - 1], rewards[start + 1 : stop]
+        collector.add(states[start:stop], taken, step_rewards, ended[stop - 1])
     return collector.finish()
 
 

@@ -113,9 +113,9 @@ def read(
             raise DataError(
                 f"`propensities` is {propensities!r:.60}, but the log has {names[:30]}."
             )
-        chances = arrays.to_numbers(load(propensities), propensities)
+        numbers = arrays.to_numbers(load(propensities), propensities)
         is_log = re.search("log_?p", propensities, re.IGNORECASE)
-        fields["propensities"] = np.exp(chances, dtype=np.float64) if is_log else chances
+        fields["propensities"] = np.exp(numbers, dtype=np.float64) if is_log else numbers
     if isinstance(fields.get("notes"), str):
         fields["notes"] = (fields["notes"],)
     if EXTRAS in fields:

@@ -30,13 +30,13 @@ _FIRST, _LAST = 0, 2
 
 def shards(path: Path) -> list[Path]:
     """The shards in a directory, or those of one shard's set. A missing one is an error."""
-    own = SHARD.fullmatch(path.name)
-    if path.is_file() and not own:
+    shard = SHARD.fullmatch(path.name)
+    if path.is_file() and not shard:
         return [path]
     sets: dict[tuple[str, int], dict[int, Path]] = defaultdict(dict)
     for file in sorted((path if path.is_dir() else path.parent).iterdir(), key=by_number):
         match = SHARD.fullmatch(file.name)
-        if match and (own is None or path.is_dir() or match.group(1, 3) == own.group(1, 3)):
+        if match and (shard is None or path.is_dir() or match.group(1, 3) == shard.group(1, 3)):
             sets[match[1], int(match[3])][int(match[2])] = file
     for (prefix, count), files in sets.items():
         missing = next((i for i in range(count) if i not in files), None)

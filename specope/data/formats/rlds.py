@@ -179,19 +179,19 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
         if terminal[start : stop - 1].any():
             stop = start + int(terminal[start:stop].argmax()) + 1
             collector.note(_AFTER_TERMINAL)
-        paid = slice(start + reward_lag, stop - 1 + reward_lag)
+        reward_rows = slice(start + reward_lag, stop - 1 + reward_lag)
         ended = terminal[stop - 1]
         if "is_terminal" not in steps and stop - start > 1:
-            ended = discounts[paid][-1] == 0
-        inner = discounts[paid][: -1 if ended else None]
+            ended = discounts[reward_rows][-1] == 0
+        inner = discounts[reward_rows][: -1 if ended else None]
         if (inner != 1).any():
             collector.note(DISCOUNTS)
         has_final = bool(reward_lag or not layout.use_last_step)
         if not has_final:
-            paid = slice(start, stop)
+            reward_rows = slice(start, stop)
         elif ended and not reward_lag and np.any(np.abs(rewards[stop - 1]) > 0):
             collector.note(_LAST_REWARD)
-        taken = slice(start + action_lag, paid.stop - reward_lag + action_lag)
+        taken = slice(start + action_lag, reward_rows.stop - reward_lag + action_lag)
         seen = slice(start, stop - has_final)
         more = {
             name: _present(steps[path][taken if name == "propensities" else seen])
@@ -200,7 +200,7 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
         collector.add(
             tree_map(_present, take(observations, slice(start, stop))),
             actions_of(steps, layout, taken),
-            _present(rewards[paid]),
+            _present(rewards[reward_rows]),
             ended,
             has_final=has_final,
             is_start=is_start,

@@ -58,7 +58,7 @@ def holds(item: Any) -> bool:
     """Whether an object in memory is one of RLlib's batches or episodes."""
     if hasattr(item, "policy_batches") or hasattr(item, "env_steps"):
         return True
-    return isinstance(item, Mapping) and rllib_files.has_own_names(item)
+    return isinstance(item, Mapping) and rllib_files.has_rllib_names(item)
 
 
 def read(
@@ -87,12 +87,12 @@ def read(
         for item in run if are_files else [run]:
             steps.add(item)
     found, notes = steps.finish()
-    chances = _chances(found)
+    propensities = _propensities(found)
 
     space = steps.space if action_space is None else action_space
     if space is None and getattr(found["actions"], "ndim", 0) == 1:  # A Box has an axis more.
         found["actions"] = retype(found["actions"], None, may_be_labels=True)
-    is_scaled = chances is not None if scaled_actions is None else scaled_actions
+    is_scaled = propensities is not None if scaled_actions is None else scaled_actions
     if is_scaled and space is None:
         if any(leaf.dtype.kind == "f" for leaf in leaves(found["actions"])):
             if scaled_actions:
@@ -103,9 +103,9 @@ def read(
     elif is_scaled:
         found["actions"], stretch, clipped = _to_bounds(found["actions"], space)
         notes += [_MAPPED] * (scaled_actions is None and (clipped or stretch != 1))
-        notes += [_CLIPPED] * (clipped and chances is not None)
-        chances = None if clipped or chances is None else chances / stretch
-    found |= common.logged_propensities(chances, notes)
+        notes += [_CLIPPED] * (clipped and propensities is not None)
+        propensities = None if clipped or propensities is None else propensities / stretch
+    found |= common.logged_propensities(propensities, notes)
     fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
     return fields | {"action_space": space, "notes": (*notes, *fields.get("notes", ()))}
 
@@ -148,7 +148,7 @@ class _Steps:
 
     def _add_record(self, record: Any) -> None:
         if hasattr(record, "policy_batches") or "policy_batches" in record:
-            record = self._own_batch(
+            record = self._policy_batch(
                 getattr(record, "policy_batches", None) or record["policy_batches"]
             )
         elif "item" in record or "id_" in record:
@@ -175,7 +175,7 @@ class _Steps:
         self._spool.append(block | {"rewards": block["rewards"].astype(np.float64)})
         self._rows += n
 
-    def _own_batch(self, batches: Mapping[str, Any]) -> Any:
+    def _policy_batch(self, batches: Mapping[str, Any]) -> Any:
         batches = {name: batch for name, batch in batches.items() if _has_steps(batch)}
         if not self._is_chosen:
             self._policy_id = self._policy_id or next(iter(batches), None)
@@ -264,7 +264,7 @@ def _check_single_steps(found: Fields) -> None:
             )
 
 
-def _chances(found: Fields) -> Array | None:
+def _propensities(found: Fields) -> Array | None:
     logs, plain = found.pop("log_chance", None), found.pop("chance", None)
     return plain if logs is None else np.exp(logs.astype(np.float64))
 

@@ -70,13 +70,13 @@ def is_record(record: Any) -> bool:
         return False
     if isinstance(item := record.get("item"), bytes):
         return b"id_" in item[:64]
-    if "policy_batches" in record or not has_own_names(record):
+    if "policy_batches" in record or not has_rllib_names(record):
         return "policy_batches" in record
     is_packed = isinstance(record["obs"], str) and record["obs"].startswith("BCJNG")
     return is_packed or "module_id" in record or not is_step(record)
 
 
-def has_own_names(record: Record) -> bool:
+def has_rllib_names(record: Record) -> bool:
     """Whether the fields go by RLlib's names, and none by a name that its reader would miss."""
     known = {name for name in record if flat.field_of(name)} - {"new_obs", "eps_id", "t"}
     usual = {"terminateds", "truncateds", "dones", "action_prob", "action_logp"}
@@ -199,10 +199,10 @@ def episode_columns(state: Record) -> dict[str, Any]:
 
     def rows(buffer: Record, part: slice = slice(None)) -> Any:
         """A buffer begins with steps that it only looks back on."""
-        data, own = buffer["data"], slice(buffer["lookback"], None)
+        data, after_lookback = buffer["data"], slice(buffer["lookback"], None)
         if buffer["finalized"]:
-            return take(take(_as_tuples(data, buffer.get("space")), own), part)
-        steps = [_as_tuples(row, buffer.get("space")) for row in data[own][part]]
+            return take(take(_as_tuples(data, buffer.get("space")), after_lookback), part)
+        steps = [_as_tuples(row, buffer.get("space")) for row in data[after_lookback][part]]
         return tree_map(lambda *cells: np.array(cells), *steps) if steps else []
 
     rewards = rows(state["rewards"])

@@ -155,7 +155,7 @@ def read(path: Path, layout: Layout, *, split: str | None = None) -> Fields:
     features = _step_features(path)
     stored = read_json(path / EXTRAS) if (path / EXTRAS).exists() else {}
     extras = common.read_extras(stored) if (path / EXTRAS).exists() else {}
-    layout, extras = _own_layout(layout, stored, extras)
+    layout, extras = _exported_layout(layout, stored, extras)
     layout.check(features)
     features = {name: feature for name, feature in features.items() if layout.wants(name)}
     splits = {entry["name"]: entry for entry in info.get("splits", [])}
@@ -204,7 +204,9 @@ def _decode(
     return steps
 
 
-def _own_layout(layout: Layout, stored: Mapping[str, Any], extras: Fields) -> tuple[Layout, Fields]:
+def _exported_layout(
+    layout: Layout, stored: Mapping[str, Any], extras: Fields
+) -> tuple[Layout, Fields]:
     """What an export of ours says of its steps, less the names of fields that were not chosen."""
     known = stored.get("columns", {}) | {"action_space": extras.get("action_space")}
     if layout.observations != Layout.observations:
@@ -231,8 +233,10 @@ def _unfollowed(
             "rewards": steps[layout.rewards],
             "episode_id": np.array(tfrecord.values(record["steps/episode"])),
         }
-        chances = layout.columns.get("propensities")
-        spool.append(block | ({"propensities": steps[chances]} if chances in steps else {}))
+        propensity_key = layout.columns.get("propensities")
+        spool.append(
+            block | ({"propensities": steps[propensity_key]} if propensity_key in steps else {})
+        )
     found = spool.finish()
     if found is None or len(found["rewards"]) != count:
         raise DataError(f"{file.name} is cut off or damaged; copy the dataset again.")

@@ -13,7 +13,7 @@ from specope.data.spool import Fields
 from specope.data.tree import leaves
 from specope.support.advice import Advice, Option
 
-OWN_NAME = "log"  # What our own exports are called.
+EXPORT_NAME = "log"  # What our own exports are called.
 
 _SHARED_FINAL = (
     "All episodes close with one and the same observation, as in the TFDS copies of D4RL logs, "
@@ -29,7 +29,7 @@ _FRAGMENTS = Advice(
 
 def correct(fields: Fields, name: str, *, knows_starts: bool) -> Fields:
     """The fields of RLDS episodes, less what such a copy made up."""
-    if fields["next_observations"] is None or name == OWN_NAME:
+    if fields["next_observations"] is None or name == EXPORT_NAME:
         return fields
     last = np.flatnonzero(fields["terminated"] | fields["truncated"])
     lengths = np.diff(last, prepend=-1)

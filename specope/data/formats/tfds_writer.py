@@ -17,7 +17,7 @@ from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, tfrecord
 from specope.data.formats.tfds import EXTRAS, FEATURES, INFO, UNFOLLOWED
-from specope.data.formats.tfds_copies import OWN_NAME as _NAME
+from specope.data.formats.tfds_copies import EXPORT_NAME as _NAME
 from specope.data.limits import MAX_RECORD_BYTES
 from specope.data.record import TransitionRecord
 from specope.data.tree import Tree, concatenate, leaves, take

@@ -115,7 +115,7 @@ def read(
     if named:
         found["propensities"] = columns[propensities]
     elif propensities is None:
-        found |= common.logged_propensities(_chances(columns, actions), notes)
+        found |= common.logged_propensities(_propensities(columns, actions), notes)
     found, doubts = _with_episodes(found, columns, heads, streams.has_wrapped)
     notes += doubts if initial_observations is None else []
     fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
@@ -150,7 +150,7 @@ def _actions(actions: Array, space: Any) -> Fields:
     return {"actions": chosen, "action_space": discrete}
 
 
-def _chances(columns: Columns, action: str) -> Array | None:
+def _propensities(columns: Columns, action: str) -> Array | None:
     logs = columns.get(f"{action}_log_prob", columns.get("sample_log_prob"))
     return None if logs is None else np.exp(logs.reshape(len(logs), -1).sum(1, dtype=np.float64))
 

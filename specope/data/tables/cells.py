@@ -81,7 +81,7 @@ class Cells:
             result[rows] = values
         return np.zeros(n) if result is None else result, missing
 
-    def _own_mark(self, column: int) -> str | None:
+    def _column_mark(self, column: int) -> str | None:
         if column not in self._marks:
             cells = self.sheet.columns[column]
             self._marks[column] = spelling.decimal_mark(cells) if is_text(cells) else None
@@ -89,9 +89,9 @@ class Cells:
 
     def _mark(self, column: int) -> str | None:
         """The decimal mark: None if in doubt, and "" if a point is merely the default."""
-        if mark := self._decimal or self._own_mark(column):
+        if mark := self._decimal or self._column_mark(column):
             return mark
-        marks = set(map(self._own_mark, self._numeric)) - {None}
+        marks = set(map(self._column_mark, self._numeric)) - {None}
         if len(marks) == 1:
             return marks.pop()
         return None if marks or self.sheet.delimiter == ";" else ""
@@ -181,7 +181,7 @@ class Cells:
             )
         cells = cells.cast(pa.float64()) if cells.null_count else cells
         values = cells.to_numpy(zero_copy_only=False).reshape(len(rows), *(shape or sizes))
-        return _spread(values, missing), missing
+        return _fill_with_zeros(values, missing), missing
 
     def _check_sizes(self, column: int, sizes: Array, rows: Array, per_row: int) -> None:
         differs = (sizes != sizes[0]) | (sizes < 1)
@@ -212,7 +212,7 @@ class Cells:
             values = self._vectors(text, column, rows)
         else:
             values = self._parse_all(self._tidy(text, mark, column, rows), column, rows, 1)
-        return _spread(values, missing), missing
+        return _fill_with_zeros(values, missing), missing
 
     def _vectors(self, text: Any, column: int, rows: Array) -> Array:
         bare = pc.utf8_trim_whitespace(pc.replace_substring_regex(text, r"[\[\](),\s]+", " "))
@@ -283,7 +283,7 @@ def _parse(text: Any) -> Array | None:
     return None
 
 
-def _spread(values: Array, missing: Array) -> Array:
+def _fill_with_zeros(values: Array, missing: Array) -> Array:
     """The values of the rows that have one, with zeros for the others."""
     if not missing.any():
         return values

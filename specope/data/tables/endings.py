@@ -65,10 +65,10 @@ def final_observation_rows(
         return np.zeros(len(sheet), bool)
     assert roles.done is not None
     last = cells.flags(roles.done, np.zeros(len(sheet), bool))
-    if (paid := last & (rewards != 0) & ~np.isnan(rewards)).any():
+    if (earned := last & (rewards != 0) & ~np.isnan(rewards)).any():
         raise DataError(
             "With 'is_last' and 'is_terminal', as in RLDS, a last row holds only the final "
-            f"observation, but {sheet.place(paid.argmax())} has a reward. If last rows are real "
+            f"observation, but {sheet.place(earned.argmax())} has a reward. If last rows are real "
             "steps, pass `%s`. If their rewards are filler, set them to 0.",
             Option("terminated", "is_terminal"),
         )

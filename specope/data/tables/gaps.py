@@ -65,19 +65,21 @@ def fill_gaps(fields: Fields, missing: Any) -> Fields:
             leaf.reshape(n, -1),
             arrays.check_length(later, "next_observations", n).reshape(n, -1),
         ]
-        own, titles = titles[: pair[0].shape[1]], titles[pair[0].shape[1] :]
+        leaf_titles, titles = titles[: pair[0].shape[1]], titles[pair[0].shape[1] :]
         marked = np.isnan(pair[0]).any(axis=0) | np.isnan(pair[1][~terminated]).any(axis=0)
-        marked_titles = [title for title, has in zip(own, marked, strict=True) if has]
-        all_titles += [*own, *(title + GAP_SUFFIX for title in marked_titles)]
+        marked_titles = [title for title, has in zip(leaf_titles, marked, strict=True) if has]
+        all_titles += [*leaf_titles, *(title + GAP_SUFFIX for title in marked_titles)]
         gappy += marked_titles
         pair = [np.c_[part, np.isnan(part[:, marked])] for part in pair] if marked.any() else pair
         for column in np.flatnonzero(marked):
             values, after = (part[:, column] for part in pair)
             if (gaps := np.isnan(values)).all():
                 raise DataError(
-                    f"{own[column]!r} has no value to fill its gaps with. Leave it out."
+                    f"{leaf_titles[column]!r} has no value to fill its gaps with. Leave it out."
                 )
-            values[:] = carry(values, gaps, order, episodes.first, is_label=own[column] in labelled)
+            values[:] = carry(
+                values, gaps, order, episodes.first, is_label=leaf_titles[column] in labelled
+            )
             after[:] = np.where(np.isnan(after), values, after)
         filled.append(pair if marked.any() else [leaf, later])
     if not gappy:
@@ -92,20 +94,26 @@ def fill_gaps(fields: Fields, missing: Any) -> Fields:
 
 def _without_frames(fields: Fields) -> Fields:
     """Observations in frames as arrays, with NaN for a gap in a column of text too."""
-    if (own := frames.names_of(fields["observations"])) is None:
+    if (column_names := frames.names_of(fields["observations"])) is None:
         return fields
     given: Fields = {key: fields.get(key) for key in ("observations", "next_observations")}
-    categories = frames.find_categories(own, *given.values()) | dict(fields.get("categories") or {})
+    categories = frames.find_categories(column_names, *given.values()) | dict(
+        fields.get("categories") or {}
+    )
     for key, frame in given.items():
-        if (columns := frames.names_of(frame)) is None or len(columns) != len(own):
+        if (columns := frames.names_of(frame)) is None or len(columns) != len(column_names):
             continue
         found = []
-        for name, column in zip(own, own if set(columns) == set(own) else columns, strict=True):
+        for name, column in zip(
+            column_names,
+            column_names if set(columns) == set(column_names) else columns,
+            strict=True,
+        ):
             cells = frame[column]
             if name in categories:
                 places = names.positions(cells, categories[name], key, np.asarray(cells.isna()))
                 cells = np.where(places < 0, np.nan, places)
             found.append(arrays.to_numbers(cells, f"{key}/{column}"))
         given[key] = np.stack(found, axis=1)
-    titles = fields.get("observation_names") or own
+    titles = fields.get("observation_names") or column_names
     return fields | given | {"observation_names": titles, "categories": categories}

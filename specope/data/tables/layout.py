@@ -83,9 +83,9 @@ class Layout:
     interleaved: bool
     notes: tuple[str, ...]
     naming: dict[str, Any]
-    has_own_starts: bool
+    has_initial_episode: bool
     has_steps: bool
-    own: Sheet  # The columns `STEPS` and `TIMES`, if the table has them.
+    clock_columns: Sheet  # The columns `STEPS` and `TIMES`, if the table has them.
 
     def complete(self, sheet: Sheet, options: TableOptions) -> TableOptions:
         """The options, with what the record knows where they are silent."""
@@ -98,8 +98,8 @@ class Layout:
     def keywords(self, found: dict[str, Any], rows: Array, options: TableOptions) -> dict[str, Any]:
         """The keywords of `Dataset` for `rows`, where the record knows better than the columns."""
         found = found | {"steps": found["steps"] if self.has_steps else None}
-        cells = Cells(self.own, (), ".")
-        for column, name in enumerate(self.own.names):
+        cells = Cells(self.clock_columns, (), ".")
+        for column, name in enumerate(self.clock_columns.names):
             found["steps" if name == STEPS else "times"] = cells.scalars(column)[0][rows]
         if options.observation_names is None:
             found |= {key: self.naming[key] for key in ("observation_names", "categories")}
@@ -169,7 +169,7 @@ class _ColumnsChangedError(Exception):
 
 
 def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layout | None:
-    own = sheet.remove([STEPS, TIMES])
+    clock_columns = sheet.remove([STEPS, TIMES])
     places = {name: column for column, name in enumerate(sheet.names)}
     fields = {"observations": "obs", "next_observations": "next_obs", "actions": "action"}
     if any(getattr(options, role) is not None for role in fields):
@@ -195,7 +195,7 @@ def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layou
         naming,
         bool(record.get("has_own_starts")),
         bool(record.get("has_steps")),
-        own,
+        clock_columns,
     )
 
 

@@ -100,7 +100,7 @@ def arrange(
     if not _ascend(rows):
         ended, bare = rowwise.take(ended, rows), rowwise.take(bare, rows)
         steps, marked = (
-            None if own is None else rowwise.take(own, rows) for own in (steps, marked)
+            None if per_row is None else rowwise.take(per_row, rows) for per_row in (steps, marked)
         )
     after_end = _after_end(ended, bare, first)
     if not roles.episode_id:

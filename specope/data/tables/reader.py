@@ -43,17 +43,17 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     numeric = [*columns_of(roles.observations), *roles.actions.columns, roles.rewards]
     cells = Cells(sheet, numeric + ([] if roles.step is None else [roles.step]), options.decimal)
 
-    rewards, unpaid = cells.scalars(roles.rewards)
+    rewards, lacks_reward = cells.scalars(roles.rewards)
     # A bare row holds only an observation.
-    may_be_bare = rowwise.shelve((unpaid | (rewards == 0)) & (not options.one_step))
-    for column in roles.actions.columns if unpaid.any() else ():
+    may_be_bare = rowwise.shelve((lacks_reward | (rewards == 0)) & (not options.one_step))
+    for column in roles.actions.columns if lacks_reward.any() else ():
         if is_text(words := sheet.columns[column]):
-            categories.blank(sheet, column, unpaid & among(trimmed(words), MISSING))
+            categories.blank(sheet, column, lacks_reward & among(trimmed(words), MISSING))
     acted = read_actions(cells, roles.actions, options, may_be_bare)
     bare = rowwise.shelve(
         acted.lacking | endings.final_observation_rows(cells, roles, options, rewards)
     )
-    cells.require(roles.rewards, unpaid & ~bare)
+    cells.require(roles.rewards, lacks_reward & ~bare)
 
     flags = endings.read_flags(cells, roles, options, bare)
     order = _arrange(cells, roles, options, flags.ended, bare)
@@ -86,13 +86,13 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         raise DataError("No row starts an episode. Mark those that do in a column 'is_first'.")
     if initial is None and not usable[starts].any():
         initial = _pick(observations, order.rows[starts])
-    chances = _read_propensities(cells, roles, options, rows, acted)
+    propensities = _read_propensities(cells, roles, options, rows, acted)
     keywords: dict[str, Any] = {
         "observation_names": observed.names,
         "categories": observed.categories,
         "action_name": options.action_name or _action_name(sheet, roles, acted),
         "action_labels": acted.labels,
-        "propensities": None if chances is None else rowwise.take(chances, rows),
+        "propensities": None if propensities is None else rowwise.take(propensities, rows),
         "steps": _pick(order.elapsed, at) if order.is_counted else None,
         "times": None if order.times is None else _pick(order.times, at),
     }
@@ -102,14 +102,14 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     sheet.columns.clear()
     steps = (observations, acted.values, rewards)
     if len(lost):
-        left = None if chances is None else chances[order.rows[lost]]
+        left = None if propensities is None else propensities[order.rows[lost]]
         left = left if left is not None and (left > 0).all() else None
         keywords["unfollowed"] = (*_pick(steps, order.rows[lost]), runs[lost], left)
-    states, actions, paid = _pick(steps, rows)
+    states, actions, step_rewards = _pick(steps, rows)
     dataset = Dataset(
         states,
         actions,
-        paid,
+        step_rewards,
         _successors(observed, order, at),
         _pick(terminated, at),
         episode_id=_pick(runs, at),
@@ -127,11 +127,11 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         episode = rowwise.full(len(usable), -1)
         episode[at] = dataset.episode_id
         dataset.initial_episode = episode[starts]
-        own = _pick(observations, order.rows[starts])
-        dataset.initial_observations = share_dtypes(dataset.observations, own)[1]
+        start_states = _pick(observations, order.rows[starts])
+        dataset.initial_observations = share_dtypes(dataset.observations, start_states)[1]
     if layout is not None:
         is_untied = dataset.initial_episode is None and options.initial_observations is None
-        if layout.has_own_starts and is_untied:
+        if layout.has_initial_episode and is_untied:
             dataset.initial_episode = np.full(len(starts), -1)
         layout.restore(dataset, len(usable))
     return dataset

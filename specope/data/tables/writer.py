@@ -125,8 +125,8 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
         full["truncated"][last[closes]] = False
         fresh = dataset.n_episodes + len(lone) + np.arange(len(last))
         head = _ending(np.where(closes, ids[last], fresh), (steps[last] + 1) * closes, False)
-        own = {"obs": lost.observations, "action": lost.actions, "reward": lost.rewards}
-        kinds.append(head | own | {"propensities": lost.propensities})
+        step_columns = {"obs": lost.observations, "action": lost.actions, "reward": lost.rewards}
+        kinds.append(head | step_columns | {"propensities": lost.propensities})
     if len(lone):
         head = _ending(after + 1 + np.arange(len(lone)), np.zeros(len(lone), np.int64), True)
         kinds.append(head | {"obs": take(dataset.initial_observations, lone)})

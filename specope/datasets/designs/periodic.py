@@ -104,12 +104,12 @@ def fourier_mode(
     x = (z + blur * shift + np.pi) % (2 * np.pi) - np.pi
     singular = np.exp(-0.5 * (blur * np.arange(2 * mode + 1)) ** 2)
     h = np.sin(mode * x + phase)
-    surprise = h - singular[mode] * np.sin(mode * z + phase)
+    residual = h - singular[mode] * np.sin(mode * z + phase)
     x_test = _grid(_TEST_POINTS)
     return IVDesign(
         name=f"Fourier mode {mode}",
         x=x[:, None],
-        y=h + confounding * (shift - surprise) + noise * error,
+        y=h + confounding * (shift - residual) + noise * error,
         z=z[:, None],
         h=h,
         x_test=x_test[:, None],
