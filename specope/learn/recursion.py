@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from specope.learn.linear import Solver
+from specope.support.advice import AdvisedError, Option
 
 Array = NDArray[Any]
 
@@ -137,9 +138,12 @@ def recursion(step: Any, horizon: int | None, knots: Array | None = None) -> Rec
 def check_length(steps: float, horizon: int) -> None:
     """Refuse an induction of so many `steps`, which would seem to hang."""
     if steps > _LONGEST:
-        raise ValueError(
-            f"`horizon` is {horizon:,}, and episodes go on for over {_LONGEST:,} "
-            "of those steps. Use a shorter one, or a smaller `gamma` and no `horizon`."
+        raise AdvisedError(
+            f"`%s` is {horizon:,}, and episodes go on for over {_LONGEST:,} "
+            "of those steps. Use a shorter one, or a smaller `%s` and no `%s`.",
+            Option("horizon"),
+            Option("gamma"),
+            Option("horizon"),
         )
 
 
