@@ -18,6 +18,7 @@ from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
 from specope.data import history
 from specope.data.arrays import Array
+from specope.learn.linear import lstd
 from specope.support.advice import Advice, Option
 
 _LEAST_ROWS = 100
@@ -128,8 +129,7 @@ def _outcomes(rows: Excerpt, present: Present, gamma: float, idle: Array) -> tup
 
     some = subsample(np.flatnonzero(goes_on | ended), 4096)
     now, then = features[place[some]], features[place[n + some]] * goes_on[some, None]
-    system = now.T @ (now - gamma * then) + 1e-4 * len(some) * np.eye(now.shape[1])
-    values = (features @ np.linalg.lstsq(system, now.T @ paid[some], rcond=None)[0])[place]
+    values = (features @ lstd(now, gamma * then, paid[some], ridge=1e-4))[place]
     clipped = np.clip(values, *np.quantile(values[:n], [0.001, 0.999], axis=0))
     worth = gamma * clipped[n:]
     # Where states move slowly, the next one's worth is mostly that of the present one.

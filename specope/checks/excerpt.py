@@ -8,6 +8,7 @@ from specope.data import Dataset, arrays, history, names, rowwise
 from specope.data.arrays import Array
 from specope.data.rows import end_rows
 from specope.data.tree import Tree, leaves
+from specope.learn.neighbours import squared_distances
 
 MOST_ROWS = 1 << 18
 _MOST_KEPT = 1 << 22  # Numbers of observations that are held.
@@ -190,7 +191,7 @@ class Excerpt:
         """The distance from each of `these` states to the nearest of a sample of `others`."""
         others = subsample(others, 128)
         a, b = (these - others[0]) / self.scale, (others - others[0]) / self.scale
-        squares = (a**2).sum(axis=1) + ((b**2).sum(axis=1) - 2 * a @ b.T).min(axis=1)
+        squares = squared_distances(a, b).min(axis=1)
         return np.sqrt(np.where(squares > 1e-10, squares, 0))
 
     @cached_property

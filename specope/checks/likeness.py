@@ -6,6 +6,7 @@ from specope.checks import regression
 from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.regression import Present, standardised
 from specope.data.arrays import Array
+from specope.learn.neighbours import squared_distances
 
 # Low, since to call rows unlike only withholds a repair, and to miss it changes a value.
 _Z = 3.0
@@ -18,8 +19,8 @@ def _points(rows: Excerpt, at: Array) -> Array:
 
 
 def _squared_distances(these: Array, those: Array) -> Array:
-    """Up to a constant for each of `these`. Ties fall at random."""
-    squares = (those**2).sum(axis=1) - 2 * these @ those.T
+    """With a little noise, so that ties fall at random."""
+    squares = squared_distances(these, those)
     return squares + np.random.default_rng(0).uniform(0, 1e-6, squares.shape)
 
 

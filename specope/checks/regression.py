@@ -6,6 +6,7 @@ import numpy as np
 
 from specope.checks.excerpt import Excerpt, subsample
 from specope.data.arrays import Array
+from specope.learn.neighbours import squared_distances
 
 _LEAST_VISITORS = 8  # Episodes in a cell. With fewer, its mean gives away each one's future.
 _BLOCK = 50  # Rows of a long episode that count as one visitor.
@@ -215,8 +216,7 @@ class Present:
         """Some of the sampled rows, and for each the nearest one of another episode."""
         points = np.c_[self._states, self._actions].astype(np.float32)
         asked = subsample(np.arange(len(points)), _QUERIES)
-        squares = points[asked] @ (-2 * points.T)
-        squares += (points**2).sum(axis=1)
+        squares = squared_distances(points[asked], points)
         bounds = (
             np.searchsorted(self._clusters, self._clusters[asked], s) for s in ("left", "right")
         )
