@@ -1,7 +1,7 @@
 """A model of the behaviour policy, which made the log.
 
-The parts of an action are taken for independent given the state. Models are cross-fitted: a row
-is judged by the copy that was trained on the other half of the rows.
+The parts of an action are taken for independent given the state. Models are fitted to each half of
+the rows, and chosen by how well they predict the other half.
 """
 
 import warnings
@@ -31,11 +31,10 @@ class BehaviourPolicy:
         import sklearn.ensemble  # noqa: F401  Its threads can be limited only once it is loaded.
 
         self._dataset, self._basis = dataset, basis
-        count = min(len(dataset), tuning.BEHAVIOUR_ROWS)
-        rows = fixed_sample(len(dataset), count)
-        parts = (take(dataset.observations, rows[part]) for part in slices(count, 1024))
+        rows = fixed_sample(len(dataset), tuning.BEHAVIOUR_ROWS)
+        parts = (take(dataset.observations, rows[part]) for part in slices(len(rows), 1024))
         x = np.concatenate([self._columns(part) for part in parts])
-        actions, halves = dataset.actions[rows].reshape(count, -1), _halves(rows)
+        actions, halves = dataset.actions[rows].reshape(len(rows), -1), _halves(rows)
         self.real = np.array([len(np.unique(a)) > tuning.MOST_LEVELS for a in actions.T])
         self.real &= not dataset.discrete
         if dataset.action_form is not None and not dataset.discrete:
@@ -44,8 +43,8 @@ class BehaviourPolicy:
         width = tuning.BANDWIDTH * len(dataset) ** (-1 / (4 + self.real.sum()))
         with threadpool_limits(1):
             self._parts = [
-                _Amount(x, own.astype(float), halves, width) if real else _Choice(x, own, halves)
-                for own, real in zip(actions.T, self.real, strict=True)
+                _Amount(x, a.astype(float), halves, width) if real else _Choice(x, a, halves)
+                for a, real in zip(actions.T, self.real, strict=True)
             ]
         self._amounts = [part for part in self._parts if isinstance(part, _Amount)]
         self.bandwidths = np.array([part.bandwidth for part in self._amounts])
@@ -60,7 +59,7 @@ class BehaviourPolicy:
         actions, halves = self._dataset.actions[rows].reshape(len(rows), -1), _halves(rows)
         with threadpool_limits(1):
             pairs = zip(self._parts, actions.T, strict=True)
-            return np.prod([part.likelihood(x, own, halves) for part, own in pairs], 0)
+            return np.prod([part.likelihood(x, taken, halves) for part, taken in pairs], 0)
 
     def lacks(self, observations: Tree, actions: Array) -> Array:
         """[n, parts]: whether a real part lies where the logger never goes in such a state."""
@@ -79,9 +78,11 @@ def _halves(rows: Array) -> Array:
     return (mixed >> np.uint64(63)).astype(bool)
 
 
-def _held_out(models: list[Any], halves: Array, predict: Callable[[Any, Array], Array]) -> Array:
+def _held_out(
+    models: list[Any], halves: Array, predict: Callable[[Any, Array], Array], *shape: int
+) -> Array:
     """The first model serves the rows of the first half, and was trained on the second."""
-    found = np.zeros(len(halves))
+    found = np.zeros((len(halves), *shape))
     for half, model in enumerate(models):
         if model is not None and len(rows := np.flatnonzero(halves == half)):
             found[rows] = predict(model, rows)
@@ -129,23 +130,55 @@ class _Choice:
             # Stopping early is meant, and so are many rare actions.
             warnings.simplefilter("ignore", UserWarning)
             pairs = [[], *(_cross_fit(model, x, y, halves) for model in models)]
-        self._pair = max(pairs, key=lambda pair: np.log(self._chances(pair, x, y, halves)).sum())
-        if self._pair and isinstance(self._pair[0], _RuleWithSlips):
+        self._pair = max(pairs, key=lambda pair: self._log_likelihood(pair, x, y, halves))
+        self._calibration: Any = None
+        # A line cannot learn single rows by heart, so both halves' fits may judge each row.
+        self._averaged = self._pair is pairs[1]
+        if self._pair is pairs[2] and few:
+            self._calibrate(x, y, halves)
+        elif self._pair is pairs[2]:
             # A row just across one of the rule's edges would get many times its weight.
             self._pair = [_RuleWithSlips().fit(x, y)] * 2
 
-    def _chances(self, pair: list[Any], x: Array, y: Array, halves: Array) -> Array:
-        def predict(model: Any, rows: Array) -> Array:
-            return (model.predict_proba(x[rows]) * (y[rows, None] == model.classes_)).sum(1)
+    def _calibrate(self, x: Array, y: Array, halves: Array) -> None:
+        """A few trees overrate an action where it is rare, and its rows then count too little."""
+        from sklearn.isotonic import IsotonicRegression
 
+        actions = np.arange(len(self._values))
+
+        def predict(model: Any, rows: Array) -> Array:
+            return model.predict_proba(x[rows]) @ (model.classes_[:, None] == actions)
+
+        predicted = _held_out(self._pair, halves, predict, len(actions)).ravel()
+        taken = (y[:, None] == actions).ravel()
+        self._calibration = IsotonicRegression(out_of_bounds="clip").fit(predicted, taken)
+
+    def _log_likelihood(self, pair: list[Any], x: Array, y: Array, halves: Array) -> float:
+        return float(np.log(self._floored(_probabilities(pair, x, y, halves), y)).sum())
+
+    def _floored(self, probabilities: Array, y: Array) -> Array:
         usual = self._frequencies[y]
-        found = _held_out(pair, halves, predict)
-        return np.where(found > 0, np.maximum(found, tuning.LEAST_OF_USUAL * usual), usual)
+        return np.where(probabilities > 0, probabilities.clip(tuning.LEAST_OF_USUAL * usual), usual)
 
     def likelihood(self, x: Array, values: Array, halves: Array) -> Array:
         y = np.searchsorted(self._values, values).clip(max=len(self._values) - 1)
-        found = self._chances(self._pair, x, y, halves)
-        return np.where(self._values[y] == values, found, 1 / tuning.BEHAVIOUR_ROWS)
+        found = _probabilities(self._pair, x, y, halves)
+        if self._averaged:
+            found = (found + _probabilities(self._pair, x, y, ~halves)) / 2
+        if self._calibration is not None:
+            found = (found > 0) * self._calibration.predict(found).clip(min=1e-12)
+        return np.where(
+            self._values[y] == values, self._floored(found, y), 1 / tuning.BEHAVIOUR_ROWS
+        )
+
+
+def _probabilities(pair: list[Any], x: Array, y: Array, halves: Array) -> Array:
+    """Of the classes `y`, or 0 where the row's model has never seen its class."""
+
+    def predict(model: Any, rows: Array) -> Array:
+        return (model.predict_proba(x[rows]) * (y[rows, None] == model.classes_)).sum(1)
+
+    return _held_out(pair, halves, predict)
 
 
 class _Amount:
@@ -164,7 +197,7 @@ class _Amount:
         residuals = values
         for model in (Ridge(random_state=0), HistGradientBoostingRegressor(**tuning.TREES)):
             pair = _cross_fit(model, x.astype(float), residuals, halves)
-            left = residuals - _held_out(pair, halves, lambda own, rows: own.predict(x[rows]))
+            left = residuals - _held_out(pair, halves, lambda fit, rows: fit.predict(x[rows]))
             if left.var() < residuals.var():
                 self._models, residuals = [*self._models, pair], left
         self.bandwidth = width * max(residuals.std(), 1e-3 * values.std())
@@ -176,5 +209,5 @@ class _Amount:
 
     def likelihood(self, x: Array, values: Array, halves: Array) -> Array:
         for pair in self._models:
-            values = values - _held_out(pair, halves, lambda own, rows: own.predict(x[rows]))
+            values = values - _held_out(pair, halves, lambda fit, rows: fit.predict(x[rows]))
         return np.interp(values, self._grid, self._density).clip(min=self.least)
