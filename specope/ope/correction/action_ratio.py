@@ -44,10 +44,13 @@ class ActionRatios:
             weights[part], offsets[part] = 0, 0
             rows = part.start + np.flatnonzero(rng.random(part.stop - part.start) < share)
             if len(rows):
-                chances, offsets[rows] = _chances(target, rows, width)
-                rows, chances = rows[chances > 1e-12], chances[chances > 1e-12]
+                probabilities, offsets[rows] = _probabilities(target, rows, width)
+                rows, probabilities = (
+                    rows[probabilities > 1e-12],
+                    probabilities[probabilities > 1e-12],
+                )
             if len(rows):
-                weights[rows] = chances * log.censoring_weights(rows) / log.propensities(rows)
+                weights[rows] = probabilities * log.censoring_weights(rows) / log.propensities(rows)
         total = float(weights.sum()) or 1.0
         least = tuning.NEGLIGIBLE_RATIO * total / (share * len(log))
         gram = np.zeros((1 + 2 * real, 1 + 2 * real))
@@ -65,13 +68,13 @@ class ActionRatios:
         return np.hstack([features * factors[:, None], offsets]) * self.weights[rows, None]
 
 
-def _chances(target: TargetPolicy, rows: Array, width: float) -> tuple[Array, Array]:
-    """The policy's chance of each row's action, up to a factor, and the row's offsets."""
+def _probabilities(target: TargetPolicy, rows: Array, width: float) -> tuple[Array, Array]:
+    """The policy's probability of each row's action, up to a factor, and the row's offsets."""
     log, taken = target.log, target.log.dataset.actions[rows]
     choice = target.choose(take(log.dataset.observations, rows), target.draws_for_a_ratio)
     if log.dataset.discrete:
-        chances = choice[np.arange(len(rows)), log.action_coder.positions(taken)]
-        return chances, np.zeros((len(rows), 0))
+        probabilities = choice[np.arange(len(rows)), log.action_coder.positions(taken)]
+        return probabilities, np.zeros((len(rows), 0))
     real, bandwidths = log.behaviour_policy.real, log.behaviour_policy.bandwidths
     same = np.isclose(choice, taken[:, None])[..., ~real].all(-1)
     gaps = (taken[:, None] - choice)[..., real] / (width * bandwidths)

@@ -82,12 +82,12 @@ class Chain:
         moves, offsets = self.moves, self.offsets.astype(np.float64)
         gram = offsets.T @ offsets
         inverse = np.linalg.inv(gram + np.diag(1e-4 * gram.diagonal() + 1e-9 * len(offsets)))
-        ahead = np.einsum("mo,mop->mp", moves.shares, self.option_offsets)
+        ahead = np.einsum("mo,mop->mp", moves.probabilities, self.option_offsets)
         slopes, values = np.zeros((self.horizon, len(gram))), np.zeros(len(ahead))
         for step in reversed(range(self.horizon)):
             backups = moves.rewards + self.gamma * values[moves.following]
             slopes[step] = inverse @ (backups @ offsets)
-            values = (moves.shares * self.means(backups)[self.option_cell]).sum(1)
+            values = (moves.probabilities * self.means(backups)[self.option_cell]).sum(1)
             values += ahead @ slopes[step]
         return slopes
 
@@ -99,9 +99,9 @@ def usual_cell(moves: Moves) -> int:
 
 def _outcomes(moves: Moves) -> Array:
     """What the rows of a cell should agree on: Q, the size of the surprise, and what comes next."""
-    ahead = (moves.shares * moves.option_q).sum(1)[moves.following]
+    ahead = (moves.probabilities * moves.option_q).sum(1)[moves.following]
     surprise = np.abs(moves.rewards + moves.result.gamma * ahead - moves.q)
-    ended = moves.following == len(moves.shares) - 1
+    ended = moves.following == len(moves.probabilities) - 1
     return np.stack([moves.q, surprise, moves.rewards, ended], 1)
 
 
@@ -135,8 +135,8 @@ def _by_tree(moves: Moves, least: int) -> tuple[Array, ...]:
     def columns(q: Array, states: Array, actions: Array) -> Array:
         return np.hstack([q[:, None], states, coder.codes(actions)], dtype=np.float32)
 
-    own, blocks = columns(moves.q, states, actions), coder.blocks(actions)
-    cell = np.zeros(len(own), np.int64)
+    logged, blocks = columns(moves.q, states, actions), coder.blocks(actions)
+    cell = np.zeros(len(logged), np.int64)
     trees: list[tuple[Partition, int] | None] = []
     propensity: list[float] = []
     for block in range(coder.n_blocks):
@@ -144,21 +144,21 @@ def _by_tree(moves: Moves, least: int) -> tuple[Array, ...]:
         if not len(rows := np.flatnonzero(blocks == block)):
             trees.append(None)
             continue
-        tree, first = Partition(own[rows], outcomes[rows], least), len(propensity)
+        tree, first = Partition(logged[rows], outcomes[rows], least), len(propensity)
         cell[rows], taken = first + tree.cells, np.zeros(tree.n_cells)
         if moves.lists_actions:
-            forced = np.full(len(own), coder.labels[block])
+            forced = np.full(len(logged), coder.labels[block])
             q = q_values(moves.result, log.dataset, observations, forced) / log.unit
             met = np.bincount(tree(columns(q, states, forced)), minlength=tree.n_cells)
             taken = np.bincount(tree.cells) / np.maximum(met, np.bincount(tree.cells))
         propensity += taken.tolist()
         trees.append((tree, first))
 
-    kept = own.shape[1] if moves.result.horizon and own.shape[1] <= _MOST_SLOPES else 1
+    kept = logged.shape[1] if moves.result.horizon and logged.shape[1] <= _MOST_SLOPES else 1
     option_cell = np.zeros(moves.actions.shape[:2], np.int64)
     option_columns = np.zeros((*option_cell.shape, kept), np.float32)
     for option in range(moves.actions.shape[1]):
         asked = columns(moves.option_q[:-1, option], nodes, moves.actions[:, option])
         tree, first = trees[option * moves.lists_actions] or next(filter(None, trees))
         option_cell[:, option], option_columns[:, option] = first + tree(asked), asked[:, :kept]
-    return cell, option_cell, own[:, :kept], option_columns, np.array(propensity)
+    return cell, option_cell, logged[:, :kept], option_columns, np.array(propensity)

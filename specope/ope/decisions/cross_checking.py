@@ -40,9 +40,11 @@ class CrossCheck(Answer):
     objections: tuple[str, ...] = field(repr=False)
 
     def summary(self) -> str:
-        own = self.result.results if isinstance(self.result, Comparison) else {"pi": self.result}
+        results = (
+            self.result.results if isinstance(self.result, Comparison) else {"pi": self.result}
+        )
         table = [["policy", "estimator", "value", interval_name(self.result.level), "reliable"]]
-        for name, result in own.items():
+        for name, result in results.items():
             others = [other.results[name] for other in self.others.values()]
             for found in [result] if is_logged(result) else [result, *others]:
                 shown = format_estimate(found.value, found.interval)
@@ -88,9 +90,9 @@ def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
         policies = {"pi": next(iter(policies.values()))}
     tested, others, skipped = None, {}, {}
     try:
-        own = {key: value for key, value in options.items() if key not in _NOT_OF_A_BACKTEST}
+        passed = {key: value for key, value in options.items() if key not in _NOT_OF_A_BACKTEST}
         given = options.get("backtest")
-        tested = given if isinstance(given, Backtest) else backtest(log, first.gamma, **own)
+        tested = given if isinstance(given, Backtest) else backtest(log, first.gamma, **passed)
     except ValueError as error:
         skipped["backtest"] = str(error)
     for estimator in (_like(method, options) for method in methods):
@@ -133,21 +135,21 @@ def objections(
             "up to one backtest in twenty, so see whether another `seed` fails too."
         )
     for name, other in (pair for found in others for pair in found.items()):
-        own = results[name]
-        apart = max(other.interval[0] - own.interval[1], own.interval[0] - other.interval[1])
+        chosen = results[name]
+        apart = max(other.interval[0] - chosen.interval[1], chosen.interval[0] - other.interval[1])
         # Where nothing is random, two intervals have no width and differ by rounding.
-        if other.reliable and apart > 1e-3 * max(abs(own.value), abs(other.value)):
+        if other.reliable and apart > 1e-3 * max(abs(chosen.value), abs(other.value)):
             whose = f' for "{name}"' if len(results) > 1 else ""
             doubts.append(
-                f"The estimator {other.method} finds {other.value:.4g}{whose}, and {own.method} "
-                f"finds {own.value:.4g}. Their intervals do not meet, so one of them is wrong."
+                f"The estimator {other.method} finds {other.value:.4g}{whose}, and {chosen.method} "
+                f"finds {chosen.value:.4g}. Their intervals do not meet, so one of them is wrong."
             )
     return doubts
 
 
 def _like(method: Method, options: Mapping[str, Any]) -> Estimator:
     """With the chosen estimator's settings if it takes them, since an `encoder` may be needed."""
-    names = {own.name for own in fields(Settings)} - {"callback"}
+    names = {setting.name for setting in fields(Settings)} - {"callback"}
     try:
         return make_estimator(method, {key: options[key] for key in names & options.keys()})
     except ValueError:

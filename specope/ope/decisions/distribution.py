@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from specope.ope.decisions.chain import Chain, usual_cell
-from specope.ope.decisions.distribution_result import ReturnDistribution, Spread
+from specope.ope.decisions.distribution_result import ReturnDistribution, ReturnSamples
 from specope.ope.decisions.evaluated import Evaluated, are_named
 from specope.ope.decisions.logger import as_logged, whole_returns, without_actions
 from specope.ope.decisions.moves import Moves, moves_of
@@ -16,7 +16,7 @@ from specope.ope.results import PolicyValue, verdict
 from specope.support.advice import Advice, Option
 from specope.support.progress import Progress
 
-_REPLICATES, _OWN_SHARE = 32, 8  # The estimate itself gets the episodes of eight replicates.
+_REPLICATES, _MAIN_SHARE = 32, 8  # The estimate itself gets the episodes of eight replicates.
 _STEPS, _EPISODES = 500_000, (500, 20_000)  # For each replicate.
 _COARSER = 4  # A second chain has cells this much larger. What that changes counts as error.
 # The shape is in doubt if it then moves by this share of the return's standard deviation, and
@@ -39,21 +39,21 @@ def return_distribution(dataset: Any, pi: Any, gamma: float, **options: Any) -> 
     with Progress(options.get("progress")) as bar:
         bar.show("replaying the policy")
         if pi is LOGGED:
-            spread, doubts = _logged_spread(found, bar)
+            samples, doubts = _as_logged(found, bar)
         else:
-            spread, doubts = _spread(moves_of(found)["pi"], result, bar)
+            samples, doubts = _replayed(moves_of(found)["pi"], result, bar)
     trust = verdict((*result.doubts, *doubts), result.notes)
-    return ReturnDistribution(result=result, _spread=spread, **trust)
+    return ReturnDistribution(result=result, _samples=samples, **trust)
 
 
-def _logged_spread(found: Evaluated, bar: Progress) -> tuple[Spread, list[str]]:
+def _as_logged(found: Evaluated, bar: Progress) -> tuple[ReturnSamples, list[str]]:
     """Whole episodes speak for themselves. Cut-off ones are replayed with the logged actions."""
     result, log, options = found.first, found.repaired(), found.options
     if (returns := whole_returns(log, result.gamma, result.horizon)) is None:
         passive = found.for_q(without_actions(log), {"pi": as_logged})
-        return _spread(moves_of(passive)["pi"], result, bar)
+        return _replayed(moves_of(passive)["pi"], result, bar)
     rng, seen = np.random.default_rng([options.get("seed", 0), 7]), Sample.of(returns)
-    spread = Spread(
+    samples = ReturnSamples(
         estimate=seen,
         replicates=tuple(Sample.of(rng.choice(returns, len(returns))) for _ in range(_REPLICATES)),
         coarse=seen,
@@ -62,20 +62,20 @@ def _logged_spread(found: Evaluated, bar: Progress) -> tuple[Spread, list[str]]:
         bounds=result.diagnostics.return_bounds,
         level=result.level,
     )
-    return spread, []
+    return samples, []
 
 
-def _spread(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[Spread, list[str]]:
+def _replayed(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[ReturnSamples, list[str]]:
     """The shape that `moves` give, around the mean of `result`."""
     log = moves.target.log
     rng, tabular = np.random.default_rng([moves.target.problem.seed, 7]), log.states is not None
     chain = Chain.of(moves, 1 if tabular else usual_cell(moves))
     wanted = min(_STEPS / replay(chain, 200, rng).steps, 10 * log.n_clusters)
     n = int(np.clip(wanted, *_EPISODES))
-    own = replay(chain, _OWN_SHARE * n, rng)
-    coarse = own
+    fine = replay(chain, _MAIN_SHARE * n, rng)
+    coarse = fine
     if not tabular:
-        coarse = replay(Chain.of(moves, _COARSER * usual_cell(moves)), _OWN_SHARE * n, rng)
+        coarse = replay(Chain.of(moves, _COARSER * usual_cell(moves)), _MAIN_SHARE * n, rng)
 
     def shape(episodes: Episodes, corrected: bool, mean: float = result.value) -> Sample:
         if corrected:
@@ -86,7 +86,7 @@ def _spread(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[Spread, l
 
     # Corrections remove the noise of jumps, but blur outcomes such as 0 and 1. Whichever returns
     # depend less on the size of the cells are nearer to having no cells at all.
-    pairs = (own.plain, coarse.plain), (own.corrected, coarse.corrected)
+    pairs = (fine.plain, coarse.plain), (fine.corrected, coarse.corrected)
     gaps = [Sample.of(a).distance(Sample.of(b)) * log.unit for a, b in pairs]
     corrected = gaps[1] < gaps[0]
     replicates = []
@@ -94,21 +94,21 @@ def _spread(moves: Moves, result: PolicyValue, bar: Progress) -> tuple[Spread, l
         bar.show("replaying the policy", done, _REPLICATES)
         replicates.append(shape(replay(chain, n, rng, rng.poisson(size=log.n_clusters)), corrected))
     ends = np.clip(result.interval, *result.diagnostics.return_bounds)
-    spread = Spread(
-        estimate=shape(own, corrected),
+    samples = ReturnSamples(
+        estimate=shape(fine, corrected),
         replicates=tuple(replicates),
         coarse=shape(coarse, corrected),
-        moved=(shape(own, corrected, ends[0]), shape(own, corrected, ends[1])),
+        moved=(shape(fine, corrected, ends[0]), shape(fine, corrected, ends[1])),
         episodes=log.n_clusters,
         bounds=result.diagnostics.return_bounds,
         level=result.level,
     )
-    doubts = _shape_unsettled(spread.estimate, min(gaps)), _episodes_unfinished(own)
-    return spread, list(filter(None, doubts))
+    doubts = _shape_unsettled(samples.estimate, min(gaps)), _episodes_unfinished(fine)
+    return samples, list(filter(None, doubts))
 
 
 def _shape_unsettled(estimate: Sample, gap: float) -> str | None:
-    if gap <= max(_UNSETTLED * estimate.deviation, _NEGLIGIBLE * abs(estimate.mean)):
+    if gap <= max(_UNSETTLED * estimate.std, _NEGLIGIBLE * abs(estimate.mean)):
         return None
     return (
         f"The shape of the distribution is not settled: its quantiles move by about {gap:.3g} "

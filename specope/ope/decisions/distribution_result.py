@@ -20,7 +20,7 @@ QUANTILES, TAILS = (0.05, 0.25, 0.5, 0.75, 0.95), (0.05, 0.25)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Spread:
+class ReturnSamples:
     """A distribution and three independent ways in which it may be off.
 
     Attributes:
@@ -99,7 +99,7 @@ class ReturnDistribution(Answer):
     """
 
     result: PolicyValue = field(repr=False)
-    _spread: Spread = field(repr=False)
+    _samples: ReturnSamples = field(repr=False)
 
     @property
     def mean(self) -> float:
@@ -108,34 +108,34 @@ class ReturnDistribution(Answer):
     @property
     def std(self) -> float:
         """The standard deviation of the return."""
-        return self._spread.estimate.deviation
+        return self._samples.estimate.std
 
     def cdf(self, x: float) -> float:
         """The chance that the return is at most `x`."""
-        return float(self._spread.estimate.cdf(_check_return(x)))
+        return float(self._samples.estimate.cdf(_check_return(x)))
 
     def quantile(self, q: float) -> float:
         """The least return at which `cdf` reaches `q`."""
-        return float(self._spread.estimate.quantile(check_share(q, zero=True)))
+        return float(self._samples.estimate.quantile(check_share(q, zero=True)))
 
     def cvar(self, q: float) -> float:
         """The mean return of the worst share `q` of the episodes."""
-        return self._spread.estimate.cvar(check_share(q))
+        return self._samples.estimate.cvar(check_share(q))
 
     def cdf_interval(self, x: float) -> tuple[float, float]:
-        low, high = self._spread.cdf_interval(_check_return(x))
+        low, high = self._samples.cdf_interval(_check_return(x))
         return float(low), float(high)
 
     def quantile_interval(self, q: float) -> tuple[float, float]:
-        return self._spread.quantile_interval(check_share(q, zero=True))
+        return self._samples.quantile_interval(check_share(q, zero=True))
 
     def cvar_interval(self, q: float) -> tuple[float, float]:
-        return self._spread.cvar_interval(check_share(q))
+        return self._samples.cvar_interval(check_share(q))
 
     def curve(self) -> tuple[Array, Array, Array, Array]:
         """Rising returns, the cdf at each, and the two ends of its interval."""
-        x, low, high = self._spread.band
-        return x, self._spread.estimate.cdf(x), low, high
+        x, low, high = self._samples.band
+        return x, self._samples.estimate.cdf(x), low, high
 
     def figures(
         self,
@@ -178,12 +178,12 @@ class ReturnDistribution(Answer):
             "cvar": (tails, self.cvar, self.cvar_interval),
             "cdf": (thresholds, self.cdf, self.cdf_interval),
         }
-        own: dict[str, Any] = {
+        figures: dict[str, Any] = {
             name: [{"at": at, "value": figure(at), "interval": interval(at)} for at in places]
             for name, (places, figure, interval) in asked.items()
         }
-        own |= {"mean": self.mean, "std": self.std, "level": self.level}
-        return plain(own | self._trust()) | {"result": self.result.to_dict()}
+        figures |= {"mean": self.mean, "std": self.std, "level": self.level}
+        return plain(figures | self._trust()) | {"result": self.result.to_dict()}
 
 
 def check_share(q: Any, *, zero: bool = False) -> float:

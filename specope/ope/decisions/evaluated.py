@@ -45,9 +45,9 @@ class Evaluated:
 
     def for_q(self, dataset: Dataset, policies: Mapping[str, Any]) -> "Evaluated":
         """An evaluation on the same terms by the default loop, of which only Q is wanted."""
-        own = {key: self.options[key] for key in self.options.keys() & _FOR_Q}
-        own |= {"horizon": self.first.horizon, "simulator": False, "progress": False}
-        return Evaluated.of(dataset, policies, self.first.gamma, own)
+        options = {key: self.options[key] for key in self.options.keys() & _FOR_Q}
+        options |= {"horizon": self.first.horizon, "simulator": False, "progress": False}
+        return Evaluated.of(dataset, policies, self.first.gamma, options)
 
     def repaired(self) -> Dataset:
         """The log as the estimator saw it."""

@@ -12,6 +12,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows
 from specope.data.tree import Tree, concatenate, take
+from specope.learn.trainer import fixed_sample
 from specope.ope.decisions.evaluated import Evaluated
 from specope.ope.estimator import LOGGED, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy, draw_positions
@@ -27,7 +28,7 @@ _DRAWS, _DRAWS_IN_ALL = (4, 16), 800_000
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """In the log's `unit`. The last node stands for the end of an episode, and has no share.
+    """In the log's `unit`. The last node stands for the end of an episode, and has no option.
 
     Attributes:
         index: The rows' numbers in the log, [n].
@@ -37,7 +38,7 @@ class Moves:
         start_cluster: The independent part of the log to which each belongs.
         nodes: The observations of all nodes but the last.
         actions: Each option's action, [m - 1, o, ...].
-        shares: Each option's probability, [m, o].
+        probabilities: Each option's probability, [m, o].
         option_q: [m, o].
     """
 
@@ -51,17 +52,17 @@ class Moves:
     start_cluster: Array
     nodes: Tree
     actions: Array
-    shares: Array
+    probabilities: Array
     option_q: Array
 
     @classmethod
     def of(cls, target: TargetPolicy, result: PolicyValue) -> "Moves":
-        """Every policy on one log and seed gets the same rows and nodes."""
+        """Every policy on one log gets the same rows and nodes."""
         log, dataset, states = target.log, target.log.dataset, target.log.states
         rng = np.random.default_rng([target.problem.seed, 6])
         most = log.affordable(_MOST_ROWS) if states is None else _MOST_TABULAR_ROWS
-        index = _uncensored(log, _some(len(log), most, rng), result)
-        first = _some(n_rows(dataset.initial_observations), most, rng)
+        index = _uncensored(log, fixed_sample(len(log), most), result)
+        first = fixed_sample(n_rows(dataset.initial_observations), most)
         live = ~dataset.terminated[index]
         if states is None:
             # The observation after an ending may be filler, which the policy is never shown.
@@ -71,7 +72,7 @@ class Moves:
         else:
             nodes = states.observations
             following, starts = states.following[index], states.initial[first]
-        actions, shares = _options(target, nodes, rng)
+        actions, probabilities = _options(target, nodes, rng)
         option_q = np.stack(
             [q_values(result, dataset, nodes, a) for a in actions.swapaxes(0, 1)], 1
         )
@@ -84,13 +85,13 @@ class Moves:
             result=result,
             index=index,
             rewards=dataset.rewards[index] / log.unit,
-            following=np.where(live, following, len(shares)).astype(np.int64),
+            following=np.where(live, following, len(probabilities)).astype(np.int64),
             q=q / log.unit,
             starts=starts.astype(np.int64),
             start_cluster=log.start_cluster[first],
             nodes=nodes,
             actions=actions,
-            shares=np.pad(shares, [(0, 1), (0, 0)]),
+            probabilities=np.pad(probabilities, [(0, 1), (0, 0)]),
             option_q=np.pad(option_q / log.unit, [(0, 1), (0, 0)]),
         )
 
@@ -118,10 +119,6 @@ def q_values(result: PolicyValue, dataset: Dataset, observations: Tree, actions:
     """For actions as `dataset` stores them."""
     q = result.q(observations, dataset.in_action_space(actions))
     return np.nan_to_num(np.asarray(q, np.float64).reshape(-1))
-
-
-def _some(n: int, most: int, rng: np.random.Generator) -> Array:
-    return np.arange(n) if n <= most else np.sort(rng.choice(n, most, replace=False))
 
 
 def _uncensored(log: CodedLog, index: Array, result: PolicyValue) -> Array:

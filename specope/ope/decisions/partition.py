@@ -1,10 +1,13 @@
-"""Cuts rows into cells of like rows, by a regression tree."""
+"""Cuts rows into cells of like rows, by a regression tree.
+
+scikit-learn's trees search every threshold, and so sort rows by the noise that a cell must keep.
+"""
 
 import numpy as np
 
 from specope.data.arrays import Array
 
-# How much the columns' own spread counts, all together, beside one outcome. It keeps a cell narrow
+# How much the columns' variance counts, all together, beside one outcome. It keeps a cell narrow
 # in a column that matters only many steps later, and lets no crowd of idle columns take the cuts.
 _GEOMETRY = 1.0
 
@@ -17,14 +20,14 @@ class Partition:
     """
 
     def __init__(self, columns: Array, outcomes: Array, least: int) -> None:
-        outcomes = outcomes / _spread(outcomes)
-        own = _GEOMETRY / columns.shape[1] / _spread(columns) ** 2
+        outcomes = outcomes / _std(outcomes)
+        weights = _GEOMETRY / columns.shape[1] / _std(columns) ** 2
         self.cells, self.n_cells = np.zeros(len(columns), np.int64), 0
         # For each node: its column (-1 in a leaf), its threshold, and its first child or its cell.
         nodes: list[tuple[int, float, int]] = []
         waiting = [np.arange(len(columns))]
         for rows in waiting:
-            cut = _best_cut(columns[rows], outcomes[rows], own, least)
+            cut = _best_cut(columns[rows], outcomes[rows], weights, least)
             if cut is None:
                 nodes.append((-1, 0.0, self.n_cells))
                 self.cells[rows] = self.n_cells
@@ -46,12 +49,14 @@ class Partition:
         return self._link[node]
 
 
-def _spread(values: Array) -> Array:
-    spread = values.std(0, dtype=np.float64)
-    return np.where(spread > 1e-6, spread, np.inf)
+def _std(values: Array) -> Array:
+    std = values.std(0, dtype=np.float64)
+    return np.where(std > 1e-6, std, np.inf)
 
 
-def _best_cut(columns: Array, outcomes: Array, own: Array, least: int) -> tuple[int, float] | None:
+def _best_cut(
+    columns: Array, outcomes: Array, weights: Array, least: int
+) -> tuple[int, float] | None:
     n = len(columns)
     if n < 2 * least:
         return None
@@ -62,6 +67,6 @@ def _best_cut(columns: Array, outcomes: Array, own: Array, least: int) -> tuple[
     if not allowed.any():
         return None
     sums = above.T @ (outcomes - outcomes.mean(0))
-    gain = (sums**2).sum(1) / np.maximum(count * (n - count), 1) + own * columns.var(0)
+    gain = (sums**2).sum(1) / np.maximum(count * (n - count), 1) + weights * columns.var(0)
     best = int(np.where(allowed, gain, -1).argmax())
     return best, float(means[best])

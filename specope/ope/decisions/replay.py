@@ -32,8 +32,8 @@ def replay(chain: Chain, n: int, rng: np.random.Generator, copies: Array | None 
     """Play `n` episodes. For a bootstrap, each cluster of the log counts `copies` times."""
     moves, gamma = chain.moves, chain.gamma
     rows, sizes, starts = _resampled(chain, copies)
-    firsts, width = sizes.cumsum() - sizes, moves.shares.shape[1]
-    totals, cells = moves.shares.cumsum(1).ravel(), chain.option_cell.ravel()
+    firsts, width = sizes.cumsum() - sizes, moves.probabilities.shape[1]
+    totals, cells = moves.probabilities.cumsum(1).ravel(), chain.option_cell.ravel()
     option_offsets = chain.option_offsets.reshape(len(cells), -1)
     # Every start is used equally often, as far as `n` allows.
     node = rng.permutation(starts)[np.arange(n) % len(starts)]
@@ -47,13 +47,13 @@ def replay(chain: Chain, n: int, rng: np.random.Generator, copies: Array | None 
         jumps = option_offsets.take(option, 0) - chain.offsets.take(row, 0)
         corrections[live] += jumps.dot(discount * chain.slopes(step))
         node, steps, discount = moves.following[row], steps + len(live), discount * gamma
-        going = node < len(moves.shares) - 1
+        going = node < len(moves.probabilities) - 1
         live, node = live[going], node[going]
         if not len(live) or discount < (1e-6 if chain.horizon else _REMAINDER):
             break
     if chain.horizon:
         return Episodes(plain, plain + corrections, steps / n, 0.0)
-    plain[live] += discount * (moves.shares[node] * moves.option_q[node]).sum(1)
+    plain[live] += discount * (moves.probabilities[node] * moves.option_q[node]).sum(1)
     return Episodes(plain, plain + corrections, steps / n, discount * len(live) / n)
 
 
@@ -62,18 +62,18 @@ def _resampled(chain: Chain, copies: Array | None) -> tuple[Array, Array, Array]
     moves, rows = chain.moves, chain.rows_by_cell
     if copies is None:
         return rows, chain.counts, moves.starts
-    own = copies[moves.target.log.cluster[moves.index]]
-    own[np.bincount(chain.cell, own)[chain.cell] == 0] = 1  # No cell may be left empty.
+    repeats = copies[moves.target.log.cluster[moves.index]]
+    repeats[np.bincount(chain.cell, repeats)[chain.cell] == 0] = 1  # No cell may be left empty.
     starts = moves.starts.repeat(copies[moves.start_cluster])
-    sizes = np.bincount(chain.cell, own).astype(np.int64)
-    return rows.repeat(own[rows]), sizes, starts if len(starts) else moves.starts
+    sizes = np.bincount(chain.cell, repeats).astype(np.int64)
+    return rows.repeat(repeats[rows]), sizes, starts if len(starts) else moves.starts
 
 
 def _draw(totals: Array, first: Array, width: int, rng: np.random.Generator) -> Array:
     """A place in each run of `width` running `totals` that begins at `first`, by bisection."""
-    chance = rng.random(len(first)) * totals[first + width - 1]
+    drawn = rng.random(len(first)) * totals[first + width - 1]
     while width > 1:
         half = width // 2
-        first = first + half * (totals[first + half - 1] <= chance)
+        first = first + half * (totals[first + half - 1] <= drawn)
         width -= half
     return first

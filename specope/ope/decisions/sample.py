@@ -28,7 +28,7 @@ class Sample:
         return float(self.weights @ self.values)
 
     @property
-    def deviation(self) -> float:
+    def std(self) -> float:
         return float(np.sqrt(self.weights @ (self.values - self.mean) ** 2))
 
     @cached_property
@@ -65,9 +65,9 @@ class Sample:
         """
         from scipy.optimize import brentq
 
-        if self.deviation <= _ROUNDING * abs(self.mean):
+        if self.std <= _ROUNDING * abs(self.mean):
             return self.shifted(mean)
-        scores = (self.values - self.mean) / self.deviation
+        scores = (self.values - self.mean) / self.std
 
         def at(tilt: float) -> Sample:
             weights = self.weights * np.exp(tilt * scores - (tilt * scores).max())

@@ -47,8 +47,8 @@ def sensitivity(
     with Progress(options.get("progress")) as bar:
         bar.show("bounding the values")
         moves = moves_of(found)
-        bounded = {name: _Bounds(own, moves.get(name)) for name, own in found.results.items()}
-        answers = {name: own.at(factors) for name, own in bounded.items()}
+        bounded = {name: _Bounds(result, moves.get(name)) for name, result in found.results.items()}
+        answers = {name: bounds.at(factors) for name, bounds in bounded.items()}
         if not isinstance(found.result, Comparison):
             return answers["pi"]
         bar.show("finding where the winner could change")
@@ -109,11 +109,11 @@ class _Bounds:
         result, unconfounded = self.result, self.result.interval[sign < 0]
         if odds == 1 or self.moves is None:
             return unconfounded
-        own, plain = abs(unconfounded - result.value), self.case(1, sign).influence
+        error, plain = abs(unconfounded - result.value), self.case(1, sign).influence
         added = self.case(odds, sign).influence - plain
         added *= ndtri((1 + result.level) / 2) * self.moves.target.log.unit
         together = plain @ added / (np.linalg.norm(plain) or 1.0)
-        margin = math.sqrt(max(own**2 + added @ added + 2 * own * together, own**2))
+        margin = math.sqrt(max(error**2 + added @ added + 2 * error * together, error**2))
         end = self._possible(self.bound(odds, sign) - sign * margin)
         return sign * min(sign * end, sign * unconfounded)
 

@@ -33,10 +33,10 @@ class Sensitivity(Answer):
 
     def rows(self) -> list[list[str]]:
         """The odds, the bounds and their interval as text, from odds of 1 up."""
-        own = format_estimate(self.value, self.result.interval)
+        figures = format_estimate(self.value, self.result.interval)
         if is_logged(self.result):
-            return [["any", *own]]
-        return [["1", *own]] + [
+            return [["any", *figures]]
+        return [["1", *figures]] + [
             [
                 f"{odds:g}",
                 *(format_estimate(self.value, e)[1] for e in (ends, self.intervals[odds])),
@@ -55,8 +55,8 @@ class Sensitivity(Answer):
             {"odds": odds, "bounds": ends, "interval": self.intervals[odds]}
             for odds, ends in self.bounds.items()
         ]
-        own = {"value": self.value, "level": self.level, "bounds": bounds, **self._trust()}
-        return plain(own) | {"result": self.result.to_dict()}
+        figures = {"value": self.value, "level": self.level, "bounds": bounds, **self._trust()}
+        return plain(figures) | {"result": self.result.to_dict()}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -119,5 +119,7 @@ class SensitivityComparison(Answer):
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON, in which infinite odds are None."""
         names = "winner", "tipping_odds", "challenger", "tie_odds", "conclusion"
-        own = plain({name: getattr(self, name) for name in names} | self._trust())
-        return own | {"results": {name: found.to_dict() for name, found in self.results.items()}}
+        figures = plain({name: getattr(self, name) for name in names} | self._trust())
+        return figures | {
+            "results": {name: found.to_dict() for name, found in self.results.items()}
+        }

@@ -25,19 +25,19 @@ class WorstCase:
 
     Attributes:
         sign: Multiplies the rewards. At 0 only `extra` is paid.
-        shares: Of each node's options, [m, o]. What they lack of 1 ends the episode.
+        probabilities: Of each node's options, [m, o]. What they lack of 1 ends the episode.
         extra: What each node pays at a given step, [m].
     """
 
     chain: Chain
     odds: float
     sign: int
-    shares: Array = field(repr=False)
+    probabilities: Array = field(repr=False)
     extra: Callable[[int], Array | float] = lambda step: 0.0
 
     @classmethod
     def of(cls, chain: Chain, odds: float, sign: int) -> "WorstCase":
-        return cls(chain, odds, sign, chain.moves.shares)
+        return cls(chain, odds, sign, chain.moves.probabilities)
 
     @cached_property
     def value(self) -> float:
@@ -53,7 +53,7 @@ class WorstCase:
 
     def _values(self, step: int, q: Array) -> Array:
         """Of the nodes, given the cells' `q`."""
-        return np.einsum("mo,mo->m", self.shares, self._option_q(step, q)) + self.extra(step)
+        return np.einsum("mo,mo->m", self.probabilities, self._option_q(step, q)) + self.extra(step)
 
     def _backups(self, step: int, q_after: Array | None) -> Array:
         """Of the rows, each as if it lay at the centre of its cell."""
@@ -80,11 +80,11 @@ class WorstCase:
         """x = paid + gamma P x for the cells, by way of the nodes if those are fewer."""
         from scipy import sparse
 
-        chain, (m, o), cells = self.chain, self.shares.shape, len(self.chain.counts)
+        chain, (m, o), cells = self.chain, self.probabilities.shape, len(self.chain.counts)
         weights = weights * min(chain.gamma, LARGEST_DISCOUNT)
         move = sparse.csr_array((weights, (chain.cell, chain.moves.following)), (cells, m))
         places = np.arange(m).repeat(o), chain.option_cell.ravel()
-        act = sparse.csr_array((self.shares.ravel(), places), (m, cells))
+        act = sparse.csr_array((self.probabilities.ravel(), places), (m, cells))
         if transposed:
             move, act = act.T, move.T
         if cells <= m:
@@ -114,14 +114,14 @@ class WorstCase:
     def influence(self) -> Array:
         """Each cluster's part in the sampling error of `value`, and then each propensity's."""
         chain, moves, log = self.chain, self.chain.moves, self.chain.moves.target.log
-        m, cells, taken = len(self.shares), len(chain.counts), chain.propensity
+        m, cells, taken = len(self.probabilities), len(chain.counts), chain.propensity
         nodes: Array = np.bincount(moves.starts, minlength=m) / len(moves.starts)
         by_row, by_cell = np.zeros(len(chain.cell)), np.zeros(cells)
         after = self._q if chain.horizon is None else [*self._q[1:], None]
         for step, (q, q_after) in enumerate(zip(self._q, after, strict=True)):
             backups = self._backups(step, q_after)
             weights, edge = self._worst(backups)
-            arriving = (nodes[:, None] * self.shares).ravel()
+            arriving = (nodes[:, None] * self.probabilities).ravel()
             visits = np.bincount(chain.option_cell.ravel(), arriving, cells)
             if chain.horizon is None:
                 visits = self._solve(weights, visits, transposed=True)
@@ -141,9 +141,11 @@ def worst_gap(low: WorstCase, high: WorstCase) -> WorstCase:
     As long as both take the same action, they meet the same outcome, however it is confounded.
     Where they part, one has its worst value and the other its best.
     """
-    shared = np.minimum(low.shares, high.shares)
+    shared = np.minimum(low.probabilities, high.probabilities)
 
     def parting(step: int) -> Array:
-        return np.sum([(own.shares - shared) * own.option_q(step) for own in (low, high)], (0, 2))
+        return np.sum(
+            [(case.probabilities - shared) * case.option_q(step) for case in (low, high)], (0, 2)
+        )
 
     return WorstCase(low.chain, low.odds, 0, shared, parting)

@@ -8,7 +8,6 @@ from specope.data.chunking import slices
 from specope.data.tree import Tree, take
 from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import tuning
-from specope.ope.inputs.censoring import few_columns
 from specope.ope.inputs.coding import StateCoder
 
 
@@ -40,7 +39,7 @@ class StateBasis:
 
     def columns(self, observations: Tree) -> Array:
         """The coded columns, or their principal components if they are many."""
-        columns = np.delete(few_columns(self._coder, observations), self._dropped, 1)
+        columns = np.delete(self._coder.few_columns(observations), self._dropped, 1)
         return columns if self._axes is None else columns @ self._axes
 
     def _spline(self, columns: Array) -> Array:

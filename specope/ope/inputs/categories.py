@@ -110,8 +110,8 @@ def profiles(
     if not effects:
         return np.zeros((n_labels, 0), np.float32)
     table = np.stack(effects, 1)
-    shares = np.bincount(labels, minlength=n_labels) / len(labels)
-    table -= shares @ table
-    variances, axes = np.linalg.eigh(table.T * shares @ table)
+    frequencies = np.bincount(labels, minlength=n_labels) / len(labels)
+    table -= frequencies @ table
+    variances, axes = np.linalg.eigh(table.T * frequencies @ table)
     count = min(int((variances > 1e-3 * variances[-1]).sum()), tuning.PROFILE_WIDTH)
     return (table @ axes[:, ::-1][:, :count] / np.sqrt(variances[-1])).astype(np.float32)

@@ -37,7 +37,7 @@ def follow_up(dataset: Dataset, states: StateCoder, actions: ActionCoder) -> tup
         def coded(rows: Array) -> Array:
             blocks = tuning.BLOCKS_APART * actions.blocks(taken[rows])[:, None]
             return np.hstack(
-                [few_columns(states, take(observations, rows)), actions.codes(taken[rows]), blocks],
+                [states.few_columns(take(observations, rows)), actions.codes(taken[rows]), blocks],
                 dtype=np.float32,
             )
 
@@ -51,20 +51,13 @@ def follow_up(dataset: Dataset, states: StateCoder, actions: ActionCoder) -> tup
     cells = Cells(np.unique(draw_anchors(usable, size, rng), axis=0).astype(float))
     cell_of, n_cells = cells.cell_of, len(cells)
     followed = np.bincount(cell_of(usable), ~dataset.terminated[kept], n_cells)
-    missed = np.bincount(cell_of(points(lost.observations, lost.actions, dropped)), None, n_cells)
-    survivors = followed + missed * n_lost * share / math.ceil(share * n_lost)
-    chance = np.divide(followed, survivors, out=np.ones(n_cells), where=survivors > 0)
+    unfollowed = np.bincount(
+        cell_of(points(lost.observations, lost.actions, dropped)), None, n_cells
+    )
+    survivors = followed + unfollowed * n_lost * share / math.ceil(share * n_lost)
+    rates = np.divide(followed, survivors, out=np.ones(n_cells), where=survivors > 0)
     found = [
         cell_of(points(dataset.observations, dataset.actions, ended[part]))
         for part in slices(len(ended), tuning.SHARD)
     ]
-    return ended, chance[np.concatenate(found)].clip(min=tuning.LEAST_FOLLOWED).astype(np.float32)
-
-
-def few_columns(states: StateCoder, observations: Tree) -> Array:
-    """The coded states, with raw leaves such as images cut down to a grid of their numbers."""
-    coded = states(observations)
-    plain, raw = coded[:, : states.n_plain], coded[:, states.n_plain :]
-    stride = math.ceil(raw.shape[1] / tuning.RAW_COLUMNS) or 1
-    pixels = all(leaf.dtype == np.uint8 for leaf in states.raw_leaves)
-    return np.hstack([plain, raw[:, ::stride] / (64 if pixels else 1)], dtype=np.float32)
+    return ended, rates[np.concatenate(found)].clip(min=tuning.LEAST_FOLLOWED).astype(np.float32)

@@ -176,6 +176,14 @@ class StateCoder:
         parts = [self._plain(_columns(observations, self.raw)), *_select(observations, self.raw)]
         return flatten(parts, len(parts[0]), np.float32) if parts[1:] else parts[0]
 
+    def few_columns(self, observations: Tree) -> Array:
+        """The same, with raw leaves such as images cut down to a grid of their numbers."""
+        coded = self(observations)
+        plain, raw = coded[:, : self.n_plain], coded[:, self.n_plain :]
+        stride = math.ceil(raw.shape[1] / tuning.RAW_COLUMNS) or 1
+        pixels = all(leaf.dtype == np.uint8 for leaf in self.raw_leaves)
+        return np.hstack([plain, raw[:, ::stride] / (64 if pixels else 1)], dtype=np.float32)
+
     def _plain(self, columns: Array) -> Array:
         parts = [self.scaler(columns)[:, self.kept]]
         if len(self.levels):

@@ -30,16 +30,16 @@ class Scaler:
         """Outliers in `sample` [n, columns] move neither the centre nor the spread. Only the
         columns `amounts` may be taken for skewed."""
         skew = _find_knees(sample, np.zeros(0, np.int64) if amounts is None else amounts)
-        sample, least, most = (_logarithms(own, *skew) for own in (sample, low, high))
+        sample, least, most = (_logarithms(values, *skew) for values in (sample, low, high))
         # Working in units of each column's largest value keeps the squares finite.
         unit = np.maximum(np.abs(least), np.abs(most))
         unit[unit == 0] = 1
         core = np.clip(sample, *np.quantile(sample, [0.005, 0.995], axis=0, method="nearest"))
         size = np.where(core.any(0), np.abs(core).max(0), unit)
-        spread = (core / size).std(0) * size
-        spread = np.where(np.ptp(core, axis=0) > 0, spread, most / 4 - least / 4)
+        std = (core / size).std(0) * size
+        std = np.where(np.ptp(core, axis=0) > 0, std, most / 4 - least / 4)
         centre = (core / size).mean(0) * size
-        return cls(centre, np.where(spread > 0, spread, unit), low, high, *skew)
+        return cls(centre, np.where(std > 0, std, unit), low, high, *skew)
 
     def __call__(self, columns: Array) -> Array:
         scaled = (_logarithms(columns, self.skewed, self.knees) - self.centre) / self.spread

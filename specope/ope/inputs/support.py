@@ -3,6 +3,7 @@
 A classifier ranks the states by how likely the logger is to take an action there. A state that
 ranks below every held-out row with that action lies where the action is never taken. A logger that
 explores, however seldom, leaves next to no states there, so this needs no calibrated probability.
+The trees of `BehaviourPolicy` would not do: they rank whole regions alike, and along the axes only.
 """
 
 from functools import partial
@@ -18,9 +19,9 @@ from specope.data.names import column_of
 from specope.data.tree import Tree, take
 from specope.learn.networks import FeatureNetwork
 from specope.learn.optimiser import Adam
+from specope.learn.trainer import fixed_sample, train
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
-from specope.ope.inputs.censoring import few_columns
 from specope.ope.inputs.coding import StateCoder
 from specope.parallel import one_thread
 
@@ -37,7 +38,7 @@ class ActionSupport:
             column: _logged_pairs(dataset, column, actions) for column in set(states.profiled)
         }
         count = min(len(dataset), tuning.SUPPORT_ROWS)
-        index = np.sort(rng.choice(len(dataset), count, replace=False))
+        index = fixed_sample(len(dataset), count)
         inputs = torch.cat([self._inputs(dataset, index[part]) for part in slices(count, 1024)])
         taken = self._tensor(actions.positions(dataset.actions[index]))
         halves = np.resize(rng.permutation(count), (2, max(count // 2, 1)))
@@ -48,24 +49,27 @@ class ActionSupport:
             n_fits=2,
             generator=torch.Generator().manual_seed(0),
         ).to(device, torch.float32)
-        adam, steps = Adam(self._network.parameters()), tuning.SUPPORT_STEPS
-        with torch.enable_grad(), one_thread():
-            for step in range(steps):
-                batch = self._tensor(halves[:, rng.integers(halves.shape[1], size=256)])
-                logits = self._network(inputs[batch]).flatten(0, 1)
-                loss = nn.functional.cross_entropy(logits, taken[batch].flatten())
-                adam.step(loss, 0.03 * (1 - step / steps))
+
+        def loss(batch: torch.Tensor) -> torch.Tensor:
+            logits = self._network(inputs[batch]).flatten(0, 1)
+            return nn.functional.cross_entropy(logits, taken[batch].flatten())
+
+        drawn = rng.integers(halves.shape[1], size=(tuning.SUPPORT_STEPS, 256))
+        batches = self._tensor(halves[:, drawn]).unbind(1)
+        rates = np.linspace(0.03, 0, len(batches), endpoint=False).tolist()
+        with one_thread():
+            train(Adam(self._network.parameters()), loss, batches, rates)
 
         held_out = self._tensor(halves[::-1].copy())
         scores = self._scores(inputs[held_out])
         chosen = to_array(taken[held_out])[..., None] == np.arange(k)
         self._least = np.where(chosen, scores, np.inf).min(1, keepdims=True)
-        # Were the action spread evenly, the states below would have shown it so many times.
+        # Were the action as likely everywhere, the states below would have shown it so many times.
         expected = (scores < self._least).sum(1, keepdims=True) * chosen.mean(1, keepdims=True)
         self._least[expected < tuning.TELLING_ABSENCE] = -np.inf
 
     def _inputs(self, dataset: Dataset, index: Array) -> torch.Tensor:
-        return self._tensor(few_columns(self._states, take(dataset.observations, index)))
+        return self._tensor(self._states.few_columns(take(dataset.observations, index)))
 
     @torch.no_grad()
     def _scores(self, inputs: torch.Tensor) -> Array:
@@ -73,7 +77,7 @@ class ActionSupport:
 
     def lacks(self, observations: Tree) -> Array:
         """[n, k]: whether the logger never takes each logged action in states like these."""
-        parts = (few_columns(self._states, take(observations, p)) for p in chunks(observations))
+        parts = (self._states.few_columns(take(observations, p)) for p in chunks(observations))
         scores = np.concatenate([self._scores(self._tensor(part)) for part in parts], 1)
         lacking = (scores < self._least).all(0)
         for column in self._logged:

@@ -88,7 +88,7 @@ class TargetPolicy:
 
     @property
     def draws_for_a_ratio(self) -> int:
-        """How often to ask about a logged state, to tell the chance of the logged action."""
+        """How often to ask about a logged state, to tell the probability of the logged action."""
         if self.log.dataset.discrete:
             return self.draws
         return self._count_draws(tuning.DRAWS_ON_ROWS // len(self.log), 2, tuning.DRAWS_FOR_A_RATIO)
@@ -203,16 +203,16 @@ class TargetPolicy:
         return StateActions(*map(self.log.tensor, columns))
 
     def coded(self, choice: Array) -> tuple[Array, Array]:
-        """The shares and the codes."""
+        """The probabilities and the codes."""
         coder, n = self.log.action_coder, len(choice)
         if coder.in_blocks:
-            shares, codes = choice, np.zeros((n, 1, 0))
+            probabilities, codes = choice, np.zeros((n, 1, 0))
         elif coder.discrete:
             drawn = draw_positions(choice, self._rng, tuning.DRAWS_AMONG_MANY)
-            shares, codes = np.ones((n, 1)), coder.codes(coder.labels[drawn])
+            probabilities, codes = np.ones((n, 1)), coder.codes(coder.labels[drawn])
         else:
-            shares, codes = np.ones((n, 1)), coder.codes(choice)
-        return shares, codes
+            probabilities, codes = np.ones((n, 1)), coder.codes(choice)
+        return probabilities, codes
 
     def rows(self, index: Array, weights: Array | None = None) -> Batch:
         """The rows `index` of the log."""
@@ -222,11 +222,11 @@ class TargetPolicy:
         """Logged rows, with this policy's choices in their next states."""
         log, index = self.log, to_array(rows.index)
         choice = self.on_rows[index if log.states is None else log.states.following[index]]
-        shares, codes = map(log.tensor, self.coded(choice))
+        probabilities, codes = map(log.tensor, self.coded(choice))
         return replace(
             rows,
             weights=rows.weights if weights is None else log.tensor(weights),
-            next=StateActions(rows.next.states, shares * (1 - rows.ends)[:, None], codes),
+            next=StateActions(rows.next.states, probabilities * (1 - rows.ends)[:, None], codes),
         )
 
 

@@ -41,7 +41,7 @@ SHARD, SHARDS_IN_HAND = 65_536, 4  # These bound the memory of a pass over the l
 # The chance of follow-up is counted in cells of about so many rows, among a sample of the log.
 FOLLOW_UP_CELL, FOLLOW_UP_CELLS, FOLLOW_UP_ROWS = 50, 1000, 100_000
 LEAST_FOLLOWED = 0.01  # An ending keeps some weight, even where no survivor was followed.
-BLOCKS_APART = 100.0  # In spreads of a column, so that rows of different actions are never alike.
+BLOCKS_APART = 100.0  # In standard deviations, so that rows of different actions are never alike.
 RAW_COLUMNS = 256  # So many of an image's numbers are enough to tell which images are alike.
 
 # The classifiers of the logger's actions. These take about a fifth of a second.
@@ -51,6 +51,7 @@ TELLING_ABSENCE = 7.0  # An action that is expected so often is absent by chance
 # The state's fixed basis. More columns give way to a quarter as many principal components, and the
 # hinges are shared out among the columns.
 BASIS_ROWS, BASIS_COLUMNS, HINGES, MOST_HINGES = 4096, 256, 48, 7
+FREQUENCIES = (0.5, 5.0)  # Of Fourier features, over the standard deviation of the states.
 
 # The model of the behaviour policy. Boosted trees cost in proportion to the number of actions.
 BEHAVIOUR_ROWS, LOGISTIC_STEPS, MOST_FOR_TREES, MOST_LEAVES = 30_000, 20, 16, 256

@@ -71,8 +71,8 @@ class WeightedRows:
         level = self.total_weight / size if len(self) > size else 0.0
         parts = []
         for index, weights in self._numbered():
-            chance = rng.random(len(index), np.float32).astype(float) if level else 0.0
-            kept = chance * level < weights
+            uniform = rng.random(len(index), np.float32).astype(float) if level else 0.0
+            kept = uniform * level < weights
             parts.append((index[kept], np.maximum(weights[kept], level)))
         index, weights = map(np.concatenate, zip(*parts, strict=True))
         return index, weights

@@ -101,8 +101,8 @@ def _misfit(
 
     By as much as V misses what the episodes earned, beyond noise, it will miss in what follows.
     """
-    misses = returns - rest.at_starts
-    if not followed.steps.any() or len(misses) < 2:
+    residuals = returns - rest.at_starts
+    if not followed.steps.any() or len(residuals) < 2:
         return 0.0
-    bias = math.sqrt(max(misses.mean() ** 2 - misses.var(ddof=1) / len(misses), 0.0))
+    bias = math.sqrt(max(residuals.mean() ** 2 - residuals.var(ddof=1) / len(residuals), 0.0))
     return (bias * share / (1 - share)) ** 2

@@ -118,7 +118,7 @@ def estimate_remainder(
     chain = _Chain(log, gamma, rng)
     n, steps = len(followed.returns), followed.steps[followed.cut]
     # A column for the episodes that stopped in their last state, and one for those that survived.
-    shares = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
+    discounts = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
     values, uses = np.zeros(len(steps)), list[tuple[Array, Array]]()
 
     def value(theta: Array, chosen: Array) -> Array:
@@ -127,8 +127,8 @@ def estimate_remainder(
         for part in slices(len(chosen), tuning.ROWS):
             cut = chosen[part]
             ends = chain.features(take(followed.states, cut))
-            values[cut] = ((ends @ np.c_[theta, chain.survival @ theta]) * shares[cut]).sum(1)
-            gradients += ends.T @ shares[cut] / n
+            values[cut] = ((ends @ np.c_[theta, chain.survival @ theta]) * discounts[cut]).sum(1)
+            gradients += ends.T @ discounts[cut] / n
         uses.append((theta, gradients[:, 1]))
         return gradients[:, 0] + gradients[:, 1] @ chain.survival
 
@@ -149,7 +149,7 @@ def estimate_remainder(
         chain.rows,
         weights,
         np.bincount(chain.clusters, moved, log.n_clusters),
-        float(np.mean(shares[probes].sum(1) * novel)) * len(steps) / n,
+        float(np.mean(discounts[probes].sum(1) * novel)) * len(steps) / n,
     )
 
 

@@ -10,7 +10,6 @@ from specope.data.tree import Tree, concatenate, leaves, take
 from specope.learn.neighbours import Cells
 from specope.learn.trainer import fixed_sample
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.inputs.censoring import few_columns
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
 from specope.ope.trust.evaluation import Evaluation
@@ -80,7 +79,7 @@ def _amount_not_taken_there(
 
 
 def _ruled_out_by_propensities(target: TargetPolicy, states: Tree, weights: Array) -> str | None:
-    """The policy's chance of a logged action over the logger's averages 1, less what the policy
+    """The ratio of the two policies' probabilities averages 1 on the log, less what the policy
     puts on actions that the logger rules out. That holds however the gaps lie among the states."""
     log, dataset = target.log, target.log.dataset
     if dataset.propensities is None:
@@ -95,9 +94,8 @@ def _ruled_out_by_propensities(target: TargetPolicy, states: Tree, weights: Arra
     found, shares = float(shares[sure] @ short[sure]), shares * ~sure
     # Where the logger had a choice, chance may have kept back a few rows of its rarest action.
     likely = max(float(shares @ short), 0.0)
-    variance = shares**2 @ short**2 + likely * (shares @ shares) / logged.min() / (
-        shares.sum() or 1
-    )
+    unseen = likely * (shares @ shares) / logged.min() / (shares.sum() or 1)
+    variance = shares**2 @ short**2 + unseen
     found += likely if likely > 3 * variance**0.5 else 0.0
     if not found > tuning.UNSEEN:
         return None
@@ -111,10 +109,10 @@ def _ruled_out_by_propensities(target: TargetPolicy, states: Tree, weights: Arra
 def _nearest_rows(log: CodedLog, states: Tree, weights: Array) -> tuple[Array, Array]:
     """The logged rows whose states stand in for these, and the weight that each takes over."""
     rows = fixed_sample(len(log), log.affordable(2 * tuning.PROBES))
-    logged = few_columns(log.state_coder, take(log.dataset.observations, rows)).astype(np.float64)
+    logged = log.state_coder.few_columns(take(log.dataset.observations, rows)).astype(np.float64)
     # Rows with equal states share alike, since the logger may have acted differently in each.
     logged, kind, alike = np.unique(logged, axis=0, return_inverse=True, return_counts=True)
-    nearest = Cells(logged).cell_of(few_columns(log.state_coder, states))
+    nearest = Cells(logged).cell_of(log.state_coder.few_columns(states))
     shares = (np.bincount(nearest, weights, len(logged)) / alike)[kind.ravel()]
     return rows[shares > 0], shares[shares > 0]
 
@@ -127,8 +125,8 @@ def _visited(target: TargetPolicy, coverage: Coverage | None) -> tuple[Tree, Arr
     log, dataset, rng = target.log, target.log.dataset, np.random.default_rng(0)
     count = log.affordable(tuning.PROBES)
     if coverage is not None:
-        shares = to_array(coverage.visits.weights).astype(np.float64)
-        drawn = rng.choice(len(shares), count, p=shares / shares.sum())
+        visits = to_array(coverage.visits.weights).astype(np.float64)
+        drawn = rng.choice(len(visits), count, p=visits / visits.sum())
         scaled = to_array(coverage.visits.states)[drawn, : len(log.state_coder.kept)]
         states = log.state_coder.decode(scaled)
         return states, target.choose(states, 1), np.full(count, 1 / count)

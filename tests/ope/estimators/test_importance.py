@@ -10,7 +10,7 @@ from toys import FiniteMDP, coin, constant, drift, drift_value, switch, switch_v
 from typer.testing import CliRunner
 
 from benchmarks.importance_peers import CASES
-from specope import LOGGED, Dataset, compare_policies, evaluate_policy, load_result
+from specope import LOGGED, Dataset, compare_policies, evaluate_policy, load_result, prepare
 from specope.cli.app import app
 from specope.policies import gaussian
 
@@ -320,6 +320,23 @@ def test_compound_actions_match_labels_and_smooth_numbers():
     for more in ({"propensities": np.full(4000, 1 / 6)}, {}):
         result = estimate(log | more, lambda x: (np.ones(len(x), int), x * 0 + 0.3), 1, "wis")
         assert result.value == pytest.approx(1.3, abs=0.03)
+
+
+@pytest.mark.parametrize("method", ["wis", "dr", "mis"])
+def test_a_comparison_that_gains_a_policy_does_not_redo_the_others(method, tmp_path):
+    options = {"method": method, "checkpoint": tmp_path} | ({"q": no_q} if method == "dr" else {})
+    first = compare_policies(switch(100, 4), {"a": coin(0.6)}, 0.5, **options)
+    both = compare_policies(switch(100, 4), {"b": coin(0.4), "a": coin(0.6)}, 0.5, **options)
+    assert both.results["a"].value == first.results["a"].value
+    assert len([path for path in tmp_path.rglob("*") if path.is_file()]) == 2
+
+
+def test_a_prepared_log_has_learned_all_that_no_policy_changes(monkeypatch):
+    prepared = prepare(drift(60, 3), 0.5, method="dr", steps=2, hidden=(8,), simulator=False)
+    monkeypatch.setattr("specope.ope.estimators.importance.base.log_propensities", None)
+    monkeypatch.setattr("specope.ope.IterativeNPIVEvaluator.pretrain", None)
+    first, _, again = (prepared.evaluate(gaussian(constant(a), 0.4)) for a in (0.2, 0.0, 0.2))
+    assert first.value == again.value
 
 
 def test_gaps_are_paired_and_results_are_kept(tmp_path):

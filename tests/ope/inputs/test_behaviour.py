@@ -40,6 +40,14 @@ def test_discrete_actions(rule):
     assert np.abs(np.log(modelled(one_step(states, actions)) / truth)).mean() < 0.08
 
 
+def test_an_action_gets_its_full_weight_where_it_is_rare():
+    rng = np.random.default_rng(0)
+    rare = (states := rng.standard_normal((N, 5)))[:, 0] < 0
+    actions = (rng.random(N) < np.where(rare, 0.02, 0.7)).astype(int)
+    weights = actions / modelled(one_step(states, actions))
+    assert weights[rare].mean() == pytest.approx(1, abs=0.06)
+
+
 def test_a_rule_with_slips_among_many_actions():
     rng = np.random.default_rng(0)
     rule = (30 * (states := rng.random((N, 3)))[:, 0]).astype(int) * 7 % 30

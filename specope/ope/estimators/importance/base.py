@@ -3,7 +3,7 @@
 import math
 import numbers
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,8 +12,9 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.ope.bellman.solution import Influence
 from specope.ope.estimator import Estimate
+from specope.ope.estimators.base import Pretrained
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.logging_policy import log_propensities
+from specope.ope.estimators.importance.propensities import log_propensities
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.target_policy import Densities, target_densities
 from specope.ope.estimators.importance.weights import Health
@@ -61,14 +62,26 @@ class _Chosen(Settings):
     q: Any = None
 
 
-# From the logarithm of each step's ratio, the policy's chance over the logger's.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Pretrained(Pretrained):
+    """What the loop pretrains, and what the weights need. It holds no log, so it travels light.
+
+    Attributes:
+        source: A note on where the `log_propensities` came from.
+        learned: What the estimator's `learn` gave.
+    """
+
+    log_propensities: Array
+    source: str
+    learned: Any
+
+
+# From the logarithm of each step's ratio, the policy's probability over the behaviour policy's.
 Weigher = Callable[[Array], Weighed]
-# Each policy, with the loop's estimate if the estimator asked for one.
-Fits = Sequence[tuple[TargetPolicy, Estimate | None]]
 
 
 class ImportanceEstimator(StagedEstimator):
-    """A subclass gives `weighers`.
+    """A subclass gives `learn` and `weigher`.
 
     Args:
         bandwidth: The standard deviation of the kernel, in the units of the actions, for a
@@ -91,15 +104,32 @@ class ImportanceEstimator(StagedEstimator):
         return _Chosen(**vars(self.settings), bandwidth=self.bandwidth, q=self.q)
 
     @abstractmethod
-    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
-        """One for each policy, in order."""
+    def learn(self, steps: Steps, rng: np.random.Generator) -> Any:
+        """What the `weigher` needs of the log, whatever the policy."""
+
+    @abstractmethod
+    def weigher(
+        self, target: TargetPolicy, steps: Steps, learned: Any, fit: Estimate | None
+    ) -> Weigher:
+        """`learned` is what `learn` gave, and `fit` is the estimate of the `loop`."""
 
     def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
-        """The loop whose estimates `weighers` needs on this log, if any."""
+        """The loop whose estimate the `weigher` needs on this log, if any."""
         return None
 
-    def groups(self, targets: list[TargetPolicy]) -> list[list[TargetPolicy]]:
-        return [targets]
+    def pretrains(self, log: CodedLog) -> bool:
+        return True
+
+    def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> _Pretrained:
+        of_loop, loop = Pretrained(), self.loop(log)
+        if loop is not None and loop.pretrains(log):
+            of_loop = loop.pretrain(log, seed, progress)
+        progress.show("modelling the logged steps")
+        steps = Steps(log)
+        with one_thread():
+            logs, source = log_propensities(steps, np.random.default_rng([seed, 5]))
+            learned = self.learn(steps, np.random.default_rng([seed, 6]))
+        return _Pretrained(**vars(of_loop), log_propensities=logs, source=source, learned=learned)
 
     def fingerprint(self, log: CodedLog, seed: int) -> object:
         return digest_of_object(self.calling(None))
@@ -110,29 +140,15 @@ class ImportanceEstimator(StagedEstimator):
     def estimate_group(
         self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
     ) -> list[Estimate]:
-        log, seed = targets[0].log, targets[0].problem.seed
-        fits: Fits = [(target, None) for target in targets]
-        if (loop := self.loop(log)) is not None:
-            shared = loop.pretrain(log, seed, progress) if loop.pretrains(log) else None
-            fits = [
-                pair
-                for own in loop.groups(list(targets))
-                for pair in zip(
-                    own, loop.estimate_group(own, shared, progress, workers), strict=True
-                )
-            ]
+        (target,), fit = targets, None
+        if (loop := self.loop(target.log)) is not None:
+            (fit,) = loop.estimate_group(targets, shared, progress, workers)
         progress.show("weighting the logged steps")
-        steps = Steps(log)
-        with one_thread():
-            logged, source = log_propensities(steps, np.random.default_rng([seed, 5]))
-        rng = np.random.default_rng([seed, 6])
-        estimates = []
-        for target, weigh in zip(targets, self.weighers(fits, steps, rng), strict=True):
-            found = _at_best_bandwidth(
-                weigh, target_densities(target, steps, self.bandwidth), logged
-            )
-            estimates.append(_estimate(target, replace(found, notes=(source, *found.notes))))
-        return estimates
+        steps = Steps(target.log)
+        weigh = self.weigher(target, steps, shared.learned, fit)
+        densities = target_densities(target, steps, self.bandwidth)
+        found = _at_best_bandwidth(weigh, densities, shared.log_propensities)
+        return [_estimate(target, replace(found, notes=(shared.source, *found.notes)))]
 
 
 def _at_best_bandwidth(weigh: Weigher, densities: Densities, logged: Array) -> Weighed:

@@ -10,6 +10,7 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.learn.networks import FeatureNetwork
 from specope.learn.optimiser import Adam
+from specope.learn.trainer import fixed_sample, train
 from specope.ope.estimators.importance import tuning
 from specope.ope.estimators.importance.steps import Steps
 
@@ -31,8 +32,7 @@ def cross_fit(
         log_likelihood: From outputs [M, n, n_outputs] and their steps [M, n] to [M, n].
     """
     folds = rng.permutation(int(steps.cluster.max()) + 1)[steps.cluster] % tuning.FOLDS
-    count = steps.log.affordable(tuning.TRAINING_ROWS)
-    sample = np.sort(rng.choice(index, min(count, len(index)), replace=False))
+    sample = index[fixed_sample(len(index), steps.log.affordable(tuning.TRAINING_ROWS))]
     x = torch.as_tensor(np.concatenate([inputs(part) for part in steps.batches(sample)]))
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     network = FeatureNetwork(
@@ -46,8 +46,8 @@ def cross_fit(
 
     held = folds[sample] == np.arange(tuning.FOLDS)[:, None]
     if fewest := min(int(held.sum(1).min()), tuning.HELD_OUT_ROWS):
-        tests = np.stack([rng.permutation(np.flatnonzero(own))[:fewest] for own in held])
-        network = _train(network, likelihood, [np.flatnonzero(~own) for own in held], tests, rng)
+        tests = np.stack([rng.permutation(np.flatnonzero(fold))[:fewest] for fold in held])
+        network = _train(network, likelihood, [np.flatnonzero(~fold) for fold in held], tests, rng)
 
     @torch.no_grad()
     def held_out(part: Array) -> Array:
@@ -71,16 +71,16 @@ def _train(
     def score() -> float:
         return float(likelihood(network, tests).double().sum())
 
-    best, to_beat, misses = copy.deepcopy(network), score() + tuning.CLEAR_GAIN, 0
+    def loss(batch: Array) -> Tensor:
+        return -likelihood(network, batch).mean()
+
+    best, to_beat, failures = copy.deepcopy(network), score() + tuning.CLEAR_GAIN, 0
     for _ in range(tuning.MOST_ROUNDS):
-        for batch in np.stack(
-            [rng.choice(own, (tuning.ROUND, tuning.BATCH)) for own in training], 1
-        ):
-            with torch.enable_grad():
-                adam.step(-likelihood(network, batch).mean(), rate)
+        batches = [rng.choice(rows, (tuning.ROUND, tuning.BATCH)) for rows in training]
+        train(adam, loss, np.stack(batches, 1), [rate] * tuning.ROUND)
         if (found := score()) > to_beat:
-            best, to_beat, misses = copy.deepcopy(network), found + 1, 0
-        elif (misses := misses + 1) == tuning.PATIENCE:
+            best, to_beat, failures = copy.deepcopy(network), found + 1, 0
+        elif (failures := failures + 1) == tuning.PATIENCE:
             break
         else:
             rate /= 2

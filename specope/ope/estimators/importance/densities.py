@@ -16,7 +16,7 @@ class ActionColumns:
 
     Attributes:
         real: For each column, whether it is neither a label nor constant.
-        centre, spread: Of the real columns.
+        centre, std: Of the real columns.
         limits: Their least and greatest values [2, m], scaled.
     """
 
@@ -24,15 +24,15 @@ class ActionColumns:
         form, low, high = dataset.action_form, actions.min(0), actions.max(0)
         self.real = (high > low) & (True if form is None else form.sizes == 0)
         values = actions[:, self.real].astype(np.float64)
-        self.centre, self.spread = values.mean(0), values.std(0)
+        self.centre, self.std = values.mean(0), values.std(0)
         limits = np.stack([low, high])[:, self.real]
         least = max(tuning.ATOM * len(values), 2)
         self._clipped = torch.as_tensor((values[:, None] == limits).sum(0) > least)
-        self.limits = torch.as_tensor((limits - self.centre) / self.spread)
+        self.limits = torch.as_tensor((limits - self.centre) / self.std)
 
     def scaled(self, actions: Array) -> Tensor:
-        """The real columns, with mean 0 and spread 1 on the log."""
-        return torch.as_tensor((actions[..., self.real] - self.centre) / self.spread)
+        """The real columns, with mean 0 and std 1 on the log."""
+        return torch.as_tensor((actions[..., self.real] - self.centre) / self.std)
 
     def log_normal(self, scaled: Tensor, mean: Tensor, width: Tensor) -> Tensor:
         """The log-density, in logged units, of a Gaussian that is held to the logged range.
@@ -43,7 +43,7 @@ class ActionColumns:
         inside = (scaled > self.limits[0]) | ~self._clipped[0]
         inside &= (scaled < self.limits[1]) | ~self._clipped[1]
         z = (scaled.to(mean.dtype) - mean) / width
-        unit = width * torch.as_tensor(math.sqrt(2 * math.pi) * self.spread, dtype=mean.dtype)
+        unit = width * torch.as_tensor(math.sqrt(2 * math.pi) * self.std, dtype=mean.dtype)
         density = -z * z / 2 - unit.log()
         if not inside.all():
             tail = torch.special.log_ndtr(torch.where(scaled > 0, -z, z).clamp(-30, 30))

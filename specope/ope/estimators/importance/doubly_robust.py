@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows, to_array
 from specope.data.tree import Tree, take
-from specope.ope.estimators.importance.base import Fits
+from specope.ope.estimator import Estimate
+from specope.ope.estimators.importance.base import Weigher
 from specope.ope.estimators.importance.episodic import Payoffs
 from specope.ope.estimators.importance.per_decision import PerDecision
+from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.trajectories import Trajectories
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.inputs import CodedLog, TargetPolicy
@@ -50,20 +53,24 @@ class DoublyRobust(PerDecision):
     def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
         return IterativeNPIVEvaluator(**vars(self.settings)) if self.q is None else None
 
-    def payoffs(self, fits: Fits, paths: Trajectories) -> Iterator[Payoffs]:
-        for target, fit in fits:
-            if fit is None:
-                yield _td_errors(target, paths, self.q)
-                continue
-            assert fit.q is not None
-            assert fit.uncertainty is not None
-            error = fit.uncertainty.times(1 / target.log.unit)
-            yield replace(_td_errors(target, paths, fit.q), error=error)
+    def learn(self, steps: Steps, rng: np.random.Generator) -> tuple[Trajectories, Array]:
+        paths = Trajectories(steps, rng)
+        return paths, paths.with_successor(steps, rng)
+
+    def weigher(
+        self, target: TargetPolicy, steps: Steps, learned: Any, fit: Estimate | None
+    ) -> Weigher:
+        paths, with_successor = learned
+        payoffs = _td_errors(target, steps, paths, with_successor, self.q if fit is None else fit.q)
+        if fit is not None and fit.uncertainty is not None:
+            payoffs = replace(payoffs, error=fit.uncertainty.times(1 / target.log.unit))
+        return partial(self._weigh, target.log, paths, payoffs)
 
 
-def _td_errors(target: TargetPolicy, paths: Trajectories, q: Q) -> Payoffs:
-    steps, dataset = paths.steps, target.log.dataset
-    needed = paths.with_successor > 0
+def _td_errors(
+    target: TargetPolicy, steps: Steps, paths: Trajectories, with_successor: Array, q: Any
+) -> Payoffs:
+    dataset, needed = target.log.dataset, with_successor > 0
     if dataset.discrete:  # Q does not know an action that only an unfollowed step shows.
         needed &= np.isin(steps.actions[paths.index], target.log.action_coder.labels)
     goes_on = needed & ~steps.ended[paths.index] & (paths.time + 1 != paths.horizon)
@@ -77,7 +84,7 @@ def _td_errors(target: TargetPolicy, paths: Trajectories, q: Q) -> Payoffs:
         starts[part] = _state_values(target, q, steps.observations(part))
     errors = steps.rewards + (paths.gamma * ahead - taken) / target.log.unit
     of_starts = paths.start_weights * starts[paths.index[paths.first]] / target.log.unit
-    return Payoffs(paths.with_successor * errors[paths.index], of_starts, q)
+    return Payoffs(with_successor * errors[paths.index], of_starts, q)
 
 
 def _stages(paths: Trajectories, q: Any) -> Iterator[tuple[Array, Q, Q]]:
@@ -99,10 +106,10 @@ def _state_values(target: TargetPolicy, q: Q, observations: Tree) -> Array:
             [_asked(target, q, observations, drawn) for drawn in choice.swapaxes(0, 1)], 0
         )
     values = np.zeros(n)
-    for action, chances in zip(target.log.action_coder.labels, choice.T, strict=True):
-        if len(rows := np.flatnonzero(chances)):
+    for action, probabilities in zip(target.log.action_coder.labels, choice.T, strict=True):
+        if len(rows := np.flatnonzero(probabilities)):
             found = _asked(target, q, take(observations, rows), np.full(len(rows), action))
-            values[rows] += chances[rows] * found
+            values[rows] += probabilities[rows] * found
     return values
 
 

@@ -1,7 +1,6 @@
 """What the estimators that weight whole episodes, or their beginnings, share."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,14 +9,15 @@ import numpy as np
 
 from specope.data import Dataset
 from specope.data.arrays import Array
+from specope.ope.estimator import Estimate
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.base import Fits, ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.base import ImportanceEstimator, Weighed, Weigher
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.trajectories import Trajectories
 from specope.ope.estimators.importance.weights import Health, Weights
+from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import StartValues
 from specope.ope.uncertainty import Uncertainty
-from specope.parallel import one_thread
 from specope.support.advice import Advice, Option
 
 # The parts of the loop's error that come of having few rows, which no weighting of them removes.
@@ -54,30 +54,31 @@ class EpisodicEstimator(ImportanceEstimator):
         # Episodes are weighted whole. Only a model of the logger needs the state to be enough.
         return ("hidden_deadline", *(() if dataset.propensities is None else ("hidden_state",)))
 
-    def payoffs(self, fits: Fits, paths: Trajectories) -> Iterator[Payoffs]:
-        return (Payoffs(paths.steps.rewards[paths.index]) for _ in fits)
+    def learn(self, steps: Steps, rng: np.random.Generator) -> Any:
+        return Trajectories(steps, rng)
 
-    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
-        problem = fits[0][0].problem
-        with one_thread():
-            paths = Trajectories(steps, problem.gamma, problem.horizon, rng)
-        return (partial(self._weigh, paths, own) for own in self.payoffs(fits, paths))
+    def weigher(
+        self, target: TargetPolicy, steps: Steps, learned: Any, fit: Estimate | None
+    ) -> Weigher:
+        return partial(self._weigh, target.log, learned, Payoffs(steps.rewards[learned.index]))
 
-    def _weigh(self, paths: Trajectories, payoffs: Payoffs, log_ratios: Array) -> Weighed:
-        log, weights = paths.steps.log, Weights(paths, log_ratios)
+    def _weigh(
+        self, log: CodedLog, paths: Trajectories, payoffs: Payoffs, log_ratios: Array
+    ) -> Weighed:
+        weights = Weights(paths, log_ratios)
         terms = payoffs.of_starts + self.terms(weights, payoffs.of_steps)
         value, health, on_steps = float(terms.mean()), weights.health, weights.so_far
         if self.whole_episodes:
             whole, on_steps = Health.of(weights.whole), weights.whole[paths.episode]
             effective = min(health.effective, whole.effective)
-            health = replace(max(health, whole, key=lambda own: own.missing), effective=effective)
+            health = replace(max(health, whole, key=lambda each: each.missing), effective=effective)
 
-        own_starts, starts = log.dataset.initial_episode is not None, None
-        if own_starts:
+        has_starts, starts = log.dataset.initial_episode is not None, None
+        if has_starts:
             start_values = np.full(len(log.start_cluster), value)
             start_values[paths.origin] = terms
             starts = partial(StartValues, start_values)
-        clusters = log.start_cluster[paths.origin] if own_starts else paths.origin
+        clusters = log.start_cluster[paths.origin] if has_starts else paths.origin
         noise = (terms - value) / np.sqrt(paths.n * max(paths.n - 1, 1))
         sampling = np.bincount(clusters, noise, log.n_clusters)
         unseen = weights.tail / max(1 - weights.tail, 0.05)

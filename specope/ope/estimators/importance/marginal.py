@@ -1,7 +1,7 @@
 """Importance sampling by the marginal ratio: of the policy's visits to a state over the log's."""
 
-from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -9,13 +9,14 @@ from specope.data.arrays import Array
 from specope.ope.bellman.solution import Influence
 from specope.ope.estimator import Estimate
 from specope.ope.estimators.importance import tuning
-from specope.ope.estimators.importance.base import Fits, ImportanceEstimator, Weighed, Weigher
+from specope.ope.estimators.importance.base import ImportanceEstimator, Weighed, Weigher
 from specope.ope.estimators.importance.flow import Flow, batches, regression, solve_flow
 from specope.ope.estimators.importance.follow_up import follow_up_weights
 from specope.ope.estimators.importance.state_features import (
     StateFeatures,
+    draw_features,
     indicators,
-    random_features,
+    smooth,
 )
 from specope.ope.estimators.importance.steps import Steps
 from specope.ope.estimators.importance.weights import Health, bounded_exp
@@ -23,7 +24,6 @@ from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluat
 from specope.ope.inputs import CodedLog, TargetPolicy, fingerprints
 from specope.ope.results import StartValues
 from specope.ope.uncertainty import REPLICATES, signs
-from specope.parallel import one_thread
 
 
 class MarginalImportanceSampling(ImportanceEstimator):
@@ -41,13 +41,19 @@ class MarginalImportanceSampling(ImportanceEstimator):
         is_exact = log.states is not None or log.gamma == 0 or log.dataset.terminated.all()
         return None if is_exact else IterativeNPIVEvaluator(simulator=False)
 
-    def weighers(self, fits: Fits, steps: Steps, rng: np.random.Generator) -> Iterator[Weigher]:
+    def learn(self, steps: Steps, rng: np.random.Generator) -> Any:
+        """Each row's weight for follow-up, and ever coarser sets of features."""
         log, alive, counts = steps.log, np.flatnonzero(~steps.ended), np.ones(len(steps))
-        with one_thread():
-            counts[alive] = follow_up_weights(steps, alive, alive < len(log), 0 * alive, rng)
-        sets = [indicators(log)] if log.states is not None else []
-        sets = sets or [random_features(log, share, rng) for share in (1, 0.5, 0.25)]
-        return (partial(_weigh, *own, sets, counts[: len(log)]) for own in fits)
+        counts[alive] = follow_up_weights(steps, alive, alive < len(log), 0 * alive, rng)
+        sizes = (1, 0.5, 0.25) if log.states is None else ()
+        return counts[: len(log)], [draw_features(log, size, rng) for size in sizes]
+
+    def weigher(
+        self, target: TargetPolicy, steps: Steps, learned: Any, fit: Estimate | None
+    ) -> Weigher:
+        counts, drawn = learned
+        sets = [smooth(target.log, features) for features in drawn] or [indicators(target.log)]
+        return partial(_weigh, target, fit, sets, counts)
 
 
 def _weigh(
@@ -59,7 +65,7 @@ def _weigh(
 ) -> Weighed:
     """The first set of features gives the value. The others, and the loop, show its bias."""
     log, ratios = target.log, bounded_exp(log_ratios[: len(target.log)])
-    flow, *coarser = (solve_flow(log, own, counts * ratios) for own in sets)
+    flow, *coarser = (solve_flow(log, features, counts * ratios) for features in sets)
     influence, of_states = Influence(log), regression(log, sets[0], counts)(flow.visits)
     weights, visited, first_errors = np.zeros((3, len(log)))
     for rows in batches(len(log), flow.ratios.shape[1]):
@@ -70,13 +76,13 @@ def _weigh(
         first_errors[rows] = (counts * ratios)[rows] * errors[:, -1]
         influence.add(rows, weights[rows], (w * errors).sum(1) / np.where(w.sum(1), w.sum(1), 1))
 
-    starts, others = flow.start_values(log), [own.start_values(log) for own in coarser]
+    starts, others = flow.start_values(log), [other.start_values(log) for other in coarser]
     if fit is not None:
         values = np.full_like(starts, fit.value) if fit.starts is None else fit.starts.values
         others.append((values + fit.value - values.mean()) / log.unit)
     value, lacking = float(starts.mean()), _lacking(target, sets[0])
     unseen = float(flow.visits @ lacking)
-    variance = max(((own.mean() - value) ** 2 for own in others), default=0.0)
+    variance = max(((other.mean() - value) ** 2 for other in others), default=0.0)
     variance += (min(unseen, 1) * log.usual_range(value) / 4) ** 2
     # Over the states that the policy visits, the ratios of the logged actions should average 1.
     visited /= visited.sum() or 1.0
@@ -102,7 +108,7 @@ _UNSEEN = (
 
 
 def _lacking(target: TargetPolicy, features: StateFeatures) -> Array:
-    """In each numbered state, the chance of an action that the log lacks there."""
+    """In each numbered state, the probability of an action that the log lacks there."""
     log = target.log
     if log.states is None or target.table is None:
         return np.zeros(features.size)

@@ -8,9 +8,11 @@ import numpy as np
 
 from specope.data.arrays import Array
 from specope.data.tree import Tree, take
+from specope.learn.trainer import fixed_sample
 from specope.ope.estimators.importance import tuning
 from specope.ope.inputs import CodedLog
-from specope.ope.inputs.censoring import few_columns
+from specope.ope.inputs.features import SmoothFeatures
+from specope.ope.inputs.tuning import BASIS_ROWS
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,32 +41,26 @@ def indicators(log: CodedLog) -> StateFeatures:
     )
 
 
-def random_features(log: CodedLog, share: float, rng: np.random.Generator) -> StateFeatures:
-    """A constant, the coded state, and `share` of the usual number of random hinges."""
+def smooth(log: CodedLog, features: SmoothFeatures) -> StateFeatures:
     dataset = log.dataset
-    # Each feature adds a bias of order 1 / n, so many more than √n would outweigh the noise.
-    most = int(min(tuning.STATE_FEATURES, len(log) ** 0.5))
-    count = int(share * min(tuning.STATE_FEATURES, len(log) ** 0.5 / 2))
-    anchors = take(dataset.observations, np.sort(rng.integers(len(log), size=count + 1)))
-    anchors = few_columns(log.state_coder, anchors)[:count]
-    width = anchors.shape[1]
-    count *= width > 0
-    slopes = rng.normal(size=(width, count)) / max(width, 1) ** 0.5
-    offsets = -np.einsum("kp,pk->k", anchors[:count], slopes)
-    linear = np.eye(width) if width <= most else rng.normal(size=(width, most)) / width**0.5
 
-    def of(observations: Tree, skipped: Array | None = None) -> Callable[[Array], Array]:
-        def features(rows: Array) -> Array:
-            x = few_columns(log.state_coder, take(observations, rows))
-            if skipped is not None:  # The observation after an ending may be filler.
-                x[skipped[rows]] = 0
-            return np.hstack([np.ones((len(x), 1)), x @ linear, (x @ slopes + offsets).clip(0)])
+    def following(rows: Array) -> Array:
+        # The observation after an ending may be filler.
+        found, live = np.zeros((len(rows), features.size)), ~dataset.terminated[rows]
+        found[live] = features(take(dataset.next_observations, rows[live]))
+        return found
 
-        return features
+    def of(observations: Tree) -> Callable[[Array], Array]:
+        return lambda rows: features(take(observations, rows))
 
     return StateFeatures(
-        1 + linear.shape[1] + count,
-        of(dataset.observations),
-        of(dataset.next_observations, dataset.terminated),
-        of(dataset.initial_observations),
+        features.size, of(dataset.observations), following, of(dataset.initial_observations)
     )
+
+
+def draw_features(log: CodedLog, share: float, rng: np.random.Generator) -> SmoothFeatures:
+    """With `share` of the usual number of Fourier features."""
+    # Each feature adds a bias of order 1 / n, so many more than √n would outweigh the noise.
+    linear, curved = (min(tuning.STATE_FEATURES, len(log) ** 0.5 / k) for k in (1, 2))
+    sample = take(log.dataset.observations, fixed_sample(len(log), log.affordable(BASIS_ROWS)))
+    return SmoothFeatures(log.state_coder, sample, int(linear), int(share * curved), rng)

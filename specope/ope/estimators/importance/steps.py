@@ -8,7 +8,6 @@ from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.data.tree import Tree, concatenate, take
 from specope.ope.inputs import CodedLog
-from specope.ope.inputs.censoring import few_columns
 
 
 class Steps:
@@ -33,10 +32,10 @@ class Steps:
                 self.cluster, np.where(lost.episode_id < 0, alone, lost.episode_id)
             ]
             if self.propensities is not None:
-                own = (
+                theirs = (
                     np.full(len(alone), np.nan) if lost.propensities is None else lost.propensities
                 )
-                self.propensities = np.r_[self.propensities, own]
+                self.propensities = np.r_[self.propensities, theirs]
 
     def __len__(self) -> int:
         return len(self.rewards)
@@ -53,7 +52,7 @@ class Steps:
 
     def states(self, index: Array) -> Array:
         """The coded states, as a small network takes them."""
-        return few_columns(self.log.state_coder, self.observations(index))
+        return self.log.state_coder.few_columns(self.observations(index))
 
     def batches(self, index: Array | None = None) -> Iterator[Array]:
         """`index`, or else all the steps, in parts that fit in memory."""

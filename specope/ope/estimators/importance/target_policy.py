@@ -1,4 +1,4 @@
-"""The chance that the policy under evaluation gives each logged action."""
+"""The probability that the policy under evaluation gives each logged action."""
 
 import math
 from collections.abc import Sequence
@@ -39,12 +39,12 @@ def target_densities(target: TargetPolicy, steps: Steps, bandwidth: float | None
     draws = int(wanted) if target.random else 1
     batches = ((steps.observations(part), steps.actions[part]) for part in steps.batches())
     if dataset.discrete:
-        chances = [
+        probabilities = [
             sum(policy(states)[np.arange(len(taken)), taken] for _ in range(draws)) / draws
             for states, taken in batches
         ]
         with np.errstate(divide="ignore"):
-            return Densities(np.log(np.concatenate(chances))[None])
+            return Densities(np.log(np.concatenate(probabilities))[None])
     exact = []
     for states, taken in batches:
         if (found := policy.log_density(states, taken)) is None:
@@ -56,9 +56,9 @@ def target_densities(target: TargetPolicy, steps: Steps, bandwidth: float | None
 def _by_kernel(policy: BoundPolicy, steps: Steps, draws: int, bandwidth: float | None) -> Densities:
     """Labels must match, and real numbers count by a Gaussian around the policy's."""
     columns = ActionColumns(steps.log.dataset, steps.actions)
-    narrow = np.array(tuning.BANDWIDTHS)[:, None] * np.ones_like(columns.spread)
+    narrow = np.array(tuning.BANDWIDTHS)[:, None] * np.ones_like(columns.std)
     if bandwidth is not None:
-        narrow = bandwidth / columns.spread[None]
+        narrow = bandwidth / columns.std[None]
     # One wider kernel shows how much the smoothing moves the value.
     widths = np.vstack([narrow, math.sqrt(2) * narrow[-1:]]) if columns.real.any() else narrow[:1]
     logs, at_edge = np.empty((len(widths), len(steps))), np.zeros(len(widths))
@@ -66,15 +66,13 @@ def _by_kernel(policy: BoundPolicy, steps: Steps, draws: int, bandwidth: float |
         states = steps.observations(batch)
         drawn = np.stack([policy(states) for _ in range(draws)], 1)
         for part in slices(len(batch), 512):
-            own, taken = drawn[part], steps.actions[batch[part], None]
-            same = torch.as_tensor(np.isclose(own, taken)[..., ~columns.real].all(-1))
-            logged, centres = columns.scaled(taken), columns.scaled(own)
+            chosen, taken = drawn[part], steps.actions[batch[part], None]
+            same = torch.as_tensor(np.isclose(chosen, taken)[..., ~columns.real].all(-1))
+            logged, centres = columns.scaled(taken), columns.scaled(chosen)
             room = (centres[..., None, :] - columns.limits).abs().amin(-2)
             for number, width in enumerate(torch.as_tensor(widths)):
                 at_edge[number] += float((room < width).any(-1).sum()) / (draws * len(steps))
                 each = columns.log_normal(logged, centres, width)
                 total = each.masked_fill(~same, -math.inf).logsumexp(1)
                 logs[number, batch[part]] = total.numpy() - math.log(draws)
-    return Densities(
-        logs, widths * columns.spread if columns.real.any() else None, at_edge.tolist()
-    )
+    return Densities(logs, widths * columns.std if columns.real.any() else None, at_edge.tolist())

@@ -50,9 +50,9 @@ class Weights:
 
     def __init__(self, trajectories: Trajectories, log_ratios: Array) -> None:
         self.trajectories = paths = trajectories
-        own = log_ratios[paths.index]
-        never = own < tuning.LEAST_LOG_WEIGHT
-        products = bounded_exp(paths.running_sum(np.where(never, 0, own)))
+        logs = log_ratios[paths.index]
+        never = logs < tuning.LEAST_LOG_WEIGHT
+        products = bounded_exp(paths.running_sum(np.where(never, 0, logs)))
         products[paths.running_sum(never.astype(int)) > 0] = 0
         self.whole, self.so_far = products[paths.last], products * paths.follow_up
         # An episode that is over keeps its weight, as if it went on with rewards of 0.
@@ -79,12 +79,12 @@ class Weights:
     @cached_property
     def health(self) -> Health:
         """That at the time when the discount, read as a chance of going on, ends the episodes."""
-        chances = -np.diff(self.trajectories.discounts, append=0)
+        stopping = -np.diff(self.trajectories.discounts, append=0)
         squares = self._over_episodes(2)
         effective = self._over_episodes(1) ** 2 / np.where(squares > 0, squares, 1)
-        average = Health.of(self.summed(chances))
+        average = Health.of(self.summed(stopping))
         return Health(
-            1 / float(chances @ (1 / effective.clip(min=1))), average.mean, average.stderr
+            1 / float(stopping @ (1 / effective.clip(min=1))), average.mean, average.stderr
         )
 
     @property

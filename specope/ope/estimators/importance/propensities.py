@@ -1,4 +1,8 @@
-"""The chance that the logging policy gave each logged action: as logged, or else from a model."""
+"""The behaviour policy's probability of each logged action: as logged, or else from a model.
+
+Ratios are multiplied along an episode, and their errors with them. So this affords networks, which
+fit oblique rules, uneven noise and clipping far better than the log's quick `BehaviourPolicy` does.
+"""
 
 import numpy as np
 import torch
@@ -49,7 +53,7 @@ def _by_counts(steps: Steps) -> Array:
         return _occurrences(keys) - _occurrences(keys * (steps.cluster.max() + 1) + steps.cluster)
 
     prints = np.concatenate([fingerprints(steps.observations(part)) for part in steps.batches()])
-    state, action = (np.unique(own, return_inverse=True)[1] for own in (prints, steps.actions))
+    state, action = (np.unique(keys, return_inverse=True)[1] for keys in (prints, steps.actions))
     pairs, visits = elsewhere(state * (action.max() + 1) + action), elsewhere(state)
     usual = _occurrences(action) / len(steps)
 
@@ -82,24 +86,24 @@ class _Mixture:
         self._count = 1 if dataset.discrete else tuning.COMPONENTS
         # The first component is so wide that it is uniform. The others start apart.
         means = rng.normal(0, 0.5, (self._count, real.sum()))
-        widths = np.zeros_like(means)
-        widths[0] = 3
+        stds = np.zeros_like(means)
+        stds[0] = 3
         odds = [np.log(np.bincount(c)) + np.zeros((self._count, 1)) for c in self._labels]
-        for own in odds if len(odds) > 1 else ():
-            own += rng.normal(0, 0.03, own.shape)
-        parts = [np.zeros((self._count, 1)), means, widths, *odds]
+        for logits in odds if len(odds) > 1 else ():
+            logits += rng.normal(0, 0.03, logits.shape)
+        parts = [np.zeros((self._count, 1)), means, stds, *odds]
         self._sizes = [part.shape[1] for part in parts]
         self.start = torch.as_tensor(np.hstack(parts).ravel(), dtype=torch.float32)
 
     def log_likelihood(self, outputs: Tensor, index: Array) -> Tensor:
         outputs = (outputs + self.start).unflatten(-1, (self._count, -1))
-        shares, means, widths, *odds = outputs.split(self._sizes, -1)
-        total = shares[..., 0].log_softmax(-1)
-        for own, labels in zip(odds, self._labels, strict=True):
-            taken = torch.as_tensor(labels[index])[..., None, None].expand(*own.shape[:-1], 1)
-            total = total + own.log_softmax(-1).gather(-1, taken)[..., 0]
+        mixing, means, stds, *odds = outputs.split(self._sizes, -1)
+        total = mixing[..., 0].log_softmax(-1)
+        for logits, labels in zip(odds, self._labels, strict=True):
+            taken = torch.as_tensor(labels[index])[..., None, None].expand(*logits.shape[:-1], 1)
+            total = total + logits.log_softmax(-1).gather(-1, taken)[..., 0]
         if self._columns is not None:
             scaled = self._columns.scaled(self._actions[index])[..., None, :]
-            widths = tuning.NARROWEST + widths.clamp(max=4).exp()
-            total = total + self._columns.log_normal(scaled, means, widths)
+            stds = tuning.NARROWEST + stds.clamp(max=4).exp()
+            total = total + self._columns.log_normal(scaled, means, stds)
         return total.logsumexp(-1)
