@@ -109,7 +109,7 @@ def test_chunks_and_a_trial_on_a_sample_change_nothing(monkeypatch):
     log = visits(4, 600, 10)
     whole = evaluate_policy(log, treat_inside, 0.8, **POOR)
     monkeypatch.setattr(tuning, "ROWS_A_PASS", 37)
-    monkeypatch.setattr("specope.ope.trust.correction.TRIAL_ROWS", 2000)
+    monkeypatch.setattr(tuning, "TRIAL_ROWS", 2000)
     pieces = evaluate_policy(log, treat_inside, 0.8, **POOR)
     assert (pieces.value, pieces.stderr) == pytest.approx((whole.value, whole.stderr), rel=1e-4)
 
