@@ -1,6 +1,6 @@
 """Time `prepared.evaluate` beside a call from cold, and beside d3rlpy's FQE, on one thread.
 
-    python -m benchmarks.prepared [--policies FOLDER] [--fqe]
+python -m benchmarks.prepared [--policies FOLDER] [--fqe]
 """
 
 import argparse
@@ -26,7 +26,9 @@ def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return work(*arguments), time.process_time() - began
 
 
-def measure(log: Any, policies: dict[str, Any], truths: dict[str, float], gamma: float) -> list[float]:
+def measure(
+    log: Any, policies: dict[str, Any], truths: dict[str, float], gamma: float
+) -> list[float]:
     """CPU seconds from cold, to prepare, and for each prepared policy; then both mean errors.
 
     A call from cold gives what a prepared log gives without shared features, so only the first
@@ -38,7 +40,9 @@ def measure(log: Any, policies: dict[str, Any], truths: dict[str, float], gamma:
     quick, seconds = zip(*(_timed(prepared.evaluate, pi) for pi in policies.values()), strict=True)
     shared = prepared.preparation
     apart = specope.IterativeNPIVEvaluator(share_features=False)
-    prepared.preparation = replace(shared, estimator=apart, learned=replace(shared.learned, features=None))
+    prepared.preparation = replace(
+        shared, estimator=apart, learned=replace(shared.learned, features=None)
+    )
     whole = [cold if name == first else prepared.evaluate(pi) for name, pi in policies.items()]
     true = np.array([truths[name] for name in policies])
     errors = [np.abs([r.value for r in results] - true).mean() for results in (whole, quick)]
@@ -53,8 +57,12 @@ def _row(name: str, figures: Sequence[float]) -> list[str]:
 
 def _fqe_seconds(task: tasks.ControlTask, folder: Path) -> float:
     where = {"task": task.name, "log": task.log, "seed": task.seed, "rows": task.rows}
-    cell = control_cells.ControlCell(**where, level=5, digest=task.digest, method=cells.PEER, settings={})
-    return control_cells.measure(cell, cells.peer_python(cells.ROOT / ".venvs" / cells.PEER), folder, None)["cpu_seconds"]
+    cell = control_cells.ControlCell(
+        **where, level=5, digest=task.digest, method=cells.PEER, settings={}
+    )
+    return control_cells.measure(
+        cell, cells.peer_python(cells.ROOT / ".venvs" / cells.PEER), folder, None
+    )["cpu_seconds"]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -71,7 +79,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         if options.policies:
             task = tasks.load("hopper", policies_folder=options.policies)
             some = dict(list(task.policies.items())[::2])
-            lines.append(_row("hopper", figures := measure(task.dataset, some, task.truths, task.gamma)))
+            lines.append(
+                _row("hopper", figures := measure(task.dataset, some, task.truths, task.gamma))
+            )
     print("\n".join(aligned(lines)), flush=True)
     if options.policies and options.fqe:
         seconds = _fqe_seconds(task, options.policies)

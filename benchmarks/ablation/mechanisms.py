@@ -13,11 +13,10 @@ import numpy as np
 from specope import IterativeNPIVEvaluator
 from specope.npiv import losses
 from specope.ope import Settings
-from specope.ope.bellman import Moments
 from specope.ope.bellman import tuning as bellman
 from specope.ope.estimators import tuning as loop
 from specope.ope.inputs import CodedLog, WeightedRows
-from specope.ope.simulator import Coverage, residual
+from specope.ope.simulator import residual
 from specope.ope.simulator import tuning as simulator
 from specope.ope.simulator.noise import NeighbourNoise
 from specope.ope.trust import Evaluation
@@ -70,30 +69,12 @@ MECHANISMS = (
         _set(losses, _spectral=lambda phi, *_: 0 * phi.sum((-2, -1))),
         _solves,
     ),
-    Mechanism(
-        "the choice of width",
-        "fit",
-        _set(Moments, useful_width=lambda self, *_: self.c.shape[-1]),
-        _solves,
-    ),
     Mechanism("the middle fit", "fit", _set(bellman, UNSTEADY=1e6), _solves),
     Mechanism(
         "the rows' weights",
         "fit",
         _set(IterativeNPIVEvaluator, rows=lambda _, target, coverage: WeightedRows(target)),
         _simulates,
-    ),
-    Mechanism(
-        "simulated rows",
-        "fit",
-        _set(Coverage, filled=Coverage.reweighted),
-        lambda fit: fit.solution.simulated_share > 0,
-    ),
-    Mechanism(
-        "simulated rows where thin",
-        "fit",
-        _set(simulator, THIN=0),
-        lambda fit: fit.solution.simulated_share > 0 and not fit.coverage.has_gaps,
     ),
     Mechanism("the deep model", "simulator", _set(simulator, ROWS_FOR_DEEP=math.inf), _is_deep),
     Mechanism(
@@ -125,21 +106,10 @@ MECHANISMS = (
         "the rule for strays",
         "cover",
         _set(simulator, MOST_STRAYS=math.inf),
-        lambda fit: _simulates(fit) and fit.coverage.rollouts.stranded > 1e-3,
+        lambda fit: _simulates(fit) and fit.log.dataset.terminated.any(),
     ),
     Mechanism("the correction", "correct", _set(IterativeNPIVEvaluator, correct=lambda *_: None)),
     Mechanism("the blend", "combine", _set(Evaluation, weight=0.0)),
-    Mechanism("episodes that follow the policy", "combine", _set(Evaluation, near=None)),
-    Mechanism("the error that models share", "combine", _set(trust, SHARED_BY_MODELS=0)),
     Mechanism("the error that the loop shares", "combine", _set(trust, SHARED_WITH_CONTACTS=0)),
     Mechanism("the error by disagreement", "combine", _set(trust, BY_DISAGREEMENT=0)),
-    Mechanism("the error by novelty", "combine", _set(trust, BY_NOVELTY=0)),
-    Mechanism("the error by strays", "combine", _set(trust, BY_STRAYS=0)),
-    Mechanism("the loop's share of the guesses", "combine", _set(trust, OWN_GUESSES=1)),
-    Mechanism("even odds where the two disagree", "combine", _set(Evaluation, disagrees=False)),
-    Mechanism(
-        "the last swing of the loop",
-        "combine",
-        _set(Evaluation, _loop=property(lambda self: self.solution.uncertainty)),
-    ),
 )

@@ -86,8 +86,13 @@ def _stationary(
     theta = theta + step(moments.residual(theta, log.gamma))
     # The occupancy ratio solves the adjoint system: f' (C - gamma D)^-T E[f(s_0, pi)].
     ratio = (linear.mean_features(features, basis, target.starts) @ inverse).view_as(theta)
-    both = {"q": basis.joined(theta), "ratio": basis.joined(ratio)}
-    errors_of = partial(passes.td_errors, features=features, gamma=log.gamma, **both)
+    errors_of = partial(
+        passes.td_errors,
+        features=features,
+        q=basis.joined(theta),
+        ratio=basis.joined(ratio),
+        gamma=log.gamma,
+    )
     sums = RowSums(weighted)
     for rows in context.map(errors_of, weighted.shards()):
         sums.add(rows.index, rows.weights, rows.ratios, rows.errors)

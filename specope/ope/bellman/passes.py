@@ -73,4 +73,5 @@ def td_errors(
         weighted = errors[part] * weights[part]
         moment[block] += weighted @ now
         total[block] += weighted.sum()
-    return TDErrors(*map(to_array, (rows.index, weights, errors, ratios)), moment, total)
+    index = to_array(rows.index)
+    return TDErrors(index, to_array(weights), to_array(errors), to_array(ratios), moment, total)

@@ -102,7 +102,8 @@ class BellmanEstimator(StagedEstimator):
         wanted = self.settings.correction and self.settings.update == "implicit"
         if not wanted or solution.table.size or (coverage and coverage.has_gaps):
             return None
-        correction = Correction.of(context.target, solution, coverage and coverage.rollouts)
+        rollouts = None if coverage is None else coverage.rollouts
+        correction = Correction.of(context.target, solution, rollouts)
         context.record("correct", reasons.corrected(correction, self.is_baseline))
         return correction
 

@@ -1,10 +1,10 @@
-"""The mean return in a learned simulator. The loop runs on its rows only to supply Q."""
+"""The mean return in a learned simulator. The loop runs only to supply Q."""
 
 from specope.data import Dataset
 from specope.ope.bellman import Solution
 from specope.ope.context import Context
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
-from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs import CodedLog
 from specope.ope.simulator import ESTIMATOR, Coverage, can_simulate
 from specope.support.advice import AdvisedError, Option
 
@@ -28,9 +28,6 @@ class ModelBased(IterativeNPIVEvaluator):
                 Option("method", "model"),
             )
         return log
-
-    def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
-        return WeightedRows(target) if coverage is None else coverage.simulated_only()
 
     def correct(self, context: Context, solution: Solution, coverage: Coverage | None) -> None:
         """The value is the simulator's, or with few states the table's, and not Q's."""

@@ -39,11 +39,7 @@ def fitted(solution: Solution, features: str) -> str:
     learned = solution.learned
     ending = "when it had settled" if learned.converged else "before it had settled"
     solve = "in a table" if solution.table.size else f"in the features of {features}"
-    simulated = f" Simulated rows carry {solution.simulated_share:.0%} of the weight."
-    return (
-        f"The loop made {len(learned.history)} solves for Q {solve}, and stopped {ending}."
-        + simulated * bool(solution.simulated_share)
-    )
+    return f"The loop made {len(learned.history)} solves for Q {solve}, and stopped {ending}."
 
 
 def corrected(correction: Correction | None, only_tests: bool) -> str:

@@ -9,11 +9,12 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.learn.networks import ResidualNetwork
+from specope.learn.trainer import weighted_batches
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel
 from specope.ope.simulator.residual import ResidualModel
-from specope.ope.simulator.training import regress, weighted_batches
+from specope.ope.simulator.training import regress
 
 
 class CrowdModel(TransitionModel):

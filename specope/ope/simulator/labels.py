@@ -14,6 +14,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import slices, to_array
 from specope.learn.networks import FeatureNetwork
 from specope.learn.optimiser import Adam
+from specope.learn.trainer import train
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel
@@ -66,15 +67,18 @@ class LabelModel(nn.Module):
         self._before = (column[:, None] < column).to(inputs)
         self._offsets = np.r_[0, np.cumsum(self._sizes)]
         places = classes + classes.new_tensor(self._offsets[:-1])
-        weights, adam = inputs.new_tensor(counts), Adam(self.parameters())
+        weights = inputs.new_tensor(counts)
         batches = torch.as_tensor(self._rng.integers(len(inputs), size=(STEPS, tuning.BATCH)))
-        with torch.enable_grad():
-            for step, batch in enumerate(() if is_frozen(self) else batches.to(self._device)):
-                chosen = inputs.new_zeros(len(batch), width).scatter_(1, places[batch], 1.0)
-                logits = self.network(inputs[batch]) + chosen @ self._effects()
-                scores = torch.cat([p.log_softmax(2) for p in logits.split(self._sizes, 2)], 2)
-                loss = -(weights[:, batch] * (scores * chosen).sum(2)).mean(1).sum()
-                adam.step(loss, tuning.RATE * (1 - step / STEPS))
+
+        def loss(batch: Tensor) -> Tensor:
+            chosen = inputs.new_zeros(len(batch), width).scatter_(1, places[batch], 1.0)
+            logits = self.network(inputs[batch]) + chosen @ self._effects()
+            scores = torch.cat([p.log_softmax(2) for p in logits.split(self._sizes, 2)], 2)
+            return -(weights[:, batch] * (scores * chosen).sum(2)).mean(1)
+
+        if not is_frozen(self):
+            rates = tuning.RATE * (1 - np.arange(STEPS) / STEPS)
+            train(Adam(self.parameters()), loss, batches.to(self._device), rates)
 
     def _effects(self) -> Tensor:
         """What each class adds to the logits of later columns, [M, classes, classes]."""

@@ -10,6 +10,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.learn.networks import FeatureNetwork, StackedLinear
 from specope.learn.optimiser import Adam
+from specope.learn.trainer import train
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel, slopes_of
@@ -70,11 +71,13 @@ class MixtureModel(TransitionModel):
         if ended.any():
             drawn.append(rng.choice(np.flatnonzero(ended), (steps, tuning.ENDINGS_A_BATCH)))
         batches = torch.as_tensor(np.hstack(drawn), device=inputs.device)
-        adam = Adam(self.parameters())
-        with torch.enable_grad():
-            for step, batch in enumerate(() if is_frozen(self) else batches):
-                loss = self._loss(inputs.index_select(0, batch), targets.index_select(0, batch))
-                adam.step(loss, tuning.RATE * min(1.0, 1.5 * (1 - step / steps) + 0.005))
+
+        def loss(batch: Tensor) -> Tensor:
+            return self._loss(inputs.index_select(0, batch), targets.index_select(0, batch))
+
+        if not is_frozen(self):
+            rates = tuning.RATE * (1.5 * (1 - np.arange(steps) / steps) + 0.005).clip(max=1)
+            train(Adam(self.parameters()), loss, batches, rates)
         if ended.any():
             endings = inputs[rows.ends > 0][: tuning.PROBES].repeat(self.n_members, 1, 1)
             self.note_ending_use(slopes_of(self.payoff, endings)[..., : self.columns])

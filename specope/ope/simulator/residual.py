@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.learn.networks import FeatureNetwork
+from specope.learn.trainer import weighted_batches
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.model import TransitionModel, slopes_of
@@ -18,7 +19,6 @@ from specope.ope.simulator.training import (
     deep_steps,
     regress,
     train,
-    weighted_batches,
 )
 
 

@@ -25,7 +25,6 @@ class Rollouts:
         deviation: The standard deviation of one rollout's return.
         visits: Transitions whose weights follow the policy's discounted occupancy.
         escaped: Which visits tried to leave the logged range, and were held at its edge.
-        stranded: The discounted chance that a rollout was ended for staying beyond that range.
         disagreement: The members' mean disagreement on the visits.
         finished: Whether the rollouts ran long enough for `returns` to be trusted.
     """
@@ -34,7 +33,6 @@ class Rollouts:
     deviation: float
     visits: Batch
     escaped: Array
-    stranded: float
     disagreement: float
     finished: bool
 
@@ -67,7 +65,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
 
     def act(observations: Tree) -> tuple[Array, ...]:
         """The fields of `StateActions` in NumPy, whose small operations cost less than torch's."""
-        choice = target.choose(observations, target.draws)
+        choice = target.choose(observations, 1)
         return log.state_coder(observations), *target.coded(choice)
 
     here = act(
@@ -75,7 +73,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     )
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
     returns, own_returns = np.zeros(n_batches), np.zeros(total)
-    strayed, stranded = np.zeros(total), 0.0
+    strayed = np.zeros(total)
     visits, paid, n_visits = [], [], 0
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
@@ -84,8 +82,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         scaled, rewards, ends = model.step(inputs, batch // tuning.BATCHES, rng)
         weights = gamma**step * shares[batch]
         strayed[live] += model.straying(scaled)
-        lost = (strayed[live] >= tuning.MOST_STRAYS) & ~ends
-        ends, stranded = ends | lost, stranded + float(weights @ lost) / total
+        ends = ends | (strayed[live] >= tuning.MOST_STRAYS)
         returns += np.bincount(batch, weights * rewards, n_batches)
         own_returns[live] += gamma**step * rewards
         there = act(log.state_coder.decode(scaled))
@@ -133,7 +130,6 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         float(own_returns[: 2 * n_batches].std()),  # These were never thinned out.
         rows,
         model.escapes(scaled) & ~ends,
-        stranded,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
         bool(left.sum() < 5 * tuning.REMAINDER * total),
     )

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from specope.data.arrays import Array
 from specope.data.chunking import slices
+from specope.learn import trainer
 from specope.learn.networks import ResidualNetwork
 from specope.learn.optimiser import Soap
 from specope.ope.simulator import tuning
@@ -29,12 +29,6 @@ def deep_steps(rows: int) -> int:
     return max(tuning.DEEP_STEPS * rows // tuning.TRAINING_ROWS, tuning.LEAST_STEPS)
 
 
-def weighted_batches(weights: Array, steps: int, count: int, rng: np.random.Generator) -> Tensor:
-    """Row numbers [steps, M, count], by each member's `weights` [M, n]."""
-    drawn = [rng.choice(len(own), (steps, count), p=own / own.sum()) for own in weights]
-    return torch.as_tensor(np.stack(drawn, 1))
-
-
 def train(network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor) -> None:
     """One step on each batch."""
     if is_frozen(network):
@@ -46,7 +40,7 @@ def train(network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor)
 def regress(
     network: ResidualNetwork, x: Tensor, y: Tensor, batches: Tensor, rate: float, threads: int
 ) -> None:
-    """Train on the length of the miss, and not its square, lest contacts and slips dominate.
+    """Train on the length of the residual, and not its square, lest contacts and slips dominate.
 
     The members train apart, so each can have a thread and the result is the same on any number.
     """
@@ -55,12 +49,12 @@ def regress(
 
     def run(member: int) -> Iterator[None]:
         views = {id(p): nn.Parameter(p.data[member, None]) for p in network.parameters()}
-        own = copy.deepcopy(network, views)
+        alone = copy.deepcopy(network, views)
 
         def loss(rows: Tensor) -> Tensor:
-            return (own(x.index_select(0, rows)) - y.index_select(0, rows)).norm(dim=-1).mean()
+            return (alone(x.index_select(0, rows)) - y.index_select(0, rows)).norm(dim=-1).mean()
 
-        return _stretches(own, loss, batches[:, member], rate)
+        return _stretches(alone, loss, batches[:, member], rate)
 
     runs = [run(member) for member in range(batches.shape[1])]
     for _ in slices(len(batches), _STRETCH):
@@ -72,9 +66,8 @@ def _stretches(
 ) -> Iterator[None]:
     """Pauses after each stretch of steps. The rate rises, holds, and then falls to 0."""
     optimiser, batches = Soap(network.parameters()), batches.to(next(network.parameters()).device)
+    steps = np.arange(len(batches))
+    rates = rate * np.minimum((steps + 1) / 30, 1.2 * (1 - steps / len(batches))).clip(max=1)
     for part in slices(len(batches), _STRETCH):
-        with torch.enable_grad():
-            for step in range(part.start, part.stop):
-                share = min((step + 1) / 30, 1.0, 1.2 * (1 - step / len(batches)))
-                optimiser.step(loss(batches[step]), share * rate)
+        trainer.train(optimiser, loss, batches[part], rates[part])
         yield

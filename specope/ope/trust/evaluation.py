@@ -13,7 +13,6 @@ from specope.ope.results import StartValues
 from specope.ope.settings import Settings
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
-from specope.ope.trust.near_episodes import NearEpisodes
 from specope.ope.trust.simulator_error import SimulatorError
 from specope.ope.uncertainty import Uncertainty, beyond
 
@@ -37,12 +36,6 @@ class Evaluation:
     blends: bool = False
     corrects: bool = False
     model_based: bool = False
-
-    @cached_property
-    def near(self) -> NearEpisodes | None:
-        if self.coverage is None or not self.coverage.deep or not self.blends:
-            return None
-        return NearEpisodes.find(self.target, self.solution, self.weight * self.gap)
 
     @property
     def log(self) -> CodedLog:
@@ -72,10 +65,8 @@ class Evaluation:
         """
         if self.simulator is None or self.model_based or not self.blends:
             return float(self.simulator is not None and self.model_based)
-        own = math.sqrt(max(self._loop.stderr**2 - self.simulator.sampling**2, 0.0))
-        # The loop shares some of the simulator's guesses, and all where its rows are simulated.
-        other = self.simulator.size(tuning.OWN_GUESSES * (1 - self.solution.simulated_share))
-        return own**2 / (own**2 + other**2) if own else 0.0
+        loop = beyond(self._loop.stderr, self.simulator.sampling)
+        return loop**2 / (loop**2 + self.simulator.size**2) if loop else 0.0
 
     @property
     def value(self) -> float:
@@ -84,20 +75,14 @@ class Evaluation:
     @property
     def shift(self) -> float:
         """From the loop's value to the result's."""
-        return self._blend_shift + self.corrected_share * self._correction_gap
-
-    @property
-    def _blend_shift(self) -> float:
-        """The policy's own episodes correct the blend."""
-        own = 0.0 if self.near is None else self.near.correction(self._uncorrected.stderr)
-        return self.weight * self.gap + own
+        return self.weight * self.gap + self.corrected_share * self._correction_gap
 
     @property
     def _correction_gap(self) -> float:
         if self.correction is None:
             return 0.0
         corrected = float(np.clip(self.correction.estimate.value, *self.log.bounds))
-        return corrected - self.loop_value - self._blend_shift
+        return corrected - self.loop_value - self.weight * self.gap
 
     @property
     def corrected_share(self) -> float:
@@ -137,17 +122,13 @@ class Evaluation:
 
     @property
     def simulator_share(self) -> float:
-        """How much of the value rests on the simulator, by its return or by its rows."""
-        return (1 - self.corrected_share) * self._simulated
-
-    @property
-    def _simulated(self) -> float:
-        return self.weight + (1 - self.weight) * self.solution.simulated_share
+        """How much of the value rests on the simulator."""
+        return (1 - self.corrected_share) * self.weight
 
     @property
     def loop_matters(self) -> bool:
         """Whether the value is so much the loop's that doubts about the loop apply to it."""
-        return (1 - self.corrected_share) * self.weight < tuning.OUTWEIGHED
+        return self.simulator_share < tuning.OUTWEIGHED
 
     @property
     def second_opinion(self) -> float | None:
@@ -158,7 +139,7 @@ class Evaluation:
 
     @property
     def rests_on_rollouts(self) -> bool:
-        return (1 - self.corrected_share) * self.weight > 0.5
+        return self.simulator_share > 0.5
 
     @property
     def scale(self) -> float:
@@ -184,16 +165,13 @@ class Evaluation:
         # A baseline's error is mostly its distance from an exact solve, which excuses nothing.
         sound = self.blends or self.model_based
         loop = self._loop.stderr if sound else self._loop.size("sampling")
-        noise = 2 * math.hypot(loop, self.simulator.size())
+        noise = 2 * math.hypot(loop, self.simulator.size)
         return abs(self.gap) > tuning.DISAGREEMENT * self.scale + noise + self.rounding
 
     @cached_property
     def _loop(self) -> Uncertainty:
-        """The solution's own, widened by each doubt about the loop that has a size."""
-        learned = self.solution.learned
+        """The solution's, widened by as much as an explicit update has left the possible range."""
         variance = (self.loop_value - float(np.clip(self.loop_value, *self.log.bounds))) ** 2
-        if not learned.converged:
-            variance += min(learned.swing, self.widest) ** 2
         uncertainty = self.solution.uncertainty.plus(variance)
         return uncertainty if math.isfinite(uncertainty.stderr) else Uncertainty({}, self.widest**2)
 
@@ -221,16 +199,13 @@ class Evaluation:
     @cached_property
     def _uncorrected(self) -> Uncertainty:
         w = self.weight
-        variance = self._unknowable + (0.0 if self.near is None else self.near.variance)
+        variance = self._unknowable
         if self.simulator is None:
             return self._loop.plus(variance)
-        # Either estimate may be the right one, with the odds of its weight. Where they disagree,
-        # one of the two errors is misjudged, and the odds are even.
-        variance += (1 / 4 if self.disagrees else w * (1 - w)) * self.gap**2
+        # Either estimate may be the right one, with the odds of its weight.
+        variance += w * (1 - w) * self.gap**2
         variance += self.simulator.common**2
-        mixed = self._loop.times(1 - w).plus(
-            variance + (self._simulated * self.simulator.size()) ** 2
-        )
+        mixed = self._loop.times(1 - w).plus(variance + (w * self.simulator.size) ** 2)
         if size := self._loop.size("sampling"):
             shared = self._loop.parts["sampling"] * (1 - w + w * self.simulator.sampling / size)
             return mixed.plus(sampling=shared)

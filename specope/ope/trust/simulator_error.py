@@ -16,15 +16,13 @@ class SimulatorError:
 
     Attributes:
         sampling: From the log's own noise.
-        noise: From the rollouts' chance, the scatter of the members, and what they all share.
-        guess: From the steps on which the members disagree, and the endings that were presumed.
+        size: From the rollouts' chance, the members' scatter, and their disagreement on the steps.
         common: What the loop shares with it, so that no weight or gap between them shows it.
     """
 
     value: float
     sampling: float
-    noise: float
-    guess: float
+    size: float
     common: float
 
     @classmethod
@@ -37,15 +35,6 @@ class SimulatorError:
         episodes = min(coverage.effective_rows / log.effective_horizon, len(log.start_cluster))
         sampling = min(loop_sampling, rollouts.deviation / math.sqrt(episodes))
         members = float(rollouts.returns.mean(1).std(ddof=1))
-        noise = math.hypot(rollouts.stderr, members, tuning.SHARED_BY_MODELS * scale)
-        guess = math.hypot(
-            tuning.BY_DISAGREEMENT * rollouts.disagreement,
-            tuning.BY_NOVELTY * max(coverage.novelty - 1, 0),
-            tuning.BY_STRAYS * rollouts.stranded,
-        )
+        guess = min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.BLIND_GUESS) * scale
         common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
-        return cls(value, sampling, noise, min(guess, tuning.BLIND) * scale, common)
-
-    def size(self, guessing: float = 1.0) -> float:
-        """Its own errors but for sampling, with that share of the guesses."""
-        return math.hypot(self.noise, guessing * self.guess)
+        return cls(value, sampling, math.hypot(rollouts.stderr, members, guess), common)

@@ -13,22 +13,15 @@ LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 PROBES = 4096  # The states in which the policy's actions are held against the logger's.
 
-# A simulator's members can agree and share an error. These allowances, as shares of the range, are
-# about the size of such errors on the benchmark tasks.
-SHARED_BY_MODELS = 0.01
-SHARED_WITH_CONTACTS = 0.02  # By the loop and the simulator, where the dynamics need a deep model.
-# A simulator's error, as a share of the usual range, grows with its members' disagreement on the
-# visits, and with how many times their usual disagreement that is. A blind guess has the last.
-BY_DISAGREEMENT, BY_NOVELTY, BY_STRAYS, BLIND = 0.6, 0.012, 0.35, 0.35
-OWN_GUESSES = 0.5  # The loop learns from the same rows, so it makes the rest of them too.
+# Where the dynamics need a deep model, the loop and the simulator share an error of about this
+# share of the usual range.
+SHARED_WITH_CONTACTS = 0.02
+# A simulator's error, as such a share, grows with its members' disagreement on the visits, up to
+# that of a blind guess.
+BY_DISAGREEMENT, BLIND_GUESS = 0.6, 0.35
 NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.
 OUTWEIGHED = 2 / 3  # With more weight on the rollouts, the loop's faults only widen the interval.
-
-# An episode is near to a policy, or exactly its own, within these shares of an action's spread.
-NEAR, EXACT = 0.25, 1e-3
-FIRST_STEPS, LEAST_DISCOUNT = 5, 0.01  # These steps choose the episodes, and these judge them.
-FEW_NEAR = 10  # Fewer episodes would not tell their own noise.
 
 NEGLIGIBLE = 1e-6  # A probability this small is a softmax's tail, and no wish of the policy.
 ENDLESS = 1e6  # So many expected steps mean that episodes do not end.

@@ -97,7 +97,6 @@ def test_a_fall_to_the_side_that_the_log_never_shows_is_not_paid_for_ever():
         lambda s: np.c_[-0.05 * s[:, 0], np.full(len(s), 0.1)],
     )
     assert falls.rollouts.value == pytest.approx((1 - 0.99**11) / 0.01, abs=5)
-    assert falls.rollouts.stranded > 0.8
     assert wanders.rollouts.value > 50
 
 

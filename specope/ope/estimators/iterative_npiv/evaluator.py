@@ -15,14 +15,13 @@ from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv import inner
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
 from specope.ope.estimators.iterative_npiv.iterates import (
-    QIterate,
     initial_iterate,
     rebuild_outcomes,
 )
 from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, TableSolver
 from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
 from specope.ope.horizon import check_horizon
-from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
 from specope.ope.results import PolicyValue
 from specope.ope.running import PreparedLog, Question
 from specope.ope.settings import InnerEstimator, check_gamma, check_seed
@@ -47,6 +46,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
     """
 
     name = "augspeciv"
+    features = inner.InstrumentFeatures
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             context.report(iterate.history, math.nan)
         rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
         npiv, x, z = (
-            self.features(context, iterate),
+            self.inner_estimator(context, rows),
             inner.regressors(rows),
             inner.instruments(rows, log),
         )
@@ -93,7 +93,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             more = {"sample_weight": rows.weights, "steps": steps, "learning_rate": rates}
             npiv.partial_fit(x, y, z, **more, solve=False)
             # Solve the Bellman moment condition in its features, for Q_{k+1}.
-            solve(context, features := inner.InstrumentFeatures.of(npiv, z), iterate)
+            solve(context, features := self.features.of(npiv, z), iterate)
             context.report(iterate.history, loss := getattr(npiv, "training_loss_", 0.0))
             # Stop once the estimate has settled.
             blew_up = has_blown_up(iterate, loss)
@@ -106,14 +106,13 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         deltas = () if settings.npiv or self.is_baseline else tuple(settings.deltas())
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 
-    @staticmethod
-    def features(context: Context, iterates: QIterate) -> InnerEstimator:
+    def inner_estimator(self, context: Context, rows: Batch) -> InnerEstimator:
         """The inner estimator, before it has seen this policy."""
         log, settings = context.log, context.settings
         if settings.npiv is not None:
             return copy.deepcopy(settings.npiv)
         networks = context.shared_features or inner.new_networks(
-            log, settings, iterates.rows, context.generator
+            log, settings, rows, context.generator
         )
         return inner.augspeciv(log, settings, networks, context.target.problem.seed)
 
@@ -130,10 +129,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""
-        if coverage is None:
-            return WeightedRows(target)
-        fill = self.settings.simulated_rows and (coverage.has_gaps or coverage.is_thin)
-        return coverage.filled() if fill else coverage.reweighted()
+        return WeightedRows(target) if coverage is None else coverage.reweighted()
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         for name, given, own in (("gamma", gamma, self.gamma), ("horizon", horizon, self.horizon)):

@@ -24,9 +24,11 @@ def regressors(rows: Batch) -> Tensor:
 
 
 def instruments(rows: Batch, log: CodedLog) -> Tensor:
-    """Z: the state, the action's code, and its block if there are several."""
-    blocks = [rows.blocks[:, None].float()] * (log.action_coder.n_blocks > 1)
-    return torch.cat([rows.states, rows.codes, *blocks], 1)
+    """Z: the state, the action's code, and its block if there are several or nothing else."""
+    z = torch.cat([rows.states, rows.codes], 1)
+    if log.action_coder.n_blocks == 1 and z.shape[1]:
+        return z
+    return torch.cat([z, rows.blocks[:, None].float()], 1)
 
 
 class RegressorNetwork(StackedFeatures):
@@ -48,14 +50,14 @@ class InstrumentNetwork(StackedFeatures):
     def __init__(self, trunk: Trunk, log: CodedLog, d: int, generator: torch.Generator) -> None:
         super().__init__()
         self.heads = BlockHeads(trunk, log.action_coder.n_blocks, d, generator)
-        self._widths = [log.state_coder.width, log.action_coder.width, int(self.heads.n_blocks > 1)]
+        self._cuts = [log.state_coder.width, log.state_coder.width + log.action_coder.width]
 
     def forward(self, pair: Pair) -> Tensor:
-        states, codes, block = pair[0].split(self._widths, 1)
+        states, codes, block = pair[0].tensor_split(self._cuts, 1)
         return self.heads((states, codes, block.sum(1).long()))
 
     def basis(self, pair: Pair) -> Tensor:
-        return self.heads.trunk(*pair[0].split(self._widths, 1)[:2])
+        return self.heads.trunk(*pair[0].tensor_split(self._cuts, 1)[:2])
 
 
 def new_networks(

@@ -51,7 +51,7 @@ class LinearSolver:
             learned = replace(learned, width=narrow + k, leads=True)
         # Where the weights are uneven, the many light rows add next to nothing.
         enough = int(context.effort * tuning.AMPLE * weighted.effective_rows)
-        weighted = weighted.thinned(max(enough, tuning.LOOP_ROWS), context.rng)
+        weighted = weighted.thinned(max(enough, tuning.LOOP_ROWS))
         implicit = context.settings.update == "implicit"
         return solve_on_all_rows(context, weighted, learned, solve=implicit)
 
