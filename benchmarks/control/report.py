@@ -99,6 +99,12 @@ def cost_columns(group: Group) -> Row:
 
 
 def simulator_columns(group: Group) -> Row:
+    def second(record: Record) -> float:
+        results = record["results"].items()
+        swapped = {name: {**r, "estimate": r["second_opinion"]} for name, r in results}
+        return scores.error({**record, "results": swapped})
+
+    complete = all(result["second_opinion"] is not None for result in _results(group))
     return {
         "Second opinion's error": f"{_task_mean(group, second):.3f}" if complete else "",
     }

@@ -55,8 +55,10 @@ def test_every_path_goes_through_the_two_public_calls(monkeypatch, log, pi, sett
 
 def test_the_spectral_term_moves_the_features(monkeypatch):
     def history():
-        return evaluate_policy(drift(20), constant(0.2), 0.9, steps=5, **ALONE).history
+        return evaluate_policy(log, constant(0.2), 0.9, steps=5, **ALONE).history
 
+    log = drift(50)
+    log["rewards"] = np.cos(3 * log["rewards"])
     with_it = history()
     monkeypatch.setattr(losses, "_spectral", lambda phi, *_: 0 * phi.sum((-2, -1)))
     assert abs(history()[-1] - with_it[-1]) > 1e-3
@@ -84,7 +86,7 @@ def test_a_discrete_action_is_part_of_the_instrument():
 
 
 def test_a_users_augspeciv_serves_and_its_result_is_saved_without_q(tmp_path):
-    prepared = prepare(drift(), 0.9, npiv=AugSpecIV(4, 5.0), steps=10, **ALONE)
+    prepared = prepare(drift(), 0.9, npiv=AugSpecIV(10, 5.0), steps=20, **ALONE)
     result = prepared.evaluate(constant(0.2))
     assert result.value == pytest.approx(drift_value(0.2), abs=0.4)
     result.save(tmp_path / "result")

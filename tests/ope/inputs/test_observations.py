@@ -88,7 +88,7 @@ def test_a_users_encoder_is_trained_as_a_copy():
     assert result.value == pytest.approx(2.7, abs=0.15)
     assert torch.equal(encoder.layer.weight, weights)
     assert torch.equal(torch.get_rng_state(), state)
-    assert not torch.equal(result._q.trunk.encoder.custom.layer.weight, weights)
+    assert not torch.equal(result._q.features.encoder.custom.layer.weight, weights)
 
 
 def test_an_encoder_of_the_wrong_size_is_refused():

@@ -57,7 +57,7 @@ def reloaded(tmp_path, monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(inner, "learn_first_features", refuse)
             patch.setattr(Adam, "step", refuse)
-            patch.setattr(input_tuning, "SUPPORT_STEPS", 0)
+            patch.setattr("specope.ope.inputs.support.train", lambda *_: None)
             load_prepared(tmp_path / "prepared")
         return load_prepared(tmp_path / "prepared")
 
@@ -124,7 +124,7 @@ def test_without_shared_features_it_is_evaluate_policy(drift, policies, quick):
         {"horizon": 4, "level": 0.8, "overrule": "hidden_state"},
         {"method": "fqe", "simulator": False},
         {"method": "wpdis"},
-        {"method": "dr"},
+        {"method": "dr", "share_features": False},
     ],
     ids=str,
 )

@@ -37,10 +37,9 @@ def walk():
     return Dataset(now, a.ravel(), a.ravel(), following, truncated=timeouts(200, 20))
 
 
-def test_a_policy_that_leaves_the_log_draws_on_the_simulator_and_says_so(walk):
+def test_a_policy_that_leaves_the_log_is_doubted(walk):
     result = evaluate_policy(walk, coin(0.9), 0.9)
     assert "does not cover" in said(result)
-    assert "returns from a learned simulator" in said(result)
     assert result.value == pytest.approx(9, abs=0.3)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, slices, to_array
 from specope.learn.optimiser import Soap
-from specope.learn.trainer import train, weighted_batches
+from specope.learn.trainer import fixed_sample, train, weighted_batches
 from specope.ope.bellman import (
     LearnedQ,
     Readout,
@@ -41,6 +41,7 @@ class FittedQEvaluation(GradientBaseline):
         first_stage = learn_first_stage(context, rows)
         layers = {"atoms": _atoms(log), "first_stage": first_stage}
         trunk = new_trunk(log, settings, rows, context.generator, **layers)
+        _start_at_logged_returns(trunk, log)
         inputs = rows if first_stage is None else with_first_stage(rows, first_stage)
         optimiser, q = Soap(trunk.parameters(), tuning.MOMENTUM), _mean_of_atoms(trunk, log)
         starts, history = target.starts[:: max(len(target.starts) // tuning.STARTS, 1)], []
@@ -94,11 +95,22 @@ def _schedule(context: Context) -> tuple[Array, int]:
 
 def _atoms(log: CodedLog) -> Tensor:
     """Close together among the logged returns, and further apart beyond them."""
-    typical = float(np.abs(log.rewards(slice(None, None, max(len(log) // 100_000, 1)))).mean())
-    scale = max(log.usual_range(0.0), typical * log.effective_horizon, 1.0) / 2
+    # Episodes that were cut off return less than their rewards would in the end.
+    typical = float(np.abs(log.rewards(log.sampled_rows)).mean()) * log.effective_horizon
+    scale = max(log.usual_range(0.0), typical, 1.0) / 2
     low, high = np.clip(np.divide(log.bounds, scale), -tuning.REACH, tuning.REACH)
     ends = np.arcsinh([min(low, 0), max(high, 1e-3)])
     return log.tensor(scale * np.sinh(np.linspace(ends[0], ends[1], tuning.ATOMS)))
+
+
+def _start_at_logged_returns(trunk: Trunk, log: CodedLog) -> None:
+    """A far atom's probability is slow to fall, and even a small one moves the mean."""
+    assert isinstance(trunk.hidden, ReturnLayers)
+    atoms = trunk.hidden.atoms
+    returns = log.tensor(log.returns_from(fixed_sample(len(log), shared.LOOP_ROWS)))
+    any_odds = atoms.new_ones(len(returns), len(atoms)) / len(atoms)
+    logged = back_up(any_odds, atoms, returns, torch.zeros_like(returns)).mean(0)
+    trunk.hidden.head.bias.data.unflatten(2, (-1, len(atoms))).add_((logged + tuning.UNSEEN).log())
 
 
 def _mean_of_atoms(trunk: Trunk, log: CodedLog) -> Readout:

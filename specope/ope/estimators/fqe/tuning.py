@@ -10,6 +10,7 @@ MOMENTUM = 0.3  # The targets follow the network, so more momentum makes it swin
 REPORTS, STARTS = 20, 1000  # The value is a mean over many reports, so each needs few starts.
 
 ATOMS, REACH = 31, 6.0  # They reach so many times half the range of the logged returns.
+UNSEEN = 1e-4  # The first probability of a return that was never logged.
 LEAST_PROBABILITY = 1e-8  # Else some odds sink to denormal numbers, with which products are slow.
 # This share of the weight goes by nearness to the policy's action, on the scale of the distance
 # within which that share of the rows lie.
