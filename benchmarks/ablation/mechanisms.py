@@ -52,7 +52,7 @@ def _solves(fit: Evaluation) -> bool:
 
 
 def _no_noise(self: NeighbourNoise, keys: Any, *_: Any) -> np.ndarray:
-    return np.zeros((len(keys), self._misses.shape[2]))
+    return np.zeros((len(keys), self._residuals.shape[2]))
 
 
 MECHANISMS = (
@@ -99,8 +99,10 @@ MECHANISMS = (
     Mechanism(
         "the crowd",
         "cover",
-        _set(simulator, LOST=math.inf),
-        lambda fit: _is_deep(fit) and fit.coverage.rollouts.disagreement > simulator.LOST,
+        _set(simulator, MOST_DISAGREEMENT=math.inf),
+        lambda fit: (
+            _is_deep(fit) and fit.coverage.rollouts.disagreement > simulator.MOST_DISAGREEMENT
+        ),
     ),
     Mechanism(
         "the rule for strays",

@@ -102,8 +102,8 @@ class Soap(Adam):
             left, right = self._bases[i]
             changes[i] = self._between(left, changes[i], right.mT)
         for group, change in zip(self._groups, changes, strict=True):
-            for place, own in zip(group, change.chunk(len(group)), strict=True):
-                moved[place].add_(own.view_as(moved[place]))
+            for place, piece in zip(group, change.chunk(len(group)), strict=True):
+                moved[place].add_(piece.view_as(moved[place]))
 
     def _between(self, left: Tensor, stack: Tensor, right: Tensor) -> Tensor:
         with rough_products(stack, stack.numel() > self._LARGE):

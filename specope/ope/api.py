@@ -220,9 +220,9 @@ def sweep(
     for chosen, entry in zip(methods, entries, strict=True):
         # Shared settings that no method can take are refused, and not dropped.
         exempt = not takes_settings(chosen) and any(map(takes_settings, methods))
-        own = {**({} if exempt else shared), **entry}
-        own.pop("method", None)
-        estimators.append(make_estimator(chosen, own))
+        options = {**({} if exempt else shared), **entry}
+        options.pop("method", None)
+        estimators.append(make_estimator(chosen, options))
     check_names(policies)
     log = as_dataset(dataset)
     question = Question(log, gamma, source=dataset, **asked)
@@ -267,12 +267,12 @@ def _backtest(
         raise AdvisedError(
             f"`%s` is {backtest!r:.60}, but must be True, False or a Backtest.", Option("backtest")
         )
-    own = backtest.result
+    earlier = backtest.result
     for name, had, wanted in (
-        ("`gamma`", own.gamma, gamma),
-        ("`horizon`", own.horizon, asked["horizon"]),
-        ("`method`", own.method, estimator.name),
-        ("log", own.provenance and own.provenance.fingerprint, fingerprint_of(log)),
+        ("`gamma`", earlier.gamma, gamma),
+        ("`horizon`", earlier.horizon, asked["horizon"]),
+        ("`method`", earlier.method, estimator.name),
+        ("log", earlier.provenance and earlier.provenance.fingerprint, fingerprint_of(log)),
     ):
         if had != wanted:
             raise AdvisedError(

@@ -70,7 +70,9 @@ def backtest(
     observed = logged_value(Review(unseen, ()), gamma, horizon, level, origin)
 
     allowance = _COPY_ERROR * log.usual_range(observed.value / log.unit) * log.unit
-    tolerance = math.hypot(*(own._uncertainty.half_width for own in (result, observed)), allowance)
+    tolerance = math.hypot(
+        *(side._uncertainty.half_width for side in (result, observed)), allowance
+    )
     followed = follow_episodes(unseen, gamma, horizon)
     steps = followed.steps[followed.cut]
     left = gamma**steps

@@ -99,7 +99,7 @@ def cross_validate(
     whole, findings = question.review_for(estimator.name, spared)
     log = stages.prepare(whole, gamma, horizon)
     held_out, partition = _held_out(whole, n_folds, seed)
-    if gamma == 1 and horizon is None and not all(own.terminated.any() for own in held_out):
+    if gamma == 1 and horizon is None and not all(part.terminated.any() for part in held_out):
         raise AdvisedError(
             f"`gamma` is 1, but one of the {n_folds} folds has no `terminated` row, so its return "
             "has no end. Use fewer `folds`, a `horizon`, or a `%s` below 1.",
@@ -114,13 +114,13 @@ def cross_validate(
 
     folds: list[Fold] = []
     doubts: list[str] = []
-    for number, own in enumerate(held_out):
+    for number, fold_log in enumerate(held_out):
         others = [other for other in range(n_folds) if other != number]
         with stream.active(exclusive=False):
             pi = _learned(learn, partition.select(whole.select_episodes, others))
         # All that needs the policy is done now, since `learn` may refit the same object.
         answers = Problem(whole, pi, gamma, seed, _NAME).policy(probes)
-        folds.append(Fold(judge(pi, own), n_rows(own.initial_observations), answers))
+        folds.append(Fold(judge(pi, fold_log), n_rows(fold_log.initial_observations), answers))
         if not doubts and _doubts_beyond_width(folds[-1].result, log):
             # The whole log flatters the value, but shows which doubts come of a fold's size.
             doubts = _doubts_beyond_width(judge(pi, whole), log)
@@ -154,8 +154,8 @@ def disagreement(answers: Sequence[Array], discrete: bool) -> float:
     For probabilities that is the total variation distance. For continuous actions it is the squared
     distance over the variance of all the policies' actions.
     """
-    width = max(own.shape[1] for own in answers)
-    stacked = np.stack([np.pad(own, ((0, 0), (0, width - own.shape[1]))) for own in answers])
+    width = max(table.shape[1] for table in answers)
+    stacked = np.stack([np.pad(table, ((0, 0), (0, width - table.shape[1]))) for table in answers])
     gaps = (first - second for first, second in itertools.combinations(stacked, 2))
     if discrete:
         return float(np.mean([np.abs(gap).sum(1).mean() / 2 for gap in gaps]))
@@ -211,7 +211,9 @@ def _pooled(
     summary = log.summary()
 
     notes = [_ABOUT.format(len(folds), values.min(), values.max()), *first.notes]
-    doubted = [own for result in results if (own := _doubts_beyond_width(result, log))]
+    doubted = [
+        fold_doubts for result in results if (fold_doubts := _doubts_beyond_width(result, log))
+    ]
     if doubted and not doubts:
         # What most folds lack biases them all the same way, and pooling does not remove that.
         small = _SMALL.format(len(doubted), len(folds), doubted[0][0])

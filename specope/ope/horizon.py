@@ -70,8 +70,8 @@ def _horizon_bounds(dataset: Dataset, gamma: float, horizon: int) -> tuple[float
     running, last = list[float](), list[float]()
     for part in chunks(dataset.rewards):
         rewards, ended = dataset.rewards[part], dataset.terminated[part]
-        for extremes, own in ((running, rewards[~ended]), (last, rewards[ended])):
-            extremes += [float(own.min()), float(own.max())] if len(own) else []
+        for extremes, paid in ((running, rewards[~ended]), (last, rewards[ended])):
+            extremes += [float(paid.min()), float(paid.max())] if len(paid) else []
     if dataset.unfollowed is not None:
         running += [
             float(end()) for end in (dataset.unfollowed.rewards.min, dataset.unfollowed.rewards.max)

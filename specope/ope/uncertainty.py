@@ -124,7 +124,7 @@ class Uncertainty:
         """That of the sum of two estimates from one log."""
         parts = {}
         for name in sorted(self.parts.keys() | other.parts.keys()):
-            pair = [own.parts.get(name, np.zeros(0)) for own in (self, other)]
+            pair = [side.parts.get(name, np.zeros(0)) for side in (self, other)]
             first, second = (np.pad(part, (0, max(map(len, pair)) - len(part))) for part in pair)
             parts[name] = first + second
         above, below = max(self.above, other.above), max(self.below, other.below)
@@ -136,7 +136,7 @@ class Uncertainty:
 
 
 def scatter(values: Array, centre: float) -> Array:
-    """The part for fits that scatter around `centre`: its size is their root mean square miss."""
+    """The part for fits that scatter around `centre`: its size is their RMS residual."""
     return (values - centre) / np.sqrt(len(values))
 
 

@@ -24,12 +24,12 @@ _ONE_THREAD = dict.fromkeys(ParallelBackendBase.MAX_NUM_THREADS_VARS, "1")
 _HOME = "USERPROFILE" if sys.platform == "win32" else "HOME"
 
 # The node of the cluster that was started here, whose workers can read this machine's files.
-_own_node: str | None = None
+_private_node: str | None = None
 
 
 def connect() -> None:
     """Use the cluster that Ray is connected to, else that at RAY_ADDRESS, else a private one."""
-    global _own_node
+    global _private_node
     if ray.is_initialized():
         return
     if os.environ.get("RAY_ADDRESS", "local") not in ("local", ""):
@@ -50,7 +50,7 @@ def connect() -> None:
             log_to_driver=False,
             logging_level=logging.WARNING,
         )
-    _own_node = ray.get_runtime_context().get_node_id()
+    _private_node = ray.get_runtime_context().get_node_id()
 
 
 @cache
@@ -60,12 +60,12 @@ def _private_home() -> dict[str, str]:
     Without that file, Ray asks the metadata services of three clouds where it is running, even
     with usage statistics off. It has no switch for this.
     """
-    home, own = Path(tempfile.mkdtemp(prefix="specope-ray-")), Path.home() / ".ray"
+    home, ray_folder = Path(tempfile.mkdtemp(prefix="specope-ray-")), Path.home() / ".ray"
     atexit.register(shutil.rmtree, home, ignore_errors=True)
     (home / "ray_bootstrap_config.yaml").write_text("{}\n")
-    if own.is_dir():
+    if ray_folder.is_dir():
         with suppress(OSError):
-            (home / ".ray").symlink_to(own, target_is_directory=True)
+            (home / ".ray").symlink_to(ray_folder, target_is_directory=True)
     return {_HOME: str(home), "PYTHONUSERBASE": site.getuserbase()}
 
 
@@ -86,14 +86,14 @@ def cpu_count() -> int:
     return int(ray.cluster_resources().get("CPU", 1))
 
 
-def _is_own() -> bool:
+def _is_private() -> bool:
     connect()
-    return _own_node is not None and _own_node == ray.get_runtime_context().get_node_id()
+    return _private_node is not None and _private_node == ray.get_runtime_context().get_node_id()
 
 
 def store() -> Callable[[Any], Any] | None:
     """What puts an array where every worker can read it, if files will not do."""
-    return None if _is_own() else ray.put
+    return None if _is_private() else ray.put
 
 
 @ray.remote(num_cpus=1, max_retries=_RETRIES)
@@ -117,7 +117,7 @@ class TaskBackend(ParallelBackendBase):
         super().__init__(nesting_level=0)
         self._running: set[Any] = set()
         # Jobs on the private cluster see the user's home, not the one that Ray was started in.
-        self._variables = {_HOME: os.path.expanduser("~")} if _is_own() else {}
+        self._variables = {_HOME: os.path.expanduser("~")} if _is_private() else {}
 
     def effective_n_jobs(self, n_jobs: int) -> int:
         return n_jobs

@@ -16,12 +16,13 @@ from specope.storage.envelope import Arrays, nested, within
 from specope.storage.trunk import pack_trunk, unpack_trunk
 from specope.storage.tuples import tuple_fields, with_fields
 
-_SCALER = ("centre", "spread", "low", "high")
+_SCALER = ("centre", "std", "low", "high")
 _STATES = ("raw", "source", "kept", "whole", "indicated", "levels")
 # Before version 3, a file has none of these.
 _LABELS, _PARTS = ("profiled", "profiles", "labelled", "combinations"), ("indicated", "levels")
 _SKEW = ("skewed", "knees")  # From version 6.
 _READOUT = ("weight", "bias")
+_STORED_AS = {"std": "spread"}  # Attributes that have another name in files.
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,8 +123,9 @@ def _tuple(items: list[Any] | None) -> tuple[Any, ...] | None:
 
 
 def _gather(folder: str, obj: object, names: tuple[str, ...]) -> Arrays:
-    return nested(folder, {name: to_array(getattr(obj, name)) for name in names})
+    arrays = {_STORED_AS.get(name, name): to_array(getattr(obj, name)) for name in names}
+    return nested(folder, arrays)
 
 
 def _pick(folder: str, arrays: Arrays, names: tuple[str, ...]) -> Arrays:
-    return {name: arrays[f"{folder}/{name}"] for name in names}
+    return {name: arrays[f"{folder}/{_STORED_AS.get(name, name)}"] for name in names}

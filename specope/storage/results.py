@@ -130,9 +130,9 @@ def save_result(obj: object, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"Only a result or a comparison can be saved, not a {type(obj).__name__}.")
     records, arrays = [], {}
     for number, (name, result) in enumerate(named):
-        record, own = _pack(result)
+        record, result_arrays = _pack(result)
         records.append({"name": name, **record})
-        arrays.update(nested(str(number), own))
+        arrays.update(nested(str(number), result_arrays))
     envelope.write(path, contents | {"results": records}, arrays)
 
 
@@ -199,8 +199,8 @@ def _pack_starts(starts: StartValues | None) -> tuple[dict[str, Any] | None, Arr
 
 def _unpack_starts(record: dict[str, Any], arrays: Arrays) -> StartValues:
     columns = {
-        str(own["name"]): (tuple(own["labels"]), arrays[f"columns/{number}"])
-        for number, own in enumerate(record["columns"])
+        str(column["name"]): (tuple(column["labels"]), arrays[f"columns/{number}"])
+        for number, column in enumerate(record["columns"])
     }
     return StartValues(**{name: arrays[name] for name in _STARTS}, columns=columns)
 
@@ -214,7 +214,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
         diagnostics=Diagnostics(
             **_arguments(_LATER_DIAGNOSTICS | record["diagnostics"], _DIAGNOSTICS)
         ),
-        findings=tuple(Finding(**_arguments(own, _FINDING)) for own in record["findings"]),
+        findings=tuple(Finding(**_arguments(finding, _FINDING)) for finding in record["findings"]),
         plan=tuple(Stage(**_arguments(stage, _STAGE)) for stage in record.get("plan", ())),
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),

@@ -27,8 +27,8 @@ _PROBE_TOLERANCE = 2e-3
 def pack_trunk(trunk: Trunk) -> Arrays:
     arrays = {name: to_array(tensor) for name, tensor in _tensors(trunk)}
     if trunk.encoder.custom is not None:
-        own = {name: to_array(value) for name, value in _state(trunk.encoder.custom).items()}
-        arrays |= nested("encoder", own) | nested("probe", _probe(trunk))
+        weights = {name: to_array(value) for name, value in _state(trunk.encoder.custom).items()}
+        arrays |= nested("encoder", weights) | nested("probe", _probe(trunk))
     return arrays
 
 
@@ -36,7 +36,7 @@ def unpack_trunk(
     arrays: Arrays, states: StateCoder, actions: ActionCoder, encoder: nn.Module | None, width: int
 ) -> Trunk:
     """`width` is the number of features that the saved readout takes."""
-    n_fits, hidden = _sizes(arrays, states, actions, own_encoder=encoder is not None)
+    n_fits, hidden = _sizes(arrays, states, actions, custom_encoder=encoder is not None)
     first_stage = _first_stage(arrays)
     with _untouched():
         try:
@@ -81,15 +81,15 @@ def _tensors(trunk: Trunk) -> Iterator[tuple[str, Tensor]]:
         yield "atoms", hidden.atoms
         in_order = [*_residual_layers(hidden), hidden.head]
         if (stage := hidden.first_stage) is not None:
-            own = [*_residual_layers(stage), stage.head, stage.linear]
-            layers |= {f"first_stage/{i}": layer for i, layer in enumerate(own)}
+            stage_layers = [*_residual_layers(stage), stage.head, stage.linear]
+            layers |= {f"first_stage/{i}": layer for i, layer in enumerate(stage_layers)}
     else:
         in_order = list(hidden.layers)
     layers |= {f"hidden/{i}": layer for i, layer in enumerate(in_order)}
     image: Any
     for i, image in enumerate(trunk.encoder.images):
         yield f"images/{i}/centre", image.centre
-        yield f"images/{i}/spread", image.spread
+        yield f"images/{i}/spread", image.std
         weighted = (layer for layer in image.layers if isinstance(layer, nn.Conv2d | nn.Linear))
         layers |= {f"images/{i}/{j}": layer for j, layer in enumerate(weighted)}
     for name, layer in layers.items():
@@ -119,7 +119,7 @@ def _first_stage(arrays: Arrays) -> ResidualNetwork | None:
 
 
 def _sizes(
-    arrays: Arrays, states: StateCoder, actions: ActionCoder, *, own_encoder: bool
+    arrays: Arrays, states: StateCoder, actions: ActionCoder, *, custom_encoder: bool
 ) -> tuple[int, list[int]]:
     """The number of fits and the hidden widths, once every size is backed by stored numbers."""
     shapes = _shapes(arrays, "hidden")
@@ -136,7 +136,7 @@ def _sizes(
     raw = [math.prod(leaf.shape[1:]) for leaf in states.raw_leaves]
     columns = sum(math.prod(leaf.shape[1:]) for leaf in leaves(states.template))
     _require(columns == sum(raw) + states.source.size)
-    if own_encoder:
+    if custom_encoder:
         _require(arrays["probe/inputs"].shape == (_PROBE_ROWS, states.width))
     else:
         _require(raw == [arrays[f"images/{i}/centre"].size for i in range(len(raw))])
@@ -200,12 +200,14 @@ def _agree(saved: Array, found: Array) -> bool:
 
 def _restore_encoder(encoder: StateEncoder, arrays: Arrays) -> None:
     assert encoder.custom is not None
-    saved, own = within("encoder", arrays), _state(encoder.custom)
-    for name in sorted(saved.keys() | own.keys()):
-        was, now = (tuple(side[name].shape) if name in side else "absent" for side in (saved, own))
+    saved, tensors = within("encoder", arrays), _state(encoder.custom)
+    for name in sorted(saved.keys() | tensors.keys()):
+        was, now = (
+            tuple(side[name].shape) if name in side else "absent" for side in (saved, tensors)
+        )
         if was != now:
             raise _other_encoder(f"{name!r} is {now} in it, and {was} in the file")
-        own[name].copy_(torch.tensor(saved[name]))
+        tensors[name].copy_(torch.tensor(saved[name]))
     if "probe/features" in arrays:
         try:
             same = _agree(arrays["probe/features"], _features(encoder, arrays["probe/inputs"]))

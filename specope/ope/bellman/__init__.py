@@ -4,11 +4,12 @@ from specope.ope.bellman.categorical import ReturnLayers, back_up
 from specope.ope.bellman.companions import Companions, companions
 from specope.ope.bellman.counts import TransitionCounts
 from specope.ope.bellman.final_solve import solve_on_all_rows
-from specope.ope.bellman.learned import LearnedQ, value_spread
+from specope.ope.bellman.learned import LearnedQ, value_range
 from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.networks import (
     BlockHeads,
     Features,
+    ImageEncoder,
     NextStateFeatures,
     StateEncoder,
     Trunk,

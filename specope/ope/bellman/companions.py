@@ -40,10 +40,12 @@ def companions(target: TargetPolicy, solution: Solution, influence: Influence) -
     states = StateActions.join([starts, rows.next[rows.ends == 0]])
     values = linear.state_values(features, solution.readout, states).mean(0)
     blank = torch.zeros_like(states.codes[:, :1])
-    hidden = _hidden(features, StateActions(states.states, states.shares, blank))
+    hidden = _hidden(features, StateActions(states.states, states.probabilities, blank))
     v = _regress(hidden, values.clamp(*log.bounds), tuning.V_RIDGE)
 
-    hidden = _hidden(features, StateActions(rows.states, rows.next.shares, rows.codes[:, None]))
+    hidden = _hidden(
+        features, StateActions(rows.states, rows.next.probabilities, rows.codes[:, None])
+    )
     ratios, blocks = log.tensor(influence.ratios[some]), range(log.action_coder.n_blocks)
     taken = (rows.blocks == block for block in blocks)
     ratio = Readout.beside([_regress(hidden[:, i], ratios[i], tuning.RATIO_RIDGE) for i in taken])

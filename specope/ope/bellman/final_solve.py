@@ -106,7 +106,7 @@ def _stationary(
         alone = moments.apart(features.n_fits)
         single = basis.then(alone.step(alone.regress(ridge), log.gamma, 1, ridge, slack))
         each = at_starts(single)
-        readout = steadied(readout, single, each.mean(1), sums.noise / learned.spread)
+        readout = steadied(readout, single, each.mean(1), sums.noise / learned.q_range)
     else:
         exact = float(at_starts(readout).mean())
         readout = single = learned.readout

@@ -21,7 +21,7 @@ class LearnedQ:
 
     Attributes:
         history: Each fit's estimate after each iteration, [iterations, M].
-        spread: The scale on which values differ, against which a swing is judged.
+        q_range: The scale on which values differ, against which a swing is judged.
         npiv: The inner estimator, with its `deltas`, if the loop ran.
         width: How many features of each block the data can support.
         leads: Whether Q itself must be among them.
@@ -31,17 +31,17 @@ class LearnedQ:
     readout: Readout
     history: Array
     converged: bool
-    spread: float
+    q_range: float
     npiv: InnerEstimator | None = None
     deltas: tuple[float, ...] = ()
     width: int | None = None
     leads: bool = False
 
     @classmethod
-    def after_budget(cls, features: Features, q: Readout, history: Array, spread: float) -> Self:
+    def after_budget(cls, features: Features, q: Readout, history: Array, q_range: float) -> Self:
         """For training of a fixed length, which converged if its last few estimates agree."""
         swing = np.ptp(history[-tuning.WINDOW :].mean(1))
-        return cls(features, q, history, bool(swing < tuning.BUDGET_TOLERANCE * spread), spread)
+        return cls(features, q, history, bool(swing < tuning.BUDGET_TOLERANCE * q_range), q_range)
 
     @property
     def swing(self) -> float:
@@ -50,7 +50,7 @@ class LearnedQ:
         return math.inf if math.isnan(swing) else swing
 
 
-def value_spread(q: Tensor, values: Array) -> float:
+def value_range(q: Tensor, values: Array) -> float:
     """How far Q ranges over the rows, or a tenth of the value where Q is all but flat."""
     low, high = np.quantile(to_array(q[:, :: max(q.shape[1] // 4096, 1)]), [0.005, 0.995])
     return float(np.nanmax([high - low, 0.1 * np.abs(values).mean(), 1e-6]))

@@ -57,9 +57,9 @@ class Readout:
         """Each row's own output, [M, n]."""
         return self(hidden).take_along_dim(blocks[None, :, None], dim=2)[..., 0]
 
-    def expected(self, hidden: Tensor, shares: Tensor) -> Tensor:
-        """The outputs averaged by `shares` [n, k], [M, n]."""
-        return (self(hidden) * shares).sum(-1)
+    def expected(self, hidden: Tensor, probabilities: Tensor) -> Tensor:
+        """The outputs averaged by `probabilities` [n, k], [M, n]."""
+        return (self(hidden) * probabilities).sum(-1)
 
 
 def whiten(
@@ -131,11 +131,11 @@ def side_by_side(features: Tensor) -> Tensor:
 def on_state_actions(
     features: Features, state_actions: StateActions
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The hidden features and the shares, a chunk at a time."""
+    """The hidden features and the probabilities, a chunk at a time."""
     size = chunk_size(state_actions.states)
     for start in range(0, len(state_actions), size):
         part = state_actions[start : start + size]
-        yield features.expected(part), part.shares
+        yield features.expected(part), part.probabilities
 
 
 def state_values(features: Features, q: Readout, state_actions: StateActions) -> Tensor:
@@ -146,8 +146,8 @@ def state_values(features: Features, q: Readout, state_actions: StateActions) ->
 def mean_features(features: Features, basis: Readout, state_actions: StateActions) -> Tensor:
     """E[f(s, pi)] in all the fits' features side by side, [k * M * w]."""
     sums = [
-        (shares.T @ side_by_side(basis(hidden))[0]).double()
-        for hidden, shares in on_state_actions(features, state_actions)
+        (probabilities.T @ side_by_side(basis(hidden))[0]).double()
+        for hidden, probabilities in on_state_actions(features, state_actions)
     ]
     return torch.stack(sums).sum(0).flatten() / len(state_actions)
 
@@ -271,10 +271,10 @@ class MomentSums:
 
     def add(self, run: FeatureRun, outcome: Tensor) -> None:
         rows, (fits, n, w) = self._rows, run.now.shape
-        shares = rows.next.shares[run.part]
-        k = shares.shape[1]
-        # A greedy or epsilon-greedy policy has the same shares all through most runs.
-        alike = k > 1 and bool((shares == shares[0]).all())
+        probabilities = rows.next.probabilities[run.part]
+        k = probabilities.shape[1]
+        # A greedy or epsilon-greedy policy has the same probabilities all through most runs.
+        alike = k > 1 and bool((probabilities == probabilities[0]).all())
         # All that f multiplies stands side by side, so that a run takes one matrix product.
         right = run.now.new_empty((fits, n, (2 if alike else k + 1) * w + 2), dtype=self._dtype)
         right[..., :w] = run.now
@@ -282,7 +282,7 @@ class MomentSums:
             right[..., w:-2] = run.next
         else:
             ahead = right[..., w:-2].unflatten(2, (k, w))
-            torch.mul(run.next.to(self._dtype)[:, :, None], shares[..., None], out=ahead)
+            torch.mul(run.next.to(self._dtype)[:, :, None], probabilities[..., None], out=ahead)
         right[..., -2], right[..., -1] = rows.rewards[run.part], outcome
         product = (right[..., :w] * rows.weights[run.part, None]).mT @ right
         if self._sums is None:
@@ -292,7 +292,7 @@ class MomentSums:
         sums[..., -2:] += product[..., -2:]
         if alike:
             ahead = product[..., None, w:-2].double()
-            sums[..., w:-2].unflatten(2, (k, w)).addcmul_(ahead, shares[0, :, None].double())
+            sums[..., w:-2].unflatten(2, (k, w)).addcmul_(ahead, probabilities[0, :, None].double())
         else:
             sums[..., w:-2] += product[..., w:-2]
 

@@ -48,7 +48,7 @@ class _Regressions:
                 if ((self.now @ c) * self.now).sum(1).max() <= largest**2:
                     break
 
-    def spread(self, moments: Tensor) -> Tensor:
+    def propagate(self, moments: Tensor) -> Tensor:
         errors = self.regress.astype(np.float32) @ to_array(moments)
         return moments.new_tensor(self.induction.propagate(errors))
 
@@ -83,14 +83,17 @@ def induct(
     alone = [
         _Regressions(apart, fit, ridge, gamma, horizon, knots) for fit in range(features.n_fits)
     ]
-    singles = [basis.then(in_blocks(theta)) for theta in np.stack([own.now for own in alone], 1)]
+    singles = [
+        basis.then(in_blocks(theta))
+        for theta in np.stack([regressions.now for regressions in alone], 1)
+    ]
     single = singles[-1]
     each, readouts = at_starts(single), [basis.joined(theta[None]) for theta in q.now]
-    readouts[-1] = steadied(readouts[-1], single, each.mean(1), sums.noise / learned.spread)
-    own = at_starts(readouts[-1]).mean(0)
+    readouts[-1] = steadied(readouts[-1], single, each.mean(1), sums.noise / learned.q_range)
+    estimates = at_starts(readouts[-1]).mean(0)
     return replace(
-        sums.solution(learned, readouts[-1], own, each, q.now[0].numel()),
-        starts=partial(start_values, weighted, q, joined.spread, each, own),
+        sums.solution(learned, readouts[-1], estimates, each, q.now[0].numel()),
+        starts=partial(start_values, weighted, q, joined.propagate, each, estimates),
         knots=knots,
         apart=singles,
         at_knots=[(readout, np.zeros((0, 0))) for readout in readouts],

@@ -37,19 +37,19 @@ class ImageEncoder(nn.Module):
             *layers, nn.Flatten(), nn.Linear(channels * height * width, tuning.IMAGE_FEATURES)
         )
         self.centre: Tensor
-        self.spread: Tensor
+        self.std: Tensor
         self.register_buffer("centre", torch.zeros(self.shape))
-        self.register_buffer("spread", torch.full((), 255.0))
+        self.register_buffer("std", torch.full((), 255.0))
 
     def calibrate(self, images: Tensor) -> None:
         """Take away the background, and scale what moves, however faint, to a useful size."""
         images = images.reshape(-1, *self.shape)
         self.centre = images.mean(0)
         moving = images - self.centre
-        self.spread = (moving.square().mean().sqrt() * moving.abs().max()).sqrt().clamp(min=0.5)
+        self.std = (moving.square().mean().sqrt() * moving.abs().max()).sqrt().clamp(min=0.5)
 
     def forward(self, images: Tensor) -> Tensor:
-        images = (images.reshape(-1, *self.shape) - self.centre) / self.spread
+        images = (images.reshape(-1, *self.shape) - self.centre) / self.std
         return self.layers(images.permute(0, 3, 1, 2) if self.channels_last else images)
 
 
@@ -194,8 +194,8 @@ class BlockHeads(nn.Module):
     def forward(self, z: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         states, codes, blocks = z
         every = self.head(self.trunk(states, codes)).view(self.trunk.n_fits, -1, self.d)
-        own = torch.arange(len(blocks), device=blocks.device) * self.n_blocks + blocks
-        return every.index_select(1, own)
+        taken = torch.arange(len(blocks), device=blocks.device) * self.n_blocks + blocks
+        return every.index_select(1, taken)
 
 
 class NextStateFeatures(nn.Module):

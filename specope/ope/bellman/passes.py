@@ -35,7 +35,9 @@ def joined_moments(
     for run in linear.runs(features, None, rows):
         now, ahead = basis(run.now), with_q(run.next)
         following, next_q = ahead[..., : now.shape[2]], ahead[..., now.shape[2] :]
-        values = (next_q.nan_to_num().clamp(*bounds).mean(0) * rows.next.shares[run.part]).sum(-1)
+        values = (
+            next_q.nan_to_num().clamp(*bounds).mean(0) * rows.next.probabilities[run.part]
+        ).sum(-1)
         joined = FeatureRun(run.block, run.part, side_by_side(now), side_by_side(following))
         sums.add(joined, (rows.rewards[run.part] + gamma * values)[None])
     return sums.over(1.0)
@@ -62,12 +64,16 @@ class TDErrors:
 def td_errors(
     rows: Batch, *, features: Features, q: Readout, ratio: Readout, gamma: float
 ) -> TDErrors:
-    k, weights, both = rows.next.shares.shape[1], rows.weights.double(), Readout.beside([q, ratio])
+    k, weights, both = (
+        rows.next.probabilities.shape[1],
+        rows.weights.double(),
+        Readout.beside([q, ratio]),
+    )
     errors, ratios = weights.new_empty((2, len(rows)))
     moment, total = weights.new_zeros((k, features.n_fits, features.width)), weights.new_zeros(k)
     for run in linear.runs(features, None, rows):
         block, part, now = run.block, run.part, run.now.double()
-        ahead = q.expected(run.next, rows.next.shares[part]).mean(0)
+        ahead = q.expected(run.next, rows.next.probabilities[part]).mean(0)
         taken, ratios[part] = both.columns(slice(block, None, k))(now).mean(0).unbind(1)
         errors[part] = rows.rewards[part] + gamma * ahead - taken
         weighted = errors[part] * weights[part]

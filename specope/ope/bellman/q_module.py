@@ -74,5 +74,5 @@ def _scaled(scaler: Scaler, columns: Tensor) -> Tensor:
     knees[scaler.skewed] = scaler.knees
     logarithms = torch.asinh(columns / constant(np.where(knees > 0, knees, 1)))
     columns = torch.where(constant(knees > 0), logarithms, columns)
-    scaled = (columns - constant(scaler.centre)) / constant(scaler.spread)
+    scaled = (columns - constant(scaler.centre)) / constant(scaler.std)
     return scaled.clamp(-tuning.LARGEST_SCALED, tuning.LARGEST_SCALED).float()

@@ -37,20 +37,24 @@ class LinearQ:
         for run in linear.runs(self.features, self.basis, rows):
             now, following = (linear.side_by_side(f)[0].double() for f in (run.now, run.next))
             ahead = torch.einsum("nw,jkw->njk", following, self.ahead)
-            values = (ahead * rows.next.shares[run.part, None]).sum(-1)
+            values = (ahead * rows.next.probabilities[run.part, None]).sum(-1)
             backups = rows.rewards[run.part, None] + self.gamma * values
             yield run.block, run.part, now, backups - now @ self.now[:, run.block].T
 
 
 def start_values(
-    weighted: WeightedRows, q: LinearQ, spread: Callable[[Tensor], Tensor], each: Array, own: Array
+    weighted: WeightedRows,
+    q: LinearQ,
+    propagate: Callable[[Tensor], Tensor],
+    each: Array,
+    estimates: Array,
 ) -> StartValues:
     """The replicates in learned features, from a sample of the rows.
 
     Args:
-        spread: From moments [J, k * w, R] to the change in Q's coefficients, [k * w, R].
+        propagate: From moments [J, k * w, R] to the change in Q's coefficients, [k * w, R].
         each: Each fit's value of each of the target's `starts`.
-        own: The estimate of the same.
+        estimates: The estimate of the same.
     """
     target, log = weighted.target, weighted.target.log
     # Every policy draws by the same chances, so that their samples, and errors, are alike.
@@ -62,7 +66,7 @@ def start_values(
     moments = noise.new_zeros((*q.now.shape, REPLICATES))
     for block, part, now, errors in q.td_errors(rows):
         moments[:, block] += now.float().T @ (errors.T.float()[..., None] * noise[part])
-    change = spread(moments.flatten(1, 2).nan_to_num(0.0, 0.0, 0.0)).float()
+    change = propagate(moments.flatten(1, 2).nan_to_num(0.0, 0.0, 0.0)).float()
     change = change.unflatten(0, q.now.shape[1:])
 
     n, repeats = len(log.start_cluster), target.start_repeats
@@ -71,12 +75,14 @@ def start_values(
     place[kept] = np.arange(len(kept))
     moved = []
     starts = target.starts[log.tensor(kept * repeats, torch.int64)]
-    for hidden, shares in linear.on_state_actions(q.features, starts):
+    for hidden, probabilities in linear.on_state_actions(q.features, starts):
         basis = linear.side_by_side(q.basis(hidden))[0]
-        moved.append(((basis @ change) * shares.T[..., None]).sum(0))
-    fits = (each - own).reshape(len(each), n, repeats).mean(2)[:, kept].T / np.sqrt(len(each))
+        moved.append(((basis @ change) * probabilities.T[..., None]).sum(0))
+    fits = (each - estimates).reshape(len(each), n, repeats).mean(2)[:, kept].T / np.sqrt(len(each))
     shifts = to_array(torch.cat(moved))
-    return StartValues(own.reshape(n, repeats).mean(1), place, shifts, fits, _guesses(target, kept))
+    return StartValues(
+        estimates.reshape(n, repeats).mean(1), place, shifts, fits, _guesses(target, kept)
+    )
 
 
 def _guesses(target: TargetPolicy, starts: Array) -> Array:

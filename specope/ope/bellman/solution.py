@@ -187,7 +187,7 @@ class RowSums:
 
 def steadied(joined: Readout, single: Readout, values: Array, noise: float) -> Readout:
     """Far from the log, many features can bring the joined system near to singular. Its `noise`
-    shows that, as a share of Q's spread. Q then moves to that of the fit with the middle value."""
+    shows that, as a share of Q's range. Q then moves to that of the fit with the middle value."""
     share = noise**4 / (noise**4 + tuning.UNSTEADY**4) if noise < 1e9 else 1.0
     order, middle = np.argsort(values), joined.bias.new_zeros(len(values), 1, 1)
     for place in ((len(values) - 1) // 2, len(values) // 2):

@@ -61,14 +61,14 @@ class TabularQ:
     def shrink_to(self, prior: Array) -> None:
         """Solve anew with the learned Q [pairs, M].
 
-        A pair's weight on its own n rows is n / (n + noise / miss), by empirical Bayes.
+        By empirical Bayes, a pair's weight on its n rows is n / (n + noise / residual variance).
         """
         counts = self._transitions.counts
-        noise, miss = self._noise_and_miss(*self.backups(), prior.mean(1))
-        strength = noise / miss * (1 - counts / tuning.COMMON_PAIR).clip(min=0)
+        noise, residual_variance = self._variances(*self.backups(), prior.mean(1))
+        strength = noise / residual_variance * (1 - counts / tuning.COMMON_PAIR).clip(min=0)
         self._solve(counts / np.maximum(counts + strength, 1e-12), prior)
 
-    def _noise_and_miss(self, means: Array, squares: Array, prior: Array) -> tuple[float, float]:
+    def _variances(self, means: Array, squares: Array, prior: Array) -> tuple[float, float]:
         """The variance of a row's backup about its pair's mean, and of that about the prior."""
         counts = self._transitions.counts
         rare = (counts > 0) & (counts < tuning.COMMON_PAIR)
@@ -96,11 +96,11 @@ class TabularQ:
     def _hidden_variance(self, squares: Array, noise: float) -> Array:
         """The noise that a rare pair's few rows happen not to show, judged by its state's."""
         freedom, k = np.maximum(self._transitions.counts - 1, 0), self._pi.shape[1]
-        own = squares / np.maximum(freedom, 1)
+        by_pair = squares / np.maximum(freedom, 1)
         by_state = squares.reshape(-1, k).sum(1) + tuning.VARIANCE_ROWS * noise
         by_state /= freedom.reshape(-1, k).sum(1) + tuning.VARIANCE_ROWS
         return (
-            (by_state.repeat(k) - own).clip(min=0)
+            (by_state.repeat(k) - by_pair).clip(min=0)
             * tuning.COMMON_PAIR
             / (freedom + tuning.COMMON_PAIR)
         )
@@ -120,9 +120,13 @@ class TabularQ:
         )
 
     def _solution(
-        self, learned: LearnedQ, each: Array, stages: Sequence[Stage], spread: Callable[..., Array]
+        self,
+        learned: LearnedQ,
+        each: Array,
+        stages: Sequence[Stage],
+        propagate: Callable[..., Array],
     ) -> Solution:
-        """`each` is each fit's Q. `spread` carries errors at the stages to the states' values."""
+        """`each` is each fit's Q. `propagate` carries the stages' errors to the states' values."""
         counts, target, k = self._transitions.counts, self._target, self._pi.shape[1]
         visits = np.stack([stage.visits for stage in stages])
         occupancies, errors = visits @ self._average, [self._errors(stage) for stage in stages]
@@ -132,8 +136,8 @@ class TabularQ:
         shares = occupancies / np.where(occupancy != 0, occupancy, 1)
         for index, pair, following, rewards in self._transitions.rows():
             deviations = np.zeros(len(index))
-            for share, own in zip(shares, errors, strict=True):
-                deviations += share[pair] * own.of_rows(pair, following, rewards)
+            for share, error in zip(shares, errors, strict=True):
+                deviations += share[pair] * error.of_rows(pair, following, rewards)
             influence.add(index, w[pair] * target.log.censoring_weights(index), deviations)
 
         draws = 0.0
@@ -146,9 +150,9 @@ class TabularQ:
         uncertainty = influence.uncertainty(v.mean(1)[self._initial]).plus(
             draws,
             fits=scatter(fit_values, fit_values.mean()),
-            hidden=(occupancies * [own.hidden for own in errors]).sum(0),
-            unseen=np.array([(occupancies * [own.unseen for own in errors]).sum()]),
-            prior=(occupancies * [own.prior for own in errors]).sum(0),
+            hidden=(occupancies * [error.hidden for error in errors]).sum(0),
+            unseen=np.array([(occupancies * [error.unseen for error in errors]).sum()]),
+            prior=(occupancies * [error.prior for error in errors]).sum(0),
         )
         return Solution(
             float(fit_values.mean()),
@@ -162,25 +166,25 @@ class TabularQ:
             unseen=occupancy * (counts == 0),
             table=each.mean(1).reshape(-1, k),
             table_ratio=(w * (counts > 0) * counts.sum() / (w @ counts or 1.0)).reshape(-1, k),
-            starts=partial(self._starts, v, errors, spread),
+            starts=partial(self._starts, v, errors, propagate),
         )
 
     def _errors(self, stage: Stage) -> "_Errors":
         counts = self._transitions.counts
         means, squares = self._transitions.backups(stage.ahead)
-        noise, miss = self._noise_and_miss(means, squares, stage.prior)
+        noise, residual_variance = self._variances(means, squares, stage.prior)
         hidden = (counts > 0) * self._hidden_variance(squares, noise) / np.maximum(counts, 1)
         return _Errors(
             ahead=np.append(stage.ahead, 0.0),
             means=means,
             stretch=np.sqrt(counts / np.maximum(counts - 1, 1)),
             hidden=np.sqrt(hidden),
-            prior=(1 - self._trust) * np.sqrt(miss),
+            prior=(1 - self._trust) * np.sqrt(residual_variance),
             unseen=(counts == 0) * stage.q[counts > 0].std() / 2,
         )
 
     def _starts(
-        self, v: Array, errors: Sequence["_Errors"], spread: Callable[..., Array]
+        self, v: Array, errors: Sequence["_Errors"], propagate: Callable[..., Array]
     ) -> StartValues:
         """Each start's value, with replicates of its error by the wild bootstrap."""
         from scipy import sparse
@@ -190,9 +194,9 @@ class TabularQ:
         moved = np.zeros((len(errors), n_states, REPLICATES + 1), np.float32)
         moved[..., -1] = self._average @ (counts == 0) + self._target.unsupported
         by_pair = signs(np.arange(len(counts) + 1), stream=1)
-        for change, own in zip(moved, errors, strict=True):
-            change[:, :-1] = self._average * np.hypot(own.hidden, own.prior) @ by_pair[:-1]
-            change[:, :-1] += np.outer(self._average @ own.unseen, by_pair[-1])
+        for change, error in zip(moved, errors, strict=True):
+            change[:, :-1] = self._average * np.hypot(error.hidden, error.prior) @ by_pair[:-1]
+            change[:, :-1] += np.outer(self._average @ error.unseen, by_pair[-1])
         chance, rng = tuning.REPLICATED_ROWS / counts.clip(min=1e-9), np.random.default_rng(0)
         w = self._pi.ravel() / counts.clip(min=1e-9) / np.sqrt(chance.clip(max=1))
         for rows in self._transitions.rows(1 << 16):
@@ -200,11 +204,11 @@ class TabularQ:
             index, pair, following, rewards = (column[kept] for column in rows)
             noise, sizes = signs(log.cluster[index]), w[pair] * log.censoring_weights(index)
             places, shape = (pair // k, np.arange(len(pair) + 1)), (n_states, len(pair))
-            for change, own in zip(moved, errors, strict=True):
-                deviations = np.float32(sizes * own.of_rows(pair, following, rewards))
+            for change, error in zip(moved, errors, strict=True):
+                deviations = np.float32(sizes * error.of_rows(pair, following, rewards))
                 change[:, :-1] += sparse.csc_array((deviations, *places), shape) @ noise
         states, place = np.unique(self._initial, return_inverse=True)
-        found, values = spread(moved)[states], v.mean(1)
+        found, values = propagate(moved)[states], v.mean(1)
         fits = (v - values[:, None])[states] / np.sqrt(v.shape[1])
         return StartValues(values[self._initial], place, found[:, :-1], fits, found[:, -1])
 

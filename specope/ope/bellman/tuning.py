@@ -14,7 +14,7 @@ SAMPLE_ROWS = 20_000  # Enough to whiten the last solve's basis, and to tell a g
 COMPANION_ROWS = 10_000  # Enough for V and the ratio as functions, and to compare projected errors.
 V_RIDGE, RATIO_RIDGE = 1e-6, 1e-3  # V is known at each of those rows, and the ratio is noisy.
 FINAL_COEFFICIENTS = 1200  # A row's products cost the square of their number.
-UNSTEADY = 0.04  # Of Q's spread. A joined solve as noisy as this is no better than one fit's.
+UNSTEADY = 0.04  # Of Q's range. A joined solve as noisy as this is no better than one fit's.
 INSTRUMENTS = 48  # Enough Fourier features to see an error, and too few to fit its noise.
 
 WINDOW = 3  # So many estimates must agree, since two can by chance.

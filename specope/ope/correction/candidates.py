@@ -18,7 +18,7 @@ class Candidates:
     """
 
     def __init__(self, solution: Solution) -> None:
-        joined = [own for own, _ in solution.at_knots] or [solution.readout]
+        joined = [readout for readout, _ in solution.at_knots] or [solution.readout]
         self._features, self._readout = (
             solution.learned.features,
             Readout.beside([*joined, *solution.apart]),
@@ -29,14 +29,14 @@ class Candidates:
     def values(self, states: StateActions) -> Array:
         """[n, J, F]."""
         found = []
-        for hidden, shares in linear.on_state_actions(self._features, states):
+        for hidden, probabilities in linear.on_state_actions(self._features, states):
             outputs = self._readout(hidden).unflatten(2, (2, self.knots, -1))
-            joined, apart = (outputs * shares[:, None, None]).sum(-1).unbind(2)
+            joined, apart = (outputs * probabilities[:, None, None]).sum(-1).unbind(2)
             found.append(torch.cat([joined.mean(0, True), apart, torch.zeros_like(apart[:1])]))
         return to_array(torch.cat(found, 1).permute(1, 2, 0).double())
 
     def on_rows(self, rows: Batch) -> Array:
         """Q of the logged action, and V of the next state: [2, n, J, F]."""
-        shares = torch.nn.functional.one_hot(rows.blocks, rows.next.shares.shape[1])
-        taken = StateActions(rows.states, shares, rows.codes[:, None])
+        probabilities = torch.nn.functional.one_hot(rows.blocks, rows.next.probabilities.shape[1])
+        taken = StateActions(rows.states, probabilities, rows.codes[:, None])
         return np.stack([self.values(taken), self.values(rows.next)])

@@ -121,8 +121,10 @@ class _Regression:
         values = np.empty((n, self._candidates.count))
         for part in slices(n, log.affordable(tuning.ROWS_A_PASS)):
             features = self._under_policy(take(log.dataset.initial_observations, part))
-            own = self._candidates.values(target.starts[part.start * repeats : part.stop * repeats])
-            values[part] = own[:, -1].reshape(len(features), repeats, -1).mean(1)
+            by_candidate = self._candidates.values(
+                target.starts[part.start * repeats : part.stop * repeats]
+            )
+            values[part] = by_candidate[:, -1].reshape(len(features), repeats, -1).mean(1)
             values[part] += features @ self._at[-1]
             mean += features.sum(0) / n
         return values, mean
@@ -148,8 +150,8 @@ class _Regression:
         for rows, weighted, now, following in self._features():
             errors, ratios = self._residuals(rows, weighted, now, following), (by_knot @ weighted).T
             w = ratios.sum(1)
-            for total, own in zip((influence, without_q), errors, strict=True):
-                total.add(rows, w, (ratios * own).sum(1) / np.where(w == 0, 1, w))
+            for total, td_errors in zip((influence, without_q), errors, strict=True):
+                total.add(rows, w, (ratios * td_errors).sum(1) / np.where(w == 0, 1, w))
             noise += (weighted * errors[0].T[:, None]) @ signs(log.cluster[rows])
         values = each.mean(0)
         uncertainty = influence.uncertainty(each[:, SOLUTION])

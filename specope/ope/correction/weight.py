@@ -45,8 +45,8 @@ def _weight(
     A ratio that is right makes the choice of Q immaterial: it brings the fits together, and it
     finds the same value with no Q at all.
     """
-    loop, own = solution.uncertainty, estimate.uncertainty
-    rounding, added = 1e-6 * (1 + abs(estimate.value)), (own - loop).size("sampling")
+    loop, corrected = solution.uncertainty, estimate.uncertainty
+    rounding, added = 1e-6 * (1 + abs(estimate.value)), (corrected - loop).size("sampling")
     usual = target.log.usual_range(float(np.clip(solution.value, *target.log.bounds)))
     gap = estimate.value - solution.value
     # Noise is worth bearing as far as the solution may be biased.
@@ -54,12 +54,12 @@ def _weight(
     noise = added * share**0.5 / (min(feared, tuning.NOISY_CORRECTION * usual) + rounding)
 
     before = math.hypot(loop.size("fits"), loop.size("sampling") / share**0.5, rounding)
-    scatter = own.size("fits") / before
+    scatter = corrected.size("fits") / before
 
-    # Rewards are larger than TD errors, so their miss is scaled down as their noise is.
+    # Rewards are larger than TD errors, so their residual is scaled down as their noise is.
     alone, stderr = estimate.weighted_rewards
-    miss = beyond((alone - estimate.value) / (stderr + rounding), tuning.CHANCE)
-    bias = miss * own.size("sampling") / math.hypot(before, beyond(gap, added))
+    residual = beyond((alone - estimate.value) / (stderr + rounding), tuning.CHANCE)
+    bias = residual * corrected.size("sampling") / math.hypot(before, beyond(gap, added))
 
     faults = [noise, scatter / tuning.MISFIT, bias / tuning.MISFIT]
     return float(1 / (1 + (np.minimum(faults, 1e3) ** 4).sum()))

@@ -12,7 +12,7 @@ from specope.learn.optimiser import Adam
 from specope.learn.trainer import weighted_batches
 from specope.npiv.dfiv import stage1_loss, stage2_loss
 from specope.npiv.two_stage import two_stage_least_squares
-from specope.ope.bellman import BlockHeads, LearnedQ, Readout, linear, new_trunk, value_spread
+from specope.ope.bellman import BlockHeads, LearnedQ, Readout, linear, new_trunk, value_range
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
 from specope.ope.estimators.base import GradientBaseline
@@ -45,7 +45,7 @@ class DeepFeatureIV(GradientBaseline):
 
         def regressors(batch: Batch) -> Tensor:
             every = _with_constant(phi.head(phi.trunk.expected(batch.next)).unflatten(-1, (k, d)))
-            following = (every * batch.next.shares[..., None]).sum(2)
+            following = (every * batch.next.probabilities[..., None]).sum(2)
             return (
                 _with_constant(phi((batch.states, batch.codes, batch.blocks)))
                 - log.gamma * following
@@ -78,8 +78,8 @@ class DeepFeatureIV(GradientBaseline):
             history.append(to_array(values.double().mean(1)))
             context.report(history, float(loss.detach().mean()))
         q = readout.taken(phi.trunk(first.states, first.codes), first.blocks).clamp(*log.bounds)
-        spread = value_spread(q, history[-1])
-        return LearnedQ.after_budget(phi.trunk, readout, np.array(history), spread)
+        q_range = value_range(q, history[-1])
+        return LearnedQ.after_budget(phi.trunk, readout, np.array(history), q_range)
 
 
 def _with_constant(features: Tensor) -> Tensor:

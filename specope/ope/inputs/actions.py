@@ -97,7 +97,7 @@ class ActionCoder:
     def outside(self, actions: Array) -> Array:
         """Which parts of continuous or compound actions [n, m] are unlike any in the log."""
         scaler = self.scaler
-        leeway = 0.05 * (scaler.high - scaler.low) + 1e-6 * scaler.spread
+        leeway = 0.05 * (scaler.high - scaler.low) + 1e-6 * scaler.std
         outside = (actions < scaler.low - leeway) | (actions > scaler.high + leeway)
         for part in np.unique(self.indicated):
             outside[:, part] = ~np.isin(actions[:, part], self.levels[self.indicated == part])

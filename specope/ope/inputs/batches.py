@@ -13,19 +13,19 @@ class StateActions:
 
     Attributes:
         states: [n, p].
-        shares: The probability of each block, [n, k]. All 0 where the episode has ended.
+        probabilities: The probability of each block, [n, k]. All 0 where the episode has ended.
         codes: The codes of the actions drawn, [n, m, q].
     """
 
     states: Tensor
-    shares: Tensor
+    probabilities: Tensor
     codes: Tensor
 
     def __len__(self) -> int:
         return len(self.states)
 
     def __getitem__(self, index: Tensor | slice) -> "StateActions":
-        return StateActions(self.states[index], self.shares[index], self.codes[index])
+        return StateActions(self.states[index], self.probabilities[index], self.codes[index])
 
     @classmethod
     def join(cls, parts: Sequence["StateActions"]) -> "StateActions":
@@ -59,9 +59,11 @@ class Batch:
 
     def by_block(self) -> "Batch":
         """The same rows, sorted by their block, and within it by the likeliest next block."""
-        shares = self.next.shares
-        choice = torch.cat([shares.new_zeros(len(shares), 1), shares], 1).argmax(1)
-        return self[torch.argsort(self.blocks * (shares.shape[1] + 1) + choice, stable=True)]
+        probabilities = self.next.probabilities
+        choice = torch.cat(
+            [probabilities.new_zeros(len(probabilities), 1), probabilities], 1
+        ).argmax(1)
+        return self[torch.argsort(self.blocks * (probabilities.shape[1] + 1) + choice, stable=True)]
 
     def runs(self) -> Iterator[tuple[int, slice]]:
         """Short runs of rows that share a block, with that block."""

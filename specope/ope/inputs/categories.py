@@ -9,7 +9,7 @@ from specope.data.names import column_of
 from specope.data.tree import take
 from specope.ope.inputs import tuning
 
-_OWN_SEED = (0, 91)  # A usual seed could repeat the draws that made the log.
+_PRIVATE_SEED = (0, 91)  # A usual seed could repeat the draws that made the log.
 
 
 def label_columns(dataset: Dataset, is_binary: Array) -> Array:
@@ -62,7 +62,9 @@ def nearest_combinations(labels: Array, logged: Array) -> Array:
 
 def _keys(labels: Array) -> Array:
     """A hash of each row."""
-    salt = np.random.default_rng(_OWN_SEED).integers(2**63, size=labels.shape[1], dtype=np.uint64)
+    salt = np.random.default_rng(_PRIVATE_SEED).integers(
+        2**63, size=labels.shape[1], dtype=np.uint64
+    )
     return labels.astype(np.uint64) @ (salt | np.uint64(1))
 
 
@@ -86,7 +88,7 @@ def profiles(
     known = np.hstack([others, actions], dtype=np.float64)
     slopes = np.linalg.lstsq(known.T @ known, known.T @ outcomes, rcond=1e-10)[0]
     residuals = (outcomes - known @ slopes) / (outcomes.std(0) + 1e-12)
-    half = np.random.default_rng(_OWN_SEED).integers(2, size=episodes.max() + 1)[episodes]
+    half = np.random.default_rng(_PRIVATE_SEED).integers(2, size=episodes.max() + 1)[episodes]
     if np.bincount(episodes).max() > len(episodes) / 10:  # Stretches stand in for long episodes.
         half = np.arange(len(episodes)) * 50 // len(episodes) % 2
 

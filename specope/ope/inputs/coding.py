@@ -101,7 +101,7 @@ class StateCoder:
         amounts = ~labelled & ~adds_up(sample[going_on], following)
         scaler = Scaler.fit(sample, low, high, np.flatnonzero(amounts))
         # However rare a label is, it must not be cut off as an outlier.
-        scaler.spread[labelled] = np.maximum(scaler.spread, (high - low) / 4)[labelled]
+        scaler.std[labelled] = np.maximum(scaler.std, (high - low) / 4)[labelled]
         source = _first_copies(scaler(np.vstack([sample, low, high])))
         kept = np.flatnonzero((source == np.arange(width)) & (high > low))
 
@@ -199,7 +199,7 @@ class StateCoder:
         """The positions [n, labelled] in the columns that hold labels."""
         columns = self.kept[self.labelled]
         scaled = coded[:, : len(self.kept)][:, self.labelled]
-        labels = scaled * self.scaler.spread[columns] + self.scaler.centre[columns]
+        labels = scaled * self.scaler.std[columns] + self.scaler.centre[columns]
         return np.rint(labels).astype(np.int64)
 
     def with_labels(self, coded: Array, labels: Array) -> Array:

@@ -14,12 +14,12 @@ class Scaler:
 
     Attributes:
         skewed: The columns that are first taken to asinh(x / knee). That is a logarithm which
-            passes through 0, and their `centre` and `spread` are in its units.
+            passes through 0, and their `centre` and `std` are in its units.
         knees: One for each of those.
     """
 
     centre: Array
-    spread: Array
+    std: Array
     low: Array
     high: Array
     skewed: Array = field(default_factory=lambda: np.zeros(0, np.int64))
@@ -27,7 +27,7 @@ class Scaler:
 
     @classmethod
     def fit(cls, sample: Array, low: Array, high: Array, amounts: Array | None = None) -> "Scaler":
-        """Outliers in `sample` [n, columns] move neither the centre nor the spread. Only the
+        """Outliers in `sample` [n, columns] move neither the centre nor the std. Only the
         columns `amounts` may be taken for skewed."""
         skew = _find_knees(sample, np.zeros(0, np.int64) if amounts is None else amounts)
         sample, least, most = (_logarithms(values, *skew) for values in (sample, low, high))
@@ -42,14 +42,14 @@ class Scaler:
         return cls(centre, np.where(std > 0, std, unit), low, high, *skew)
 
     def __call__(self, columns: Array) -> Array:
-        scaled = (_logarithms(columns, self.skewed, self.knees) - self.centre) / self.spread
+        scaled = (_logarithms(columns, self.skewed, self.knees) - self.centre) / self.std
         return np.clip(scaled, -tuning.LARGEST_SCALED, tuning.LARGEST_SCALED, out=scaled).astype(
             np.float32
         )
 
     def inverse(self, scaled: Array) -> Array:
         """In the logged units, and within the logged range."""
-        columns = scaled * self.spread + self.centre
+        columns = scaled * self.std + self.centre
         with np.errstate(over="ignore"):
             columns[..., self.skewed] = np.sinh(columns[..., self.skewed]) * self.knees
         return np.clip(columns, self.low, self.high, out=columns)

@@ -36,18 +36,18 @@ class Backtest:
     result: PolicyValue = field(repr=False)
 
     def applied_to(self, result: PolicyValue) -> PolicyValue:
-        """The `result` with this test's verdict, and its miss beyond noise in the interval.
+        """The `result` with this test's verdict, and its residual beyond noise in the interval.
 
-        The miss is one part that all policies share, so it cancels in the gap between two.
+        The residual is one part that all policies share, so it cancels in the gap between two.
         """
         low, high = self.observed_interval
         noise = (high - low) / 2 / NormalDist().inv_cdf((1 + self.result.level) / 2)
         noise = math.hypot(noise, self.result._uncertainty.size("sampling"))
-        miss = abs(self.predicted - self.observed)
-        error = result._uncertainty.plus(backtest=np.sqrt([max(miss**2 - noise**2, 0.0)]))
+        residual = abs(self.predicted - self.observed)
+        error = result._uncertainty.plus(backtest=np.sqrt([max(residual**2 - noise**2, 0.0)]))
         sentence = (
             f"The backtest {'passed' if self.passed else 'failed'}: the estimator missed what the "
-            f"logging policy earned by {miss:.3g}, where {self.tolerance:.3g} is allowed. The "
+            f"logging policy earned by {residual:.3g}, where {self.tolerance:.3g} is allowed. The "
             "interval includes as much of that miss as noise does not explain."
         )
         doubts, notes = list(result.doubts), list(result.notes)
@@ -88,5 +88,5 @@ class Backtest:
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON."""
-        own = {name: plain(value) for name, value in vars(self).items() if name != "result"}
-        return own | {"result": self.result.to_dict()}
+        figures = {name: plain(value) for name, value in vars(self).items() if name != "result"}
+        return figures | {"result": self.result.to_dict()}

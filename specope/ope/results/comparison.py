@@ -76,10 +76,10 @@ class Comparison(Presentable):
             raise ValueError("`results` is empty. Give a result for each policy, by name.")
         (first, one), *others = self.results.items()
         for name, other in others:
-            for what, own, theirs in _terms(one, other):
-                if own != theirs:
+            for what, ours, theirs in _terms(one, other):
+                if ours != theirs:
                     raise ValueError(
-                        f"{first!r} and {name!r} cannot be compared: their {what} differ ({own} "
+                        f"{first!r} and {name!r} cannot be compared: their {what} differ ({ours} "
                         f"and {theirs}). Evaluate them together with `compare_policies`."
                     )
 
@@ -120,7 +120,7 @@ class Comparison(Presentable):
         found = {name: result.by_group(labels) for name, result in self.results.items()}
         sizes = next(iter(found.values())).sizes
         members = {
-            label: Comparison(results={name: own[label] for name, own in found.items()})
+            label: Comparison(results={name: groups[label] for name, groups in found.items()})
             for label in sizes
         }
         return Groups(members, sizes)
@@ -128,7 +128,9 @@ class Comparison(Presentable):
     @property
     def _logged(self) -> str | None:
         """The name under which `LOGGED` takes part, if it does."""
-        return next((name for name, own in self.results.items() if own.method == "logged"), None)
+        return next(
+            (name for name, result in self.results.items() if result.method == "logged"), None
+        )
 
     def _table(self) -> list[list[str]]:
         """Gaps are taken from the logging policy if it takes part, and else from the best."""
@@ -137,13 +139,13 @@ class Comparison(Presentable):
         title = "gap to best" if logged is None else f"gain over {printable(logged)}"
         table = [["", "policy", "value", interval, title, interval, "reliable"]]
         for rank, name in enumerate(self.ranking, 1):
-            *own, verdict = self.results[name]._table()[1]
+            *cells, verdict = self.results[name]._table()[1]
             gap = self.difference(name, base)
             apart = ("", "") if name == base else format_estimate(gap.value, gap.interval)
-            table.append([str(rank), printable(name), *own, *apart, verdict])
+            table.append([str(rank), printable(name), *cells, *apart, verdict])
         if self.baseline is not None and logged is None:
-            own = list(format_estimate(self.baseline.value, self.baseline.interval))
-            table.append(["", "(the log itself)", *own, "", "", ""])
+            cells = list(format_estimate(self.baseline.value, self.baseline.interval))
+            table.append(["", "(the log itself)", *cells, "", "", ""])
         return table
 
     def _remarks(self) -> list[tuple[str, tuple[str, ...]]]:

@@ -52,8 +52,8 @@ class Groups(Exportable, Mapping[Hashable, T]):
             table = table or [["group", "starts", *header]]
             lead = [printable(str(label)), f"{self.sizes[label]:,}"]
             table += [[*(("", "") if place else lead), *row] for place, row in enumerate(rows)]
-            for name, own in member._remarks():
-                new = [sentence for sentence in own if sentence not in known]
+            for name, sentences in member._remarks():
+                new = [sentence for sentence in sentences if sentence not in known]
                 doubts.append((f"{name} in {label}" if name else str(label), new))
         return "\n".join(aligned(table) + warning_lines(doubts))
 

@@ -85,4 +85,4 @@ def _coded(labels: Any, n: int) -> tuple[tuple[Any, ...], Array]:
                 f"`labels` is missing for start state {(codes == code).argmax()}. Give such starts "
                 'a label of their own, such as "unknown".'
             )
-    return tuple(own.item() if isinstance(own, np.generic) else own for own in seen), codes
+    return tuple(key.item() if isinstance(key, np.generic) else key for key in seen), codes

@@ -56,7 +56,7 @@ class Provenance:
         """`settings` is a dataclass, or anything else if there are none to tell of."""
         fields = dataclasses.fields(settings) if dataclasses.is_dataclass(settings) else ()
         given = {f.name: (_shown(getattr(settings, f.name)), _shown(f.default)) for f in fields}
-        changed = {name: own for name, (own, default) in given.items() if own != default}
+        changed = {name: shown for name, (shown, default) in given.items() if shown != default}
         return dataclasses.replace(self, seed=seed, settings=changed)
 
 

@@ -86,22 +86,22 @@ class StartValues:
         boost = float(np.clip(measured / overall, 1, 2)) if overall else 1.0
         anew = (*_REPLICATED, "fits") if self.fits.size else _REPLICATED
         rest = Uncertainty({k: v for k, v in whole.parts.items() if k not in anew}, whole.unpaired)
-        for own in members:
-            sampling, share = self._sampling(own), len(own) / n
-            mean = float(self.values[own].mean()) + shift
+        for group in members:
+            sampling, share = self._sampling(group), len(group) / n
+            mean = float(self.values[group].mean()) + shift
             # What else is in doubt grows for a group as its noise does.
             growth = np.clip(sampling.stderr**2 / overall, 1, 1 / share) if overall else 1.0
             error = sampling.times(boost**0.5) + rest.times(growth**0.25)
             error = error.plus(growth * max(measured - boost * overall, 0.0))
-            doubts = self._doubts(own)
-            if abs(miss := self._unexplained(own)) > max(error.stderr, 1e-3 * abs(mean)):
-                error = error.plus(miss**2)
+            doubts = self._doubts(group)
+            if abs(residual := self._unexplained(group)) > max(error.stderr, 1e-3 * abs(mean)):
+                error = error.plus(residual**2)
                 doubts.append(
-                    _MORE_THAN_THE_STATE.format(abs(miss), "more" if miss > 0 else "less")
+                    _MORE_THAN_THE_STATE.format(abs(residual), "more" if residual > 0 else "less")
                 )
             if len(self.errors):
                 # A value that is not the mean of these shows how far off they may be.
-                error = error.plus(shift**2 * (1 - share), fits=self._shares(own) @ self.fits)
+                error = error.plus(shift**2 * (1 - share), fits=self._shares(group) @ self.fits)
                 mean = float(np.clip(mean, *bounds))
             above, below = (max(skew, 0.0) / share for skew in (whole.above, whole.below))
             error = replace(
@@ -119,9 +119,16 @@ class StartValues:
         """The group's mean residual, if chance does not explain it. Q sees only the state."""
         if not len(self.residuals):
             return 0.0
-        own, (centre, variance) = self.residuals[members], self._residual_moments
-        miss, noise = float(own.mean()) - centre, max(float(own.var()), variance) / len(own)
-        return miss if len(own) >= _FEW_EPISODES and miss**2 > _UNEXPLAINED**2 * noise else 0.0
+        residuals, (centre, variance) = self.residuals[members], self._residual_moments
+        excess, noise = (
+            float(residuals.mean()) - centre,
+            max(float(residuals.var()), variance) / len(residuals),
+        )
+        return (
+            excess
+            if len(residuals) >= _FEW_EPISODES and excess**2 > _UNEXPLAINED**2 * noise
+            else 0.0
+        )
 
     @cached_property
     def _residual_moments(self) -> tuple[float, float]:
@@ -136,15 +143,19 @@ class StartValues:
         values, n = self.values[members], len(members)
         deviations = (values - values.mean()) / np.sqrt(n * max(n - 1, 1))
         part = sum(deviations[p] @ signs(self.clusters[members[p]]) for p in slices(n, 1 << 16))
-        own = float(deviations @ deviations)
-        part = part * np.sqrt(own) / (np.linalg.norm(part) or 1.0)
+        between_starts = float(deviations @ deviations)
+        part = part * np.sqrt(between_starts) / (np.linalg.norm(part) or 1.0)
         if not len(self.errors):
-            hidden = max(self._variance / n - own, 0.0) * _POOLED_EPISODES / (n + _POOLED_EPISODES)
+            hidden = (
+                max(self._variance / n - between_starts, 0.0)
+                * _POOLED_EPISODES
+                / (n + _POOLED_EPISODES)
+            )
             return Uncertainty({"sampling": part}, hidden, max(n - 1, 1))
         shares = self._shares(members)
         shared = shares @ self.errors
-        total = own + float(shared @ shared)
-        share = own / total if total else 0.0
+        total = between_starts + float(shared @ shared)
+        share = between_starts / total if total else 0.0
         freedom = 1 / (share**2 / max(n - 1, 1) + (1 - share) ** 2 / REPLICATES)
         unknown = not (self.place[members] >= 0).any()
         typical = float(shares @ np.square(self.errors).sum(1)) if unknown else 0.0

@@ -234,7 +234,7 @@ class PolicyValue(Presentable):
                 _uncertainty=error,
                 _starts=None,
             )
-        return Groups(found, {label: len(own) for label, own in members.items()})
+        return Groups(found, {label: len(indices) for label, indices in members.items()})
 
     def _rows(self) -> list[dict[str, Any]]:
         row = {"value": self.value, "low": self.interval[0], "high": self.interval[1]}

@@ -72,9 +72,11 @@ class Question:
         return Review(
             dataset,
             tuple(
-                replace(own, message=own.message.replace("This finding was overruled.", reason))
-                if own.name in spared
-                else own
-                for own in findings
+                replace(
+                    finding, message=finding.message.replace("This finding was overruled.", reason)
+                )
+                if finding.name in spared
+                else finding
+                for finding in findings
             ),
         )

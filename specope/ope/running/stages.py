@@ -49,12 +49,16 @@ class StagedEstimator(ABC):
             raise ValueError(
                 "`problems` must have one log, `gamma` and seed, and one horizon. Call `estimate`."
             )
-        first, progress, own = problems[0], Progress(False), self.for_policies(len(problems))
+        first, progress, estimator = problems[0], Progress(False), self.for_policies(len(problems))
         with isolated(first.seed, self.settings.device):
             log = self.prepare(first.dataset, first.gamma, first.horizon)
             groups = self.groups([TargetPolicy(log, problem) for problem in problems])
-            shared = own.pretrain(log, first.seed, progress) if own.pretrains(log) else None
-            return [e for g in groups for e in own.estimate_group(g, shared, progress, Workers())]
+            shared = (
+                estimator.pretrain(log, first.seed, progress) if estimator.pretrains(log) else None
+            )
+            return [
+                e for g in groups for e in estimator.estimate_group(g, shared, progress, Workers())
+            ]
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         """Check what is asked, and `read` the log."""

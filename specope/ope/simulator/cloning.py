@@ -68,6 +68,6 @@ class ClonedPolicy:
         uniform = np.random.random(n)  # noqa: NPY002  (`bind` seeds the global generator)
         noise = self._noise.draw(torch.cat([states, given], 1), np.zeros(n, np.int64), uniform)
         scaler = self._actions.scaler
-        actions = (to_array(given) + noise) * scaler.spread + scaler.centre
+        actions = (to_array(given) + noise) * scaler.std + scaler.centre
         actions, form = actions.clip(scaler.low, scaler.high), self._actions.form
         return actions if form is None else form.columns(actions)

@@ -58,9 +58,9 @@ class Cells:
         points, blocks = self._points(rows), to_array(rows.blocks)
         cells, distances = np.empty(len(rows), np.int64), np.empty(len(rows))
         for block, tree in enumerate(self._trees):
-            own = blocks == block
-            distances[own], cells[own] = tree.query(points[own], eps=0.5)
-            cells[own] += self._offsets[block]
+            in_block = blocks == block
+            distances[in_block], cells[in_block] = tree.query(points[in_block], eps=0.5)
+            cells[in_block] += self._offsets[block]
         return cells, distances
 
 

@@ -97,8 +97,8 @@ class LabelModel(nn.Module):
         logits, effects = to_array(outputs)[members, index], to_array(self._effects())
         blocks = inputs[:, -self._n_blocks :].argmax(1)
         for j, column in enumerate(self._changing):
-            own = logits[:, self._offsets[j] : self._offsets[j + 1]]
-            drawn = (own + rng.gumbel(size=own.shape)).argmax(1)
+            column_logits = logits[:, self._offsets[j] : self._offsets[j + 1]]
+            drawn = (column_logits + rng.gumbel(size=column_logits.shape)).argmax(1)
             logits += effects[members, self._offsets[j] + drawn]
             if j in self._jumps:
                 jumped = self._jumps[j].draw(labels[:, column], blocks, rng)

@@ -41,15 +41,15 @@ class MixtureModel(TransitionModel):
         )
 
     def _mixture(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Logits [M, K, n], and means, log spreads and directions [M, K, columns, n].
+        """Logits [M, K, n], and means, log stds and directions [M, K, columns, n].
 
         The rows come last, since torch is slow along an axis as short as K or the columns.
         """
         outputs = torch.cat([self.steps(inputs).mT, self.linear(inputs).mT], 1)
         logits, *parts, common, linear = outputs.split([*self.layout, self.columns], 1)
         shape = (self.n_members, tuning.COMPONENTS, self.columns, outputs.shape[2])
-        offsets, log_spreads, directions = (part.view(shape) for part in parts)
-        return logits, offsets + (common + linear)[:, None], log_spreads.clamp(max=3), directions
+        offsets, log_stds, directions = (part.view(shape) for part in parts)
+        return logits, offsets + (common + linear)[:, None], log_stds.clamp(max=3), directions
 
     def typical(self, inputs: Tensor) -> Tensor:
         logits, means, _, _ = self._mixture(inputs)
@@ -58,7 +58,7 @@ class MixtureModel(TransitionModel):
 
     def fit(self, rows: Batch, counts: Array, early: Array, rng: np.random.Generator) -> None:
         inputs, moves, steps = self.inputs(rows), self.moves(rows), self._steps
-        last = (rows.rewards - self.last_centre) / self.last_spread
+        last = (rows.rewards - self.last_centre) / self.last_std
         rewards, weights = (
             torch.where(rows.ends > 0, last, moves[:, -1]),
             inputs.new_tensor(counts.T),
@@ -87,8 +87,8 @@ class MixtureModel(TransitionModel):
         moves, ends, rewards, weights = targets.T.contiguous().split(
             [self.columns, 1, 1, self.n_members]
         )
-        logits, means, log_spreads, directions = self._mixture(inputs[: tuning.BATCH])
-        variances = (2 * log_spreads).exp() + tuning.LEAST_NOISE**2
+        logits, means, log_stds, directions = self._mixture(inputs[: tuning.BATCH])
+        variances = (2 * log_stds).exp() + tuning.LEAST_NOISE**2
         densities = _log_density(moves[:, : tuning.BATCH] - means, variances, directions)
         likelihood = (logits.log_softmax(1) + densities).logsumexp(1)
         end_logit, running, last = self.payoff(inputs).mT.contiguous().unbind(1)
@@ -103,19 +103,19 @@ class MixtureModel(TransitionModel):
             rng.random((members, 1, n))
         )
         chosen = passed.sum(1)[:, None, None].expand(-1, 1, self.columns, -1)
-        mean, log_spread, direction = (part.gather(1, chosen)[:, 0] for part in components)
+        mean, log_std, direction = (part.gather(1, chosen)[:, 0] for part in components)
         normal = inputs.new_tensor(rng.standard_normal((members, self.columns + 1, n), np.float32))
-        step = (mean + log_spread.exp() * normal[:, 1:] + direction * normal[:, :1]).mT
+        step = (mean + log_std.exp() * normal[:, 1:] + direction * normal[:, :1]).mT
         end_logit, running, last = self.payoff(inputs).unbind(-1)
         return torch.cat([step, running[..., None]], 2), end_logit + self._end_offset, last
 
 
-def _log_density(misses: Tensor, variances: Tensor, directions: Tensor) -> Tensor:
+def _log_density(residuals: Tensor, variances: Tensor, directions: Tensor) -> Tensor:
     """Of N(0, diag(variances) + directions directions'), less a constant, by Sherman-Morrison.
 
     The vectors lie along the last axis but one.
     """
     scaled = directions / variances
     length = 1 + (directions * scaled).sum(-2)
-    apart = (misses * misses / variances + variances.log()).sum(-2)
-    return ((misses * scaled).sum(-2).square() / length - apart - length.log()) / 2
+    apart = (residuals * residuals / variances + variances.log()).sum(-2)
+    return ((residuals * scaled).sum(-2).square() / length - apart - length.log()) / 2

@@ -35,14 +35,14 @@ class TransitionModel(nn.Module, ABC):
         self.columns = len(log.state_coder.kept)
         self.n_inputs = rows.states.shape[1] + rows.codes.shape[1] + self.n_blocks
         ended = rows.ends > 0
-        self.centre, spread = _centre_and_spread(self._raw_moves(rows)[~ended])
-        self.spread = spread.clamp(min=1e-4)
-        self.last_centre, spread = _centre_and_spread(rows.rewards[ended, None])
-        self.last_spread = spread + 1e-6
+        self.centre, std = _centre_and_std(self._raw_moves(rows)[~ended])
+        self.std = std.clamp(min=1e-4)
+        self.last_centre, std = _centre_and_std(rows.rewards[ended, None])
+        self.last_std = std + 1e-6
         self.reward_range = float(rows.rewards.min()), float(rows.rewards.max())
 
         coder, scaler = log.state_coder, log.state_coder.scaler
-        usual_step = to_array(self.centre.hypot(self.spread))[:-1]
+        usual_step = to_array(self.centre.hypot(self.std))[:-1]
         leeway, half = tuning.LEEWAY * usual_step, coder.whole / 2
         ends = np.stack([scaler.low, scaler.high, scaler.low - half, scaler.high + half])
         low, high, below, above = scaler(ends)[:, coder.kept]
@@ -59,7 +59,7 @@ class TransitionModel(nn.Module, ABC):
     def note_ending_use(self, slopes: Tensor) -> None:
         """From how steeply the log odds of n endings rise along each column, [M, n, columns]."""
         sizes = to_array(slopes.square().mean((0, 1)).sqrt())
-        # Where endings come by chance, the odds hardly change over a whole spread of any column.
+        # Where endings come by chance, the odds hardly change over a whole std of any column.
         use = sizes / sizes.max(initial=tuning.LEAST_SLOPE)
         self.ending_use = use * min(slopes.shape[1] / tuning.ENOUGH_ENDINGS, 1)
 
@@ -81,7 +81,7 @@ class TransitionModel(nn.Module, ABC):
 
     def moves(self, rows: Batch) -> Tensor:
         """The logged moves, [n, columns + 1]."""
-        return (self._raw_moves(rows) - self.centre) / self.spread
+        return (self._raw_moves(rows) - self.centre) / self.std
 
     @abstractmethod
     def fit(self, rows: Batch, counts: Array, early: Array, rng: np.random.Generator) -> None:
@@ -100,7 +100,7 @@ class TransitionModel(nn.Module, ABC):
         return torch.cat([self.typical(inputs[..., part, :]) for part in parts], 1)
 
     def disagreement(self, rows: Batch) -> Array:
-        """For each row, how far the members' moves lie from their mean, in a column's spread."""
+        """For each row, how far the members' moves lie from their mean, in a column's std."""
         return to_array(self.predict(self.inputs(rows)).var(0).mean(-1).sqrt().nan_to_num(1e6))
 
     def is_unsure(self, rows: Batch) -> bool:
@@ -118,15 +118,15 @@ class TransitionModel(nn.Module, ABC):
             members: The member that steps each row.
         """
         # The members take their rows in one product, each padded to the longest.
-        own = members[:, None] == np.arange(self.n_members)
-        places = own.cumsum(0)[own] - 1
+        assigned = members[:, None] == np.arange(self.n_members)
+        places = assigned.cumsum(0)[assigned] - 1
         padded = np.zeros((self.n_members, places.max() + 1, rows.shape[1]), np.float32)
         padded[members, places] = rows
         moves, logits, last = self.draw(torch.as_tensor(padded, device=self.centre.device), rng)
         drawn = (
-            moves * self.spread + self.centre,
+            moves * self.std + self.centre,
             logits.sigmoid(),
-            last * self.last_spread + self.last_centre,
+            last * self.last_std + self.last_centre,
         )
         move, hazard, reward = (to_array(part.nan_to_num())[members, places] for part in drawn)
         ends = rng.random(len(rows)) < hazard
@@ -144,7 +144,7 @@ def slopes_of(network: nn.Module, inputs: Tensor) -> Tensor:
         return torch.autograd.grad(network(inputs.requires_grad_())[..., 0].sum(), inputs)[0]
 
 
-def _centre_and_spread(values: Tensor) -> tuple[Tensor, Tensor]:
+def _centre_and_std(values: Tensor) -> tuple[Tensor, Tensor]:
     if not len(values):
         return values.new_zeros(values.shape[1]), values.new_zeros(values.shape[1])
     return values.mean(0), values.std(0, correction=0)

@@ -27,7 +27,7 @@ class NeighbourNoise(Cells):
         used, cell = np.unique(Cells(anchors).cell_of(keys), return_inverse=True)
         super().__init__(anchors[used])
         order = np.argsort(cell, kind="stable")
-        self._misses = to_array(residuals)[:, order]
+        self._residuals = to_array(residuals)[:, order]
         self._totals = np.pad(weights[:, order].cumsum(1), ((0, 0), (1, 0)))
         self._edges = np.r_[0, np.bincount(cell).cumsum()]
 
@@ -39,4 +39,4 @@ class NeighbourNoise(Cells):
             asked = members == member
             low, high = totals[first[asked]], totals[stop[asked]]
             rows[asked] = np.searchsorted(totals, low + uniform[asked] * (high - low), "right") - 1
-        return self._misses[members, rows.clip(first, stop - 1)]
+        return self._residuals[members, rows.clip(first, stop - 1)]

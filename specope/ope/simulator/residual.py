@@ -1,4 +1,4 @@
-"""A deep model of the typical move, with noise from its own misses. It suits contacts."""
+"""A deep model of the typical move, with noise from its own residuals. It suits contacts."""
 
 import math
 
@@ -52,8 +52,8 @@ class ResidualModel(TransitionModel):
         batches = weighted_batches(weights, steps, tuning.DEEP_BATCH, rng)
         regress(self.move, inputs, moves, batches, tuning.DEEP_RATE, self._threads)
         typical, kept = self.predict(inputs), rows.ends == 0
-        keys, misses = self._keys(inputs, typical.mean(0))[kept], (moves - typical)[:, kept]
-        self._noise = NeighbourNoise(keys, misses, counts[:, going], rng)
+        keys, residuals = self._keys(inputs, typical.mean(0))[kept], (moves - typical)[:, kept]
+        self._noise = NeighbourNoise(keys, residuals, counts[:, going], rng)
         if not going.all():
             self._fit_endings(rows, self._with_next(inputs, typical), counts * early, rng)
 
@@ -65,7 +65,7 @@ class ResidualModel(TransitionModel):
         odds = weights[:, ended].sum() / weights[:, ~ended].sum()
         few = int(np.clip(odds * many, tuning.ENDINGS_A_BATCH, 4 * many))
         self._end_offset = math.log(odds * many / few)
-        last = (rows.rewards - self.last_centre) / self.last_spread
+        last = (rows.rewards - self.last_centre) / self.last_std
         member = torch.arange(self.n_members, device=seen.device)[:, None]
 
         def loss(index: Tensor) -> Tensor:
@@ -88,7 +88,7 @@ class ResidualModel(TransitionModel):
         return torch.cat([inputs, moves, 10 * inputs[..., -self.n_blocks :]], -1)
 
     def _with_next(self, inputs: Tensor, moves: Tensor) -> Tensor:
-        following = inputs[..., : self.columns] + (moves * self.spread + self.centre)[..., :-1]
+        following = inputs[..., : self.columns] + (moves * self.std + self.centre)[..., :-1]
         return torch.cat([inputs.expand(self.n_members, -1, -1), following], 2)
 
     def draw(self, inputs: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:

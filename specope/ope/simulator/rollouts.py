@@ -72,7 +72,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         take(initial, rng.permutation(max(n_rows(initial), total))[:total] % n_rows(initial))
     )
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
-    returns, own_returns = np.zeros(n_batches), np.zeros(total)
+    returns, rollout_returns = np.zeros(n_batches), np.zeros(total)
     strayed = np.zeros(total)
     visits, paid, n_visits = [], [], 0
     for step in range(tuning.LONGEST):
@@ -84,7 +84,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         strayed[live] += model.straying(scaled)
         ends = ends | (strayed[live] >= tuning.MOST_STRAYS)
         returns += np.bincount(batch, weights * rewards, n_batches)
-        own_returns[live] += gamma**step * rewards
+        rollout_returns[live] += gamma**step * rewards
         there = act(log.state_coder.decode(scaled))
         visits.append((weights, here[0], blocks, codes, rewards, ends, live, scaled, *there))
         paid.append(rewards.mean())
@@ -127,7 +127,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
         returns.reshape(model.n_members, -1) / each,
-        float(own_returns[: 2 * n_batches].std()),  # These were never thinned out.
+        float(rollout_returns[: 2 * n_batches].std()),  # These were never thinned out.
         rows,
         model.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),

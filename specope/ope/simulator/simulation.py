@@ -8,7 +8,7 @@ import torch
 from specope.ope.inputs import Batch, CodedLog, TargetPolicy
 from specope.ope.simulator import tuning
 from specope.ope.simulator.coverage import Cells, Coverage
-from specope.ope.simulator.crowd import CrowdModel
+from specope.ope.simulator.early_stopped import EarlyStoppedEnsemble
 from specope.ope.simulator.labels import LabelledModel, LabelModel
 from specope.ope.simulator.mixture import MixtureModel
 from specope.ope.simulator.model import TransitionModel
@@ -53,7 +53,7 @@ class Simulator:
             self.weights.track("deep", self._model)
             self._model.fit(rows, counts, early, rng)
         self._usual = float(self._model.disagreement(probes).mean())
-        self._crowd: CrowdModel | None = None
+        self._ensemble: EarlyStoppedEnsemble | None = None
         self._cells = Cells(log, rng)
         # More visits than this would map a small log no better.
         self._visits = log.affordable(min(budget.visits, budget.visits // 4 + len(log)))
@@ -68,20 +68,24 @@ class Simulator:
         log, model = target.log, self._model
         visits = int(effort * self._visits)
         rollouts = roll_out(self._stepper(log, model), target, visits)
-        if isinstance(model, ResidualModel) and rollouts.disagreement > tuning.LOST:
-            crowd = self._stepper(log, self._trained_crowd(log, model, threads))
-            # The crowd knows no more of those states, so the doubt stays as large.
-            rollouts = replace(roll_out(crowd, target, visits), disagreement=rollouts.disagreement)
+        if isinstance(model, ResidualModel) and rollouts.disagreement > tuning.MOST_DISAGREEMENT:
+            ensemble = self._stepper(log, self._trained_ensemble(log, model, threads))
+            # The ensemble knows no more of those states, so the doubt stays as large.
+            rollouts = replace(
+                roll_out(ensemble, target, visits), disagreement=rollouts.disagreement
+            )
         return Coverage.measure(target, self._cells, rollouts, self._usual, self.deep)
 
-    def _trained_crowd(self, log: CodedLog, deep: ResidualModel, threads: int) -> CrowdModel:
+    def _trained_ensemble(
+        self, log: CodedLog, deep: ResidualModel, threads: int
+    ) -> EarlyStoppedEnsemble:
         """Most logs never need it. It comes out the same whichever policy is the first to."""
-        if self._crowd is None:
+        if self._ensemble is None:
             rows, (rng, generator) = self._hinted(log.rows(self._index)), _streams(self._seed, 5)
-            crowd = CrowdModel(log, rows, deep, generator, threads)
-            crowd.fit(rows, self._counts, log.early_weights(self._index), rng)
-            self._crowd = crowd
-        return self._crowd
+            ensemble = EarlyStoppedEnsemble(log, rows, deep, generator, threads)
+            ensemble.fit(rows, self._counts, log.early_weights(self._index), rng)
+            self._ensemble = ensemble
+        return self._ensemble
 
     def _hinted(self, rows: Batch) -> Batch:
         return rows if self._labels is None else self._labels.hinted(rows)

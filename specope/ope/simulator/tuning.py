@@ -21,11 +21,11 @@ ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
 AMPLE_ROWS = 20_000  # A smaller log is learned sooner, and more steps would only fit its noise.
 COMPONENTS = 3  # One Gaussian would smear distinct outcomes, such as those of a slipped action.
 BATCH, RATE = 256, 1e-2
-# Noise that the likelihood allows for free, in units of a step's spread. The model's own small
-# misses go there, and are not drawn as if the task were that random.
+# Noise that the likelihood allows for free, in units of a step's std. The model's own small
+# residuals go there, and are not drawn as if the task were that random.
 LEAST_NOISE = 0.08
 
-# In the median column, the small model's members disagree by about 0.003 of a step's spread on
+# In the median column, the small model's members disagree by about 0.003 of a step's std on
 # classic control, and by 0.02 or more where there are contacts.
 WELL_LEARNED = 0.01
 ROWS_FOR_DEEP = 30_000  # A smaller log cannot feed the deep model, and stays quick.
@@ -36,17 +36,18 @@ MOST_LEVERAGE = 8.0  # Times the mean. A row that lies further out gains no more
 SPARSITY = 20.0  # The price, in rows, of an input to the endings' network: most rules read few.
 ROWS_A_NOISE_CELL = 50  # Enough to hold an outcome of one in ten.
 
-# The deep members' disagreement on a policy's visits, past which a crowd of brief models steps
-# about as well as they do, and its mean return is far steadier.
-LOST = 0.2
-CROWD, CROWD_BLOCKS, CROWD_STEPS, CROWD_BATCH, CROWD_RATE = 6, 2, 400, 512, 1e-2
+# The deep members' disagreement on a policy's visits, past which the early-stopped ensemble
+# steps about as well as they do, and its mean return is far steadier.
+MOST_DISAGREEMENT = 0.2
+ENSEMBLE_MEMBERS, ENSEMBLE_BLOCKS = 6, 2
+ENSEMBLE_STEPS, ENSEMBLE_BATCH, ENSEMBLE_RATE = 400, 512, 1e-2
 
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
 # A rollout ends after so many steps beyond that range. Good policies overshoot it only briefly.
 MOST_STRAYS = 7.0
 ENOUGH_ENDINGS = 10  # Any column that happens to be extreme in fewer seems to have caused them.
 ROWS_AT_A_WALL = 5  # So many rows never share the extreme of a free column.
-LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's spread.
+LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's std.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
 BATCHES = 8  # Of each member's rollouts. Their scatter gives the Monte Carlo error.
 PROBES = 4096  # The rows on which disagreement is measured.

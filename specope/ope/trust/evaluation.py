@@ -110,11 +110,13 @@ class Evaluation:
     def starts(self) -> StartValues | None:
         if self.solution.starts is None:
             return None
-        own = replace(self.solution.starts(), residuals=self.solution.influence.by_start())
-        own = own.times(1.0)  # That clears what training left undefined.
+        uncorrected = replace(self.solution.starts(), residuals=self.solution.influence.by_start())
+        uncorrected = uncorrected.times(1.0)  # That clears what training left undefined.
         if self.correction is None or not self.corrects:
-            return own
-        return own.towards(self.correction.estimate.starts(self.log, own), self.corrected_share)
+            return uncorrected
+        return uncorrected.towards(
+            self.correction.estimate.starts(self.log, uncorrected), self.corrected_share
+        )
 
     @property
     def gap(self) -> float:
@@ -145,7 +147,7 @@ class Evaluation:
     def scale(self) -> float:
         """The range of returns that is met in practice, which is often far less than the widest."""
         low, high = self.log.bounds
-        usual = max(2 * self.solution.learned.spread, abs(self.loop_value))
+        usual = max(2 * self.solution.learned.q_range, abs(self.loop_value))
         return min(high - low, usual) if high > low else usual
 
     @property

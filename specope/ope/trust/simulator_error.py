@@ -35,6 +35,8 @@ class SimulatorError:
         episodes = min(coverage.effective_rows / log.effective_horizon, len(log.start_cluster))
         sampling = min(loop_sampling, rollouts.deviation / math.sqrt(episodes))
         members = float(rollouts.returns.mean(1).std(ddof=1))
-        guess = min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.BLIND_GUESS) * scale
+        guess = (
+            min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.LARGEST_MODEL_ERROR) * scale
+        )
         common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
         return cls(value, sampling, math.hypot(rollouts.stderr, members, guess), common)

@@ -9,7 +9,7 @@ LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
 
 
 # An error is at most the chance of meeting what the log lacks, times the range of returns.
-# Misses at many separate pairs partly cancel, so more is allowed in all than at any few.
+# Residuals at many separate pairs partly cancel, so more is allowed in all than at any few.
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 PROBES = 4096  # The states in which the policy's actions are held against the logger's.
 
@@ -18,7 +18,7 @@ PROBES = 4096  # The states in which the policy's actions are held against the l
 SHARED_WITH_CONTACTS = 0.02
 # A simulator's error, as such a share, grows with its members' disagreement on the visits, up to
 # that of a blind guess.
-BY_DISAGREEMENT, BLIND_GUESS = 0.6, 0.35
+BY_DISAGREEMENT, LARGEST_MODEL_ERROR = 0.6, 0.35
 NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.
 OUTWEIGHED = 2 / 3  # With more weight on the rollouts, the loop's faults only widen the interval.

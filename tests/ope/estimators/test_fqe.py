@@ -137,7 +137,7 @@ def test_a_random_policy_is_drawn_again_and_a_fixed_one_is_not(monkeypatch):
     target, fixed, index = target_on(log, pi), target_on(log, constant(0.2)), rng.permutation(4000)
     coder, going = target.log.action_coder, ~log["terminated"][index]
     draws = target.redrawn(target.rows(index), 4).next.codes[going, :, 0].numpy()
-    noise = (draws - coder.codes(log["next_observations"][index[going]] / 10)) * coder.scaler.spread
+    noise = (draws - coder.codes(log["next_observations"][index[going]] / 10)) * coder.scaler.std
     np.testing.assert_allclose(noise.T @ noise / len(noise), 0.01 * np.eye(4), atol=1e-3)
     assert fixed.redrawn(fixed.rows(index), 4).next.codes.shape[1] == 1
 

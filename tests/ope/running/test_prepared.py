@@ -41,7 +41,7 @@ def _brief(monkeypatch):
 def deep(monkeypatch):
     """A tiny deep simulator, whatever the log."""
     sizes = {"WELL_LEARNED": 0, "ROWS_FOR_DEEP": 0, "DEEP_WIDTH": 8, "DEEP_BLOCKS": 1}
-    for name, value in (sizes | {"LEAST_STEPS": 12, "CROWD_STEPS": 5}).items():
+    for name, value in (sizes | {"LEAST_STEPS": 12, "ENSEMBLE_STEPS": 5}).items():
         monkeypatch.setattr(tuning, name, value)
 
 
@@ -85,7 +85,7 @@ def test_a_result_is_the_same_in_any_order_in_a_comparison_and_after_saving(
 def test_a_model_that_is_trained_on_demand_is_the_same_for_whichever_policy_asks_first(
     drift, quick, reloaded, monkeypatch
 ):
-    monkeypatch.setattr(tuning, "LOST", 0.0)
+    monkeypatch.setattr(tuning, "MOST_DISAGREEMENT", 0.0)
     first = prepare(drift, 0.9, **quick)
     second, (a, b) = reloaded(first), map(toys.constant, (0.1, 0.7))
     assert [first.evaluate(a), first.evaluate(b)] == [second.evaluate(b), second.evaluate(a)][::-1]

@@ -87,7 +87,7 @@ def test_shards_run_as_tasks(drift, quick, small_shards, assert_same, monkeypatc
 
 
 def test_another_cluster_gets_arrays_through_its_store(monkeypatch):
-    monkeypatch.setattr("specope.parallel.ray_cluster._own_node", None)
+    monkeypatch.setattr("specope.parallel.ray_cluster._private_node", None)
     workers, array = Workers(**ON_RAY), np.arange(300_000.0)
     with workers.packer() as packer:
         jobs = [packer(partial(function, array)) for function in (np.max, np.size)]
@@ -98,7 +98,7 @@ def test_another_cluster_gets_arrays_through_its_store(monkeypatch):
 
 
 def test_a_task_on_another_cluster_finds_what_the_last_one_kept(monkeypatch):
-    monkeypatch.setattr("specope.parallel.ray_cluster._own_node", None)
+    monkeypatch.setattr("specope.parallel.ray_cluster._private_node", None)
     workers, shared = Workers(**ON_RAY), {"rows": np.arange(300_000.0), "jobs": []}
 
     def job():

@@ -127,10 +127,10 @@ def test_leaning_on_a_wall_that_the_log_shows_is_no_fall():
 
 @pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
 @pytest.mark.usefixtures("_either_model")
-def test_a_crowd_takes_over_far_from_the_log_and_is_alike_on_any_threads(monkeypatch):
+def test_the_ensemble_takes_over_far_from_the_log_and_is_alike_on_any_threads(monkeypatch):
     monkeypatch.setattr(tuning, "LEAST_STEPS", 250)
-    monkeypatch.setattr(tuning, "CROWD_STEPS", 100)
-    monkeypatch.setattr(tuning, "LOST", 0.05)
+    monkeypatch.setattr(tuning, "ENSEMBLE_STEPS", 100)
+    monkeypatch.setattr(tuning, "MOST_DISAGREEMENT", 0.05)
     dataset = Dataset(**drift())
     log = CodedLog(dataset, 0.9, Settings())
 
@@ -139,16 +139,20 @@ def test_a_crowd_takes_over_far_from_the_log_and_is_alike_on_any_threads(monkeyp
             simulator = Simulator(log, 0, GUIDE, threads)
             targets = [TargetPolicy(log, Problem(dataset, constant(a), 0.9)) for a in (0.2, 30.0)]
             found = [simulator.run(target, threads=threads).rollouts for target in targets]
-            monkeypatch.setattr(tuning, "LOST", 0.0)
+            monkeypatch.setattr(tuning, "MOST_DISAGREEMENT", 0.0)
             again = TargetPolicy(log, Problem(dataset, constant(0.2), 0.9))
             found.append(simulator.run(again, threads=threads).rollouts)
-            monkeypatch.setattr(tuning, "LOST", 0.05)
+            monkeypatch.setattr(tuning, "MOST_DISAGREEMENT", 0.05)
             return found
 
-    near, far, by_crowd = alone = run(1)
-    assert [len(own.returns) for own in alone] == [GUIDE.members, tuning.CROWD, tuning.CROWD]
+    near, far, by_ensemble = alone = run(1)
+    assert [len(rollouts.returns) for rollouts in alone] == [
+        GUIDE.members,
+        tuning.ENSEMBLE_MEMBERS,
+        tuning.ENSEMBLE_MEMBERS,
+    ]
     assert far.disagreement > 10 * near.disagreement
-    assert by_crowd.value * log.unit == pytest.approx(drift_value(0.2), abs=0.3)
+    assert by_ensemble.value * log.unit == pytest.approx(drift_value(0.2), abs=0.3)
     for one, two in zip(alone, run(2), strict=True):
         np.testing.assert_array_equal(one.returns, two.returns)
 

@@ -20,7 +20,7 @@ from specope.ope.bellman import (
     back_up,
     linear,
     new_trunk,
-    value_spread,
+    value_range,
 )
 from specope.ope.context import Context
 from specope.ope.estimators import tuning as shared
@@ -61,8 +61,8 @@ class FittedQEvaluation(GradientBaseline):
         shift = log.tensor(np.mean(history[len(history) // 2 :], 0)) - last
         q = replace(q, bias=q.bias + shift.view(-1, 1, 1))
         some = rows.next[:: max(len(rows) // tuning.STARTS, 1)]
-        spread = value_spread(linear.state_values(trunk, q, some), history[-1])
-        learned = LearnedQ.after_budget(trunk, q, np.array(history), spread)
+        q_range = value_range(linear.state_values(trunk, q, some), history[-1])
+        learned = LearnedQ.after_budget(trunk, q, np.array(history), q_range)
         return replace(learned, width=tuning.CHECKED_WIDTH, leads=True)
 
 
@@ -136,7 +136,7 @@ def _backed_up(
     assert isinstance(trunk.hidden, ReturnLayers)
     draws = np.resize(rng.permutation(rows.next.codes.shape[1]), trunk.n_fits).tolist()
     logits = _logits(trunk, rows.next.states, rows.next.codes.transpose(0, 1)[draws])
-    probabilities = (logits.softmax(-1).mean(0) * rows.next.shares[..., None]).sum(1)
+    probabilities = (logits.softmax(-1).mean(0) * rows.next.probabilities[..., None]).sum(1)
     probabilities[:, 0] += rows.ends  # After an ending, any distribution would do.
     moved = back_up(probabilities, trunk.hidden.atoms, rows.rewards, gamma * (1 - rows.ends))
     return rows, moved + tuning.LEAST_PROBABILITY

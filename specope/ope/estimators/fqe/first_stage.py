@@ -57,5 +57,5 @@ def with_first_stage(rows: Batch, network: ResidualNetwork) -> Batch:
 
 
 def _standardised(columns: Tensor) -> Tensor:
-    spread, centre = torch.std_mean(columns, 0)
-    return (columns - centre) / spread.clamp(min=1e-5)
+    std, centre = torch.std_mean(columns, 0)
+    return (columns - centre) / std.clamp(min=1e-5)

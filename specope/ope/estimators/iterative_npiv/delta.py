@@ -53,7 +53,7 @@ def choose_delta(
         )
 
     low, high = log.bounds
-    values, margin = learned.history[-1], 0.01 * learned.spread
+    values, margin = learned.history[-1], 0.01 * learned.q_range
     path = DeltaPath(
         deltas=np.array(DELTA_GRID),
         alignment=np.array(alignment),

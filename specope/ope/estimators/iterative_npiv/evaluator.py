@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import Dataset, as_dataset
-from specope.ope.bellman import WINDOW, LearnedQ, Solution, value_spread
+from specope.ope.bellman import WINDOW, LearnedQ, Solution, value_range
 from specope.ope.context import Context
 from specope.ope.estimators import reasons
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
@@ -102,7 +102,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
                 break
 
         history = np.array(iterate.history)
-        state = iterate.readout, history, settled, value_spread(iterate.q, history[-1])
+        state = iterate.readout, history, settled, value_range(iterate.q, history[-1])
         deltas = () if settings.npiv or self.is_baseline else tuple(settings.deltas())
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 
@@ -132,9 +132,14 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return WeightedRows(target) if coverage is None else coverage.reweighted()
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
-        for name, given, own in (("gamma", gamma, self.gamma), ("horizon", horizon, self.horizon)):
-            if own not in (None, given):
-                raise ValueError(f"`{name}` is {given}, but the evaluator's is {own}. Give one.")
+        for name, given, configured in (
+            ("gamma", gamma, self.gamma),
+            ("horizon", horizon, self.horizon),
+        ):
+            if configured not in (None, given):
+                raise ValueError(
+                    f"`{name}` is {given}, but the evaluator's is {configured}. Give one."
+                )
         return super().prepare(dataset, gamma, horizon)
 
     def _shares_features(self) -> bool:

@@ -86,10 +86,12 @@ def _solve(context: Context, features: Features, iterate: QIterate) -> None:
         trace = 1 if context.shared_features and not iterate.history else trace
         theta = moments.step(moments.regress(ridge), log.gamma, trace, ridge, slack)
         bounds = log.bounds
-    width, shares = theta.shape[2], rows.next.shares
+    width, probabilities = theta.shape[2], rows.next.probabilities
     padded = torch.nn.functional.pad(theta.float(), (0, runs[0].now.shape[2] - width)).mT
     now = [run.now @ padded[..., run.block, None] for run in runs]
-    following = [((run.next @ padded).clamp(*bounds) * shares[run.part]).sum(-1) for run in runs]
+    following = [
+        ((run.next @ padded).clamp(*bounds) * probabilities[run.part]).sum(-1) for run in runs
+    ]
     readout = basis.then(theta)
     starts = weighted.target.starts[:: max(len(weighted.target.starts) // tuning.STARTS, 1)]
     values = linear.state_values(features, readout, starts).double().mean(1)

@@ -1,4 +1,4 @@
-"""Many briefly trained models, for a policy that goes far from the log."""
+"""An ensemble of early-stopped models, for a policy that goes far from the log."""
 
 import math
 
@@ -17,7 +17,7 @@ from specope.ope.simulator.residual import ResidualModel
 from specope.ope.simulator.training import regress
 
 
-class CrowdModel(TransitionModel):
+class EarlyStoppedEnsemble(TransitionModel):
     """Long training sharpens a model on the log, and makes it wild elsewhere. These members have
     learned only the broad shape of a move. Their noise and endings are those of the `deep` model.
     """
@@ -30,22 +30,22 @@ class CrowdModel(TransitionModel):
         generator: torch.Generator,
         threads: int,
     ) -> None:
-        self._copies, self._threads = math.ceil(tuning.CROWD / deep.n_members), threads
+        self._copies, self._threads = math.ceil(tuning.ENSEMBLE_MEMBERS / deep.n_members), threads
         super().__init__(log, rows, self._copies * deep.n_members)
-        sizes = self.n_inputs, self.columns + 1, tuning.DEEP_WIDTH, tuning.CROWD_BLOCKS
+        sizes = self.n_inputs, self.columns + 1, tuning.DEEP_WIDTH, tuning.ENSEMBLE_BLOCKS
         self.move = ResidualNetwork(*sizes, self.n_members, generator).float().to(log.device)
         self.deep, self.ending_use, self.reward_range = deep, deep.ending_use, deep.reward_range
 
     def fit(self, rows: Batch, counts: Array, early: Array, rng: np.random.Generator) -> None:
         """`counts` are those of the deep model's members."""
         weights = (counts * early * to_array(rows.ends == 0)).repeat(self._copies, 0)
-        batches = weighted_batches(weights, tuning.CROWD_STEPS, tuning.CROWD_BATCH, rng)
+        batches = weighted_batches(weights, tuning.ENSEMBLE_STEPS, tuning.ENSEMBLE_BATCH, rng)
         regress(
             self.move,
             self.inputs(rows),
             self.moves(rows),
             batches,
-            tuning.CROWD_RATE,
+            tuning.ENSEMBLE_RATE,
             self._threads,
         )
 
