@@ -16,7 +16,7 @@ from specope.ope import Settings
 from specope.ope.bellman import tuning as bellman
 from specope.ope.estimators import tuning as loop
 from specope.ope.inputs import CodedLog, WeightedRows
-from specope.ope.simulator import residual
+from specope.ope.simulator import Coverage, residual
 from specope.ope.simulator import tuning as simulator
 from specope.ope.simulator.noise import NeighbourNoise
 from specope.ope.trust import Evaluation
@@ -76,6 +76,12 @@ MECHANISMS = (
         _set(IterativeNPIVEvaluator, rows=lambda _, target, coverage: WeightedRows(target)),
         _simulates,
     ),
+    Mechanism(
+        "simulated rows",
+        "fit",
+        _set(Coverage, filled=Coverage.reweighted),
+        lambda fit: fit.solution.simulated_share > 0,
+    ),
     Mechanism("the deep model", "simulator", _set(simulator, ROWS_FOR_DEEP=math.inf), _is_deep),
     Mechanism(
         "the small model",
@@ -97,7 +103,7 @@ MECHANISMS = (
     ),
     Mechanism("the deep model's noise", "cover", _set(NeighbourNoise, draw=_no_noise), _is_deep),
     Mechanism(
-        "the crowd",
+        "the early-stopped ensemble",
         "cover",
         _set(simulator, MOST_DISAGREEMENT=math.inf),
         lambda fit: (
@@ -112,6 +118,8 @@ MECHANISMS = (
     ),
     Mechanism("the correction", "correct", _set(IterativeNPIVEvaluator, correct=lambda *_: None)),
     Mechanism("the blend", "combine", _set(Evaluation, weight=0.0)),
+    Mechanism("episodes that follow the policy", "combine", _set(Evaluation, near=None)),
+    Mechanism("the error that models share", "combine", _set(trust, SHARED_BY_MODELS=0)),
     Mechanism("the error that the loop shares", "combine", _set(trust, SHARED_WITH_CONTACTS=0)),
     Mechanism("the error by disagreement", "combine", _set(trust, BY_DISAGREEMENT=0)),
 )

@@ -95,6 +95,7 @@ class IncrementalIV(LearnedFeatureIV):
         steps: int | None = None,
         learning_rate: ArrayLike | None = None,
         solve: bool = True,
+        by_fit: bool = False,
     ) -> Self:
         """Train the features further from where they stood. The first call fixes the scales.
 
@@ -106,6 +107,7 @@ class IncrementalIV(LearnedFeatureIV):
             solve: Whether the rest of `fit` follows on these rows, for the first column of y.
                 Without it, every row trains the features, `instrument_features` works but
                 `predict` does not, and only `training_loss_` shows whether training diverged.
+            by_fit: Whether each fit has outcomes of its own, which stand side by side in y.
         """
         self._check_settings()
         rates = _rates(
@@ -120,7 +122,7 @@ class IncrementalIV(LearnedFeatureIV):
         in_place = not solve and hasattr(self, "_psi") and not self.__sklearn_is_fitted__()
         with seeded_training(self.seed + self._calls) as generator:
             model = self if in_place else self._copy_of_features()
-            doubts = model._continue(given, rates, solve, generator)
+            doubts = model._continue(given, rates, solve, by_fit, generator)
         if not in_place:
             self._replace_fit(model._fitted_state())
         for doubt in doubts:
@@ -150,7 +152,12 @@ class IncrementalIV(LearnedFeatureIV):
         self._trained_heads = tuple(parameter.clone() for parameter in self._heads())
 
     def _continue(
-        self, given: dict[str, Any], rates: Array, solve: bool, generator: torch.Generator
+        self,
+        given: dict[str, Any],
+        rates: Array,
+        solve: bool,
+        by_fit: bool,
+        generator: torch.Generator,
     ) -> list[IVWarning]:
         if is_new := not hasattr(self, "_psi"):
             self._begin(given, solve)
@@ -158,6 +165,10 @@ class IncrementalIV(LearnedFeatureIV):
         x, z = (self._tensor(name, arrays[name]) for name in ("x", "z"))
         w = self._tensor("covariates", arrays["covariates"]) if "covariates" in given else None
         y = standardised(torch.from_numpy(arrays["y"].copy("K"))).float()
+        if by_fit and (solve or y.shape[1] % self._n_fits()):
+            raise ValueError(
+                "`by_fit` needs `solve=False`, and as many columns of `y` for each fit."
+            )
         first = second = torch.arange(len(y))
         if solve:
             first, second = self._split(len(y), torch.Generator().manual_seed(int(self.seed)))
@@ -178,7 +189,7 @@ class IncrementalIV(LearnedFeatureIV):
             rng = np.random.default_rng([self.seed, self._calls])
             drawn = weighted_batches(arrays["sample_weight"], len(rates), self.batch_size, rng)
         if not solve:
-            self._train_further(data, drawn, rates)
+            self._train_further(data, drawn, rates, self._n_fits() if by_fit else 1)
             return []
         try:
             self._train_further(data, drawn, rates)
@@ -225,16 +236,17 @@ class IncrementalIV(LearnedFeatureIV):
             return values
         return self._columns[name].read(values)
 
-    def _train_further(self, data: Training, drawn: Tensor, rates: Array) -> None:
+    def _train_further(self, data: Training, drawn: Tensor, rates: Array, sets: int = 1) -> None:
         drawn = drawn.to(data.x.device)
         # The outcomes are standardised as they are drawn, and so by the rows' weights.
-        outcomes = self._outcomes(data.y.to(data.x)[drawn.flatten()]).unflatten(0, drawn.shape)
+        each = data.y.to(data.x)[drawn.flatten()].chunk(sets, 1)
+        outcomes = torch.stack([self._outcomes(y).unflatten(0, drawn.shape) for y in each], 1)
         batches = (
             (data.regressors(rows), outcome, data.instruments(rows))
             for rows, outcome in zip(drawn, outcomes, strict=True)
         )
-        if self._learner is None or self._learner.omega.shape[2] != outcomes.shape[2]:
-            self._learner = self._new_learner(outcomes[0])
+        if self._learner is None or self._learner.omega.shape[2] != outcomes.shape[3]:
+            self._learner = self._new_learner(outcomes[0, 0])
             self._learner.aim_at(outcomes[0], data.instruments(drawn[0]))
         self.training_loss_ = float(self._learner.refit(batches, rates).mean())
         self._calls += 1

@@ -40,7 +40,7 @@ class InnerEstimator(Protocol):
     def partial_fit(self, x: Any, y: Any, z: Any, *args: Any, **more: Any) -> object:
         """Train further on outcomes y [n, K], which change between calls.
 
-        `more` holds `sample_weight`, `steps`, `learning_rate` and `solve`, and may be ignored.
+        `more` holds `sample_weight`, `steps`, `learning_rate` and more, and may be ignored.
         """
 
     def instrument_features(self, z: Any) -> Any:
@@ -67,7 +67,7 @@ class Settings:
         table: Whether to solve in indicator features. None does where states are few.
         simulator: Whether to learn a simulator, which weights the logged rows, measures coverage
             and gives an estimate of its own.
-        simulated_rows: Whether that estimate may enter the value.
+        simulated_rows: Whether its rows may fill gaps in the log, and its estimate enter the value.
         correction: Whether the value takes the doubly robust last step.
         share_features: Whether first features are learned once from the log, which each policy
             then adapts briefly. None does in `prepare`, and in a comparison of four or more.

@@ -105,7 +105,7 @@ def test_the_model_method_in_a_table():
 
 def test_the_default_method_with_its_simulator():
     """Off a table, "model" runs this simulator and these rollouts too, for far longer."""
-    assert on_both(*discrete(), simulator=True).diagnostics.second_opinion is not None
+    assert on_both(*discrete(), simulator=True).diagnostics.simulated_share > 0
 
 
 @pytest.mark.parametrize("problem", [discrete, continuous, table])

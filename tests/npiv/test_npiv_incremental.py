@@ -203,3 +203,15 @@ def test_stacked_features_are_refused_where_they_cannot_work():
             call(X, Y, Z)
     with pytest.raises(ValueError, match=r"must give \(6, 2, 3\)"):
         stacked().set_params(delta="auto").partial_fit(X, Y, Z, solve=False)
+
+
+def test_each_fit_can_have_outcomes_of_its_own():
+    z = np.random.default_rng(0).normal(size=(2000, 2))
+    model, y = AugSpecIV(2, [30.0, 30.0]), np.abs(z)
+    features = model.partial_fit(z, y, z, steps=150, solve=False, by_fit=True).instrument_features(
+        z
+    )
+    correlations = np.corrcoef(features[:, 1::2].T, y.T)[:2, 2:]
+    np.testing.assert_allclose(np.abs(correlations), np.eye(2), atol=0.1)
+    with pytest.raises(ValueError, match="as many columns"):
+        model.partial_fit(z, y[:, :1], z, solve=False, by_fit=True)

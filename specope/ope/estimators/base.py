@@ -125,7 +125,7 @@ class BellmanEstimator(StagedEstimator):
             corrects=not self.is_baseline,
             model_based=self.needs_rollouts,
         )
-        if evaluation.weight or evaluation.corrected_share:
+        if evaluation.weight or evaluation.corrected_share or evaluation.near:
             context.record("combine", reasons.combined(evaluation))
         return evaluation
 

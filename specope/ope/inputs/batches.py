@@ -57,6 +57,14 @@ class Batch:
     def __getitem__(self, index: Tensor | slice) -> "Batch":
         return Batch(*(getattr(self, field.name)[index] for field in fields(self)))
 
+    @classmethod
+    def join(cls, parts: Sequence["Batch"]) -> "Batch":
+        *columns, following = ([getattr(p, f.name) for p in parts] for f in fields(cls))
+        states, blocks, codes, rewards, ends, weights, index = map(torch.cat, columns)
+        return cls(
+            states, blocks, codes, rewards, ends, weights, index, StateActions.join(following)
+        )
+
     def by_block(self) -> "Batch":
         """The same rows, sorted by their block, and within it by the likeliest next block."""
         probabilities = self.next.probabilities

@@ -65,7 +65,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
 
     def act(observations: Tree) -> tuple[Array, ...]:
         """The fields of `StateActions` in NumPy, whose small operations cost less than torch's."""
-        choice = target.choose(observations, 1)
+        choice = target.choose(observations, target.draws)
         return log.state_coder(observations), *target.coded(choice)
 
     here = act(

@@ -16,7 +16,7 @@ class SimulatorError:
 
     Attributes:
         sampling: From the log's own noise.
-        size: From the rollouts' chance, the members' scatter, and their disagreement on the steps.
+        size: From the rollouts' chance, the members' scatter and disagreement, and what they share.
         common: What the loop shares with it, so that no weight or gap between them shows it.
     """
 
@@ -39,4 +39,5 @@ class SimulatorError:
             min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.LARGEST_MODEL_ERROR) * scale
         )
         common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
-        return cls(value, sampling, math.hypot(rollouts.stderr, members, guess), common)
+        size = math.hypot(rollouts.stderr, members, guess, tuning.SHARED_BY_MODELS * scale)
+        return cls(value, sampling, size, common)

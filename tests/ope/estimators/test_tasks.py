@@ -8,15 +8,16 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("name", "regime", "tolerance"),
+    ("name", "regime", "tolerance", "simulated"),
     [
-        ("catch", "near", 0.04),
-        ("mountain_car", "offline", 1.0),
-        ("cartpole", "offline", 1.5),
+        ("catch", "near", 0.04, False),
+        ("mountain_car", "offline", 1.0, False),
+        ("cartpole", "offline", 1.5, True),
     ],
 )
-def test_bsuite(name, regime, tolerance):
+def test_bsuite(name, regime, tolerance, simulated):
     task = specope.datasets.load(name, regime=regime, seed=7)
     result = specope.evaluate_policy(task.dataset, task.policy, task.gamma)
     assert result.value == pytest.approx(task.true_value, abs=tolerance)
     assert result.reliable
+    assert (result.diagnostics.simulated_share > 0) == simulated

@@ -10,7 +10,7 @@ import numpy as np
 from specope.data import Dataset, as_dataset
 from specope.ope.bellman import WINDOW, LearnedQ, Solution, value_range
 from specope.ope.context import Context
-from specope.ope.estimators import reasons
+from specope.ope.estimators import reasons, tuning
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv import inner
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
@@ -91,7 +91,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             # Refit AugSpecIV, with Z = (s, a) as the instrument for X = s'.
             rates = inner.learning_rates(settings, k, 1, steps)
             more = {"sample_weight": rows.weights, "steps": steps, "learning_rate": rates}
-            npiv.partial_fit(x, y, z, **more, solve=False)
+            npiv.partial_fit(x, y, z, **more, solve=False, by_fit=len(iterate.q) > 1)
             # Solve the Bellman moment condition in its features, for Q_{k+1}.
             solve(context, features := self.features.of(npiv, z), iterate)
             context.report(iterate.history, loss := getattr(npiv, "training_loss_", 0.0))
@@ -129,7 +129,11 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""
-        return WeightedRows(target) if coverage is None else coverage.reweighted()
+        if coverage is None:
+            return WeightedRows(target)
+        logged = coverage.reweighted()
+        lacking = coverage.has_gaps or logged.effective_rows < tuning.THIN * len(logged)
+        return coverage.filled() if lacking and self.settings.simulated_rows else logged
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         for name, given, configured in (

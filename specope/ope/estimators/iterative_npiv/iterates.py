@@ -46,12 +46,13 @@ class QIterate:
 
 
 def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
-    """Q_0, and what stands in for its backup."""
+    """Q_0, and what stands in for its backup. Simulated rows start from 0."""
     log, initial_q = context.log, context.settings.initial_q
     rows = weighted.sample(int(context.effort * tuning.LOOP_ROWS), context.rng)
-    q, backup = torch.zeros_like(rows.rewards), rows.rewards
+    q, backup = torch.zeros_like(rows.rewards), rows.rewards.clone()
     if initial_q is not None:
-        index = to_array(rows.index)
+        logged = rows.index >= 0
+        index = to_array(rows.index[logged])
         given = to_array(
             initial_q(
                 take(log.dataset.observations, index),
@@ -63,14 +64,15 @@ def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
                 f"`initial_q` returned shape {given.shape} for {len(index)} rows. It must return "
                 "one finite number for each pair of an observation and an action."
             )
-        q = backup = log.tensor((given.reshape(-1) - log.base) / log.unit)
-    return QIterate(weighted, rows, q[None], backup[None])
+        q[logged] = backup[logged] = log.tensor((given.reshape(-1) - log.base) / log.unit)
+    fits = context.settings.n_fits if context.settings.npiv is None else 1
+    return QIterate(weighted, rows, q.expand(fits, -1), backup.expand(fits, -1))
 
 
 def rebuild_outcomes(iterate: QIterate, gamma: float) -> Tensor:
-    """Y_k = (Q_k - r) / gamma, and the backup, for the fits' mean Q: [n, 2].
+    """Y_k = (Q_k - r) / gamma, and the backup, for each of the M fits in turn: [n, 2 M].
 
     Y_k keeps the features that Q_k uses, and the backup asks for those that Q_{k+1} will need.
     """
     y = torch.stack([(iterate.q - iterate.rows.rewards) / (gamma or 1), iterate.backup], -1)
-    return y.mean(0).nan_to_num(0.0, 0.0, 0.0)
+    return y.transpose(0, 1).flatten(1).nan_to_num(0.0, 0.0, 0.0)

@@ -58,14 +58,14 @@ class LinearSolver:
 
 def _solve(context: Context, features: Features, iterate: QIterate) -> None:
     weighted, rows = iterate.weighted, iterate.rows
-    backup = iterate.backup.expand(features.n_fits, -1)
+    backup = iterate.backup
     log, ridge = context.log, linear.ridge_for(context, rows)
     basis = linear.whiten(
         features, rows, weighted.width(rows, features.width, 1, tuning.LOOP_COEFFICIENTS)
     )
     runs = list(linear.runs(features, basis, rows))
     if context.settings.update == "explicit":
-        y = ((iterate.q - rows.rewards) / log.gamma).expand_as(backup)
+        y = (iterate.q - rows.rewards) / log.gamma
         moments = Moments.of(runs, rows, y)
         outcome = moments.outcome.flatten(1)[..., None]
         theta = moments.two_stage(moments.matrices()[1], outcome, min(ridge, 1e-8), 1.0)
