@@ -159,7 +159,7 @@ def q_untested(fit: Evaluation) -> str | None:
     else:
         cause, remedy = "found no sound weights", "Log more, with a policy nearer to this one"
         if fit.solution.learned.npiv is not None:
-            remedy += ". Fitted Q-evaluation errs far less than this on a robot's log"
+            remedy += ". On a robot's log, the method 'fqe' errs far less"
     return (
         f"Nothing tested the learned Q: the doubly robust step {cause}, and no simulator ran. The "
         f"interval leaves out the bias of the fit. {remedy}."
