@@ -87,6 +87,12 @@ def on_both(log, pi, *, cpu_share=0.0, **settings):
     return found
 
 
+@pytest.fixture(autouse=True)
+def _exact_products(monkeypatch):
+    """Only the CPU would round them to bfloat16."""
+    monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
+
+
 @pytest.mark.parametrize("problem", [discrete, continuous, table, images])
 @pytest.mark.parametrize("method", ["augspeciv", "speciv", "dfiv", "fqe", "lstd"])
 def test_each_method_on_each_kind_of_log(method, problem):
@@ -95,7 +101,6 @@ def test_each_method_on_each_kind_of_log(method, problem):
 
 def test_the_first_stage_of_fqe(monkeypatch):
     monkeypatch.setattr(tuning, "FIRST_STAGE_BATCH", 100)
-    monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
     on_both(*continuous(), method="fqe")
 
 

@@ -54,7 +54,8 @@ def _weight(
     noise = added * share**0.5 / (min(feared, tuning.NOISY_CORRECTION * usual) + rounding)
 
     before = math.hypot(loop.size("fits"), loop.size("sampling") / share**0.5, rounding)
-    scatter = corrected.size("fits") / before
+    # What is small beside the estimate's noise is no sign of a wrong ratio, however sure the loop.
+    scatter = corrected.size("fits") / max(before, corrected.size("sampling"))
 
     # Rewards are larger than TD errors, so their residual is scaled down as their noise is.
     alone, stderr = estimate.weighted_rewards

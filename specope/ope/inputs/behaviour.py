@@ -132,8 +132,6 @@ class _Choice:
             pairs = [[], *(_cross_fit(model, x, y, halves) for model in models)]
         self._pair = max(pairs, key=lambda pair: self._log_likelihood(pair, x, y, halves))
         self._calibration: Any = None
-        # A line cannot learn single rows by heart, so both halves' fits may judge each row.
-        self._averaged = self._pair is pairs[1]
         if self._pair is pairs[2] and few:
             self._calibrate(x, y, halves)
         elif self._pair is pairs[2]:
@@ -163,8 +161,6 @@ class _Choice:
     def likelihood(self, x: Array, values: Array, halves: Array) -> Array:
         y = np.searchsorted(self._values, values).clip(max=len(self._values) - 1)
         found = _probabilities(self._pair, x, y, halves)
-        if self._averaged:
-            found = (found + _probabilities(self._pair, x, y, ~halves)) / 2
         if self._calibration is not None:
             found = (found > 0) * self._calibration.predict(found).clip(min=1e-12)
         return np.where(

@@ -56,7 +56,8 @@ def test_the_value_is_that_of_the_whole_log(damage, real):
 @pytest.mark.slow
 def test_every_method_weights_its_rows(method):
     log = load_dataset(cut_off(survive(real=True)))
-    result = evaluate_policy(log, stay, GAMMA, method=method, **QUICK)
+    settings = {"n_fits": 2} if method == "fqe" else QUICK  # It has no solve to make up for steps.
+    result = evaluate_policy(log, stay, GAMMA, method=method, **settings)
     assert result.value == pytest.approx(VALUE, rel=0.035)
 
 
