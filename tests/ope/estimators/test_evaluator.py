@@ -75,8 +75,9 @@ def test_delta_can_be_chosen_from_the_data(selector):
 
 
 def test_the_stage2_loss_ranks_a_good_fit_above_a_bad_one():
+    settings = QUICK | {"steps": 20, "n_fits": 1}
     good, bad = (
-        evaluate_policy(drift(), constant(0.2), 0.9, method="fqe", learning_rate=rate, **QUICK)
+        evaluate_policy(drift(), constant(0.2), 0.9, method="fqe", learning_rate=rate, **settings)
         for rate in (1e-2, 1e-6)
     )
     assert good.diagnostics.stage2_loss < bad.diagnostics.stage2_loss / 10

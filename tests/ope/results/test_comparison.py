@@ -18,7 +18,7 @@ def test_the_ranking_and_the_ties(coins):
     assert coins.ties == [("half", "twin")]
     assert "cannot be told apart: half and twin" in coins.summary()
     gap = coins.difference("always", "never")
-    # One log in twenty misses a 95% interval. The next tests count that over many logs.
+    # One log in twenty misses a 95% interval. A later test counts that over many logs.
     assert gap.value == pytest.approx(9, abs=3 * gap.stderr)
     assert gap.distinct
     assert coins.difference("never", "always").value == -gap.value
@@ -49,6 +49,7 @@ def test_continuous_policies():
     table = compare_policies(drift(), {str(c): constant(c) for c in (0.1, -0.3, 0.2)}, 0.9)
     assert table.ranking == ["0.2", "0.1", "-0.3"]
     gap = table.difference("0.2", "0.1")
+    # A fixed 0.05 would lie within the noise of a log this small.
     assert gap.value == pytest.approx(drift_value(0.1), abs=3 * gap.stderr)
     assert gap.stderr < 0.1
 
