@@ -79,11 +79,8 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             solve(context, inner.trunk_of(context.shared_features), iterate)
             context.report(iterate.history, math.nan)
         rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
-        npiv, x, z = (
-            self.inner_estimator(context, rows),
-            inner.regressors(rows),
-            inner.instruments(rows, log),
-        )
+        x, z = inner.regressors(rows), inner.instruments(rows, log)
+        npiv = self.inner_estimator(context, rows)
 
         for k in range(first, first + settings.max_iterations):
             # Rebuild Y_k from Q_k.
@@ -103,7 +100,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
         history = np.array(iterate.history)
         state = iterate.readout, history, settled, value_range(iterate.q, history[-1])
-        deltas = () if settings.npiv or self.is_baseline else tuple(settings.deltas())
+        deltas = tuple(settings.deltas()) if settings.npiv is None and not self.is_baseline else ()
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 
     def inner_estimator(self, context: Context, rows: Batch) -> InnerEstimator:
