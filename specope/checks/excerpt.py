@@ -9,6 +9,7 @@ from specope.data.arrays import Array
 from specope.data.rows import end_rows
 from specope.data.tree import Tree, leaves
 from specope.learn.neighbours import squared_distances
+from specope.learn.trainer import fixed_sample
 
 MOST_ROWS = 1 << 18
 _MOST_KEPT = 1 << 22  # Numbers of observations that are held.
@@ -34,7 +35,7 @@ def subsample(values: Array, count: int) -> Array:
     """At most `count` of the values, in order. An even stride would fall in step with episodes."""
     if len(values) <= count:
         return values
-    return values[np.sort(np.random.default_rng(0).choice(len(values), count, replace=False))]
+    return values[fixed_sample(len(values), count)]
 
 
 def flat(observations: Tree, rows: Array | slice) -> Array:

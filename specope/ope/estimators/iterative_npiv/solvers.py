@@ -41,7 +41,45 @@ class LinearSolver:
         self._weighted = weighted
 
     def __call__(self, context: Context, features: Features, iterate: QIterate) -> None:
-        _solve(context, features, iterate)
+        weighted, rows, backup = self._weighted, iterate.rows, iterate.backup
+        log, ridge = context.log, linear.ridge_for(context, rows)
+        basis = linear.whiten(
+            features, rows, weighted.width(rows, features.width, 1, tuning.LOOP_COEFFICIENTS)
+        )
+        runs = list(linear.runs(features, basis, rows))
+        if context.settings.update == "explicit":
+            y = (iterate.q - rows.rewards) / log.gamma
+            moments = Moments.of(runs, rows, y)
+            outcome = moments.outcome.flatten(1)[..., None]
+            theta = moments.two_stage(moments.matrices()[1], outcome, min(ridge, 1e-8), 1.0)
+            theta, bounds = theta.view_as(moments.outcome), (-math.inf, math.inf)
+        else:
+            slack, weights = 1 / log.effective_horizon, rows.weights.double()
+            # Rounding is nothing beside a sample's noise. A log that is used whole may have none.
+            for dtype in (torch.float32, torch.float64)[len(weighted) <= 2 * len(rows) :]:
+                moments = Moments.of(runs, rows, backup, dtype=dtype)
+                if moments.survives_float32(ridge, slack):
+                    break
+            mean_square = backup.double().square() @ weights / weights.sum()
+            width = moments.useful_width(mean_square, weighted.effective_rows)
+            width = max(width, features.n_linear + 1, tuning.LEAST_WIDTH)
+            moments, basis = moments.first(width), basis.first(width)
+            # A trace short of 1 looks a limited way ahead, which keeps a poor basis stable.
+            trace = 1 - min((3 if weighted.weights is None else 1) * slack, 0.04)
+            trace = 1 if context.shared_features and not iterate.history else trace
+            theta = moments.step(moments.regress(ridge), log.gamma, trace, ridge, slack)
+            bounds = log.bounds
+        width, probabilities = theta.shape[2], rows.next.probabilities
+        padded = torch.nn.functional.pad(theta.float(), (0, runs[0].now.shape[2] - width)).mT
+        now = [run.now @ padded[..., run.block, None] for run in runs]
+        following = [
+            ((run.next @ padded).clamp(*bounds) * probabilities[run.part]).sum(-1) for run in runs
+        ]
+        readout = basis.then(theta)
+        starts = weighted.target.starts[:: max(len(weighted.target.starts) // tuning.STARTS, 1)]
+        values = linear.state_values(features, readout, starts).double().mean(1)
+        q, iterate.width = torch.cat(now, 1)[..., 0].clamp(*bounds), width
+        iterate.advance(readout, q, torch.cat(following, 1), to_array(values))
 
     def on_all_rows(self, context: Context, learned: LearnedQ) -> Solution:
         weighted, features = self._weighted, learned.features
@@ -54,49 +92,6 @@ class LinearSolver:
         weighted = weighted.thinned(max(enough, tuning.LOOP_ROWS))
         implicit = context.settings.update == "implicit"
         return solve_on_all_rows(context, weighted, learned, solve=implicit)
-
-
-def _solve(context: Context, features: Features, iterate: QIterate) -> None:
-    weighted, rows = iterate.weighted, iterate.rows
-    backup = iterate.backup
-    log, ridge = context.log, linear.ridge_for(context, rows)
-    basis = linear.whiten(
-        features, rows, weighted.width(rows, features.width, 1, tuning.LOOP_COEFFICIENTS)
-    )
-    runs = list(linear.runs(features, basis, rows))
-    if context.settings.update == "explicit":
-        y = (iterate.q - rows.rewards) / log.gamma
-        moments = Moments.of(runs, rows, y)
-        outcome = moments.outcome.flatten(1)[..., None]
-        theta = moments.two_stage(moments.matrices()[1], outcome, min(ridge, 1e-8), 1.0)
-        theta, bounds = theta.view_as(moments.outcome), (-math.inf, math.inf)
-    else:
-        slack, weights = 1 / log.effective_horizon, rows.weights.double()
-        # Rounding is nothing beside the noise of a sample. A log that is used whole may have none.
-        for dtype in (torch.float32, torch.float64)[len(weighted) <= 2 * len(rows) :]:
-            moments = Moments.of(runs, rows, backup, dtype=dtype)
-            if moments.survives_float32(ridge, slack):
-                break
-        mean_square = backup.double().square() @ weights / weights.sum()
-        width = moments.useful_width(mean_square, weighted.effective_rows)
-        width = max(width, features.n_linear + 1, tuning.LEAST_WIDTH)
-        moments, basis = moments.first(width), basis.first(width)
-        # A trace short of 1 looks a limited way ahead, which keeps a poor basis stable.
-        trace = 1 - min((3 if weighted.weights is None else 1) * slack, 0.04)
-        trace = 1 if context.shared_features and not iterate.history else trace
-        theta = moments.step(moments.regress(ridge), log.gamma, trace, ridge, slack)
-        bounds = log.bounds
-    width, probabilities = theta.shape[2], rows.next.probabilities
-    padded = torch.nn.functional.pad(theta.float(), (0, runs[0].now.shape[2] - width)).mT
-    now = [run.now @ padded[..., run.block, None] for run in runs]
-    following = [
-        ((run.next @ padded).clamp(*bounds) * probabilities[run.part]).sum(-1) for run in runs
-    ]
-    readout = basis.then(theta)
-    starts = weighted.target.starts[:: max(len(weighted.target.starts) // tuning.STARTS, 1)]
-    values = linear.state_values(features, readout, starts).double().mean(1)
-    q, iterate.width = torch.cat(now, 1)[..., 0].clamp(*bounds), width
-    iterate.advance(readout, q, torch.cat(following, 1), to_array(values))
 
 
 class TableSolver:
