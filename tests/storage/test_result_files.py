@@ -112,9 +112,9 @@ def test_any_cut_or_changed_byte_gets_one_sentence(tmp_path):
 def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     result = load_result(SAMPLES / "own-v2.safetensors")
     with monkeypatch.context() as later:
-        later.setattr(envelope, "VERSION", 8)
+        later.setattr(envelope, "VERSION", envelope.VERSION + 1)
         result.save(tmp_path / "result")
-    assert "version 8, and this release reads up to 7; upgrade" in refusal(tmp_path / "result")
+    assert "version 9, and this release reads up to 8; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):
