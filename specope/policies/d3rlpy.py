@@ -103,7 +103,8 @@ class _D3rlpyPolicy(ModelPolicy):
 
     def _evaluating(self) -> AbstractContextManager[None]:
         impl = self._model.impl
-        return evaluating(*([] if impl is None else impl.modules.get_torch_modules().values()))
+        parts = [] if impl is None else vars(impl.modules).values()
+        return evaluating(*(part for part in parts if isinstance(part, torch.nn.Module)))
 
     def _prepare(self, observations: Any) -> Any:
         parts = leaves(observations)

@@ -67,6 +67,12 @@ def _find_normalizer(model: Any, given: Any) -> Any:
             )
         return given
     normalizer = model.get_vec_normalize_env() if _is_algorithm(model) else None
+    if normalizer is not None and _was_loaded(model) and _has_no_statistics(normalizer):
+        raise PolicyError(
+            "The model was loaded with a new VecNormalize, which lacks the statistics of its "
+            "training. Load it with env=VecNormalize.load(path, env), or use "
+            "specope.policies.from_sb3(model, vec_normalize=False) if it was trained without one."
+        )
     if normalizer is None and _lost_normalizer(model):
         raise PolicyError(
             "The model was trained under VecNormalize, whose statistics it no longer has. Use "
@@ -86,6 +92,24 @@ def _lost_normalizer(model: Any) -> bool:
     return any(before.dtype != after.dtype for before, after in pairs)
 
 
+def _was_loaded(model: Any) -> bool:
+    """Whether it has no environment, or has not learned in the one that it has.
+
+    `load` and `set_env` clear the last observation, and only `learn` or the user sets a logger.
+    """
+    is_stale = model._last_obs is None or not hasattr(model, "_logger")
+    return model.get_env() is None or (model.num_timesteps > 0 and is_stale)
+
+
+def _has_no_statistics(normalizer: Any) -> bool:
+    """Whether it has seen no more than the observations of one reset."""
+    if not normalizer.norm_obs:
+        return False
+    kept = normalizer.obs_rms
+    moments = kept.values() if isinstance(kept, dict) else [kept]
+    return all(each.count < normalizer.num_envs + 1 for each in moments)
+
+
 def _is_off_policy(model: Any) -> bool:
     return is_instance(model, f"{_COMMON}.off_policy_algorithm", "OffPolicyAlgorithm")
 
@@ -98,10 +122,11 @@ class _SB3Policy(ModelPolicy):
         self._deterministic = deterministic
         self._epsilon = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
         self._normalizer = _find_normalizer(model, vec_normalize)
-        if vec_normalize is None and not _is_algorithm(model):
+        is_unsaid = vec_normalize is None and self._normalizer is None
+        if is_unsaid and not _is_algorithm(model):
             self.notes = (_NO_NORMALIZER.format("policy without its model", "pass the model, or "),)
-        elif vec_normalize is None and _is_off_policy(model) and model.get_env() is None:
-            self.notes = (_NO_NORMALIZER.format("model that was loaded alone", ""),)
+        elif is_unsaid and _is_off_policy(model) and _was_loaded(model):
+            self.notes = (_NO_NORMALIZER.format("model that was loaded", ""),)
         space = self._policy.action_space
         self.discrete = isinstance(space, spaces.Discrete)
         if isinstance(space, spaces.MultiDiscrete):

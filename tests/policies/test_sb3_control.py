@@ -77,6 +77,20 @@ def test_a_loaded_model_that_may_have_lost_its_normaliser_says_so(tmp_path):
     assert not continuous(from_sb3(loaded, vec_normalize=False), 3).notes
 
 
+@pytest.mark.parametrize("space", [STATES, spaces.Box(0, 9, (11,))])
+def test_a_new_environment_does_not_hide_a_lost_normaliser(space, tmp_path):
+    trained = VecNormalize(plain(space))
+    agent(SAC, trained).save(path := tmp_path / "model")
+    moved = agent(SAC, VecNormalize(plain(space)))
+    moved.set_env(plain(space))
+    for model in (SAC.load(path, env=plain(space)), moved):
+        assert any("none was applied" in note for note in continuous(model, 3).notes)
+    with pytest.raises(PolicyError, match="new VecNormalize"):
+        continuous(SAC.load(path, env=VecNormalize(plain(space))), 3)
+    for model in (SAC.load(path, env=trained), agent(SAC, plain(space))):
+        assert not continuous(from_sb3(model), 3).notes
+
+
 @pytest.mark.parametrize("space", [STATES, spaces.Dict(a=STATES, b=spaces.Box(1, 5, (2,)))])
 def test_frames_stacked_around_the_normaliser(space):
     inner, is_dict = VecNormalize(plain(space)), isinstance(space, spaces.Dict)

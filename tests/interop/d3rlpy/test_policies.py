@@ -34,7 +34,7 @@ def scaled(config, **settings):
 )
 def test_discrete_models_with_their_scaler(config, tmp_path):
     model = fit(scaled(config), LABELS)
-    modules = model.impl.modules.get_torch_modules().values()
+    modules = [m for m in vars(model.impl.modules).values() if isinstance(m, torch.nn.Module)]
     modes = [module.training for module in modules]
     probs = discrete(model, 3).probabilities(X.astype(np.float64))
     assert [module.training for module in modules] == modes
@@ -67,6 +67,12 @@ def test_sampling_follows_sample_action_and_the_seed():
     expected = np.bincount(model.sample_action(x)) / 5000
     np.testing.assert_allclose(policy.probabilities(x).mean(0), expected, atol=0.04)
     assert policy.sampled
+
+
+def test_a_model_from_before_get_torch_modules(monkeypatch):
+    model = fit(scaled(algos.DQNConfig), LABELS)
+    monkeypatch.delattr(d3rlpy.torch_utility.Modules, "get_torch_modules", raising=False)
+    np.testing.assert_array_equal(discrete(model, 3)(X).argmax(1), model.predict(X))
 
 
 def test_softmax_uses_the_q_values():
