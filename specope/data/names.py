@@ -16,8 +16,6 @@ from specope.data.tree import Tree, leaves, named_leaves
 Label: TypeAlias = str | int | float | bool
 Labels: TypeAlias = tuple[Label, ...]
 
-GAP_SUFFIX = " missing"
-
 
 def join_columns(columns: Iterable[str]) -> str:
     """Several names as one, such as "dose, fluid". As in CSV, one with a comma is quoted."""

@@ -9,9 +9,10 @@ import numpy as np
 from specope.policies import outputs
 from specope.policies.batches import PolicyError, map_leaves, to_numpy
 from specope.policies.schema import Schema, current, listed
+from specope.support.extended import GAP_SUFFIX
 
 
-def by_name(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def by_name(function: Callable[[Any], Any], *, missing: str | None = None) -> Callable[[Any], Any]:
     """Makes a policy from a function of a pandas frame. It may be used as a decorator.
 
     Args:
@@ -19,22 +20,28 @@ def by_name(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
             It returns a logged action label for each row, or a frame of probabilities with a
             column for each label. Continuous actions are returned as numbers, or as a frame or
             dict under their logged names.
+        missing: What it sees where `missing="carry"` filled a gap in the log: "nan", or "carry"
+            for the last known value. The default is "carry", with a note.
     """
     if not callable(function) or isinstance(function, type):
         raise PolicyError(
             f"by_name takes a function of a frame, not a {type(function).__name__}. "
             "A scikit-learn model needs no wrapping."
         )
-    return partial(_call_by_name, function)
+    return partial(_call_by_name, function, check_missing(missing))
 
 
-def _call_by_name(function: Callable[[Any], Any], observations: Any) -> Any:
+def _call_by_name(function: Callable[[Any], Any], missing: str | None, observations: Any) -> Any:
     # The user is trying the rule out, or one rule calls another.
     if outputs.is_frame(observations):
         return function(observations)
     schema = current().schema
     frame = to_frame(observations, schema)
-    columns = list(frame.columns)
+    columns, gaps = list(frame.columns), find_gaps(frame)
+    if missing == "nan":
+        frame = with_gaps(frame, gaps)
+    elif missing is None and gaps:
+        current().remarks[_CARRIED] = False
     try:
         answer = function(frame)
     except (MemoryError, PolicyError):
@@ -50,6 +57,28 @@ def _call_by_name(function: Callable[[Any], Any], observations: Any) -> Any:
 
 
 NO_NAMES = "To name the log's columns, load it from a table or give it `observation_names`."
+_CARRIED = (
+    "The rule saw each gap as the last known value. If it looks for NaN, or hands the frame to a "
+    'model that was fitted on gaps, use by_name(rule, missing="nan").'
+)
+
+
+def check_missing(missing: str | None) -> str | None:
+    if missing not in (None, "nan", "carry"):
+        raise PolicyError(f'missing is {missing!r:.60}, but must be "nan" or "carry".')
+    return missing
+
+
+def find_gaps(frame: Any) -> dict[str, Any]:
+    """For each column in which a gap was filled, the rows where it was."""
+    marked = [name for name in frame.columns if f"{name}{GAP_SUFFIX}" in frame.columns]
+    gaps = {name: frame[name + GAP_SUFFIX] for name in marked}
+    return {name: rows > 0.5 for name, rows in gaps.items() if rows.dtype.kind in "iuf"}
+
+
+def with_gaps(frame: Any, gaps: Mapping[str, Any]) -> Any:
+    """The frame with NaN in those rows of each column."""
+    return frame.assign(**{name: frame[name].mask(rows) for name, rows in gaps.items()})
 
 
 def has_names(observations: Any, schema: Schema) -> bool:

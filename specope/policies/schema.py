@@ -160,6 +160,7 @@ class Scope:
         allowed: The same with a column for each position, if the actions are numbered.
         remarks: Sentences for the result, each with whether it is a doubt.
         bare_positions: The actions that were given as plain integers, and so taken as positions.
+        takes_gaps: For a model's id and a column, whether it was found to accept NaN there.
     """
 
     schema: Schema = field(default_factory=Schema)
@@ -167,6 +168,7 @@ class Scope:
     allowed: NDArray[np.bool_] | None = None
     remarks: dict[str, bool] = field(default_factory=dict)
     bare_positions: set[int] = field(default_factory=set)
+    takes_gaps: dict[tuple[int, str], bool] = field(default_factory=dict)
 
     @contextmanager
     def entered(self) -> Iterator[None]:

@@ -6,25 +6,37 @@ from typing import Any
 import numpy as np
 import torch
 
-from specope.policies import named, outputs
+from specope.policies import named, outputs, sklearn_inputs
 from specope.policies.batches import PolicyError, n_rows
 from specope.policies.model import is_instance
 from specope.policies.schema import Scope, as_number, current, listed
+from specope.support.extended import GAP_SUFFIX
+
+_GAPS = (
+    "The model saw the log's gaps as NaN, in each column where it accepts that. If it was fitted "
+    'on filled values, use specope.policies.from_sklearn(model, missing="carry").'
+)
 
 
 def is_sklearn(value: Any) -> bool:
     return is_instance(value, "sklearn.base", "BaseEstimator") and hasattr(value, "predict")
 
 
-def from_sklearn(model: Any, *, probabilities: bool = False) -> Callable[[Any], Any]:
+def from_sklearn(
+    model: Any, *, probabilities: bool = False, missing: str | None = None
+) -> Callable[[Any], Any]:
     """A fitted scikit-learn classifier, regressor or pipeline as a policy.
 
     A model passed as a policy is wrapped in this automatically. It gets the columns in its
-    `feature_names_in_`, with text as text, and its `classes_` are the log's action labels.
+    `feature_names_in_`, with each category spelt as its encoders know it. Its `classes_` are the
+    log's action labels.
 
     Args:
         model: Its prediction is the action.
         probabilities: Draw the action from `predict_proba`, in place of following `predict`.
+        missing: What it sees where `missing="carry"` filled a gap in the log: "nan", or "carry"
+            for the last known value. The default is "nan", unless the model refuses NaN or takes
+            the columns that mark the gaps.
     """
     if not is_sklearn(model):
         raise PolicyError(
@@ -34,12 +46,12 @@ def from_sklearn(model: Any, *, probabilities: bool = False) -> Callable[[Any], 
         raise PolicyError(
             f"The {type(model).__name__} has no predict_proba. Leave out `probabilities`."
         )
-    return SklearnPolicy(model, probabilities)
+    return SklearnPolicy(model, probabilities, named.check_missing(missing))
 
 
 class SklearnPolicy:
-    def __init__(self, model: Any, probabilities: bool) -> None:
-        self.model, self._probabilities = model, probabilities
+    def __init__(self, model: Any, probabilities: bool, missing: str | None) -> None:
+        self.model, self._probabilities, self._missing = model, probabilities, missing
         self._name = f"the {type(model).__name__}"
         self.has_scores = hasattr(model, "predict_proba")
 
@@ -71,8 +83,8 @@ class SklearnPolicy:
         if not hasattr(self.model, "classes_"):
             return self(observations)
         with np.errstate(divide="ignore"):
-            probabilities = from_sklearn(self.model, probabilities=True)(observations)
-            return np.log(outputs.as_numbers(probabilities, self._name))
+            policy = from_sklearn(self.model, probabilities=True, missing=self._missing)
+            return np.log(outputs.as_numbers(policy(observations), self._name))
 
     def _predict(self, observations: Any, scope: Scope) -> Any:
         inputs = self._inputs(observations, scope)
@@ -86,7 +98,7 @@ class SklearnPolicy:
             ) from error
 
     def _inputs(self, observations: Any, scope: Scope) -> Any:
-        schema, wanted = scope.schema, _feature_names(self.model)
+        schema, wanted = scope.schema, sklearn_inputs.feature_names(self.model)
         has_names = named.has_names(observations, schema)
         if wanted is None:
             columns = named.to_columns(observations)
@@ -112,7 +124,34 @@ class SklearnPolicy:
                 f"{self._name} was fitted on {listed(lacking)}, but the log's observations have "
                 f"the columns {listed(list(frame.columns), 30)}. {remedy}"
             )
-        return frame[wanted]
+        gaps = {name: rows for name, rows in named.find_gaps(frame).items() if name in wanted}
+        return self._as_fitted(frame[wanted], gaps, scope)
+
+    def _as_fitted(self, frame: Any, gaps: dict[str, Any], scope: Scope) -> Any:
+        """The frame with its gaps open again, and its categories in the model's spelling."""
+        known = sklearn_inputs.known_categories(self.model)
+
+        def restored(rows: Any, opened: dict[str, Any], scope: Scope) -> Any:
+            rows = named.with_gaps(rows, opened)
+            for name in filter(known.__contains__, frame.columns):
+                rows[name] = sklearn_inputs.respell(rows[name], known[name], scope)
+            return rows
+
+        def takes_gaps(name: str) -> bool:
+            if (key := (id(self.model), name)) not in scope.takes_gaps:
+                try:
+                    self.model.predict(restored(frame[:1], {name: [True]}, Scope(scope.schema)))
+                    scope.takes_gaps[key] = True
+                except (ValueError, TypeError):
+                    scope.takes_gaps[key] = False
+            return scope.takes_gaps[key]
+
+        takes_marks = any(name + GAP_SUFFIX in frame.columns for name in gaps)
+        if self._missing == "carry" or (self._missing is None and takes_marks):
+            gaps = {}
+        elif self._missing is None and (gaps := {c: gaps[c] for c in filter(takes_gaps, gaps)}):
+            scope.remarks[_GAPS] = False
+        return restored(frame, gaps, scope)
 
     def _fitted_on_positions(self, classes: list[Any], scope: Scope) -> bool:
         """Whether the classes are no labels but integers, as those of `Dataset.actions` are."""
@@ -129,15 +168,6 @@ class SklearnPolicy:
             f"{pairs}. Fit it on the labels to have them matched by name."
         ] = False
         return True
-
-
-def _feature_names(model: Any) -> list[str] | None:
-    """A pipeline asks only its first step, which may be "passthrough"."""
-    names = getattr(model, "feature_names_in_", None)
-    if names is not None:
-        return [str(name) for name in names]
-    steps = [step for _, step in getattr(model, "steps", ()) if step not in (None, "passthrough")]
-    return _feature_names(steps[0]) if steps else None
 
 
 def _draw(probabilities: Any, classes: Any) -> Any:

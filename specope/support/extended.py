@@ -4,6 +4,8 @@ from typing import Any
 
 # Sorts before the added parts, so that the logged columns keep their numbers.
 LOGGED_PART = "as_logged"
+# Ends the name of a column that marks where the gaps in another were filled.
+GAP_SUFFIX = " missing"
 
 
 def as_logged(observations: Any) -> Any:

@@ -8,12 +8,12 @@ from specope.data import arrays, frames, names, rowwise
 from specope.data.arrays import Array
 from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
-from specope.data.names import GAP_SUFFIX
 from specope.data.observations import conform, to_tree
 from specope.data.rows import flags_of
 from specope.data.spool import Fields
 from specope.data.tree import leaves, unflatten
 from specope.support.advice import Option
+from specope.support.extended import GAP_SUFFIX
 
 
 def carry(values: Array, gaps: Array, rows: Array, first: Array, *, is_label: bool) -> Array:

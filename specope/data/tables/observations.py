@@ -11,7 +11,7 @@ import pyarrow as pa
 from specope.data import rowwise
 from specope.data.arrays import Array, by_row
 from specope.data.errors import DataError
-from specope.data.names import GAP_SUFFIX, Labels, to_labels
+from specope.data.names import Labels, to_labels
 from specope.data.observations import conform
 from specope.data.tables import categories
 from specope.data.tables.cells import Cells
@@ -25,6 +25,7 @@ from specope.data.tables.spelling import among, trimmed
 from specope.data.tables.values import read_group
 from specope.data.tree import Tree, leaves, named_leaves, tree_map, unflatten
 from specope.support.advice import Advice, Option
+from specope.support.extended import GAP_SUFFIX
 
 _CARRY = Advice(
     "If it is a gap, pass `%s`, which takes the last known value and marks the gap.",
