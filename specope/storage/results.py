@@ -14,12 +14,15 @@ from torch import nn
 from specope.checks import Finding
 from specope.data.errors import DataError
 from specope.ope.results import (
+    ActionChanges,
     Backtest,
     Baseline,
+    Column,
     Comparison,
     Diagnostics,
     PolicyValue,
     Provenance,
+    Segment,
     Stage,
     StartValues,
 )
@@ -101,11 +104,26 @@ _DIAGNOSTICS: dict[str, Reader] = {
     "simulator_share": _optional(float),
     "novelty": _optional(float),
     "corrected_share": _optional(float),
+    "backtest_tolerance": _optional(float),
 }
-_LATER_DIAGNOSTICS = dict.fromkeys(("simulator_share", "novelty", "corrected_share"))
+_LATER_DIAGNOSTICS = dict.fromkeys(
+    ("simulator_share", "novelty", "corrected_share", "backtest_tolerance")
+)
 _UNCERTAINTY: dict[str, Reader] = dict.fromkeys(("unpaired", "freedom", "above", "below"), float)
 _NO_SKEW = {"above": 0.0, "below": 0.0}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}
+_CHANGES: dict[str, Reader] = {
+    "actions": _many(str),
+    "share": _optional(float),
+    "random": bool,
+    "n_rows": int,
+}
+_SEGMENT: dict[str, Reader] = {
+    "conditions": _many(str),
+    "share": float,
+    "logged": _many(float),
+    "policy": _many(float),
+}
 _BACKTEST: dict[str, Reader] = {
     "predicted": float,
     "observed": float,
@@ -179,6 +197,7 @@ def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
         # The order of the parts is kept, because it decides how their sum is rounded.
         "uncertainty": _record(result._uncertainty, _UNCERTAINTY) | {"parts": list(parts)},
         "q": q,
+        "action_changes": result.action_changes and _pack_changes(result.action_changes),
         "plan": [_record(stage, _STAGE) for stage in result.plan],
         "findings": [_record(finding, _FINDING) for finding in result.findings],
         "provenance": result.provenance and _record(result.provenance, _PROVENANCE),
@@ -187,19 +206,31 @@ def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
     return record, nested("q", q_arrays) | nested("uncertainty", parts) | nested("starts", starts)
 
 
+def _pack_changes(changes: ActionChanges) -> dict[str, Any]:
+    segments = [_record(segment, _SEGMENT) for segment in changes.segments]
+    return _record(changes, _CHANGES) | {"segments": segments}
+
+
+def _unpack_changes(record: dict[str, Any]) -> ActionChanges:
+    segments = tuple(Segment(**_arguments(segment, _SEGMENT)) for segment in record["segments"])
+    return ActionChanges(**_arguments(record, _CHANGES), segments=segments)
+
+
 def _pack_starts(starts: StartValues | None) -> tuple[dict[str, Any] | None, Arrays]:
     if starts is None:
         return None, {}
     arrays, columns = {name: getattr(starts, name) for name in _STARTS}, []
-    for number, (name, (labels, codes)) in enumerate(starts.columns.items()):
-        columns.append({"name": name, "labels": labels})
+    for number, (name, (labels, codes, exact)) in enumerate(starts.columns.items()):
+        columns.append({"name": name, "labels": labels, "exact": exact})
         arrays[f"columns/{number}"] = codes
     return {"columns": columns}, arrays
 
 
 def _unpack_starts(record: dict[str, Any], arrays: Arrays) -> StartValues:
     columns = {
-        str(column["name"]): (tuple(column["labels"]), arrays[f"columns/{number}"])
+        str(column["name"]): Column(
+            tuple(column["labels"]), arrays[f"columns/{number}"], bool(column.get("exact", True))
+        )
         for number, column in enumerate(record["columns"])
     }
     return StartValues(**{name: arrays[name] for name in _STARTS}, columns=columns)
@@ -216,6 +247,7 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
         ),
         findings=tuple(Finding(**_arguments(finding, _FINDING)) for finding in record["findings"]),
         plan=tuple(Stage(**_arguments(stage, _STAGE)) for stage in record.get("plan", ())),
+        action_changes=_optional(_unpack_changes)(record.get("action_changes")),
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),

@@ -62,7 +62,9 @@ def assert_holds(new, old):
 def test_each_sample_is_saved_again_whole_in_the_current_version(path, tmp_path):
     load_result(path).save(tmp_path / "again")
     (old, old_arrays), (new, arrays) = map(envelope.read, (path, tmp_path / "again"))
-    assert_holds((new, arrays), (old | {"version": 7, "crc32": new["crc32"]}, old_arrays))
+    assert_holds(
+        (new, arrays), (old | {"version": envelope.VERSION, "crc32": new["crc32"]}, old_arrays)
+    )
 
 
 def test_version_2_says_how_much_rests_on_the_simulator():

@@ -56,6 +56,7 @@ class Backtest:
             result,
             interval=error.around(result.value, result.level, result.diagnostics.return_bounds),
             stderr=error.stderr,
+            diagnostics=replace(result.diagnostics, backtest_tolerance=self.tolerance),
             _uncertainty=error,
             **verdict(doubts, notes),
         )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from specope.data import Dataset
+from specope.ope.results.difference import Difference
 from specope.ope.results.groups import Groups
 from specope.ope.results.value import PolicyValue, Presentable, plain, remarks_by_name
 from specope.ope.uncertainty import LEVEL, Uncertainty
@@ -13,28 +14,6 @@ from specope.support.text import aligned, format_estimate, interval_name, printa
 
 # Cut-off episodes tend to be the long ones, so leaving out more than a few would bias the mean.
 _WHOLE_SHARE = 0.99
-
-
-@dataclass(frozen=True, kw_only=True)
-class Difference:
-    """One policy's value minus another's. Noise that both are known to share cancels.
-
-    Attributes:
-        reliable: Whether both values are.
-    """
-
-    value: float
-    interval: tuple[float, float]
-    stderr: float
-    reliable: bool
-
-    def __float__(self) -> float:
-        return self.value
-
-    @property
-    def distinct(self) -> bool:
-        """Whether the interval leaves out zero."""
-        return self.interval[0] > 0 or self.interval[1] < 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,26 +83,17 @@ class Comparison(Presentable):
         for name in (a, b):
             if name not in self.results:
                 raise ValueError(f"No policy is named {name!r}. Choose from {list(self.results)}.")
-        first, second = self.results[a], self.results[b]
-        noise = Uncertainty() if a == b else first._uncertainty - second._uncertainty
-        value = first.value - second.value
-        low, high = first.diagnostics.return_bounds
-        return Difference(
-            value=value,
-            interval=noise.around(value, self.level, (low - high, high - low)),
-            stderr=noise.stderr,
-            reliable=first.reliable and second.reliable,
-        )
+        return Difference.between(self.results[a], self.results[b], same=a == b)
 
-    def by_group(self, labels: Any) -> "Groups[Comparison]":
-        """A comparison for each group of start states. `labels` are as for one result."""
-        found = {name: result.by_group(labels) for name, result in self.results.items()}
+    def by_group(self, labels: Any, bins: int | None = None) -> "Groups[Comparison]":
+        """A comparison for each group of start states. The arguments are as for one result."""
+        found = {name: result.by_group(labels, bins) for name, result in self.results.items()}
         sizes = next(iter(found.values())).sizes
         members = {
             label: Comparison(results={name: groups[label] for name, groups in found.items()})
             for label in sizes
         }
-        return Groups(members, sizes)
+        return Groups(members, sizes, labels if isinstance(labels, str) else None)
 
     @property
     def _logged(self) -> str | None:
@@ -177,7 +147,7 @@ class Comparison(Presentable):
             "ranking": self.ranking,
             "results": {name: result.to_dict() for name, result in self.results.items()},
             "differences": [
-                {"a": a, "b": b, **plain(self.difference(a, b))}
+                {"a": a, "b": b, **self.difference(a, b).to_dict()}
                 for a, b in itertools.combinations(self.ranking, 2)
             ],
             "ties": [list(pair) for pair in self.ties],

@@ -25,10 +25,16 @@ class Groups(Exportable, Mapping[Hashable, T]):
 
     Attributes:
         sizes: The number of start states with each label.
+        column: The name of the column that gave the labels, if one did.
     """
 
-    def __init__(self, members: Mapping[Hashable, T], sizes: Mapping[Hashable, int]) -> None:
-        self._members, self.sizes = dict(members), dict(sizes)
+    def __init__(
+        self,
+        members: Mapping[Hashable, T],
+        sizes: Mapping[Hashable, int],
+        column: str | None = None,
+    ) -> None:
+        self._members, self.sizes, self.column = dict(members), dict(sizes), column
         first = next(iter(members.values()))
         self._index = ("group", *getattr(first, "_index", ()))
 

@@ -1,64 +1,80 @@
 """The labels by which start states are grouped: a user's own, or those of a logged column."""
 
-from collections.abc import Hashable, Mapping
+import itertools
+import math
+import numbers
+from collections.abc import Hashable
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
-from specope.data import Dataset, names
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.ope.results.columns import Column, Columns
+from specope.support.advice import AdvisedError, Option
 
-# For each column, its labels and each start's position among them.
-Columns: TypeAlias = Mapping[str, tuple[tuple[Any, ...], Array]]
-
-# A column makes groups if it holds categories, so many whole numbers, or so many other numbers.
-_MOST_WHOLE, _MOST_OTHER = 1000, 20
-_MOST_COLUMNS = 1000  # More are pixels or an embedding.
+_MOST_BINS = 100
 
 
-def start_columns(dataset: Dataset) -> Columns:
-    """The columns of the start states that can make groups."""
-    starts, found = dataset.initial_observations, {}
-    width, named = names.width_of(starts), dataset.observation_names
-    for column in range(width if named or width <= _MOST_COLUMNS // 10 else 0)[:_MOST_COLUMNS]:
-        name = named[column] if named else names.place_of(starts, column)
-        values, known = names.column_of(starts, column), dataset.categories.get(name)
-        whole = values.dtype.kind != "f" or bool((values == np.rint(values)).all())
-        most = len(known) if known else _MOST_WHOLE if whole else _MOST_OTHER
-        if len(np.unique(values[: 4 * most])) > most:
-            continue
-        distinct, codes = np.unique(values, return_inverse=True)
-        if len(distinct) <= most:
-            # By way of text, so that 0.1 in float32 is still 0.1.
-            labels = [int(v) if whole else float(str(v)) for v in distinct]
-            shown = tuple(known[int(v)] for v in labels) if known else tuple(labels)
-            found[name] = shown, codes.astype(np.min_scalar_type(len(distinct)))
-    return found
-
-
-def members_by_label(labels: Any, columns: Columns, n: int) -> dict[Hashable, Array]:
+def members_by_label(
+    labels: Any, columns: Columns, n: int, bins: int | None = None
+) -> dict[Hashable, Array]:
     """The numbers of the starts that have each label, in the order of the labels."""
-    distinct, codes = find_column(labels, columns) if isinstance(labels, str) else _coded(labels, n)
+    column = _named(labels, columns, bins) if isinstance(labels, str) else _coded(labels, n)
+    distinct, codes, _ = column if bins is None else _binned(column, bins)
     order = np.argsort(codes, kind="stable")
     found = dict(zip(distinct, np.split(order, np.bincount(codes).cumsum()[:-1]), strict=True))
-    with suppress(TypeError):
-        return {label: found[label] for label in sorted(found)}
+    if bins is None:
+        with suppress(TypeError):
+            return {label: found[label] for label in sorted(found)}
     return found
 
 
-def find_column(name: str, columns: Columns) -> tuple[tuple[Any, ...], Array]:
+def _named(name: str, columns: Columns, bins: int | None) -> Column:
     if name not in columns:
+        kind = "of categories or of few values" if bins is None else "that this result kept"
         choice = f"Choose from {list(columns)!s:.300}, load" if columns else "Load"
         raise ValueError(
-            f"The observations have no column {name!r:.60} of categories or of few values. "
+            f"The observations have no column {name!r:.60} {kind}. "
             f"{choice} that column among the observations, or give a label for each start state."
+        )
+    if bins is None and not columns[name].exact:
+        raise AdvisedError(
+            f"The column {name!r:.60} has too many values for a group each. Pass `%s` for four "
+            "groups of equal size.",
+            Option("bins", 4),
         )
     return columns[name]
 
 
-def _coded(labels: Any, n: int) -> tuple[tuple[Any, ...], Array]:
+def _binned(column: Column, bins: Any) -> Column:
+    """Ranges that hold equally many rows, as far as equal values allow, from the lowest up."""
+    if not isinstance(bins, numbers.Integral) or not 2 <= int(bins) <= _MOST_BINS:
+        raise AdvisedError(
+            f"`%s` is {bins!r:.60}, but must be a whole number from 2 to {_MOST_BINS}.",
+            Option("bins"),
+        )
+    for label in column.labels:
+        if not isinstance(label, numbers.Real) or not math.isfinite(label):
+            raise AdvisedError(
+                f"Only finite numbers can be binned, and one label is {label!r:.60}. Leave `%s` "
+                "out.",
+                Option("bins"),
+            )
+    if column.exact:  # Categories, and a user's own labels, come in any order.
+        column = Column.of(np.array(column.labels)[column.codes])
+    before = np.r_[0, np.bincount(column.codes).cumsum()]
+    even = np.linspace(0, before[-1], int(bins) + 1)
+    cuts = np.unique(np.abs(before[:, None] - even).argmin(0))
+    if len(cuts) == 2 < len(before):  # One value is so common that no even cut falls beside it.
+        common = int(np.diff(before).argmax())
+        cuts = np.union1d(cuts, [common, common + 1])
+    spans = itertools.starmap(column.span, itertools.pairwise(cuts.tolist()))
+    return Column(tuple(spans), np.searchsorted(cuts[1:], column.codes, "right"))
+
+
+def _coded(labels: Any, n: int) -> Column:
     if not isinstance(labels, list | tuple):
         is_series = getattr(labels, "ndim", None) == 1 and hasattr(labels, "tolist")
         given = labels if is_series else to_array(labels)
@@ -85,4 +101,4 @@ def _coded(labels: Any, n: int) -> tuple[tuple[Any, ...], Array]:
                 f"`labels` is missing for start state {(codes == code).argmax()}. Give such starts "
                 'a label of their own, such as "unknown".'
             )
-    return tuple(key.item() if isinstance(key, np.generic) else key for key in seen), codes
+    return Column(tuple(key.item() if isinstance(key, np.generic) else key for key in seen), codes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from specope.data.arrays import Array
 from specope.data.chunking import slices
-from specope.ope.results.labels import Columns
+from specope.ope.results.columns import Columns
 from specope.ope.uncertainty import REPLICATES, Uncertainty, signs
 
 _LINEAR = ("values", "errors", "fits", "residuals")  # In the units of the rewards.

@@ -11,6 +11,7 @@ from specope import outlets
 from specope.checks import Finding
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.ope.results.changes import ActionChanges
 from specope.ope.results.export import Exportable
 from specope.ope.results.groups import Groups
 from specope.ope.results.labels import members_by_label
@@ -51,6 +52,7 @@ class Diagnostics:
         novelty: How many times as much the simulator's members disagree on the policy's visits as
             on the log.
         corrected_share: How much of the value is the doubly robust estimate.
+        backtest_tolerance: That of the backtest which the evaluation was given, if any.
     """
 
     converged: bool | None
@@ -73,6 +75,7 @@ class Diagnostics:
     simulator_share: float | None = None
     novelty: float | None = None
     corrected_share: float | None = None
+    backtest_tolerance: float | None = None
 
     @classmethod
     def of_log(cls, summary: Mapping[str, Any], **measured: Any) -> "Diagnostics":
@@ -127,6 +130,8 @@ class PolicyValue(Presentable):
         provenance: None in a result that was saved before results had one.
         history: The estimate after each iteration of the loop.
         plan: The stages that ran, in order. It is empty if an earlier release saved the result.
+        action_changes: Where the policy acts differently from whatever made the log. It is None
+            for `LOGGED`, a group or a learner, and if an earlier release saved the result.
     """
 
     value: float
@@ -143,6 +148,7 @@ class PolicyValue(Presentable):
     provenance: Provenance | None = field(default=None, repr=False, compare=False)
     history: tuple[float, ...] = field(repr=False)
     plan: tuple[Stage, ...] = field(default=(), repr=False)
+    action_changes: ActionChanges | None = field(default=None, repr=False, compare=False)
     diagnostics: Diagnostics = field(repr=False)
     _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
     _uncertainty: Uncertainty = field(repr=False, compare=False)
@@ -205,11 +211,12 @@ class PolicyValue(Presentable):
             )
         return self._q
 
-    def by_group(self, labels: Any) -> "Groups[PolicyValue]":
+    def by_group(self, labels: Any, bins: int | None = None) -> "Groups[PolicyValue]":
         """The value from each group of start states, with its own interval and doubts.
 
         Args:
             labels: One for each start state, or the name of a column of the observations.
+            bins: For labels that are numbers, into how many ranges of equal size to sort them.
         """
         if (starts := self._starts) is None:
             raise ValueError(
@@ -217,7 +224,7 @@ class PolicyValue(Presentable):
                 "gave no `start_values`, or the result is a group's or a learner's, or an earlier "
                 "release saved it. Call `evaluate_policy` on one policy, with a built-in method."
             )
-        members = members_by_label(labels, starts.columns, len(starts.values))
+        members = members_by_label(labels, starts.columns, len(starts.values), bins)
         bounds, found = self.diagnostics.return_bounds, {}
         whole = {"fit_values": (), "fit_history": (), "second_opinion": None}
         groups = starts.groups(list(members.values()), self.value, self._uncertainty, bounds)
@@ -230,11 +237,13 @@ class PolicyValue(Presentable):
                 stderr=error.stderr,
                 **verdict((*self.doubts, *doubts), self.notes),
                 history=(),
+                action_changes=None,
                 diagnostics=dataclasses.replace(self.diagnostics, **measured),
                 _uncertainty=error,
                 _starts=None,
             )
-        return Groups(found, {label: len(indices) for label, indices in members.items()})
+        sizes = {label: len(indices) for label, indices in members.items()}
+        return Groups(found, sizes, labels if isinstance(labels, str) else None)
 
     def _rows(self) -> list[dict[str, Any]]:
         row = {"value": self.value, "low": self.interval[0], "high": self.interval[1]}

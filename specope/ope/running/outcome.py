@@ -11,6 +11,7 @@ from specope.ope import logged
 from specope.ope.estimator import Estimate
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import Backtest, PolicyValue, Provenance, Stage, StartValues, verdict
+from specope.ope.running.acting import action_changes
 from specope.ope.settings import Settings
 from specope.ope.uncertainty import Uncertainty
 
@@ -23,7 +24,10 @@ def policy_value(
         estimate, doubts=(*target.doubts, *estimate.doubts), notes=(*target.notes, *estimate.notes)
     )
     asked = {"gamma": problem.gamma, "horizon": problem.horizon, "provenance": provenance}
-    return _result(estimate, target.log, problem.level, method=method, **asked)
+    changes = action_changes(target)
+    return _result(
+        estimate, target.log, problem.level, method=method, action_changes=changes, **asked
+    )
 
 
 def logged_value(

@@ -118,6 +118,53 @@ def test_labels_of_any_kind_and_a_saved_result_give_the_same_groups(tmp_path):
     assert json.dumps(load_result(tmp_path / "table").by_group("ward").to_dict()) == wanted
 
 
+@pytest.mark.parametrize("bins", [2, 4, 7])
+def test_bins_are_the_quantiles_of_a_numeric_column_and_survive_saving(bins, tmp_path):
+    table, lactate = compared(real=True), clinic(real=True)[0].initial_observations[:, 1]
+    groups, by_pandas = (
+        table.by_group("lactate", bins),
+        table.by_group(pd.qcut(lactate, bins).codes),
+    )
+    slack = 0 if 240 % bins == 0 else 6000 / 240
+    assert list(groups.sizes.values()) == pytest.approx(list(by_pandas.sizes.values()), abs=slack)
+    assert list(groups.to_frame().value) == pytest.approx(
+        list(by_pandas.to_frame().value), abs=0.05 if slack else 1e-9
+    )
+    first, *_, last = groups
+    edges = float(first.removeprefix("under ")), float(last.removesuffix(" or more"))
+    assert edges == pytest.approx(np.quantile(lactate, [1 / bins, 1 - 1 / bins]), abs=0.02)
+    table.save(tmp_path / "table")
+    assert load_result(tmp_path / "table").by_group("lactate", bins).to_dict() == groups.to_dict()
+    assert table.by_group(lactate, bins=bins).sizes == groups.sizes
+
+
+@pytest.mark.parametrize(
+    ("counts", "sizes"),
+    [
+        ({9: 2000, 1: 1000, 2: 1000, 5: 2000}, {"under 5": 2000, "5": 2000, "9": 2000}),
+        ({0: 5900, 3: 50, 4: 50}, {"0": 5900, "3 or more": 100}),
+        ({-1.5: 10, 0: 5990}, {"-1.5": 10, "0.0": 5990}),
+        ({7: 6000}, {"7": 6000}),
+    ],
+)
+def test_equal_values_share_a_bin(counts, sizes):
+    groups = compared().by_group(np.repeat(list(counts), list(counts.values())), bins=3)
+    assert list(groups.sizes.items()) == list(sizes.items())
+
+
+@pytest.mark.parametrize(
+    ("labels", "bins", "message"),
+    [
+        *(("lactate", bins, "whole number from 2 to 100") for bins in (1, 2.5, True, "4", 101)),
+        ("ward", 2, "Only finite numbers can be binned"),
+        ([np.inf] + [0] * 5999, 2, "Only finite numbers can be binned"),
+    ],
+)
+def test_bad_bins(labels, bins, message):
+    with pytest.raises(ValueError, match=message):
+        compared(real=True).by_group(labels, bins)
+
+
 class Bare:
     name = "bare"
 
@@ -128,7 +175,8 @@ class Bare:
 @pytest.mark.parametrize(
     ("labels", "message"),
     [
-        ("lactate", r"no column 'lactate' of categories.*\['ward'\]"),
+        ("lactate", "'lactate' has too many values for a group each. Pass `bins=4`"),
+        ("pulse", r"no column 'pulse' of categories.*\['ward', 'lactate'\]"),
         ([0, 1], "2 entries, but the log has 6,000 start states"),
         ([0.0] * 5999 + [np.nan], "missing for start state 5999"),
         (np.zeros((6000, 2)), "a label for each start state"),
