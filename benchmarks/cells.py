@@ -6,10 +6,13 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+
+from threadpoolctl import threadpool_limits
 
 from specope import datasets
 from specope.data.atomic import atomic_write
@@ -59,6 +62,16 @@ def write_atomically(path: Path, text: str) -> None:
     """Leave either the old file or the whole new one."""
     with atomic_write(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def kept(name: str, work: Callable[[], Any], folder: Path) -> Any:
+    """What `work` gives on one thread of this process. It is stored as JSON, and done only once."""
+    path = folder / f"{name}.json"
+    if not path.exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        with threadpool_limits(1):
+            write_atomically(path, json.dumps(work()))
+    return json.loads(path.read_text())
 
 
 def stored(cell: BaseCell, folder: Path) -> Record | None:

@@ -4,16 +4,13 @@ Run `python -m benchmarks.noisy`. It rewrites benchmarks/results/noisy.md, and r
 """
 
 import argparse
-import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
-from benchmarks.cells import ROOT, Record, write_atomically
+from benchmarks.cells import ROOT, Record, kept, write_atomically
 from benchmarks.noisy import held_out, tuned
 from benchmarks.noisy.measure import measure, measure_again
 from benchmarks.noisy.peer import estimate_by_doubleml
@@ -33,27 +30,18 @@ two groups of starts. Moved is how far another seed and another order of the lab
 value, in standard errors (the root mean square on {again} logs)."""
 
 
-def _kept(name: str, work: Callable[[], Any], folder: Path = CELLS) -> Any:
-    path = folder / f"{name}.json"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        with threadpool_limits(1):
-            write_atomically(path, json.dumps(work()))
-    return json.loads(path.read_text())
-
-
 def truth_of(problem: Problem) -> Truth:
-    return Truth(*_kept(f"{problem.name}-truth", lambda: problem.truth))
+    return Truth(*kept(f"{problem.name}-truth", lambda: problem.truth, CELLS))
 
 
 def _cell(name: str, seed: int, again: bool, peer: bool, folder: Path) -> Record:
     problem, key = PROBLEMS[name], f"{name}-{seed}"
-    record = _kept(key, lambda: measure(problem, seed), folder)
+    record = kept(key, lambda: measure(problem, seed), folder)
     if again:
-        record["again"] = _kept(f"{key}-again", lambda: measure_again(problem, seed), folder)
+        record["again"] = kept(f"{key}-again", lambda: measure_again(problem, seed), folder)
     if peer and problem.one_step:
-        record["peer"] = _kept(
-            f"{key}-peer", lambda: estimate_by_doubleml(problem.log(seed), problem.policy)
+        record["peer"] = kept(
+            f"{key}-peer", lambda: estimate_by_doubleml(problem.log(seed), problem.policy), CELLS
         )
     return record
 

@@ -1,0 +1,3 @@
+from benchmarks.hidden.command import main
+
+main()
