@@ -73,6 +73,16 @@ def options(
     propensities: Annotated[
         str | None, _flag("COLUMN", "The chance of each logged action; or an .npy file.")
     ] = None,
+    instruments: Annotated[
+        str | None, _flag("COLUMNS", "What moved the action and nothing else; or an .npy file.")
+    ] = None,
+    outcomes: Annotated[
+        str | None, _flag("COLUMNS", "Further columns to value, as in cost,complaints.")
+    ] = None,
+    action_features: Annotated[
+        str | None,
+        _flag("FILE", "Numbers for each action: .npy, or .csv or .parquet with its label first."),
+    ] = None,
     split: Annotated[str | None, _flag("NAME", "RLDS: the split to read.")] = None,
     alignment: Annotated[
         str | None, _flag("ORDER", "RLDS: the order within a step: SAR, ARS or RSA.")
@@ -167,9 +177,12 @@ def options(
     if lengths is not None:
         is_list = re.fullmatch(r"[0-9]+(,[0-9]+)+", lengths)
         given["lengths"] = [*map(int, lengths.split(","))] if is_list else parse_value(lengths)
-    for name, value in (("mask", mask), ("lengths", lengths), ("propensities", propensities)):
+    may_be_files = {"mask": mask, "lengths": lengths, "propensities": propensities}
+    for name, value in (may_be_files | {"instruments": instruments}).items():
         if value is not None and value.endswith(".npy"):
             given[name] = _read_array(Path(value).expanduser())
+    if action_features is not None:
+        given["action_features"] = _read_features(Path(action_features).expanduser())
     if step_size is not None:
         given["step_size"] = parse_value(step_size)
     if observation_shape is not None:
@@ -208,6 +221,20 @@ def _read_states(text: str) -> Any:
     if any(re.fullmatch(r"[-+.0-9e]*[0-9]", name) for name in frame.columns):
         raise ValueError(f"{text} needs a first line with the names of the columns.")
     return frame
+
+
+def _read_features(path: Path) -> Any:
+    suffix = path.suffix.lower()
+    if suffix not in (".csv", ".parquet"):
+        return _read_array(path)
+    from specope.data.errors import require
+
+    pandas = require("pandas", "Reading action features from a table")
+    if suffix == ".csv":
+        return pandas.read_csv(path, index_col=0, keep_default_na=False, na_values=[""])
+    frame = pandas.read_parquet(path)
+    has_labels = not isinstance(frame.index, pandas.RangeIndex) or frame.index.name is not None
+    return frame if has_labels else frame.set_index(frame.columns[0])
 
 
 def _read_array(path: Path) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, frames, names, optional, rereading, rowwise
+from specope.data import arrays, catalogue, frames, further, names, optional, rereading, rowwise
 from specope.data import observations as observation_checks
 from specope.data import unfollowed as unfollowed_rows
 from specope.data.arrays import Array
@@ -18,7 +18,7 @@ from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import native, tfds_writer
 from specope.data.history import extend_states
-from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.splitting import Partition, check_share
 from specope.data.tree import leaves, named_leaves, take, tree_map
 from specope.learn.returns import episode_returns
@@ -53,14 +53,22 @@ class Dataset(TransitionRecord):
         propensities: The logging policy's probability, or density, of each row's action.
         steps: The number that the log gives each row within its episode.
         times: When each row was logged, as dates or as numbers. Dates are kept as seconds.
+        instruments: What moved each row's action and nothing else, such as a random nudge: an
+            array, or the names of some of the observations' columns, which then leave the state.
+        outcomes: Further columns to value beside the reward: a dict of arrays, a data frame, or
+            the names of some of the observations' columns.
+        action_features: A row of numbers for each discrete action, logged or not: an array, or a
+            data frame indexed by label. Actions that are alike share what is learned.
         unfollowed: The `observations`, `actions`, `rewards`, `episode_id` and perhaps
-            `propensities` of steps that were left out for want of a successor.
+            `propensities`, `instruments` and `outcomes` of steps that were left out for want of a
+            successor.
         mask: True on the rows that are real steps. The others, such as padding, may hold anything.
         lengths: The number of real steps of each episode, or one number for all. With either, the
             arrays may also have the shape [episodes, steps, ...].
         n_envs: How many environments take turns, row by row, or along the arrays' second axis.
         time_limit: The number of steps after which an episode times out, if no flag tells so.
         reward_shift: How many rows later than its action a reward is logged; negative if earlier.
+            The `outcomes` move with it.
         add_step: Whether to add the step's number to the state. The policy does not see it.
         history: How many earlier observations and actions to add to the state, likewise.
 
@@ -75,6 +83,9 @@ class Dataset(TransitionRecord):
         initial_episode: The `episode_id` of each start state, -1 where that episode has no usable
             row; None if the start states are not those of the episodes.
         n_actions: One more than the largest discrete action; None if continuous.
+        instruments: float (n, d), or None.
+        outcomes: A dict of float (n,), or None.
+        action_features: float (`n_actions`, d), or None.
         n_dropped: The number of rows left out because they have no known successor.
         unfollowed: Those of them that hold a step, or None. Their `episode_id` is -1 where the
             episode has no usable row.
@@ -103,6 +114,9 @@ class Dataset(TransitionRecord):
         propensities: Any = None,
         steps: Any = None,
         times: Any = None,
+        instruments: Any = None,
+        outcomes: Any = None,
+        action_features: Any = None,
         unfollowed: Any = None,
         mask: Any = None,
         lengths: Any = None,
@@ -115,9 +129,11 @@ class Dataset(TransitionRecord):
         stated = {name: value for name, value in locals().items() if name != "self"}
         how = {name: stated.pop(name) for name in rereading.OPTIONS}
         added = stated.pop("add_step"), stated.pop("history")
-        if any(value is not None for value in (*how.values(), *added)):
-            Dataset.__init__(self, **rereading.reread(stated, **how))
+        named = further.named_in(stated)
+        if named or any(value is not None for value in (*how.values(), *added)):
+            Dataset.__init__(self, **rereading.reread(stated | dict.fromkeys(named), **how))
             self.ordered_by_ids &= episode_id is not None  # The options make ids of their own.
+            further.take_from_states(self, **named)
             extend_states(self, *added)
             return
         rewards = arrays.column(arrays.to_numbers(rewards, "rewards"), "rewards")
@@ -166,8 +182,12 @@ class Dataset(TransitionRecord):
         self.n_dropped = int(unused.sum())
         rows = _kept_rows(unused, beside)
 
-        checked = action_checks.to_actions(actions, action_space, action_labels, unused)
+        labels = catalogue.labels_with(action_features, action_labels, action_space)
+        if action_labels is None and labels is not None:
+            catalogue.check_listed(action_features, actions, unused)
+        checked = action_checks.to_actions(actions, action_space, labels, unused)
         self._set_actions(checked, rows)
+        catalogue.set_features(self, action_features)
         title = self._title_of(actions) if action_name is None else action_name
         self.action_name = title if isinstance(title, str) and title != "action" else None
         arrays.check_finite(rewards, "rewards", excused=unused)
@@ -181,6 +201,11 @@ class Dataset(TransitionRecord):
                 optional.to_steps(steps, unused),
                 optional.to_times(times, unused),
             )
+        )
+        more = further.to_instruments(instruments, unused), further.to_outcomes(outcomes, unused)
+        self.instruments, self.outcomes = (
+            None if tree is None else tree_map(lambda leaf: arrays.gather(leaf, rows), tree)
+            for tree in more
         )
         self.rewards = arrays.cast(arrays.gather(rewards, rows), np.float64)
         self.terminated = terminated[rows]
@@ -220,10 +245,8 @@ class Dataset(TransitionRecord):
         if self.n_dropped and not episodes.has_finals:
             lost = np.flatnonzero(unused)
             columns = *take((observations, checked.values, rewards), lost), lost_episode
-            lost_propensities = None if propensities is None else propensities[lost]
-            unfollowed_rows.add(
-                self, Unfollowed._make((*columns, lost_propensities)), ~checked.filler[lost]
-            )
+            others = (None if tree is None else take(tree, lost) for tree in (propensities, *more))
+            unfollowed_rows.add(self, Unfollowed._make((*columns, *others)), ~checked.filler[lost])
         if unfollowed is not None:
             unfollowed_rows.add_given(self, unfollowed, self._episode_numbers(episode_id, rows))
         if not has_flags and (ids is not None or not has_next):
@@ -320,7 +343,8 @@ class Dataset(TransitionRecord):
     def arguments(self) -> dict[str, Any]:
         """The keywords from which `Dataset` builds these transitions again, to change some."""
         kept = "observations rewards next_observations terminated truncated episode_id notes"
-        found = {name: getattr(self, name) for name in (*kept.split(), *OPTIONAL_COLUMNS)}
+        fields = (*kept.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS, "action_features")
+        found = {name: getattr(self, name) for name in fields}
         return {
             **found,
             **self.naming(),
@@ -346,7 +370,7 @@ class Dataset(TransitionRecord):
 
         part = copy.copy(self)
         columns = "observations actions rewards next_observations terminated truncated episode_id"
-        for name in (*columns.split(), *OPTIONAL_COLUMNS):
+        for name in (*columns.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS):
             if (tree := getattr(self, name)) is not None:
                 setattr(part, name, tree_map(lambda leaf: arrays.gather(leaf, rows), tree))
         part.episode_id = rowwise.take(number, part.episode_id, beside=beside)

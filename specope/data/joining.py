@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, history, names
+from specope.data import arrays, catalogue, history, names, unfollowed
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
-from specope.data.record import OPTIONAL_COLUMNS, Unfollowed
+from specope.data.record import OPTIONAL_COLUMNS
 from specope.data.spaces import space_to_json
 from specope.data.tree import Tree, concatenate, leaves, named_leaves, take, tree_map, unflatten
 
@@ -74,27 +74,43 @@ def join_datasets(logs: Sequence[Dataset], titles: Sequence[str] | None = None) 
         setattr(whole, name, None if lacking else column(name))
         if 0 < len(lacking) < len(logs):
             notes.append(f"`{name}` was left out, since {lacking[0]} has none.")
+    notes += _join_further(logs, whole)
     whole.notes = tuple(dict.fromkeys(notes))
 
     whole.initial_episode = None
     if all(log.initial_episode is not None for log in logs):
         whole.initial_episode = column("initial_episode", episodes)
-    lost = [
-        Unfollowed(
-            states(part, unfollowed.observations),
-            actions(part, unfollowed.actions),
-            unfollowed.rewards,
-            episodes(part, unfollowed.episode_id),
-            unfollowed.propensities,
-        )
-        for part, log in enumerate(logs)
-        if (unfollowed := log.unfollowed) is not None
-    ]
     whole.unfollowed = None
-    if lost:
-        known = whole.propensities is not None and all(p.propensities is not None for p in lost)
-        whole.unfollowed = Unfollowed(*concatenate([steps[: 4 + known] for steps in lost]))
+    for part, log in enumerate(logs):
+        if (lost := log.unfollowed) is not None:
+            lost = unfollowed.with_further_columns(whole, lost)._replace(
+                observations=states(part, lost.observations),
+                actions=actions(part, lost.actions),
+                episode_id=episodes(part, lost.episode_id),
+                propensities=None if whole.propensities is None else lost.propensities,
+            )
+            whole.unfollowed = lost.after(whole.unfollowed)
     return whole
+
+
+def _join_further(logs: Sequence[Dataset], whole: Dataset) -> list[str]:
+    """Give `whole` the instruments, outcomes and features that all share. Returns the notes."""
+
+    def stacked(columns: list[Any]) -> Any:
+        are_alike = len({np.shape(column)[1:] for column in columns}) == 1
+        is_whole = are_alike and all(column is not None for column in columns)
+        return _stack(columns, lambda _, rows: rows) if is_whole else None
+
+    listed = dict.fromkeys(name for log in logs for name in log.outcomes or ())
+    outcomes = {name: stacked([(log.outcomes or {}).get(name) for log in logs]) for name in listed}
+    whole.outcomes = {name: rows for name, rows in outcomes.items() if rows is not None} or None
+    whole.instruments = stacked([log.instruments for log in logs])
+    whole.action_features = catalogue.joined_features(logs, whole)
+    left_out = [f"outcomes/{name}" for name, rows in outcomes.items() if rows is None]
+    for name in ("instruments", "action_features"):
+        if getattr(whole, name) is None and any(getattr(log, name) is not None for log in logs):
+            left_out.append(name)
+    return [f"`{name}` was left out, since the logs do not all have the same." for name in left_out]
 
 
 def _unextended(log: Dataset) -> Dataset:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, detection, reloading, rereading
+from specope.data import arrays, detection, further, reloading, rereading
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.formats import (
@@ -33,6 +33,7 @@ from specope.data.formats import (
     torchrl,
 )
 from specope.data.joining import join_datasets
+from specope.data.record import FURTHER_COLUMNS, Unfollowed
 from specope.data.spool import Fields
 from specope.data.tables import read_table
 from specope.data.tables.gaps import fill_gaps
@@ -44,6 +45,9 @@ _COMMON = (
     "discrete",
     "initial_observations",
     "propensities",
+    "instruments",
+    "outcomes",
+    "action_features",
     "observation_names",
     "categories",
     "action_name",
@@ -52,7 +56,7 @@ _COMMON = (
     "one_step",
 )
 # Given as arrays, these are about the whole of a log that comes in parts.
-_OF_THE_WHOLE = ("initial_observations", "propensities", "mask", "lengths")
+_OF_THE_WHOLE = ("initial_observations", "propensities", "mask", "lengths", *FURTHER_COLUMNS)
 
 
 def _read_saved(path: Path) -> Dataset:
@@ -137,7 +141,8 @@ def _read_parts(parts: list[Any], options: dict[str, Any]) -> Dataset:
     once = {
         name: options.pop(name)
         for name in _OF_THE_WHOLE
-        if name in options and (name == "initial_observations" or not np.isscalar(options[name]))
+        if name in options.keys() - further.named_in(options)
+        and (name == "initial_observations" or not np.isscalar(options[name]))
     }
     titles = [
         str(part) if isinstance(part, str | os.PathLike) else f"log {number}"
@@ -197,10 +202,12 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
         return {name: options[name] for name in names if options.get(name) is not None}
 
     common = given(_COMMON)
-    if isinstance(common.get("propensities"), str) and "propensities" in (*reader_options, *layout):
-        del common["propensities"]  # It is a name, which the reader looks up.
-    elif "propensities" in common:
-        options = options | {"propensities": None}
+    for name in common.keys() & {"propensities", *FURTHER_COLUMNS}:
+        is_name = isinstance(common[name], str) or name in further.named_in(common)
+        if is_name and name in (*reader_options, *layout):
+            del common[name]  # The reader looks it up.
+        else:
+            options = options | {name: None}
     arguments = given(reader_options) | ({"layout": rlds.Layout(**given(layout))} if layout else {})
     if given(["n_envs"]):
         arguments.pop("time_limit", None)  # Steps are counted once the environments are apart.
@@ -237,6 +244,10 @@ def _build(
     if discrete is not None:
         fields["action_space"] = None
     fields |= overrides
+    stale: Fields = dict.fromkeys(overrides.keys() & FURTHER_COLUMNS)
+    if stale and (lost := fields.get("unfollowed")) is not None:  # Its own were replaced too.
+        found = Unfollowed(**lost) if isinstance(lost, Mapping) else Unfollowed(*lost)
+        fields["unfollowed"] = found._replace(**stale)
     if discrete is False:
         fields["action_labels"] = None
     if fields.get("action_space") is None and fields.get("action_labels") is None:

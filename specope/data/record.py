@@ -13,13 +13,15 @@ from specope.support.text import printable, shortened, that_fit
 
 NAMING = ("observation_names", "categories", "action_name", "action_labels")
 OPTIONAL_COLUMNS = ("propensities", "steps", "times")
+FURTHER_COLUMNS = ("instruments", "outcomes")
 
 
 class Unfollowed(NamedTuple):
     """Steps that did not terminate, and whose next observation is not known.
 
     A step that terminates needs no successor, so it is never lost in this way. Estimators use
-    these rows to give the surviving steps their true weight again.
+    these rows to give the surviving steps their true weight again. Their instruments and outcomes
+    are NaN where they were not logged.
     """
 
     observations: Tree
@@ -27,6 +29,8 @@ class Unfollowed(NamedTuple):
     rewards: Array
     episode_id: Array
     propensities: Array | None = None
+    instruments: Array | None = None
+    outcomes: dict[str, Array] | None = None
 
     def rows(self, index: Any) -> "Unfollowed":
         """Some of the steps."""
@@ -65,6 +69,9 @@ class TransitionRecord:
     propensities: Array | None
     steps: Array | None
     times: Array | None
+    instruments: Array | None
+    outcomes: dict[str, Array] | None
+    action_features: Array | None
     unfollowed: Unfollowed | None
     ordered_by_ids: bool
     _finished: Array  # For each episode, whether it runs unbroken to a termination.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, rowwise
+from specope.data import arrays, further, rowwise
 from specope.data.arrays import Array
 from specope.data.episodes import Episodes, find_episodes, group, to_ids
 from specope.data.errors import DataError
@@ -43,6 +43,10 @@ def reread(
         raise DataError("`lengths` cannot go with `mask` or `n_envs`. Leave it out.")
     if all(value is None for value in (mask, lengths, n_envs, time_limit, reward_shift)):
         return fields
+    if named := further.named_in(fields):  # Names have no rows.
+        how: Fields = {"mask": mask, "lengths": lengths, "n_envs": n_envs}
+        how |= {"time_limit": time_limit, "reward_shift": reward_shift}
+        return reread(fields | dict.fromkeys(named), **how) | named
     fields = {k: v for k, v in fields.items() if v is not None or k in PER_ROW[:3]}
     shape = arrays.to_numbers(fields["rewards"], "rewards").shape
     if len(shape) > 1 and shape[1] > 1 and any(x is not None for x in (mask, lengths, n_envs)):
@@ -51,6 +55,11 @@ def reread(
     n = len(fields["rewards"])
     if not n:
         return fields
+    anything = np.ones(n, bool)  # Gaps are refused once it is known which rows are steps.
+    if "instruments" in fields:
+        fields["instruments"] = further.to_instruments(fields["instruments"], anything)
+    if outcomes := further.to_outcomes(fields.pop("outcomes", None), anything):
+        fields["outcomes"] = outcomes
     keep = None if mask is None else _to_mask(mask, n)
     if lengths is not None:
         ids, keep = from_lengths(lengths, n)
@@ -252,5 +261,14 @@ def _shift_rewards(fields: Fields, shift: int) -> Fields:
             f"episode is read from the neighbouring episode, where it is always "
             f"{np.nan_to_num(borrowed[0]):g}. If that is filler, the log has lost those rewards.",
         )
-    shifted = {"rewards": episodes.logged(rewards), "episode_id": episodes.logged(numbers)}
+
+    def moved(column: Array) -> Array:
+        values = np.roll(episodes.arranged(column), -shift)
+        values[crosses & ~lost] = np.nan_to_num(values[crosses & ~lost])
+        return episodes.logged(values)
+
+    shifted: Fields = {"rewards": episodes.logged(rewards), "episode_id": episodes.logged(numbers)}
+    if "outcomes" in fields:
+        fields = _noting(fields, f"With `reward_shift={shift}`, the `outcomes` were moved too.")
+        shifted["outcomes"] = map_leaves(moved, fields["outcomes"])
     return cut_short(_orphaning(fields) | shifted, episodes.logged(lost))

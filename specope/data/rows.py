@@ -10,12 +10,12 @@ from specope.data.arrays import Array
 from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.observations import to_tree
-from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.spool import Fields
 from specope.data.tree import concatenate, leaves, take, tuple_like
 
 _TRANSITION = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
-PER_ROW = (*_TRANSITION, "episode_id", "is_first", *OPTIONAL_COLUMNS, "row")
+PER_ROW = (*_TRANSITION, "episode_id", "is_first", *OPTIONAL_COLUMNS, *FURTHER_COLUMNS, "row")
 # Part of the note that `Dataset` makes if it had to take start states from rows out of order.
 OUT_OF_ORDER = "observation is not the observation of the row that follows"
 

@@ -9,7 +9,7 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.record import OPTIONAL_COLUMNS
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS
 from specope.data.tree import Tree, leaves, named_leaves, take, unflatten
 
 Fields = dict[str, Any]
@@ -103,7 +103,8 @@ class Collector:
 
     def __init__(self) -> None:
         names = "observations next_observations actions rewards terminated truncated"
-        self._columns = {name: TreeSpool(name) for name in (*names.split(), *OPTIONAL_COLUMNS)}
+        fields = (*names.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)
+        self._columns = {name: TreeSpool(name) for name in fields}
         self._starts = TreeSpool("observations")
         self._start_episode: list[int] = []
         self._seen = 0
@@ -126,6 +127,8 @@ class Collector:
         propensities: Any = None,
         steps: Any = None,
         times: Any = None,
+        instruments: Any = None,
+        outcomes: Any = None,
     ) -> None:
         """Add an episode of T steps.
 
@@ -139,6 +142,8 @@ class Collector:
             propensities: T rows, in every episode or in none.
             steps: Likewise.
             times: Likewise.
+            instruments: Likewise, in a dict.
+            outcomes: Likewise, in a dict.
         """
         n = len(rewards)
         for name, leaf in named_leaves({"observations": observations, "actions": actions}):
@@ -167,6 +172,8 @@ class Collector:
         }
         given = zip(OPTIONAL_COLUMNS, (propensities, steps, times), strict=True)
         block |= {name: np.asarray(rows) for name, rows in given if rows is not None}
+        given = zip(FURTHER_COLUMNS, (instruments, outcomes), strict=True)
+        block |= {name: parts for name, parts in given if parts}
         if has_final:
             block["next_observations"] = take(observations, slice(1, None))
         for name, rows in block.items():

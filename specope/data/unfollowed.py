@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, names
+from specope.data import arrays, further, names
 from specope.data.actions import to_actions
 from specope.data.errors import DataError
 from specope.data.observations import conform, share_dtypes
 from specope.data.record import TransitionRecord, Unfollowed
-from specope.data.tree import named_leaves
+from specope.data.tree import Tree, named_leaves
 
 
 def add(log: TransitionRecord, found: Unfollowed, is_step: Any = True) -> None:
@@ -27,13 +27,27 @@ def add(log: TransitionRecord, found: Unfollowed, is_step: Any = True) -> None:
         is_step &= np.isfinite(propensities) & (propensities > 0)
     if not is_step.any():
         return
-    found = found._replace(propensities=propensities).rows(np.flatnonzero(is_step))
+    found = with_further_columns(log, found._replace(propensities=propensities))
+    found = found.rows(np.flatnonzero(is_step))
     found = found._replace(
         observations=share_dtypes(log.observations, found.observations)[1],
         actions=found.actions.astype(log.actions.dtype),
         rewards=found.rewards.astype(np.float64),
     )
     log.unfollowed = found.after(log.unfollowed)
+
+
+def with_further_columns(log: TransitionRecord, found: Unfollowed) -> Unfollowed:
+    """The steps with just the instruments and outcomes that the log has."""
+
+    def like(column: arrays.Array, given: Tree) -> arrays.Array:
+        shape = (len(found.rewards), *column.shape[1:])
+        return given if np.shape(given) == shape else np.full(shape, np.nan)
+
+    instruments = None if log.instruments is None else like(log.instruments, found.instruments)
+    known = found.outcomes or {}
+    outcomes = {name: like(rows, known.get(name)) for name, rows in (log.outcomes or {}).items()}
+    return found._replace(instruments=instruments, outcomes=outcomes or None)
 
 
 def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) -> None:
@@ -69,6 +83,8 @@ def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) ->
         None
         if propensities is None
         else column(propensities, "unfollowed/propensities").astype(np.float64),
+        further.to_instruments(found.instruments, np.ones(n, bool)),
+        further.to_outcomes(found.outcomes, np.ones(n, bool)),
     )
     add(log, found, ~actions.filler)
     log.n_dropped += n

@@ -45,7 +45,7 @@ def test_columns_and_labels_are_matched_by_name():
     assert log.observations.tolist() == [[2, 0.5], [0, 1.5], [1, 0.5]]
     assert log.next_observations.tolist() == [[0, 1.5], [2, 2.5], [2, 1.5]]
     assert (log.actions.tolist(), log.episode_id.tolist()) == ([1, 2, 1], [0, 0, 1])
-    lost = [column.tolist() for column in log.unfollowed]
+    lost = [column.tolist() for column in log.unfollowed if column is not None]
     assert lost == [[[2, 2.5], [2, 1.5]], [1, 0], [2, 1], [0, 1], [0.5, 0.2]]
     assert (log.n_dropped, log.n_actions, log.initial_episode.tolist()) == (2, 3, [0, 1])
     assert vars(log).keys() == vars(first).keys()

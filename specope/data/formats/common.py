@@ -16,7 +16,7 @@ from specope.data.record import NAMING, TransitionRecord
 from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree
 
-EXTRAS_VERSION = 2
+EXTRAS_VERSION = 3
 UNKNOWN_STARTS = "The start states are not known"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays
+from specope.data import arrays, further
 from specope.data.formats import flat, goal_flags
 from specope.data.formats.hdf5 import open_archive, write_arrays
 from specope.data.record import TransitionRecord
@@ -28,13 +28,17 @@ def read(
     episodes_end: str | None = None,
     time_limit: int | None = None,
     propensities: str | None = None,
+    instruments: Any = None,
+    outcomes: Any = None,
 ) -> Fields:
     """Read the known arrays. Groups such as `infos` and `metadata` are opened only if named."""
+    named = (further.column_names(value) or {} for value in (propensities, instruments, outcomes))
+    roots = {name.split("/")[0] for paths in named for name in paths.values()}
     with open_archive(path) as archive:
         nodes: dict[str, Any] = {}
         for key in archive.root:
             if key not in _D3RLPY_SETTINGS:
-                wanted = flat.field_of(key) or key == (propensities or "").split("/")[0]
+                wanted = flat.field_of(key) or key in roots
                 nodes |= archive.walk(archive.root, key) if wanted else {key: None}
         fields = flat.read(
             nodes,
@@ -42,6 +46,8 @@ def read(
             episodes_end=episodes_end,
             time_limit=time_limit,
             propensities=propensities,
+            instruments=instruments,
+            outcomes=outcomes,
         )
         if "discrete_action" not in nodes:
             is_antmaze = _ANTMAZE.search(path.name)

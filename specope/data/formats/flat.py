@@ -9,19 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, rowwise
+from specope.data import arrays, further, rowwise
 from specope.data.arrays import Array
 from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import common, goal_flags
 from specope.data.observations import to_tree
-from specope.data.record import NAMING, OPTIONAL_COLUMNS, TransitionRecord
+from specope.data.record import FURTHER_COLUMNS, NAMING, OPTIONAL_COLUMNS, TransitionRecord
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import take
 from specope.support.advice import Advice, Option
 
 EXTRAS = "specope"
 
+_FURTHER = (*FURTHER_COLUMNS, "action_features")
 _NAMES = {
     "observations": "observation obs states state",
     "next_observations": "next_observation next_obs obs_next next_states next_state",
@@ -40,7 +41,7 @@ _NAMES = {
     "propensities": "propensity pscore action_prob",
     "times": "",
     "unfollowed": "",
-    **dict.fromkeys(NAMING, ""),
+    **dict.fromkeys((*NAMING, *_FURTHER), ""),
     EXTRAS: "",
 }
 _FIELD = {name: field for field, names in _NAMES.items() for name in (field, *names.split())}
@@ -62,7 +63,9 @@ def _match(names: Iterable[str]) -> dict[str, str]:
         if found.setdefault(field, root) != root:
             raise DataError(f"Both `{found[field]}` and `{root}` could be the {field}. Keep one.")
     absent = [name for name, field in _FIELD.items() if field not in found and len(name) > 7]
-    absent = [name for name in absent if _FIELD[name] not in (*NAMING, *OPTIONAL_COLUMNS)]
+    absent = [
+        name for name in absent if _FIELD[name] not in (*NAMING, *OPTIONAL_COLUMNS, *_FURTHER)
+    ]
     for root in roots:
         # A misspelt flag that went unread would change the estimate without a word.
         close = not field_of(root) and difflib.get_close_matches(root.lower(), absent, 1, 0.9)
@@ -85,6 +88,8 @@ def read(
     time_limit: int | None = None,
     float_labels: bool = True,
     propensities: str | None = None,
+    instruments: Any = None,
+    outcomes: Any = None,
 ) -> Fields:
     """Load the known fields among the paths `names`, and no others.
 
@@ -95,6 +100,8 @@ def read(
         time_limit: The time limit of a log that does not mark its time-outs.
         float_labels: Whether a column of whole floats is discrete actions.
         propensities: The path of the propensities. One with `log_p` in it holds their logarithms.
+        instruments: The paths of the instruments.
+        outcomes: The paths of further outcomes.
     """
     if episodes_end not in (None, "terminated", "truncated"):
         raise DataError(
@@ -116,6 +123,12 @@ def read(
         numbers = arrays.to_numbers(load(propensities), propensities)
         is_log = re.search("log_?p", propensities, re.IGNORECASE)
         fields["propensities"] = np.exp(numbers, dtype=np.float64) if is_log else numbers
+    if isinstance(fields.get("outcomes"), np.ndarray):
+        del fields["outcomes"]  # With no names, it is something else, such as who won each game.
+    for option, value in (("instruments", instruments), ("outcomes", outcomes)):
+        if paths := further.column_names(value):
+            common.check_paths({option: list(paths.values())}, names)
+            fields[option] = {name: load(path) for name, path in paths.items()}
     if isinstance(fields.get("notes"), str):
         fields["notes"] = (fields["notes"],)
     if EXTRAS in fields:
@@ -226,6 +239,8 @@ def read_mapping(
     episodes_end: str | None = None,
     time_limit: int | None = None,
     propensities: str | None = None,
+    instruments: Any = None,
+    outcomes: Any = None,
 ) -> Fields:
     """A dict of the arguments of `Dataset`, or of the same arrays under their other names."""
     stored = {str(key): key for key in source}
@@ -235,6 +250,8 @@ def read_mapping(
         episodes_end=episodes_end,
         time_limit=time_limit,
         propensities=propensities,
+        instruments=instruments,
+        outcomes=outcomes,
         float_labels=any(_FIELD.get(name, name) != name for name in stored),
     )
 
@@ -245,14 +262,19 @@ def read_trajectories(
     episodes_end: str | None = None,
     time_limit: int | None = None,
     propensities: str | None = None,
+    instruments: Any = None,
+    outcomes: Any = None,
 ) -> Fields:
     """A sequence with one such dict for each episode, of T steps and T or T + 1 observations."""
+    named = {"instruments": instruments, "outcomes": outcomes}
+    paths = [p for value in named.values() for p in (further.column_names(value) or {}).values()]
     spool = TreeSpool("episode")
     for number, episode in enumerate(episodes):
         names = _match(map(str, episode))
         if propensities is not None and propensities in episode:
             names.pop("propensities", None)
             names[propensities] = propensities
+        names |= {path: path for path in paths if path in episode and not field_of(path)}
         n = len(arrays.column(arrays.to_numbers(episode[names["rewards"]], "rewards"), "rewards"))
         kept = [field for field in names if field not in ("episode_id", "steps", "times")]
         block = {field: episode[names[field]] for field in kept}
@@ -264,14 +286,18 @@ def read_trajectories(
         block = {field: to_tree(value, field, n) for field, value in block.items()}
         spool.append(block | {"episode_id": np.full(n, number)})
     return read_mapping(
-        spool.finish(), episodes_end=episodes_end, time_limit=time_limit, propensities=propensities
+        spool.finish(),
+        episodes_end=episodes_end,
+        time_limit=time_limit,
+        propensities=propensities,
+        **named,
     )
 
 
 def to_arrays(dataset: TransitionRecord, **renamed: str) -> dict[str, Array]:
     """The arrays, by path, from which `read` gives the same dataset."""
     names = ["observations", "actions", "rewards", "next_observations", "terminated", "truncated"]
-    names += ["episode_id", "initial_observations", "initial_episode", *OPTIONAL_COLUMNS]
+    names += ["episode_id", "initial_observations", "initial_episode", *OPTIONAL_COLUMNS, *_FURTHER]
     found = {name: getattr(dataset, name) for name in names} | {"actions": dataset.logged_actions()}
     if (lost := dataset.logged_unfollowed()) is not None:
         found["unfollowed"] = {k: v for k, v in lost._asdict().items() if v is not None}

@@ -17,11 +17,11 @@ from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.formats.common import check_version
 from specope.data.limits import MAX_METADATA_BYTES, check_depth
-from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
 from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree, leaves
 
-VERSION = 2
+VERSION = 3
 MAGIC = b'{"__metadata__":{"format":"specope.dataset","crc32":"'
 
 _CHECKSUM = slice(8 + len(MAGIC), 16 + len(MAGIC))
@@ -33,7 +33,8 @@ _DTYPES = {"BOOL": np.dtype(bool)} | {
 }
 _ROWS = "observations next_observations actions rewards terminated truncated episode_id"
 _ARRAYS = (*_ROWS.split(), "initial_observations", "initial_episode", "_finished")
-_SINCE_2 = (*OPTIONAL_COLUMNS, "unfollowed")
+# Version 1 has none of these, and version 2 not the last three.
+_LATER = (*OPTIONAL_COLUMNS, "unfollowed", *FURTHER_COLUMNS, "action_features")
 
 
 def describe_tree(tree: Tree, name: str, found: dict[str, Array]) -> Any:
@@ -68,7 +69,7 @@ def write(dataset: TransitionRecord, path: Path) -> None:
     found: dict[str, Array] = {}
     contents = {
         "arrays": {
-            name: describe_tree(getattr(dataset, name), name, found) for name in _ARRAYS + _SINCE_2
+            name: describe_tree(getattr(dataset, name), name, found) for name in _ARRAYS + _LATER
         },
         "action_space": space_to_json(dataset.action_space),
         "n_actions": dataset.n_actions,
@@ -142,7 +143,7 @@ def read(path: Path) -> TransitionRecord:
     dataset.n_actions, dataset.n_dropped = contents["n_actions"], contents["n_dropped"]
     dataset.notes = tuple(map(str, contents["notes"]))
     dataset.ordered_by_ids = False  # The file does not say where its ids came from.
-    for name in _SINCE_2:
+    for name in _LATER:
         setattr(dataset, name, rebuild_tree(contents["arrays"].get(name), found))
     dataset.unfollowed = dataset.unfollowed and Unfollowed(*dataset.unfollowed)
     dataset.observation_names = names.to_names(
@@ -151,7 +152,8 @@ def read(path: Path) -> TransitionRecord:
     dataset.categories = names.to_categories(contents.get("categories"), dataset.observation_names)
     dataset.action_name, labels = contents.get("action_name"), contents.get("action_labels")
     dataset.action_labels = labels and names.to_labels(labels, "action_labels")
-    columns = leaves(tuple(getattr(dataset, name) for name in (*_ROWS.split(), *OPTIONAL_COLUMNS)))
+    per_row = (*_ROWS.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)
+    columns = leaves(tuple(getattr(dataset, name) for name in per_row))
     if {len(column) for column in columns if column is not None} != {len(dataset)}:
         raise DataError("The file is damaged: its arrays differ in length.")
     return dataset

@@ -42,6 +42,8 @@ def read(
     episodes_end: str | None = None,
     time_limit: int | None = None,
     propensities: str | None = None,
+    instruments: Any = None,
+    outcomes: Any = None,
 ) -> Fields:
     """Read the known arrays of an archive, compressed or not."""
     budget = Budget(path)
@@ -68,6 +70,8 @@ def read(
             episodes_end=episodes_end,
             time_limit=time_limit,
             propensities=propensities,
+            instruments=instruments,
+            outcomes=outcomes,
         )
 
 

@@ -11,8 +11,9 @@ from specope.data import arrays, chunking
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.formats import common, tfds_copies
+from specope.data.further import column_names
 from specope.data.limits import check_depth
-from specope.data.record import OPTIONAL_COLUMNS
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS
 from specope.data.spaces import kind_of
 from specope.data.spool import Collector, Fields
 from specope.data.tree import Tree, take, tree_map
@@ -43,6 +44,8 @@ class Layout:
         propensities: The path of the logged action's probability. Anything else is not read here.
         steps: The path of a step's number.
         times: The path of a step's time.
+        instruments: The paths of what moved the action.
+        outcomes: The paths of further outcomes, which are aligned as the reward is.
         action_space: With a Dict or Tuple space, the action may have parts.
         initial_observations: The start states, if the caller knows them.
     """
@@ -55,6 +58,8 @@ class Layout:
     propensities: Any = None
     steps: str | None = None
     times: str | None = None
+    instruments: Any = None
+    outcomes: Any = None
     action_space: Any = None
     initial_observations: Any = None
 
@@ -74,11 +79,21 @@ class Layout:
         paths = {name: getattr(self, name) for name in OPTIONAL_COLUMNS}
         return {name: path for name, path in paths.items() if isinstance(path, str)}
 
+    @property
+    def further(self) -> dict[str, dict[str, str]]:
+        """For the instruments and the outcomes, the path of each name."""
+        return {name: column_names(getattr(self, name)) or {} for name in FURTHER_COLUMNS}
+
+    @property
+    def beside(self) -> list[tuple[str, str]]:
+        """The option and the path of every field that is read beside the transitions."""
+        more = [(option, path) for option, paths in self.further.items() for path in paths.values()]
+        return [*self.columns.items(), *more]
+
     def wants(self, path: str) -> bool:
         """Whether the field at `path` is needed."""
-        return _is_under(
-            path, *self.observed, *self.acted, self.rewards, *self.columns.values(), *_MARKS
-        )
+        beside = (root for _, root in self.beside)
+        return _is_under(path, *self.observed, *self.acted, self.rewards, *beside, *_MARKS)
 
     def check(self, paths: Iterable[str]) -> None:
         """Refuse steps that lack a needed field."""
@@ -88,7 +103,7 @@ class Layout:
         needed = [("observations", path) for path in self.observed]
         needed += [("actions", path) for path in self.acted]
         is_compound = self.action_space is not None and kind_of(self.action_space) in _COMPOUND
-        for option, root in [*needed, ("rewards", self.rewards), *self.columns.items()]:
+        for option, root in [*needed, ("rewards", self.rewards), *self.beside]:
             parts = [path for path in paths if _is_under(path, root)]
             if not parts:
                 raise DataError(
@@ -136,7 +151,7 @@ def actions_of(steps: Steps, layout: Layout, rows: slice) -> Tree:
 
 
 def _note_unusable(steps: Steps, layout: Layout, collector: Collector) -> None:
-    needed = (layout.rewards, *layout.observed, *layout.columns.values())
+    needed = (layout.rewards, *layout.observed, *(path for _, path in layout.beside))
     for path in sorted(path for path, leaf in steps.items() if leaf is None):
         if path in needed or _is_under(path, *layout.acted):
             raise DataError(f"`{path}` is not numbers of a fixed shape; choose another field.")
@@ -193,10 +208,12 @@ def add_steps(collector: Collector, steps: Steps, layout: Layout) -> None:
             collector.note(_LAST_REWARD)
         taken = slice(start + action_lag, reward_rows.stop - reward_lag + action_lag)
         seen = slice(start, stop - has_final)
-        more = {
+        more: dict[str, Tree] = {
             name: _present(steps[path][taken if name == "propensities" else seen])
             for name, path in layout.columns.items()
         }
+        for option, rows in (("instruments", taken), ("outcomes", reward_rows)):
+            more[option] = {k: _present(steps[p][rows]) for k, p in layout.further[option].items()}
         collector.add(
             tree_map(_present, take(observations, slice(start, stop))),
             actions_of(steps, layout, taken),

@@ -209,10 +209,14 @@ def _exported_layout(
 ) -> tuple[Layout, Fields]:
     """What an export of ours says of its steps, less the names of fields that were not chosen."""
     known = stored.get("columns", {}) | {"action_space": extras.get("action_space")}
+    if "action_features" in stored:
+        extras = extras | {"action_features": stored["action_features"]}
     if layout.observations != Layout.observations:
         extras = extras | {"observation_names": None, "categories": None}
     if layout.actions != Layout.actions:
-        extras = extras | dict.fromkeys(("action_space", "action_name", "action_labels"))
+        extras = extras | dict.fromkeys(
+            ("action_space", "action_name", "action_labels", "action_features")
+        )
         del known["action_space"]
     return replace(layout, **{k: v for k, v in known.items() if getattr(layout, k) is None}), extras
 
@@ -233,6 +237,9 @@ def _unfollowed(
             "rewards": steps[layout.rewards],
             "episode_id": np.array(tfrecord.values(record["steps/episode"])),
         }
+        for option, paths in layout.further.items():
+            if paths and steps.keys() >= set(paths.values()):
+                block[option] = {name: steps[path] for name, path in paths.items()}
         propensity_key = layout.columns.get("propensities")
         spool.append(
             block | ({"propensities": steps[propensity_key]} if propensity_key in steps else {})

@@ -19,7 +19,7 @@ from specope.data.formats import common, tfrecord
 from specope.data.formats.tfds import EXTRAS, FEATURES, INFO, UNFOLLOWED
 from specope.data.formats.tfds_copies import EXPORT_NAME as _NAME
 from specope.data.limits import MAX_RECORD_BYTES
-from specope.data.record import TransitionRecord
+from specope.data.record import TransitionRecord, Unfollowed
 from specope.data.tree import Tree, concatenate, leaves, take
 
 SHARD_BYTES = 1 << 27
@@ -38,9 +38,15 @@ def _check_replaceable(path: Path) -> None:
 
 
 def _columns(dataset: TransitionRecord) -> dict[str, Array]:
-    """The fields of a step that hold one number."""
+    """The fields of a step beside its observation and its action."""
     found = {name: getattr(dataset, field) for field, name in _COLUMNS.items()}
-    return {"reward": dataset.rewards} | {k: v for k, v in found.items() if v is not None}
+    found = {name: column for name, column in found.items() if column is not None}
+    return {"reward": dataset.rewards} | found | _further(dataset)
+
+
+def _further(rows: TransitionRecord | Unfollowed) -> dict[str, Array]:
+    found = common.flatten(rows.outcomes or {}, "outcomes")
+    return found if rows.instruments is None else found | {"instruments": rows.instruments}
 
 
 def _steps(
@@ -66,7 +72,8 @@ def _steps(
 
 def _longest(dataset: TransitionRecord) -> int:
     """How many steps surely fit in one record."""
-    row_bytes = sum(leaf[:1].nbytes for leaf in leaves((dataset.observations, dataset.actions)))
+    parts = dataset.observations, dataset.actions, _further(dataset)
+    row_bytes = sum(leaf[:1].nbytes for leaf in leaves(parts))
     return max(1, MAX_RECORD_BYTES // 8 // (row_bytes + 128))
 
 
@@ -112,6 +119,7 @@ def _unfollowed(dataset: TransitionRecord) -> dict[str, Array]:
         common.flatten(lost.observations, "observation")
         | common.flatten(lost.actions, "action")
         | {name: column for name, column in columns.items() if column is not None}
+        | _further(lost)
     )
 
 
@@ -211,6 +219,12 @@ def _write(dataset: TransitionRecord, path: Path) -> None:
 
     extras = common.extras(dataset)
     extras["columns"] = {field: name for field, name in _COLUMNS.items() if name in encodings}
+    if dataset.instruments is not None:
+        extras["columns"]["instruments"] = "instruments"
+    if dataset.outcomes:
+        extras["columns"]["outcomes"] = {name: f"outcomes/{name}" for name in dataset.outcomes}
+    if dataset.action_features is not None:
+        extras["action_features"] = dataset.action_features.tolist()
     if lost:
         lost["episode"] = renumbered[lost["episode"]]
         extras["unfollowed"] = len(lost["episode"])

@@ -32,6 +32,7 @@ def read_table(source: Any, **options: Any) -> Dataset:
             - `observations`, `next_observations`, `actions`: a column, a pattern such as `"x_*"`,
               or a list of those. A dict of those gives dict observations.
             - `rewards`, `terminated`, `truncated`, `is_first`, `step`, `propensities`: a column.
+            - `instruments`, `outcomes`: columns, as for `observations`, or arrays as for `Dataset`.
             - `episode_id`: the column, or columns, that identify an episode.
             - `stream`: a column that identifies a series of episodes, such as one environment's.
             - `mask`: a column or an array that is true on real steps, and false on padding.
@@ -45,8 +46,8 @@ def read_table(source: Any, **options: Any) -> Dataset:
             - `missing`: `"carry"` fills a gap in an observation with its last known value.
             - `categories`: columns that hold labels, or a dict of each one's labels in order.
             - `discrete`, `action_labels`: whether actions are labels, and their names in order.
-            - `action_space`, `initial_observations`, `observation_names`, `action_name`: as for
-              `Dataset`.
+            - `action_space`, `initial_observations`, `observation_names`, `action_name`,
+              `action_features`: as for `Dataset`.
             - `delimiter`, `decimal`, `encoding`: for text, instead of detecting them.
             - `sheet`: the name of a workbook's sheet.
 

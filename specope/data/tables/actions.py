@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
+from specope.data.catalogue import index_of
 from specope.data.errors import DataError
 from specope.data.names import Labels, are_numbers
 from specope.data.spaces import MAX_ACTIONS, ActionForm, form_of, kind_of
@@ -209,7 +210,9 @@ def _from_labels(
         # The labels name actions that the table gives by number.
         plain = replace(options, action_labels=None, discrete=True)
         return replace(read_actions(cells, group, plain, excused), labels=labels)
-    positions = categories.encode(sheet, column, labels, "action_labels")
+    is_indexed = labels == index_of(options.action_features)
+    option = "action_features" if is_indexed else "action_labels"
+    positions = categories.encode(sheet, column, labels, option)
     lacking = positions < 0
     cells.require(column, lacking & ~excused, 'If nothing was done, write a word such as "none".')
     values = rowwise.take(np.array(labels), positions) if are_numbers(labels) else positions

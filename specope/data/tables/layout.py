@@ -25,7 +25,7 @@ from specope.data.tables.sheet import Sheet
 from specope.data.tree import Tree
 
 LAYOUT_NAME = "specope_layout"
-VERSION = 2
+VERSION = 3
 # The columns that hold a log's own `steps`, where they are not a count of its rows, and `times`.
 STEPS, TIMES = "logged_step", "logged_time"
 
@@ -44,6 +44,7 @@ def part_name(name: str, key: Any) -> str:
 def describe(dataset: Dataset, actions: Array, rows: int) -> str:
     """The record for a table of `rows` rows that holds `dataset`, with actions like `actions`."""
     listed = 0 if dataset.unfollowed is None else len(dataset.unfollowed.rewards)
+    features = dataset.action_features
     return json.dumps(
         {
             "version": VERSION,
@@ -58,6 +59,9 @@ def describe(dataset: Dataset, actions: Array, rows: int) -> str:
             "naming": dataset.naming(),
             "has_own_starts": dataset.initial_episode is not None,
             "has_steps": dataset.steps is not None,
+            "instruments": 0 if dataset.instruments is None else dataset.instruments.shape[1],
+            "outcomes": list(dataset.outcomes or ()),
+            "action_features": None if features is None else features.tolist(),
         }
     )
 
@@ -86,11 +90,14 @@ class Layout:
     has_initial_episode: bool
     has_steps: bool
     clock_columns: Sheet  # The columns `STEPS` and `TIMES`, if the table has them.
+    further: dict[str, Any]  # The options `instruments`, `outcomes` and `action_features`.
 
     def complete(self, sheet: Sheet, options: TableOptions) -> TableOptions:
         """The options, with what the record knows where they are silent."""
         if options.propensities is None and "propensities" in sheet.names:
             options = replace(options, propensities="propensities")
+        silent = {k: v for k, v in self.further.items() if v and getattr(options, k) is None}
+        options = replace(options, **silent)
         if options.discrete is not None or options.action_space is not None:
             return options
         return replace(options, discrete=self.n_actions is not None, action_space=self.action_space)
@@ -196,7 +203,19 @@ def _parse(record: dict[str, Any], sheet: Sheet, options: TableOptions) -> Layou
         bool(record.get("has_own_starts")),
         bool(record.get("has_steps")),
         clock_columns,
+        _further(record, sheet),
     )
+
+
+def _further(record: dict[str, Any], sheet: Sheet) -> dict[str, Any]:
+    """Those of the recorded instruments and outcomes whose columns are left, and the features."""
+    width = min(int(record.get("instruments", 0)), len(sheet.names))
+    outcomes = {name: part_name("outcomes", name) for name in record.get("outcomes", ())}
+    return {
+        "instruments": [n for n in column_names("instruments", (width,)) if n in sheet.names],
+        "outcomes": {name: column for name, column in outcomes.items() if column in sheet.names},
+        "action_features": record.get("action_features"),
+    }
 
 
 def _groups(spec: dict[str, Any], name: str, places: dict[str, int], depth: int) -> Tree:

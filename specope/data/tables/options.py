@@ -27,6 +27,9 @@ class TableOptions:
     stream: Any = None
     is_first: Any = None
     propensities: Any = None
+    instruments: Any = None
+    outcomes: Any = None
+    action_features: Any = None
     mask: Any = None
     lengths: Any = None
     n_envs: int | None = None

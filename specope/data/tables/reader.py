@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, frames, rowwise
+from specope.data import arrays, catalogue, frames, rowwise
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.names import join_columns
 from specope.data.observations import share_dtypes
+from specope.data.record import FURTHER_COLUMNS
 from specope.data.spaces import form_of
-from specope.data.tables import categories, dialects, endings, names, padding
+from specope.data.tables import categories, dialects, endings, further, names, padding
 from specope.data.tables.actions import Acted, read_actions
 from specope.data.tables.cells import Cells
 from specope.data.tables.delimited import NoRowsError
@@ -37,6 +38,7 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         raise NoRowsError
     layout = take_layout(sheet, options)
     options = (dialects.interpret if layout is None else layout.complete)(sheet, options)
+    options = _with_catalogue(further.name_columns(sheet, options))
     real = padding.take_mask(sheet, options)
     roles = find_roles(sheet, options, {} if layout is None else layout.groups)
     options = padding.unpad(sheet, roles, options, real)
@@ -87,7 +89,10 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     if initial is None and not usable[starts].any():
         initial = _pick(observations, order.rows[starts])
     propensities = _read_propensities(cells, roles, options, rows, acted)
+    more = further.read_columns(cells, roles.further, rows)
     keywords: dict[str, Any] = {
+        **_pick(more, rows),
+        "action_features": options.action_features,
         "observation_names": observed.names,
         "categories": observed.categories,
         "action_name": options.action_name or _action_name(sheet, roles, acted),
@@ -104,7 +109,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
     if len(lost):
         left = None if propensities is None else propensities[order.rows[lost]]
         left = left if left is not None and (left > 0).all() else None
-        keywords["unfollowed"] = (*_pick(steps, order.rows[lost]), runs[lost], left)
+        alone, beside = _pick((steps, more), order.rows[lost])
+        keywords["unfollowed"] = (*alone, runs[lost], left, *map(beside.get, FURTHER_COLUMNS))
     states, actions, step_rewards = _pick(steps, rows)
     dataset = Dataset(
         states,
@@ -135,6 +141,14 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
             dataset.initial_episode = np.full(len(starts), -1)
         layout.restore(dataset, len(usable))
     return dataset
+
+
+def _with_catalogue(options: TableOptions) -> TableOptions:
+    """Actions that have features are discrete, and a frame of them lists their labels."""
+    if options.action_features is None:
+        return options
+    labels = catalogue.labels_with(options.action_features, options.labels, options.action_space)
+    return replace(options, action_labels=labels, discrete=options.discrete is not False)
 
 
 def _arrange(

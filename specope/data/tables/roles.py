@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specope.data.errors import DataError
-from specope.data.tables import dates, names
+from specope.data.tables import dates, further, names
 from specope.data.tables.groups import Group, columns_of, named_group, next_group, usual_group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
@@ -34,6 +34,7 @@ class Roles:
     step: int | None = None
     time_of_day: int | None = None
     propensities: int | None = None
+    further: Tree = None  # For `instruments` and `outcomes`, a column for each name.
     episode_id: list[int] = field(default_factory=list)
     stream: list[int] = field(default_factory=list)
     unused: list[int] = field(default_factory=list)
@@ -46,7 +47,7 @@ class Roles:
 
 def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -> Roles:
     """Take the columns that the table records or the options name, and find the rest by name."""
-    found = dict(recorded)
+    found: dict[str, Tree] = recorded | {"further": further.find_columns(sheet, options)}
     if options.propensities is not None:
         found["propensities"] = None
     for role in (*_ARRAYS, *_SINGLE, *_KEYS):
@@ -77,6 +78,13 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
         if role not in found:
             found[role] = usual_group(sheet, role, free())
     _check_complete(sheet, found, free())
+    instruments = set(columns_of(found["further"].get("instruments")))
+    if both := sorted(instruments & {*columns_of((found["observations"], found["actions"]))}):
+        raise DataError(
+            f"`%s` names {sheet.listing(both)}, which the observations or the actions hold too. "
+            "An instrument moves the action and is no part of either, so leave it out of them.",
+            Option("instruments"),
+        )
     if "next_observations" not in found:
         found["next_observations"] = next_group(sheet, found["observations"], free())
 

@@ -16,9 +16,11 @@ from pyarrow import csv as arrow_csv
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
+from specope.data.record import FURTHER_COLUMNS
 from specope.data.rows import end_rows
 from specope.data.tables.delimited import MAX_COLUMNS
 from specope.data.tables.layout import LAYOUT_NAME, STEPS, TIMES, column_names, describe, part_name
+from specope.data.tables.text import MAX_LINE_BYTES
 from specope.data.tree import Tree, leaves, take, tree_map
 
 BATCH_BYTES = 1 << 25
@@ -43,6 +45,8 @@ def write_delimited(dataset: Dataset, path: Path, delimiter: str, compression: s
     if 2 * sum(leaf[0].size for leaf in leaves(dataset.observations)) > MAX_COLUMNS - 1000:
         raise DataError("The observations are too large for a text table. Write Parquet instead.")
     record, batches = _tabulate(dataset, MAX_COLUMNS)
+    if dataset.action_features is not None and len(record) > MAX_LINE_BYTES // 2:
+        raise DataError("The `action_features` are too many for a text table. Write Parquet.")
     with _COMPRESSORS.get(compression, open)(path, "wb") as file:
         for number, batch in enumerate(batches):
             cells = [None if number else record] + [None] * (len(batch) - 1)
@@ -73,7 +77,8 @@ def _tabulate(dataset: Dataset, widest: int) -> tuple[str, Iterator[Any]]:
         for name, like in first.items():
             tree = rows[name] if name in rows else take(like, np.zeros(n, int))
             tree = tree_map(lambda leaf, other: leaf.astype(other.dtype, copy=False), tree, like)
-            columns |= _columns(name, tree, widest, np.full(n, name not in rows))
+            most = MAX_COLUMNS if name == "instruments" else widest
+            columns |= _columns(name, tree, most, np.full(n, name not in rows))
         return pa.table(columns)
 
     pieces = (
@@ -111,6 +116,8 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
         "truncated": dataset.truncated,
         "is_first": (steps == 0) & np.isin(dataset.episode_id, owner),
         "propensities": dataset.propensities,
+        "instruments": dataset.instruments,
+        "outcomes": dataset.outcomes,
         STEPS: None if dataset.steps is None or (steps == dataset.steps).all() else dataset.steps,
         TIMES: dataset.times,
     }
@@ -126,7 +133,8 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
         fresh = dataset.n_episodes + len(lone) + np.arange(len(last))
         head = _ending(np.where(closes, ids[last], fresh), (steps[last] + 1) * closes, False)
         step_columns = {"obs": lost.observations, "action": lost.actions, "reward": lost.rewards}
-        kinds.append(head | step_columns | {"propensities": lost.propensities})
+        others = {name: getattr(lost, name) for name in ("propensities", *FURTHER_COLUMNS)}
+        kinds.append(head | step_columns | others)
     if len(lone):
         head = _ending(after + 1 + np.arange(len(lone)), np.zeros(len(lone), np.int64), True)
         kinds.append(head | {"obs": take(dataset.initial_observations, lone)})

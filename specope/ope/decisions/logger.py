@@ -24,7 +24,8 @@ def whole_returns(dataset: Dataset, gamma: float, horizon: int | None) -> Array 
 def without_actions(dataset: Dataset) -> Dataset:
     """The log with one action, "as logged", so that the logger's choice is part of the world."""
     given: dict[str, Any] = dataset.arguments() | {"actions": np.zeros(len(dataset), np.int64)}
-    given |= dict.fromkeys(("action_space", "action_labels", "propensities"))
+    given |= dict.fromkeys(("action_space", "action_labels", "action_features"))
+    given |= dict.fromkeys(("propensities", "instruments"))
     if (lost := dataset.unfollowed) is not None:
         actions = np.zeros(len(lost.rewards), np.int64)
         given["unfollowed"] = lost._replace(actions=actions, propensities=None)

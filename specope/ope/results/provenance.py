@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from specope.data import Dataset
-from specope.data.tree import leaves
+from specope.data.record import FURTHER_COLUMNS
+from specope.data.tree import leaves, named_leaves
 from specope.support.digests import digest
 from specope.version import __version__
 
@@ -18,7 +19,8 @@ class Provenance:
     """What it takes to make a result again.
 
     Attributes:
-        fingerprint: Of the log's transitions and start states. It does not depend on the file.
+        fingerprint: Of the log's transitions, start states, instruments, outcomes and action
+            features. It does not depend on the file.
         date: The day of the evaluation, as in 2025-03-31.
         version: Of specope.
         settings: Those that differ from their defaults. An object is known by its class.
@@ -71,7 +73,9 @@ def _action_names(dataset: Dataset) -> tuple[str, ...]:
 def fingerprint_of(dataset: Dataset) -> str:
     trees = dataset.observations, dataset.next_observations, dataset.initial_observations
     columns = dataset.actions, dataset.rewards, dataset.terminated, dataset.episode_id
-    return digest([leaves(tree) for tree in trees], columns)[:16]
+    further = {name: getattr(dataset, name) for name in (*FURTHER_COLUMNS, "action_features")}
+    present = [named_leaves(tree, name) for name, tree in further.items() if tree is not None]
+    return digest([leaves(tree) for tree in trees], columns, *present)[:16]
 
 
 def _shown(value: Any) -> Any:
