@@ -91,7 +91,8 @@ def _fault(seen: str) -> Fault:
         f"{seen} So they are not the chances with which the logged actions were drawn, and "
         "weights made from them are wrong.",
         "Log the probability or density of the action that was taken, or leave `propensities` out, "
-        "so that they are estimated from the log.",
+        "so that they are estimated from the log. A logger that always takes its likeliest action, "
+        "as TorchRL's `env.rollout` does by default, must be made to draw.",
     )
 
 

@@ -12,6 +12,11 @@ from specope.data.errors import DataError
 
 __all__ = ["atomic_directory", "atomic_write"]
 
+_IN_USE = (
+    "The file cannot be replaced. Windows forbids that while it is open, and a large log keeps "
+    "the file that it was loaded from open. Save under another name"
+)
+
 
 def _prepare(path: str | os.PathLike[str]) -> tuple[Path, Path]:
     """The real target, and an unused name beside it that has the same suffix."""
@@ -50,7 +55,10 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
             _flush(temporary)
         if target.exists():
             shutil.copymode(target, temporary)
-        temporary.replace(target)
+        try:
+            temporary.replace(target)
+        except PermissionError as error:
+            raise PermissionError(error.errno, _IN_USE, os.fspath(path)) from error
     finally:
         temporary.unlink(missing_ok=True)
 

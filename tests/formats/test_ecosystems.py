@@ -16,6 +16,7 @@ from formats.logs import assert_same, assert_trees_equal
 from formats.walk import WALK, assert_follows_the_task
 from gymnasium import spaces
 
+from specope import check_log
 from specope.data import DataError, load_dataset, tree
 
 
@@ -120,6 +121,31 @@ def test_an_rllib_episode_that_began_in_a_lost_file_gives_no_start_state(tmp_pat
     assert len(log.initial_observations) == 3 < log.n_episodes
 
 
+def record_steps(folder, *files):
+    """Rows of single steps, with no step number, in a folder for each write."""
+    columns = batch(t=None)
+    for number, rows in enumerate(files, 1):
+        (run := folder / f"run-000001-{number:05}").mkdir()
+        table = {key: column[rows].tolist() for key, column in columns.items()}
+        pq.write_table(pa.table(table | {"module_id": [None] * len(rows)}), run / "0.parquet")
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("files", "is_whole"),
+    [
+        ([range(7), range(7, 12), range(12, 16)], True),
+        ([range(3), range(6, 12)], False),
+        ([range(2), range(3, 17)], False),
+    ],
+)
+def test_rllib_steps_with_some_lost_leave_the_start_states_in_doubt(files, is_whole, tmp_path):
+    log = load_dataset(record_steps(tmp_path, *files))
+    assert has_note(log, "output_max_rows_per_file") != is_whole
+    assert any(found.name == "broken_order" for found in check_log(log)) != is_whole
+    assert not load_dataset(tmp_path, initial_observations=np.zeros((1, 3))).notes[is_whole:]
+
+
 def test_rllib_box_actions_and_their_densities_are_mapped_to_the_bounds():
     stored = load_dataset(WALK / "rllib-episodes-box", scaled_actions=False)
     log = load_dataset(WALK / "rllib-episodes-box")
@@ -222,6 +248,33 @@ def test_a_shuffled_torchrl_sample_needs_marks_of_its_start_states():
     assert has_note(load_dataset(tree.take(nested(), order)), "initial_observations")
     marked = nested(step_count=state[:, 1:2], collector={"traj_ids": state[:, 0]})
     assert_same(load_dataset(tree.take(marked, order)), load_dataset(nested()))
+
+
+def test_the_clocks_of_a_torchrl_timer_are_no_part_of_the_state():
+    source, clock = nested(), np.linspace(0, 1, 17)
+    for part in (source, source["next"]):
+        part |= dict.fromkeys(("time_step", "time_policy", "time_reset"), clock)
+    assert_same(load_dataset(source), load_dataset(nested()))
+    del source["time_policy"]
+    assert "time_step" in load_dataset(source).observations
+
+
+@pytest.mark.parametrize("is_flat", [False, True])
+def test_a_torchrl_rollout_that_repeats_its_finished_steps(is_flat):
+    state = steps()[0].astype(int)
+    rows = np.zeros((4, 5), int)
+    rows[state[:, 0], state[:, 1]] = np.arange(17)
+    rows = np.maximum.accumulate(rows, axis=1)
+    log = load_dataset(tree.take(nested(), rows.ravel() if is_flat else rows))
+    assert_follows_the_task(log)
+    assert has_note(log, "3 rows repeat")
+
+
+@pytest.mark.parametrize("chance", [0.2, 0.8, 1])
+def test_true_episodes_that_equal_the_step_before_them_are_kept(chance):
+    ended, same = np.random.default_rng(0).random((300, 1)) < chance, np.zeros((300, 1))
+    after = {"observation": same, "reward": same + 1, "done": ended, "terminated": ended}
+    assert len(load_dataset({"observation": same, "action": same, "next": after})) == 300
 
 
 def test_padded_trajectories_and_blocks_of_one_hot_actions():

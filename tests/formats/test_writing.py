@@ -171,3 +171,16 @@ def test_rlds_never_replaces_other_peoples_files(tmp_path):
 def test_an_unknown_format_lists_the_known_ones(name, format, tmp_path):
     with pytest.raises(DataError, match="native, rlds, npz"):
         write_dataset(sample(), tmp_path / name, format)
+
+
+def test_a_file_that_the_system_will_not_replace_stays_and_the_error_says_why(
+    tmp_path, monkeypatch
+):
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
+
+    (path := tmp_path / "log.specope").write_text("old")
+    monkeypatch.setattr(type(path), "replace", refuse)
+    with pytest.raises(PermissionError, match="another name"), atomic_write(path) as temporary:
+        temporary.write_text("new")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]

@@ -10,6 +10,7 @@ import numpy as np
 from specope.data import arrays, chunking
 from specope.data.actions import retype
 from specope.data.arrays import Array
+from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, flat, rllib_files
 from specope.data.formats.packed import Unpacker
@@ -33,6 +34,7 @@ _FIELDS = {
     "action_logp": "log_chance",
     "action_prob": "chance",
 }
+_FLAGS = ("terminated", "truncated", "done")
 _IDS = ("eps_id", "agent_id", "agent_index")
 
 _SEVERAL_AGENTS = (
@@ -51,6 +53,12 @@ _UNMAPPED = Advice(
     Option("action_space"),
 )
 _CLIPPED = "Some actions were clipped, so the logged densities do not apply and were left out."
+_LOST_STEPS = Advice(
+    f"{common.UNKNOWN_STARTS}: the recording has lost steps, as RLlib's does when a sample has "
+    "twice `output_max_rows_per_file`, and its rows have no step number. So an episode's first row "
+    "may be from its middle. Record with output_write_episodes=True, or pass `%s`.",
+    Option("initial_observations"),
+)
 _LONGEST_SUM = 10
 
 
@@ -67,6 +75,7 @@ def read(
     policy_id: str | None = None,
     scaled_actions: bool | None = None,
     action_space: Any = None,
+    initial_observations: Any = None,
     episodes_end: str | None = None,
     time_limit: int | None = None,
 ) -> Fields:
@@ -78,6 +87,7 @@ def read(
         scaled_actions: Whether Box actions are stored as RLlib's policies emit them, for [-1, 1].
             By default they are taken to be if the policy's log-probabilities are stored too.
         action_space: The environment's. Only episodes name it themselves.
+        initial_observations: The start states, if the caller knows them.
         episodes_end: What the lone `dones` of files from before Ray 2.3 means.
         time_limit: The step at which such episodes time out.
     """
@@ -87,6 +97,7 @@ def read(
         for item in run if are_files else [run]:
             steps.add(item)
     found, notes = steps.finish()
+    notes = [note for note in notes if note != _LOST_STEPS or initial_observations is None]
     propensities = _propensities(found)
 
     space = steps.space if action_space is None else action_space
@@ -203,10 +214,10 @@ class _Steps:
             found["truncated"] = timed_out
         notes = [_SEVERAL_AGENTS] * (len({key[0] for key in self._ids}) < len(self._ids))
         if "episode_id" in found:
-            rows = _in_order(
-                found, _without_repeats(found, [*self._runs.values(), self._rows], notes)
-            )
-            if rows is not None:
+            kept = _without_repeats(found, [*self._runs.values(), self._rows], notes)
+            if self._runs and "steps" not in found and self._has_lost_steps(found, kept):
+                notes.append(_LOST_STEPS)
+            if (rows := _in_order(found, kept)) is not None:
                 found = tree_map(lambda leaf: arrays.gather(leaf, rows), found)
         if "steps" in found:
             # Some releases count from -1.
@@ -214,6 +225,22 @@ class _Steps:
             if "next_observations" in found:
                 _check_single_steps(found)
         return found, notes
+
+    def _has_lost_steps(self, found: Fields, kept: Array) -> bool:
+        """Whether an episode jumps, or breaks off before the last folder of its worker."""
+        rows = np.flatnonzero(kept)
+        ended = np.any([arrays.to_flags(found.get(key), key, len(kept)) for key in _FLAGS], axis=0)
+        never = np.zeros(len(rows), bool)
+        episodes = find_episodes(never, never, found["episode_id"][rows], None, True)
+        workers = [folder.with_name(folder.name.rpartition("-")[0]) for folder in self._runs]
+        is_latest = np.array([name not in workers[i + 1 :] for i, name in enumerate(workers)])
+        folder = np.searchsorted(list(self._runs.values()), rows, side="right") - 1
+        if (episodes.logged(episodes.last) & ~ended[rows] & ~is_latest[folder]).any():
+            return True
+        pair = (found["observations"], found.get("next_observations"))
+        return pair[1] is not None and bool(
+            episodes.jumps(*tree_map(lambda leaf: arrays.gather(leaf, rows), pair)).any()
+        )
 
 
 def _has_steps(batch: Any) -> bool:

@@ -31,6 +31,7 @@ _BOOKKEEPING = re.compile(
     r"(.*reward.*|done|terminated|truncated|step_count|is_init|index|traj_count|mask|action.*"
     r"|prev_action|recurrent_state.*|state_value|collector|infos?|_.*)(/.*)?"
 )
+_TIMER = ("step", "policy", "reset")  # How the keys of its three clocks end.
 _SHUFFLED = Advice(
     f"{common.UNKNOWN_STARTS}: many steps do not lead to the one that follows, as in a sample or "
     "in several environments stored as one, and there is no `is_init` or `step_count`. Pass `%s`.",
@@ -102,13 +103,19 @@ def read(
         {"actions": actions, "rewards": rewards, "observations": observed} | named, columns
     )
     common.check_paths({"observations": [f"next/{path}" for path in observed]}, columns)
+    notes: list[str] = []
+    if (repeats := _repeats(columns, heads, observed, [actions, rewards])).any():
+        columns, heads = _gather(columns, np.flatnonzero(~repeats)), heads[~repeats]
+        notes.append(
+            f"{repeats.sum():,} rows repeat the last step of an episode, as after "
+            "break_when_all_done=True, and were left out."
+        )
 
     def state(prefix: str) -> Tree:
         parts = {f"state/{path}": columns[prefix + path] for path in observed}
         is_one = len(parts) == 1 and (observations is None or isinstance(observations, str))
         return parts.popitem()[1] if is_one else common.nest(parts, "state")
 
-    notes: list[str] = []
     found = {"observations": state(""), "next_observations": state("next/")}
     found |= {"rewards": columns[rewards], **_actions(columns[actions], action_space)}
     found |= {flag: columns[f"next/{flag}"] for flag in _FLAGS if f"next/{flag}" in columns}
@@ -124,11 +131,40 @@ def read(
 
 def _observed(columns: Columns, chosen: str | Sequence[str] | None) -> list[str]:
     if chosen is None:
-        paired = (path for path in columns if f"next/{path}" in columns)
-        return [path for path in paired if not _BOOKKEEPING.fullmatch(path)]
+        paired = [path for path in columns if f"next/{path}" in columns]
+        timers = ({f"{path.removesuffix('_policy')}_{end}" for end in _TIMER} for path in paired)
+        clocks = {path for keys in timers if keys.issubset(paired) for path in keys}
+        return [path for path in paired if path not in clocks and not _BOOKKEEPING.fullmatch(path)]
     roots = [chosen] if isinstance(chosen, str) else chosen
     groups = ([path for path in columns if f"{path}/".startswith(f"{root}/")] for root in roots)
     return [path for root, group in zip(roots, groups, strict=True) for path in group or [root]]
+
+
+def _repeats(columns: Columns, heads: Array, observed: list[str], others: list[str]) -> Array:
+    """The copies of its last step with which a rollout pads an environment that has finished.
+
+    A true episode of one step may equal the step before it too. But that does not happen after
+    every ending, and other episodes then start from the same state.
+    """
+    n = len(heads)
+    flags = (arrays.to_flags(columns.get(f"next/{flag}"), flag, n) for flag in _FLAGS)
+    done = np.any(list(flags), axis=0)
+    follows_end = np.r_[False, done[:-1]] & ~heads
+    state = [columns[path] for path in (*observed, "step_count", "is_init") if path in columns]
+    rest = [columns[path] for path in (*others, *(f"next/{path}" for path in observed))]
+    rows = np.flatnonzero(follows_end & done & ~done.all())
+    for part in (*state, *rest):
+        rows = rows[~arrays.by_row(part[rows] != part[rows - 1])] if len(rows) else rows
+    copies = np.zeros(n, bool)
+    copies[rows] = True
+    if not len(rows) or copies[follows_end].all():
+        return copies
+
+    def content(row: int) -> bytes:
+        return b"".join(part[row].tobytes() for part in state)
+
+    starts = set(map(content, np.flatnonzero((heads | follows_end) & ~copies)))
+    return copies & (np.mean([content(row) not in starts for row in rows[:1000]]) > 0.5)
 
 
 def _actions(actions: Array, space: Any) -> Fields:

@@ -7,11 +7,14 @@ from data.walk.make import environment
 from formats.logs import assert_same
 from formats.walk import assert_follows_the_task
 from tensordict import lazy_stack
-from torchrl import collectors, data, envs
+from tensordict.nn import TensorDictModule
+from torchrl import collectors, data, envs, modules
 
+from specope import check_log
 from specope.data import DataError, load_dataset
 
 pytestmark = pytest.mark.filterwarnings("ignore")
+KEYS = ["loc", "scale"]
 
 
 def make(count=0, **settings):
@@ -55,6 +58,37 @@ def test_a_collector_whole_and_one_of_its_later_batches(count):
     assert_follows_the_task(log)
     assert_same(load_dataset(collect(make(count))), log)
     assert not load_dataset(batches[2]).initial_observations[:, 1].any()
+
+
+def test_a_timer_and_a_rollout_that_waits_for_every_environment():
+    env = make(6).append_transform(envs.Timer())
+    for source in (steps := env.rollout(9, break_when_all_done=True), steps.reshape(-1)):
+        log = load_dataset(source)
+        assert (log.n_episodes, log.observations.shape[1]) == (6, 3)
+        assert len(log) < steps.numel()
+        assert_follows_the_task(log)
+
+
+@pytest.mark.parametrize("continuous", [False, True])
+def test_the_densities_of_a_greedy_rollout_are_found_wrong(continuous):
+    env = make(continuous=continuous)
+    if continuous:
+        net = TensorDictModule(
+            lambda x: ((x[:1] + x[1] / 7).sin(), 1 + 0 * x[:1]), ["observation"], KEYS
+        )
+        actor = modules.ProbabilisticActor(
+            net, KEYS, distribution_class=modules.IndependentNormal, return_log_prob=True
+        )
+    else:
+        net = TensorDictModule(
+            lambda x: (x[:2] + torch.tensor([0, 0.5])).sin(), ["observation"], ["logits"]
+        )
+        actor = modules.ProbabilisticActor(
+            net, ["logits"], distribution_class=modules.OneHotCategorical, return_log_prob=True
+        )
+    log = load_dataset(env.rollout(600, actor, break_when_any_done=False))
+    (found,) = [found for found in check_log(log) if found.name == "wrong_propensities"]
+    assert "env.rollout" in str(found)
 
 
 def test_an_endless_collector_is_refused():
