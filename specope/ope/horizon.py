@@ -1,10 +1,15 @@
-"""The discount and the horizon, and the returns that they allow."""
+"""The discount and the horizon, and the returns that they allow.
 
-import itertools
+Every estimator solves for one `gamma` a step. A discount by the clock, or the long run, is first
+restated in those terms, as a `RestatedLog`.
+"""
+
 import math
 import numbers
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
+
+import numpy as np
 
 from specope.data import Dataset
 from specope.data.arrays import Array
@@ -33,10 +38,17 @@ def discounted_steps(gamma: float, steps: Any) -> Any:
 
 @dataclass(frozen=True)
 class Discount:
-    """What each step of a return counts for: `gamma` to its power, and nothing past `horizon`."""
+    """What each step of a return counts for: `gamma` to its power, and nothing past `horizon`.
+
+    Attributes:
+        per: The span of the log's times for which `gamma` is the discount, if not for a step.
+        average: Whether the value is the reward per step in the long run, and no return.
+    """
 
     gamma: float
     horizon: int | None = None
+    per: str | float | None = None
+    average: bool = False
 
     @property
     def stationary(self) -> float:
@@ -47,22 +59,71 @@ class Discount:
 
     def bounds(self, dataset: Dataset) -> tuple[float, float]:
         """The least and the greatest return that the logged rewards allow."""
-        if self.horizon is None:
-            return return_bounds(dataset.rewards, dataset.terminated, self.gamma)
-        return _horizon_bounds(dataset, self.gamma, self.horizon)
+        if self.horizon is not None:
+            return _horizon_bounds(dataset, self.gamma, self.horizon)
+        relative = _relative_discounts(dataset)
+        discounts = self.gamma if relative is None else self.gamma * relative
+        return return_bounds(dataset.rewards, dataset.terminated, discounts)
 
 
-def return_bounds(rewards: Array, terminated: Array, gamma: float) -> tuple[float, float]:
-    """A return is a weighted mean of one last reward and of running rewards over 1 - gamma."""
-    extremes = []
-    for part, forever in itertools.product(chunks(rewards), (False, True)):
-        paid = rewards[part][terminated[part] != forever]
-        for reward in (paid.min(), paid.max()) if len(paid) else ():
-            if not forever or gamma < 1:
-                extremes.append(float(reward) / (1 - gamma * forever))
-            elif reward:
-                extremes.append(math.copysign(math.inf, reward))
-    return min(extremes), max(extremes)
+class RestatedLog(Dataset):
+    """A log whose return, at one `gamma` a step, is the value that was `asked` for.
+
+    Attributes:
+        relative_discounts: By the clock, each row's own discount over `gamma`, and else None.
+        start_rows: In the long run, the rows whose states are the starts, and else None.
+    """
+
+    asked: Discount
+    gamma: float
+    relative_discounts: Array | None = None
+    start_rows: Array | None = None
+
+    @classmethod
+    def of(cls, dataset: Dataset, asked: Discount, gamma: float, **changes: Any) -> Self:
+        log = object.__new__(cls)
+        vars(log).update(vars(dataset), asked=asked, gamma=gamma, **changes)
+        return log
+
+
+def continuation(dataset: Dataset, index: Array | slice) -> Array:
+    """What follows each of these rows counts for `gamma` times this.
+
+    It is 0 after a termination and otherwise 1, unless the discount goes by the clock.
+    """
+    going, relative = 1.0 - dataset.terminated[index], _relative_discounts(dataset)
+    return going if relative is None else going * relative[index]
+
+
+def _relative_discounts(dataset: Dataset) -> Array | None:
+    return dataset.relative_discounts if isinstance(dataset, RestatedLog) else None
+
+
+def discounts_along(gamma: float, weights: Array, time: Array) -> Array:
+    """The discount of each step, for episodes that are laid end to end.
+
+    Args:
+        weights: Each step's `continuation`.
+        time: The number of its episode's steps before it.
+    """
+    logs = np.log(np.maximum(weights, np.finfo(float).tiny)) * (np.roll(time, -1) > 0)
+    if not logs.any():
+        return gamma**time
+    logs += math.log(gamma or np.finfo(float).tiny)
+    before = np.cumsum(logs) - logs
+    return np.exp(before - before[np.arange(len(time)) - time])
+
+
+def return_bounds(rewards: Array, terminated: Array, gamma: float | Array) -> tuple[float, float]:
+    """A return is a weighted mean of its rewards, each over 1 less its own row's discount."""
+    extremes, discounts = [], np.broadcast_to(gamma, len(rewards))
+    for part in chunks(rewards):
+        paid, lost = rewards[part], 1 - discounts[part] * ~terminated[part]
+        counts = lost > 0
+        endless = np.copysign(np.inf, paid[~counts & (paid != 0)])
+        if len(returns := np.r_[paid[counts] / lost[counts], endless]):
+            extremes += [float(returns.min()), float(returns.max())]
+    return min(extremes, default=0.0), max(extremes, default=0.0)
 
 
 def _horizon_bounds(dataset: Dataset, gamma: float, horizon: int) -> tuple[float, float]:

@@ -37,7 +37,7 @@ def companions(target: TargetPolicy, solution: Solution, influence: Influence) -
     some = fixed_sample(len(influence.sampled), log.affordable(tuning.COMPANION_ROWS))
     rows = target.rows(influence.sampled[some])
     starts = target.starts[log.tensor(fixed_sample(len(target.starts), len(some)), torch.int64)]
-    states = StateActions.join([starts, rows.next[rows.ends == 0]])
+    states = StateActions.join([starts, rows.next[rows.ends == 0].unweighted()])
     values = linear.state_values(features, solution.readout, states).mean(0)
     blank = torch.zeros_like(states.codes[:, :1])
     hidden = _hidden(features, StateActions(states.states, states.probabilities, blank))

@@ -20,7 +20,8 @@ class TransitionCounts:
         counts: Each pair's number of rows, by their weights for censoring.
         example: A row of each pair that has one.
         mean_reward: For each pair.
-        matrix: Sparse [pairs, states]: the share of a pair's rows that go on to each state.
+        matrix: Sparse [pairs, states]: the share of a pair's rows that go on to each state,
+            times their mean continuation weight.
     """
 
     def __init__(self, log: CodedLog) -> None:
@@ -34,7 +35,7 @@ class TransitionCounts:
         for _, pair, following, _ in self.rows():
             moves = np.union1d(moves, pair * (self._end + 1) + following)
         self._pair, self._following = np.divmod(moves, self._end + 1)
-        self._rows, paid, squares = np.zeros((3, len(moves)))
+        self._rows, paid, squares, going, products, going_squares = np.zeros((6, len(moves)))
         self.example = np.zeros(self._n_pairs, np.int64)
         for index, pair, following, rewards in self.rows():
             move = np.searchsorted(moves, pair * (self._end + 1) + following)
@@ -42,14 +43,20 @@ class TransitionCounts:
             self._rows += np.bincount(move, weights, len(moves))
             paid += np.bincount(move, weights * rewards, len(moves))
             squares += np.bincount(move, weights * rewards**2, len(moves))
+            continued = weights * (onward := log.continuation(index))
+            going += np.bincount(move, continued, len(moves))
+            products += np.bincount(move, continued * rewards, len(moves))
+            going_squares += np.bincount(move, continued * onward, len(moves))
             self.example[pair] = index
-        self._reward = paid / self._rows
+        self._reward, self._going = paid / self._rows, going / self._rows
+        # Within a move, how the continuation weight varies with the reward, and on its own.
+        self._spreads = products - going * self._reward, going_squares - going * self._going
         self._reward_squares = self._by_pair((squares - paid * self._reward).clip(min=0))
         self.counts = self._by_pair(self._rows)
         self.mean_reward = self._by_pair(paid) / np.where(self.counts > 0, self.counts, 1)
         live, shares = self._following < self._end, self._rows / self.counts[self._pair]
         self.matrix = sparse.csr_array(
-            (shares[live], (self._pair[live], self._following[live])),
+            ((shares * self._going)[live], (self._pair[live], self._following[live])),
             shape=(self._n_pairs, self._end),
         )
 
@@ -74,7 +81,10 @@ class TransitionCounts:
             yield np.arange(part.start, part.stop), self.pairs(part), self.following(part), rewards
 
     def backups(self, ahead: Array) -> tuple[Array, Array]:
-        """Each pair's mean of r + `ahead`[s'], and its rows' sum of squares about that mean."""
+        """Each pair's mean of r + continuation * `ahead`[s'], and the sum of squares about it."""
         means = self.mean_reward + self.matrix @ ahead
-        off = self._reward + np.append(ahead, 0.0)[self._following] - means[self._pair]
-        return means, self._reward_squares + self._by_pair(self._rows * off**2)
+        ahead = np.append(ahead, 0.0)[self._following]
+        off = self._reward + self._going * ahead - means[self._pair]
+        within = ahead * (2 * self._spreads[0] + ahead * self._spreads[1])
+        squares = self._reward_squares + self._by_pair(self._rows * off**2 + within)
+        return means, squares.clip(min=0)

@@ -44,5 +44,5 @@ def stage2_loss(target: TargetPolicy, solution: Solution) -> float:
         actions = log.action_coder.positions(log.dataset.actions[index])
         v = log.tensor((solution.table * target.table).sum(1)[log.states.following[index]])
         taken = log.tensor(solution.table[log.states.current[index], actions])
-        errors = rows.rewards + log.gamma * v * (1 - rows.ends) - taken
+        errors = rows.rewards + log.gamma * v * log.tensor(log.continuation(index)) - taken
     return float(projected_error(rows, errors[None])[0])

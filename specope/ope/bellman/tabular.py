@@ -135,9 +135,9 @@ class TabularQ:
         w = occupancy / np.where(counts > 0, counts, 1)
         shares = occupancies / np.where(occupancy != 0, occupancy, 1)
         for index, pair, following, rewards in self._transitions.rows():
-            deviations = np.zeros(len(index))
+            deviations, going = np.zeros(len(index)), target.log.continuation(index)
             for share, error in zip(shares, errors, strict=True):
-                deviations += share[pair] * error.of_rows(pair, following, rewards)
+                deviations += share[pair] * error.of_rows(pair, following, rewards, going)
             influence.add(index, w[pair] * target.log.censoring_weights(index), deviations)
 
         draws = 0.0
@@ -204,8 +204,9 @@ class TabularQ:
             index, pair, following, rewards = (column[kept] for column in rows)
             noise, sizes = signs(log.cluster[index]), w[pair] * log.censoring_weights(index)
             places, shape = (pair // k, np.arange(len(pair) + 1)), (n_states, len(pair))
+            going = log.continuation(index)
             for change, error in zip(moved, errors, strict=True):
-                deviations = np.float32(sizes * error.of_rows(pair, following, rewards))
+                deviations = np.float32(sizes * error.of_rows(pair, following, rewards, going))
                 change[:, :-1] += sparse.csc_array((deviations, *places), shape) @ noise
         states, place = np.unique(self._initial, return_inverse=True)
         found, values = propagate(moved)[states], v.mean(1)
@@ -230,5 +231,5 @@ class _Errors(NamedTuple):
     prior: Array
     unseen: Array
 
-    def of_rows(self, pair: Array, following: Array, rewards: Array) -> Array:
-        return (rewards + self.ahead[following] - self.means[pair]) * self.stretch[pair]
+    def of_rows(self, pair: Array, following: Array, rewards: Array, going: Array) -> Array:
+        return (rewards + going * self.ahead[following] - self.means[pair]) * self.stretch[pair]

@@ -111,6 +111,7 @@ class _Regression:
                 now = log.state_basis(take(dataset.observations, rows))
                 following = self._under_policy(take(dataset.next_observations, rows))
                 following[dataset.terminated[rows]] = 0
+                following *= log.continuation(rows)[:, None]
                 instruments = self._ratios.instruments(rows, now).T
                 yield rows, instruments, np.hstack([now, self._ratios.offsets[rows]]), following
 

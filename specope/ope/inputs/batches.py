@@ -13,7 +13,8 @@ class StateActions:
 
     Attributes:
         states: [n, p].
-        probabilities: The probability of each block, [n, k]. All 0 where the episode has ended.
+        probabilities: The probability of each block, [n, k]. In a next state they are multiplied
+            by the row's continuation weight, so all are 0 where the episode has ended.
         codes: The codes of the actions drawn, [n, m, q].
     """
 
@@ -26,6 +27,11 @@ class StateActions:
 
     def __getitem__(self, index: Tensor | slice) -> "StateActions":
         return StateActions(self.states[index], self.probabilities[index], self.codes[index])
+
+    def unweighted(self) -> "StateActions":
+        """With probabilities that sum to 1, unless they are all 0."""
+        totals = self.probabilities.sum(1, keepdim=True).clamp(min=1e-30)
+        return StateActions(self.states, self.probabilities / totals, self.codes)
 
     @classmethod
     def join(cls, parts: Sequence["StateActions"]) -> "StateActions":

@@ -16,7 +16,7 @@ from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
 from specope.learn.returns import elapsed_steps, episode_returns, returns_to_go
 from specope.learn.trainer import fixed_sample
-from specope.ope.horizon import Discount
+from specope.ope.horizon import Discount, RestatedLog, continuation
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.basis import StateBasis
@@ -24,6 +24,7 @@ from specope.ope.inputs.batches import Batch, StateActions
 from specope.ope.inputs.behaviour import BehaviourPolicy
 from specope.ope.inputs.censoring import follow_up
 from specope.ope.inputs.coding import StateCoder
+from specope.ope.inputs.durations import ContinuationModel
 from specope.ope.inputs.states import StateIndex, find_states
 from specope.ope.inputs.support import ActionSupport
 from specope.ope.settings import Settings
@@ -39,6 +40,7 @@ class CodedLog:
         offset: 0, or in a `centred` log the median reward, if every policy takes equally many
             steps. Only then is a constant in the rewards a constant in the value.
         bounds: The least and the greatest return that the logged rewards allow.
+        asked: What the user asked for. The `discount` is its form for one step.
         gamma: The `discount`'s stationary form.
         effective_horizon: About how many steps a return spans.
         states: The numbered states, if the solve is to use a table.
@@ -56,6 +58,7 @@ class CodedLog:
         centred: bool = False,
     ) -> None:
         self.discount = Discount(gamma, horizon)
+        self.asked = dataset.asked if isinstance(dataset, RestatedLog) else self.discount
         self.gamma = gamma = self.discount.stationary
         endings = int(dataset.terminated.sum())
         if gamma == 1 and not endings:
@@ -78,7 +81,7 @@ class CodedLog:
         self.effective_horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
         least, most = float(dataset.rewards.min()), float(dataset.rewards.max())
         self.offset = 0.0
-        if centred and endings in (0, len(dataset)) and least < most:
+        if centred and self.asked.per is None and endings in (0, len(dataset)) and least < most:
             self.offset = float(np.median(dataset.rewards[:: max(len(dataset) // 100_000, 1)]))
         self.unit = max(most - self.offset, self.offset - least) or 1.0
         self.reward_range = (least - self.offset) / self.unit, (most - self.offset) / self.unit
@@ -102,6 +105,19 @@ class CodedLog:
 
     def rewards(self, index: Array | slice) -> Array:
         return (self.dataset.rewards[index] - np.float64(self.offset)) / self.unit
+
+    def continuation(self, index: Array | slice) -> Array:
+        """What follows each of these rows counts for `gamma` times this."""
+        return continuation(self.dataset, index)
+
+    @cached_property
+    def continuation_model(self) -> ContinuationModel | None:
+        """The same for a simulated step that goes on. None where that is always 1."""
+        if self.asked.per is None:
+            return None
+        index = self.sampled_rows[~self.dataset.terminated[self.sampled_rows]]
+        weights = self.continuation(index)
+        return ContinuationModel(self.rows(index), weights, self.action_coder.n_blocks)
 
     def summary(self) -> dict[str, Any]:
         """The fields of `Diagnostics` that the log alone decides."""
@@ -203,7 +219,14 @@ class CodedLog:
 
     def usual_range(self, value: float) -> float:
         """The range among which a user chooses: that of the logged returns, this value and 0."""
-        return float(max(self.returns.max(), value, 0.0) - min(self.returns.min(), value, 0.0))
+        low, high = min(self.returns.min(), value, 0.0), max(self.returns.max(), value, 0.0)
+        return float(max(high - low, 2 * self.long_run_scale))
+
+    @cached_property
+    def long_run_scale(self) -> float:
+        """In the long run all states are worth the same, so values differ as the rewards do."""
+        std = float(self.rewards(self.sampled_rows).std()) if self.asked.average else 0.0
+        return std * self.effective_horizon
 
     def per_row(self, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
         """An empty array with an entry for each row. Beside a large log on disk, it is on disk."""

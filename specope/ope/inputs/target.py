@@ -223,10 +223,11 @@ class TargetPolicy:
         log, index = self.log, to_array(rows.index)
         choice = self.on_rows[index if log.states is None else log.states.following[index]]
         probabilities, codes = map(log.tensor, self.coded(choice))
+        going = log.tensor(log.continuation(index))
         return replace(
             rows,
             weights=rows.weights if weights is None else log.tensor(weights),
-            next=StateActions(rows.next.states, probabilities * (1 - rows.ends)[:, None], codes),
+            next=StateActions(rows.next.states, probabilities * going[:, None], codes),
         )
 
 

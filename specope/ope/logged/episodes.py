@@ -8,6 +8,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows
 from specope.data.tree import Tree, concatenate, take
+from specope.ope.horizon import continuation, discounts_along
 from specope.ope.inputs.episodes import steps_from_starts
 
 
@@ -22,6 +23,7 @@ class Followed:
         states: For each of those, the last state that was logged.
         survived: For each of those, whether one more step was logged there, with no successor.
             That step is among `steps`, and is known not to have ended the episode.
+        left: For each of those, the discount at which the rest counts.
         discounts: For each row, the discount at which it counts in `returns`, or 0.
     """
 
@@ -30,6 +32,7 @@ class Followed:
     cut: Array
     states: Tree
     survived: Array
+    left: Array
     discounts: Array
 
     @classmethod
@@ -37,7 +40,8 @@ class Followed:
         """As if each episode were cut off at its start."""
         n, starts = n_rows(dataset.initial_observations), dataset.initial_observations
         steps, discounts = np.zeros(n, np.int64), np.zeros(len(dataset))
-        return cls(np.zeros(n), steps, np.arange(n), starts, np.zeros(n, bool), discounts)
+        cut, survived = np.arange(n), np.zeros(n, bool)
+        return cls(np.zeros(n), steps, cut, starts, survived, np.ones(n), discounts)
 
 
 def follow_episodes(dataset: Dataset, gamma: float, horizon: int | None) -> Followed:
@@ -46,15 +50,20 @@ def follow_episodes(dataset: Dataset, gamma: float, horizon: int | None) -> Foll
     (index, origin, time), n = steps_from_starts(dataset, horizon), len(dataset.initial_episode)
     lost, usable = dataset.unfollowed, index < len(dataset)
     rewards = dataset.rewards if lost is None else np.r_[dataset.rewards, lost.rewards]
-    returns = np.bincount(origin, gamma**time * rewards[index], n)
-    discounts, last = np.zeros(len(dataset)), np.full(n, -1)
-    discounts[index[usable]], last[origin[usable]] = gamma ** time[usable], index[usable]
+    onward = np.ones(len(index))
+    onward[usable] = continuation(dataset, index[usable])
+    along = discounts_along(gamma, onward, time)
+    returns = np.bincount(origin, along * rewards[index], n)
+    discounts, last, left = np.zeros(len(dataset)), np.full(n, -1), np.ones(n)
+    discounts[index[usable]], last[origin[usable]] = along[usable], index[usable]
+    left[origin] = along * gamma * onward
 
     steps, ended = np.bincount(origin, minlength=n), (last >= 0) & dataset.terminated[last]
-    going = ~ended & (steps < (horizon or np.inf)) & (gamma**steps > 0)
+    going = ~ended & (steps < (horizon or np.inf)) & (left > 0)
     later, at_once = np.flatnonzero(going & (last >= 0)), np.flatnonzero(going & (last < 0))
     states = concatenate(
         [take(dataset.next_observations, last[later]), take(dataset.initial_observations, at_once)]
     )
     cut = np.r_[later, at_once]
-    return Followed(returns, steps, cut, states, np.isin(cut, origin[~usable]), discounts)
+    survived = np.isin(cut, origin[~usable])
+    return Followed(returns, steps, cut, states, survived, left[cut], discounts)

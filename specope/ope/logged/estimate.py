@@ -90,8 +90,9 @@ def _unlogged_share(log: CodedLog, followed: Followed, gamma: float, horizon: in
     """Of the discounted steps, if cut-off episodes went on to end as often as logged steps do."""
     steps, going = followed.steps[followed.cut], gamma * (1 - float(log.dataset.terminated.mean()))
     to_come = 1 / (1 - going) if horizon is None else discounted_steps(going, horizon - steps)
-    unlogged = float(np.sum(gamma**steps * to_come))
-    return unlogged / (unlogged + float(np.sum(discounted_steps(gamma, followed.steps))))
+    unlogged = float(np.sum(followed.left * to_come))
+    unfollowed = followed.left[followed.survived].sum() / (gamma or 1.0)
+    return unlogged / (unlogged + float(followed.discounts.sum() + unfollowed))
 
 
 def _misfit(

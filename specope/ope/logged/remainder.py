@@ -50,11 +50,14 @@ class _Chain:
     """
 
     def __init__(self, log: CodedLog, gamma: float, rng: np.random.Generator) -> None:
+        from scipy import sparse
+
         dataset, self._gamma = log.dataset, gamma
         self.features, self.rows = features, rows = choose_features(log, rng)
         self._live = ~dataset.terminated[rows]
         self._now = now = features(take(dataset.observations, rows))
-        self._next = features(take(dataset.next_observations, rows[self._live]))
+        following = features(take(dataset.next_observations, rows[self._live]))
+        self._next = sparse.diags_array(log.continuation(rows[self._live])) @ following
         self._rewards, self.clusters = dataset.rewards[rows] / log.unit, log.cluster[rows]
         self._lost, self._lost_rewards = now[:0], np.zeros(0)
         if (lost := dataset.unfollowed) is not None:
@@ -118,7 +121,7 @@ def estimate_remainder(
     chain = _Chain(log, gamma, rng)
     n, steps = len(followed.returns), followed.steps[followed.cut]
     # A column for the episodes that stopped in their last state, and one for those that survived.
-    discounts = gamma ** steps[:, None] * np.c_[~followed.survived, followed.survived]
+    discounts = followed.left[:, None] * np.c_[~followed.survived, followed.survived]
     values, uses = np.zeros(len(steps)), list[tuple[Array, Array]]()
 
     def value(theta: Array, chosen: Array) -> Array:

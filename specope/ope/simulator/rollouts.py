@@ -73,20 +73,27 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     )
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
     returns, rollout_returns = np.zeros(n_batches), np.zeros(total)
-    strayed = np.zeros(total)
+    strayed, carried = np.zeros(total), np.ones(total)  # That is the product of continuations.
     visits, paid, n_visits = [], [], 0
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
         codes = here[2][:, int(rng.integers(here[2].shape[1]))]
         inputs = np.hstack([here[0], codes, one_hot[blocks]], dtype=np.float32)
         scaled, rewards, ends = model.step(inputs, batch // tuning.BATCHES, rng)
-        weights = gamma**step * shares[batch]
+        discounts = gamma**step * carried[live]
+        weights = discounts * shares[batch]
         strayed[live] += model.straying(scaled)
         ends = ends | (strayed[live] >= tuning.MOST_STRAYS)
         returns += np.bincount(batch, weights * rewards, n_batches)
-        rollout_returns[live] += gamma**step * rewards
+        rollout_returns[live] += discounts * rewards
         there = act(log.state_coder.decode(scaled))
-        visits.append((weights, here[0], blocks, codes, rewards, ends, live, scaled, *there))
+        onward = 1.0 - ends
+        if log.continuation_model is not None:
+            onward *= log.continuation_model(inputs, there[0])
+        carried[live] *= onward
+        visits.append(
+            (weights, here[0], blocks, codes, rewards, ends, onward, live, scaled, *there)
+        )
         paid.append(rewards.mean())
         n_visits += len(live)
 
@@ -97,17 +104,18 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         before, after = (np.bincount(batch[i], minlength=n_batches) for i in (going, going[kept]))
         shares *= before / np.maximum(after, 1)
         live, here = live[going[kept]], tuple(column.take(going[kept], 0) for column in there)
-        left = gamma ** (step + 1) * shares * after * (step + 1 != horizon)
+        remaining = np.bincount(live % n_batches, carried[live], n_batches)
+        left = gamma ** (step + 1) * shares * remaining * (step + 1 != horizon)
         if (
             left.sum() < total * tuning.REMAINDER / (10 if gamma == 1 else 1)
             or n_visits > 10 * size
         ):
             break
 
-    weights, states, blocks, codes, rewards, ends, slots, scaled, *ahead = map(
+    weights, states, blocks, codes, rewards, ends, onward, slots, scaled, *ahead = map(
         np.concatenate, zip(*visits, strict=True)
     )
-    ahead[1] = ahead[1] * ~ends[:, None]
+    ahead[1] = ahead[1] * onward[:, None]
     rows = Batch(
         states=log.tensor(states),
         blocks=log.tensor(blocks, torch.int64),
@@ -121,8 +129,8 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     if (gamma < 1 or horizon) and len(live):
         # The rest of the way pays what the last tenth did, and ends as often.
         recent = math.ceil(len(paid) / 10)
-        hazard = ends[sum(len(visit[0]) for visit in visits[:-recent]) :].mean()
-        to_come = discounted_steps(gamma * (1 - hazard), (horizon or math.inf) - step - 1)
+        lately = onward[sum(len(visit[0]) for visit in visits[:-recent]) :].mean()
+        to_come = discounted_steps(gamma * lately, (horizon or math.inf) - step - 1)
         returns += left * np.mean(paid[-recent:]) * to_come
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(

@@ -40,7 +40,8 @@ class NearEpisodes:
         """
         log, dataset = target.log, target.log.dataset
         started = dataset.initial_episode
-        if dataset.discrete or started is None or log.gamma == 1 or target.log.discount.horizon:
+        is_plain = log.gamma < 1 and log.asked.horizon is None and log.asked.per is None
+        if dataset.discrete or started is None or not is_plain:
             return None
         episodes = np.unique(started[started >= 0])
         first = _distances(target, episodes, log.gamma ** (tuning.FIRST_STEPS - 0.5))

@@ -136,9 +136,10 @@ def _backed_up(
     assert isinstance(trunk.hidden, ReturnLayers)
     draws = np.resize(rng.permutation(rows.next.codes.shape[1]), trunk.n_fits).tolist()
     logits = _logits(trunk, rows.next.states, rows.next.codes.transpose(0, 1)[draws])
-    probabilities = (logits.softmax(-1).mean(0) * rows.next.probabilities[..., None]).sum(1)
-    probabilities[:, 0] += rows.ends  # After an ending, any distribution would do.
-    moved = back_up(probabilities, trunk.hidden.atoms, rows.rewards, gamma * (1 - rows.ends))
+    going, choice = rows.next.probabilities.sum(1), rows.next.unweighted().probabilities
+    probabilities = (logits.softmax(-1).mean(0) * choice[..., None]).sum(1)
+    probabilities[:, 0] += going == 0  # After an ending, any distribution would do.
+    moved = back_up(probabilities, trunk.hidden.atoms, rows.rewards, gamma * going)
     return rows, moved + tuning.LEAST_PROBABILITY
 
 

@@ -82,7 +82,7 @@ def _td_errors(
             ahead[part] = _state_values(target, following, take(dataset.next_observations, part))
     for part in steps.batches(np.sort(paths.index[paths.first])):
         starts[part] = _state_values(target, q, steps.observations(part))
-    errors = steps.rewards + (paths.gamma * ahead - taken) / target.log.unit
+    errors = steps.rewards + (paths.gamma * steps.continuation * ahead - taken) / target.log.unit
     of_starts = paths.start_weights * starts[paths.index[paths.first]] / target.log.unit
     return Payoffs(with_successor * errors[paths.index], of_starts, q)
 

@@ -90,7 +90,7 @@ class EpisodicEstimator(ImportanceEstimator):
             least = max(least, (min(unseen, 1) * error.stderr) ** 2)
             variance = max(least - float(sampling @ sampling), 0.0) + (paths.unmatched * scale) ** 2
 
-        on_steps = on_steps * paths.discounts[paths.time] / paths.n
+        on_steps = on_steps * paths.along / paths.n
         return Weighed(
             value=value,
             uncertainty=Uncertainty({"sampling": sampling}, variance, max(health.effective - 1, 2)),
@@ -98,18 +98,24 @@ class EpisodicEstimator(ImportanceEstimator):
             out_of=paths.n,
             counted="episodes",
             row_weights=np.bincount(paths.index, on_steps, len(log))[: len(log)],
-            doubts=tuple(filter(None, (cut_too_short(weights, payoffs), other_starts(paths)))),
+            doubts=tuple(filter(None, (cut_too_short(log, weights, payoffs), other_starts(paths)))),
             notes=tuple(filter(None, [_note_on_follow_up(paths)])),
             starts=starts,
             q=payoffs.q,
         )
 
 
-def cut_too_short(weights: Weights, payoffs: Payoffs) -> str | None:
+def cut_too_short(log: CodedLog, weights: Weights, payoffs: Payoffs) -> str | None:
     if weights.tail <= tuning.LARGEST_TAIL:
         return None
     paths = weights.trajectories
     fate = "is left out" if payoffs.q is None else "rests on Q alone"
+    if log.asked.per is not None:
+        return Advice(
+            f"The episodes are cut off too soon for this discount: about {weights.tail:.0%} of the "
+            f"return comes later, and {fate}. Use `%s` or the default method.",
+            Option("method", "mis"),
+        )
     return Advice(
         f"The episodes are cut off after {paths.length:,} steps, too short for `%s` "
         f"{paths.gamma:g}: about {weights.tail:.0%} of the return comes later, and {fate}. Pass "

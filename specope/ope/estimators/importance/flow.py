@@ -36,7 +36,7 @@ class Flow:
     def td_errors(self, log: CodedLog, rows: Array, now: Any) -> Array:
         """[n, J], for rows whose features are `now`."""
         ahead = self.features.following(rows) @ self.values_ahead
-        ahead = log.discount.gamma * ahead * ~log.dataset.terminated[rows, None]
+        ahead = log.discount.gamma * ahead * log.continuation(rows)[:, None]
         return log.dataset.rewards[rows, None] / log.unit + ahead - now @ self.values
 
     def start_values(self, log: CodedLog) -> Array:
@@ -48,7 +48,7 @@ def solve_flow(log: CodedLog, features: StateFeatures, weights: Array) -> Flow:
     moves, paid = 0, np.zeros(features.size)
     for rows in batches(len(log)):
         weighted = (features.current(rows) * weights[rows, None]).T
-        moves += weighted @ (features.following(rows) * ~log.dataset.terminated[rows, None])
+        moves += weighted @ (features.following(rows) * log.continuation(rows)[:, None])
         paid += weighted @ (log.dataset.rewards[rows] / log.unit)
     n_starts = len(log.start_cluster)
     start = np.sum([np.ravel(features.initial(r).sum(0)) for r in batches(n_starts)], 0) / n_starts

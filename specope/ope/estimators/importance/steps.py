@@ -14,6 +14,7 @@ class Steps:
     """The log's usable rows, followed by its `unfollowed` ones. Rewards are in the log's `unit`.
 
     Attributes:
+        continuation: The continuation weight, which for an unfollowed step is taken to be 1.
         cluster: Steps of different clusters are independent.
         propensities: As logged, or None. NaN for unfollowed steps that have none.
     """
@@ -22,12 +23,13 @@ class Steps:
         self.log, dataset = log, log.dataset
         self.actions, self.rewards = dataset.actions, dataset.rewards / log.unit
         self.ended, self.cluster = dataset.terminated, log.cluster
-        self.propensities = dataset.propensities
+        self.propensities, self.continuation = dataset.propensities, log.continuation(slice(None))
         if (lost := dataset.unfollowed) is not None:
             alone = log.n_clusters + np.arange(len(lost.rewards))
             self.actions = np.concatenate([self.actions, lost.actions])
             self.rewards = np.r_[self.rewards, lost.rewards / log.unit]
             self.ended = np.r_[self.ended, np.zeros(len(alone), bool)]
+            self.continuation = np.r_[self.continuation, np.ones(len(alone))]
             self.cluster = np.r_[
                 self.cluster, np.where(lost.episode_id < 0, alone, lost.episode_id)
             ]

@@ -7,7 +7,7 @@ from specope.data.arrays import Array
 from specope.data.tree import take
 from specope.ope.estimators.importance.follow_up import follow_up_weights
 from specope.ope.estimators.importance.steps import Steps
-from specope.ope.horizon import discounted_steps
+from specope.ope.horizon import discounted_steps, discounts_along
 from specope.ope.inputs import fingerprints
 from specope.ope.inputs.episodes import steps_from_starts
 from specope.support.advice import AdvisedError, Option
@@ -24,10 +24,13 @@ class Trajectories:
             gives other starts than those of its episodes.
         start_weights: For each episode, what it counts for among those other starts.
         unmatched: The share of those other starts with which no episode begins.
+        discounts: For each time, `gamma` to its power.
+        along: The step's own discount, which by the clock is another.
         follow_up: How much the step counts, to stand in for episodes that broke off before it.
         stays: For each episode, whether no other stands in for it after its last step.
         cut_off: For each episode, whether it was still running when the longest record stopped.
-        tail: The share of the discounted steps that lie beyond that point.
+            By the clock, that goes for every record that stopped.
+        tail: For each episode, the share of the discounted steps that lie beyond its last step.
     """
 
     def __init__(self, steps: Steps, rng: np.random.Generator) -> None:
@@ -48,17 +51,21 @@ class Trajectories:
         self.origin = origin[kept][self.first]
         self.n, self.length = len(self.first), int(self.time.max()) + 1
         self.discounts = gamma ** np.arange(self.length)
+        onward = steps.continuation[self.index]
+        self.along = discounts_along(gamma, onward, self.time)
 
         ended, followed = steps.ended[self.index], np.ones(len(self.index), bool)
         followed[self.last] = False
-        self.cut_off = ~ended[self.last] & (self.time[self.last] == self.length - 1)
+        # Where records stop at a date, those of more steps are the quick ones, and unlike the rest.
+        by_clock = steps.log.asked.per is not None
+        self.cut_off = ~ended[self.last] & (by_clock | (self.time[self.last] == self.length - 1))
         self.stays = self.cut_off | ended[self.last]
-        self.tail = gamma**self.length
+        self.tail = gamma * (self.along * onward)[self.last]
         if horizon is not None:
             self.tail *= discounted_steps(gamma, horizon - self.length)
             self.tail /= discounted_steps(gamma, horizon)
 
-        factors = np.roll(self._among_survivors(steps, followed, rng), 1)
+        factors = np.roll(self._among_survivors(steps, followed | by_clock, rng), 1)
         factors[self.first] = self.start_weights
         self.follow_up = np.exp(self.running_sum(np.log(factors)))
 
@@ -88,7 +95,7 @@ class Trajectories:
 
     def discounted(self, values: Array) -> Array:
         """Each episode's discounted sum, [n]."""
-        return np.bincount(self.episode, self.discounts[self.time] * values, self.n)
+        return np.bincount(self.episode, self.along * values, self.n)
 
 
 def _start_weights(dataset: Dataset, heads: Array) -> tuple[Array, float]:

@@ -13,6 +13,6 @@ class WeightedPerDecision(EpisodicEstimator):
     def terms(self, weights: Weights, payoffs: Array) -> Array:
         paths = weights.trajectories
         paid = weights.so_far / weights.means[paths.time] * payoffs
-        by_time = paths.discounts * paths.by_time(paid) / paths.n
+        by_time = paths.by_time(paths.along * paid) / paths.n
         # An episode moves each time's mean by its weight times its distance from that mean.
         return by_time.sum() + paths.discounted(paid) - weights.summed(by_time / weights.means)

@@ -91,4 +91,4 @@ class Weights:
     def tail(self) -> float:
         """The share of the policy's discounted steps that lie beyond the end of the record."""
         paths = self.trajectories
-        return paths.tail * float(self._kept @ paths.cut_off / (paths.n * self.means[-1]))
+        return float(self._kept @ (paths.tail * paths.cut_off) / (paths.n * self.means[-1]))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import Dataset, as_dataset
-from specope.ope.bellman import WINDOW, LearnedQ, Solution, value_range
+from specope.ope.bellman import WINDOW, LearnedQ, Solution
 from specope.ope.context import Context
 from specope.ope.estimators import reasons, tuning
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
@@ -99,7 +99,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
                 break
 
         history = np.array(iterate.history)
-        state = iterate.readout, history, settled, value_range(iterate.q, history[-1])
+        state = iterate.readout, history, settled, iterate.q_range
         deltas = tuple(settings.deltas()) if settings.npiv is None and not self.is_baseline else ()
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.data.tree import take
-from specope.ope.bellman import Readout
+from specope.ope.bellman import Readout, value_range
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
 from specope.ope.inputs import Batch, WeightedRows
@@ -37,6 +37,11 @@ class QIterate:
     readout: Readout = field(init=False)
     prior_share: float = 1.0
     width: int | None = None
+
+    @property
+    def q_range(self) -> float:
+        """The scale on which values differ."""
+        return max(value_range(self.q, self.history[-1]), self.weighted.target.log.long_run_scale)
 
     def advance(self, readout: Readout, q: Tensor, following: Tensor, values: Array) -> None:
         """Take Q(s, a) and V(s') on the rows, and each fit's estimate."""

@@ -114,9 +114,9 @@ class TableSolver:
             table.shrink_to(self._on_pairs(features, readout))
         index, ahead = to_array(iterate.rows.index), np.pad(table.v, ((0, 1), (0, 0)))
         q = self._log.tensor(table.q[self._transitions.pairs(index)].T)
-        following = self._log.tensor(ahead[self._transitions.following(index)].T)
+        following = ahead[self._transitions.following(index)].T * self._log.continuation(index)
         iterate.prior_share = table.prior_share
-        iterate.advance(readout, q, following, table.start @ table.v)
+        iterate.advance(readout, q, self._log.tensor(following), table.start @ table.v)
 
     def on_all_rows(self, context: Context, learned: LearnedQ) -> Solution:
         return self._table.solution(learned)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from specope.ope.bellman import WINDOW, value_range
+from specope.ope.bellman import WINDOW
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
 from specope.ope.estimators.iterative_npiv.iterates import QIterate
@@ -21,7 +21,7 @@ def has_settled(context: Context, iterate: QIterate, iterations: int, learns: bo
     still `learn`: otherwise they may yet be too poor to move it."""
     settings, means = context.settings, np.mean(iterate.history, 1)
     # A smaller sample is allowed the noise that comes of it.
-    limit = settings.tolerance * value_range(iterate.q, iterate.history[-1]) / context.effort**0.5
+    limit = settings.tolerance * iterate.q_range / context.effort**0.5
     exact = iterate.prior_share < tuning.NEGLIGIBLE_SHARE or not learns
     if exact and len(means) > 1 and abs(means[-1] - means[-2]) < limit / 1000:
         return True
