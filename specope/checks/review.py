@@ -82,11 +82,19 @@ class Review(NamedTuple):
 
 
 def review_log(
-    dataset: Any, gamma: float, *, horizon: int | None = None, overrule: str | Iterable[str] = ()
+    dataset: Any,
+    gamma: float,
+    *,
+    horizon: int | None = None,
+    overrule: str | Iterable[str] = (),
+    by_clock: bool = False,
 ) -> Review:
     """Check a log, and repair it where only one reading fits. Evaluations start here.
 
     The arguments are those of `check_log`. The log that was given is never changed.
+
+    Args:
+        by_clock: Whether the discount will follow the log's times, which may then be uneven.
     """
     overruled = _check_arguments(gamma, horizon, overrule)
     log = as_dataset(dataset)
@@ -132,7 +140,8 @@ def review_log(
             for fault in faults:
                 stands(fault)
         for check in _ALWAYS:
-            stands(check(rows))
+            if not (by_clock and check is timing.uneven_time):
+                stands(check(rows))
     return Review(rows.log, tuple(findings))
 
 

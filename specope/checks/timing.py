@@ -5,9 +5,11 @@ import numpy as np
 from specope.checks.excerpt import Excerpt, mode
 from specope.checks.fault import Fault
 from specope.data.arrays import Array
+from specope.data.durations import ROWS_ARE_STEPS
 from specope.support.advice import Advice, Option
 
 _UNEVEN = 0.15  # The mean departure from the usual interval. Calendar months have 0.02.
+_DATES = 1e6  # Larger times are most likely dates or durations, which are kept as seconds.
 
 
 def _intervals(rows: Excerpt, column: Array) -> tuple[Array, Array]:
@@ -17,8 +19,8 @@ def _intervals(rows: Excerpt, column: Array) -> tuple[Array, Array]:
 
 
 def uneven_time(rows: Excerpt) -> Fault | None:
-    """`gamma` discounts by the row, and a policy is taken to act as often as the logger did."""
-    if rows.log.times is None:
+    """Without `per`, `gamma` discounts by the row, however long its step took."""
+    if rows.log.times is None or ROWS_ARE_STEPS in rows.log.notes:
         return None
     at, gaps = _intervals(rows, rows.log.times)
     if (gaps < 0).any() and not rows.has_next:
@@ -40,8 +42,9 @@ def uneven_time(rows: Excerpt) -> Fault | None:
         f"{gaps.max() / usual:.3g} times the usual one (after {rows.name(at[departure > _UNEVEN])})"
         ". Each row was read as one step, so `gamma` discounts by the row and not by time.",
         Advice(
-            "If a row is a step, however long it took, pass `%s`. Otherwise put the log on an even "
-            "grid of time.",
+            "To discount by the clock, pass the span of time that `gamma` is for, as in `%s`. If "
+            "every step is to count alike, however long it took, pass `%s`.",
+            Option("per", "1D" if rows.log.times.max() > _DATES else 1),
             Option("step_size", "any"),
         ),
         matters=departure.mean() > _UNEVEN,

@@ -60,8 +60,8 @@ class Dataset(TransitionRecord):
         action_features: A row of numbers for each discrete action, logged or not: an array, or a
             data frame indexed by label. Actions that are alike share what is learned.
         unfollowed: The `observations`, `actions`, `rewards`, `episode_id` and perhaps
-            `propensities`, `instruments` and `outcomes` of steps that were left out for want of a
-            successor.
+            `propensities`, `instruments`, `outcomes` and `times` of steps that were left out for
+            want of a successor.
         mask: True on the rows that are real steps. The others, such as padding, may hold anything.
         lengths: The number of real steps of each episode, or one number for all. With either, the
             arrays may also have the shape [episodes, steps, ...].
@@ -194,13 +194,10 @@ class Dataset(TransitionRecord):
         form = self.action_form
         is_density = not self.discrete and (form is None or not form.sizes.all())
         propensities = optional.to_propensities(propensities, unused, is_density=is_density)
+        steps, times = optional.to_steps(steps, unused), optional.to_times(times, unused)
         self.propensities, self.steps, self.times = (
             None if column is None else arrays.gather(column, rows)
-            for column in (
-                propensities,
-                optional.to_steps(steps, unused),
-                optional.to_times(times, unused),
-            )
+            for column in (propensities, steps, times)
         )
         more = further.to_instruments(instruments, unused), further.to_outcomes(outcomes, unused)
         self.instruments, self.outcomes = (
@@ -245,7 +242,8 @@ class Dataset(TransitionRecord):
         if self.n_dropped and not episodes.has_finals:
             lost = np.flatnonzero(unused)
             columns = *take((observations, checked.values, rewards), lost), lost_episode
-            others = (None if tree is None else take(tree, lost) for tree in (propensities, *more))
+            beside_them = propensities, *more, times
+            others = (None if tree is None else take(tree, lost) for tree in beside_them)
             unfollowed_rows.add(self, Unfollowed._make((*columns, *others)), ~checked.filler[lost])
         if unfollowed is not None:
             unfollowed_rows.add_given(self, unfollowed, self._episode_numbers(episode_id, rows))

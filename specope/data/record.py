@@ -20,8 +20,8 @@ class Unfollowed(NamedTuple):
     """Steps that did not terminate, and whose next observation is not known.
 
     A step that terminates needs no successor, so it is never lost in this way. Estimators use
-    these rows to give the surviving steps their true weight again. Their instruments and outcomes
-    are NaN where they were not logged.
+    these rows to give the surviving steps their true weight again. Their instruments, outcomes
+    and times are NaN where they were not logged.
     """
 
     observations: Tree
@@ -31,6 +31,7 @@ class Unfollowed(NamedTuple):
     propensities: Array | None = None
     instruments: Array | None = None
     outcomes: dict[str, Array] | None = None
+    times: Array | None = None
 
     def rows(self, index: Any) -> "Unfollowed":
         """Some of the steps."""

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from specope.data import history, rereading, rows
+from specope.data import durations, history, rereading, rows
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
@@ -32,7 +32,7 @@ def reload(log: Dataset, **options: Any) -> Dataset:
         had_ids, log = log.ordered_by_ids, Dataset(**_fresh(fields), **given)
         log.ordered_by_ids &= had_ids
     if options.get("step_size") is not None:
-        log.times = None
+        durations.take_rows_as_steps(log)
     history.extend_states(log, *added)
     return log
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, further, names
+from specope.data import arrays, further, names, optional
 from specope.data.actions import to_actions
 from specope.data.errors import DataError
 from specope.data.observations import conform, share_dtypes
@@ -38,7 +38,7 @@ def add(log: TransitionRecord, found: Unfollowed, is_step: Any = True) -> None:
 
 
 def with_further_columns(log: TransitionRecord, found: Unfollowed) -> Unfollowed:
-    """The steps with just the instruments and outcomes that the log has."""
+    """The steps with just the instruments, outcomes and times that the log has."""
 
     def like(column: arrays.Array, given: Tree) -> arrays.Array:
         shape = (len(found.rewards), *column.shape[1:])
@@ -47,7 +47,8 @@ def with_further_columns(log: TransitionRecord, found: Unfollowed) -> Unfollowed
     instruments = None if log.instruments is None else like(log.instruments, found.instruments)
     known = found.outcomes or {}
     outcomes = {name: like(rows, known.get(name)) for name, rows in (log.outcomes or {}).items()}
-    return found._replace(instruments=instruments, outcomes=outcomes or None)
+    times = None if log.times is None else like(log.times, found.times)
+    return found._replace(instruments=instruments, outcomes=outcomes or None, times=times)
 
 
 def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) -> None:
@@ -85,6 +86,7 @@ def add_given(log: TransitionRecord, given: Any, episodes: Mapping[Any, int]) ->
         else column(propensities, "unfollowed/propensities").astype(np.float64),
         further.to_instruments(found.instruments, np.ones(n, bool)),
         further.to_outcomes(found.outcomes, np.ones(n, bool)),
+        optional.to_times(found.times, np.ones(n, bool)),
     )
     add(log, found, ~actions.filler)
     log.n_dropped += n

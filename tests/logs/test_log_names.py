@@ -45,7 +45,7 @@ def assert_is_clinic(log):
     assert log.propensities.tolist() == [0.1, 0.2, 0.4, 0.5]
     assert log.steps.tolist() == [0, 1, 3, 4]
     assert (log.times / 86_400).tolist() == [0, 1, 3, 4]
-    lost = [column.tolist() for column in log.unfollowed if column is not None]
+    lost = [column.tolist() for column in log.unfollowed[:5]]
     assert lost == [[[1, 1], [2, 2.5]], [1, 0], [2, 5], [0, -1], [0.3, 0.6]]
     assert (log.n_dropped, log.initial_episode.tolist()) == (2, [0, 1, -1])
 
@@ -62,6 +62,7 @@ def test_all_of_it_is_stored(name, tmp_path):
     for folder in (tmp_path, DATA / "stored-v2"):
         assert_is_clinic(load_dataset(folder / name))
         assert_same(load_dataset(folder / name), clinic())
+    assert (load_dataset(tmp_path / name).unfollowed.times / 86_400).tolist() == [2, 5]
 
 
 def test_version_1_has_none_of_it():

@@ -124,6 +124,7 @@ def version_2():
 def test_version_2_stays_readable(name):
     found, wanted = read_table(SAMPLES / name), version_2()
     wanted.notes = found.notes  # Their wording may change.
+    wanted.unfollowed.times[:] = np.nan  # That version did not keep these.
     assert_all_same(found, wanted)
 
 

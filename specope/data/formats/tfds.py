@@ -240,10 +240,10 @@ def _unfollowed(
         for option, paths in layout.further.items():
             if paths and steps.keys() >= set(paths.values()):
                 block[option] = {name: steps[path] for name, path in paths.items()}
-        propensity_key = layout.columns.get("propensities")
-        spool.append(
-            block | ({"propensities": steps[propensity_key]} if propensity_key in steps else {})
-        )
+        for name in ("propensities", "times"):
+            if (key := layout.columns.get(name)) in steps:
+                block[name] = steps[key]
+        spool.append(block)
     found = spool.finish()
     if found is None or len(found["rewards"]) != count:
         raise DataError(f"{file.name} is cut off or damaged; copy the dataset again.")

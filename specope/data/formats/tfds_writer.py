@@ -115,6 +115,7 @@ def _unfollowed(dataset: TransitionRecord) -> dict[str, Array]:
     if (lost := dataset.logged_unfollowed()) is None:
         return {}
     columns = {"reward": lost.rewards, "episode": lost.episode_id, "propensity": lost.propensities}
+    columns["time"] = lost.times
     return (
         common.flatten(lost.observations, "observation")
         | common.flatten(lost.actions, "action")

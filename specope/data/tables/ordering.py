@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from specope.data import arrays, rowwise
+from specope.data import arrays, durations, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tables import dates, names, parts
@@ -133,8 +133,7 @@ def arrange(
         linked[:-1] &= ~marked[1:]
         start = marked
     elapsed = rowwise.elapsed(first) if elapsed is None else elapsed
-    is_timed = (is_clock or size is None) and options.step_size != "any"
-    times = steps if is_timed else None
+    times = steps if is_clock or size is None else None
     return Arrangement(rows, first, linked, start, elapsed, size is not None, times)
 
 
@@ -382,7 +381,7 @@ def _unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array, is_cloc
     if len(gaps):
         note = (
             f"Steps are missing at {len(gaps):,} place(s), first after {sheet.place(rows[gaps[0]])}"
-            ". No transition was made across a gap, and the row after one is not a start state."
+            f". {durations.GAPS}, and the row after one is not a start state."
         )
         uneven = Advice(
             f"{note} If each row is a step, however long it took, pass `%s`.",

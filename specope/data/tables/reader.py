@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, catalogue, frames, rowwise
+from specope.data import arrays, catalogue, durations, frames, rowwise
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
@@ -110,7 +110,11 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         left = None if propensities is None else propensities[order.rows[lost]]
         left = left if left is not None and (left > 0).all() else None
         alone, beside = _pick((steps, more), order.rows[lost])
-        keywords["unfollowed"] = (*alone, runs[lost], left, *map(beside.get, FURTHER_COLUMNS))
+        clock = {"steps": None, "times": None if order.times is None else order.times[lost]}
+        if layout is not None:
+            clock = layout.keywords(clock, order.rows[lost], options)
+        others = *map(beside.get, FURTHER_COLUMNS), clock["times"]
+        keywords["unfollowed"] = (*alone, runs[lost], left, *others)
     states, actions, step_rewards = _pick(steps, rows)
     dataset = Dataset(
         states,
@@ -140,6 +144,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         if layout.has_initial_episode and is_untied:
             dataset.initial_episode = np.full(len(starts), -1)
         layout.restore(dataset, len(usable))
+    if options.step_size == "any":
+        durations.take_rows_as_steps(dataset)
     return dataset
 
 

@@ -134,7 +134,7 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
         head = _ending(np.where(closes, ids[last], fresh), (steps[last] + 1) * closes, False)
         step_columns = {"obs": lost.observations, "action": lost.actions, "reward": lost.rewards}
         others = {name: getattr(lost, name) for name in ("propensities", *FURTHER_COLUMNS)}
-        kinds.append(head | step_columns | others)
+        kinds.append(head | step_columns | others | {TIMES: lost.times})
     if len(lone):
         head = _ending(after + 1 + np.arange(len(lone)), np.zeros(len(lone), np.int64), True)
         kinds.append(head | {"obs": take(dataset.initial_observations, lone)})
