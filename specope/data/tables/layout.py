@@ -107,7 +107,11 @@ class Layout:
         found = found | {"steps": found["steps"] if self.has_steps else None}
         cells = Cells(self.clock_columns, (), ".")
         for column, name in enumerate(self.clock_columns.names):
-            found["steps" if name == STEPS else "times"] = cells.scalars(column)[0][rows]
+            values, missing = (part[rows] for part in cells.scalars(column))
+            if name == STEPS:
+                found["steps"] = values
+            else:
+                found["times"] = np.where(missing, np.nan, values)
         if options.observation_names is None:
             found |= {key: self.naming[key] for key in ("observation_names", "categories")}
         return found | {"action_name": options.action_name or self.naming["action_name"]}
