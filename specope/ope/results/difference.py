@@ -68,7 +68,8 @@ class Difference:
         the number of episodes. For a group, this is the size of the whole log.
 
         Args:
-            relative: A share of the second policy's value, such as 0.03 for 3%.
+            relative: A share of the second policy's value, such as 0.03 for 3%. A loss is
+                negative.
         """
         is_number = isinstance(relative, numbers.Real) and not isinstance(relative, bool)
         if not is_number or not 0 < abs(float(relative)) < math.inf:
@@ -76,7 +77,8 @@ class Difference:
                 f"`relative` is {relative!r:.60}, but must be a share other than 0. Pass 0.03 for "
                 "a gain of 3%."
             )
-        needed = self._episodes_for(float(relative) * self._second) if self._second else math.inf
+        gain = float(relative) * abs(self._second)
+        needed = self._episodes_for(gain) if gain else math.inf
         if not math.isfinite(needed):
             raise ValueError(
                 f"No number of episodes can be given for a share of {relative:g}: the second "
@@ -86,10 +88,20 @@ class Difference:
         return max(math.ceil(needed), 1)
 
     def _episodes_for(self, gain: float) -> float:
-        """For a gain in the units of the rewards."""
+        """For a gain in the units of the rewards.
+
+        In a log 1 / u^2 times as large, the side h of the interval that faces zero solves
+        h^2 = u^2 (half^2 + skew h), as in `Uncertainty.around`. The gain must be h + u margin.
+        """
+        if not 0 < self.stderr < math.inf:
+            return self.stderr
         quantile = NormalDist().inv_cdf
-        noise = (quantile((1 + self._level) / 2) + quantile(POWER)) * self.stderr / gain
-        return self._episodes * noise * noise
+        half, margin = (quantile(p) * self.stderr for p in ((1 + self._level) / 2, POWER))
+        side = max(abs(self.value - self.interval[gain < 0]), half)
+        skew, root = side - half * half / side, half + margin
+        for _ in range(20):  # `root` is |gain| / u.
+            root = margin + math.sqrt(half * half + skew * abs(gain) * (1 - margin / root))
+        return self._episodes * (root / gain) * (root / gain)
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON."""
