@@ -11,12 +11,17 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import log_options, terminal
+from specope.cli import log_options, reporting, terminal
 from specope.cli.hints import with_flags
 from specope.support.advice import options_in
 
 Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+# A command's parameter of such a name stands for the flags of that function, and gets its result.
+_FLAG_GROUPS: dict[str, Callable[..., Any]] = {
+    "words": reporting.words,
+    "loading": log_options.options,
+}
 
 
 @dataclass(frozen=True)
@@ -35,24 +40,27 @@ class Outcome:
 
 
 def command(function: Callable[..., Outcome]) -> Callable[..., None]:
-    """Add `--json` and `--debug`, and the loader's flags in place of a `loading` parameter."""
+    """Add `--json` and `--debug`, and the flags that `words` and `loading` stand for."""
     declared = dict(inspect.signature(function).parameters)
-    loads = declared.pop("loading", None) is not None
-    loader = inspect.signature(log_options.options).parameters if loads else {}
+    groups = {
+        name: inspect.signature(gather).parameters
+        for name, gather in _FLAG_GROUPS.items()
+        if declared.pop(name, None) is not None
+    }
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         for name, kind in (("as_json", Json), ("debug", Debug))
     ]
     context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
-    parameters = [*declared.values(), context, *shared, *loader.values()]
+    parameters = [*declared.values(), context, *shared]
+    parameters += [flag for group in groups.values() for flag in group.values()]
 
     @functools.wraps(function)
     def run(*, context: typer.Context, as_json: bool, debug: bool, **values: Any) -> None:
-        flags = {name: values.pop(name) for name in loader}
+        flags = {name: {flag: values.pop(flag) for flag in group} for name, group in groups.items()}
         try:
             with terminal.diverted_output():
-                if loads:
-                    values["loading"] = log_options.options(**flags)
+                values |= {name: _FLAG_GROUPS[name](**given) for name, given in flags.items()}
                 outcome = function(**values)
             try:
                 text = with_flags(outcome.text, options_in(outcome.data), context.command)

@@ -9,6 +9,7 @@ from specope.cli.command import Outcome
 from specope.cli.estimation import (
     Backend,
     Backtest,
+    Bins,
     By,
     Csv,
     Gamma,
@@ -43,6 +44,7 @@ def compare(
     horizon: Horizon = None,
     level: Level = 0.95,
     by: By = None,
+    bins: Bins = None,
     overrule: Overrule = None,
     backtest: Backtest = False,
     method: Method = "augspeciv",
@@ -63,6 +65,7 @@ def compare(
     save: Save = None,
     csv: Csv = None,
     progress: Progress = None,
+    words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
     """Rank several policies on one log.
@@ -101,11 +104,13 @@ def compare(
         method=method,
         gamma=gamma,
         report=report,
+        words=words,
         save=save,
         progress=progress,
         chosen=chosen,
         cross_check=cross_check,
         by=by,
+        bins=bins,
         csv=csv,
     )
 

@@ -51,6 +51,7 @@ def distribution(
     report: estimation.Report = None,
     cross_check: CrossCheck = True,
     progress: Progress = None,
+    words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
     """Estimate how a policy's return varies between episodes.
@@ -81,6 +82,7 @@ def distribution(
         method=method,
         gamma=gamma,
         report=report,
+        words=words,
         save=None,
         progress=progress,
         chosen=chosen,

@@ -47,6 +47,14 @@ By = Annotated[
         "observations, or a text file with a line for each start state.",
     ),
 ]
+Bins = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        show_default=False,
+        help="Sort the numbers of --by into N ranges of equal size.",
+    ),
+]
 Csv = Annotated[
     Path | None,
     typer.Option(
@@ -114,11 +122,13 @@ def estimate(
     method: str,
     gamma: float,
     report: Path | None,
+    words: dict[str, Any],
     save: Path | None,
     progress: bool | None,
     chosen: dict[str, Any] | None = None,
     cross_check: bool = False,
     by: str | None = None,
+    bins: int | None = None,
     csv: Path | None = None,
 ) -> Outcome:
     """Make the quick checks, load the policies and the log, and `run` the estimator on them.
@@ -128,9 +138,11 @@ def estimate(
     """
     if not 0 <= gamma <= 1:
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
+    if by is None and bins is not None:
+        raise ValueError("--bins sorts the numbers of a column into ranges. Name it with --by.")
     taken = [Path(data), *map(importing.source_file, [*specs.values(), method])]
     taken += [] if by is None else [Path(by)]
-    reporting.check_path(report)
+    reporting.check_path(report, words)
     for path in filter(None, (report, save, csv)):
         if path.exists() and not path.is_file():
             raise ValueError(f"Cannot write {path}: it is not a file. Give the name of one.")
@@ -143,7 +155,7 @@ def estimate(
     dataset = log_options.load(data, loading, progress)
     if progress is not False:
         terminal.tell(f"Read {len(dataset):,} transitions in {dataset.n_episodes:,} episodes.")
-    labels = None if by is None else grouping.labels_for(by, dataset)
+    labels = None if by is None else grouping.labels_for(by, bins, dataset)
     from specope.ope.decisions import with_names
 
     names = {"policy": next(iter(specs))} if len(specs) == 1 else {}
@@ -152,7 +164,7 @@ def estimate(
     groups, failure = None, None
     if labels is not None:
         try:
-            groups = result.by_group(labels)
+            groups = result.by_group(labels, bins)
             text, record = (
                 f"{text}\n\n{grouping.summary(groups, result)}",
                 record | groups.to_dict(),
@@ -167,7 +179,9 @@ def estimate(
             (groups or result).to_csv(csv)
         if report is not None:
             evidence = () if groups is None else (groups,)
-            reporting.write(result, report, dataset, policies, chosen or {}, cross_check, *evidence)
+            reporting.write(
+                result, report, dataset, policies, chosen or {}, cross_check, words, *evidence
+            )
         if failure is not None:
             raise failure
 

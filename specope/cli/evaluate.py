@@ -8,6 +8,7 @@ from specope.cli.command import Outcome
 from specope.cli.estimation import (
     Backend,
     Backtest,
+    Bins,
     By,
     Csv,
     Gamma,
@@ -44,6 +45,7 @@ def evaluate(
     horizon: Horizon = None,
     level: Level = 0.95,
     by: By = None,
+    bins: Bins = None,
     overrule: Overrule = None,
     backtest: Backtest = False,
     method: Method = "augspeciv",
@@ -56,6 +58,7 @@ def evaluate(
     save: Save = None,
     csv: Csv = None,
     progress: Progress = None,
+    words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
     """Estimate a policy's value from a log.
@@ -85,10 +88,12 @@ def evaluate(
         method=method,
         gamma=gamma,
         report=report,
+        words=words,
         save=save,
         progress=progress,
         chosen=chosen,
         cross_check=cross_check,
         by=by,
+        bins=bins,
         csv=csv,
     )

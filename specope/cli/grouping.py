@@ -6,7 +6,7 @@ from typing import Any
 from specope.cli.values import parse_value
 
 
-def labels_for(by: str, dataset: Any, bins: int | None = None) -> str | list[Any]:
+def labels_for(by: str, bins: int | None, dataset: Any) -> str | list[Any]:
     """What `by_group` takes, checked before the long work. A column wins over a file."""
     from specope.data.chunking import n_rows
     from specope.ope.results import start_columns

@@ -37,6 +37,7 @@ def sensitivity(
     report: estimation.Report = None,
     cross_check: CrossCheck = True,
     progress: Progress = None,
+    words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
     """Bound a value under hidden confounding.
@@ -71,6 +72,7 @@ def sensitivity(
         method=method,
         gamma=gamma,
         report=report,
+        words=words,
         save=None,
         progress=progress,
         chosen=chosen,

@@ -1,12 +1,12 @@
 """Pictures and pages for a result, a comparison, or an answer that rests on one."""
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from specope.data.atomic import atomic_write
-from specope.ope.results import Comparison
-from specope.presentation import notebook, report
+from specope.presentation import figures, notebook, report
 from specope.presentation.dossier import Dossier
+from specope.presentation.vocabulary import Vocabulary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,17 +19,15 @@ def plot(obj: object) -> "Figure":
 
     The figure shows in a notebook and has `savefig`. pyplot does not know of it.
     """
-    return _figure(obj, on_page=False)
+    return figures.figure(obj, on_page=False)
 
 
-def write_report(obj: object, path: str | os.PathLike[str], *evidence: object) -> None:
+def write_report(
+    obj: object, path: str | os.PathLike[str], *evidence: object, **words: Any
+) -> None:
     """Write one HTML page that needs no other file and no network."""
-    from specope.presentation.canvas import svg
-
     report.check_name(path)
-    page = report.page(
-        Dossier.of(obj, *evidence), lambda subject: svg(_figure(subject, on_page=True))
-    )
+    page = report.page(Dossier.of(obj, *evidence, terms=Vocabulary.of(**words)))
     with atomic_write(path) as temporary:
         temporary.write_text(page, encoding="utf-8")
 
@@ -37,21 +35,3 @@ def write_report(obj: object, path: str | os.PathLike[str], *evidence: object) -
 def notebook_html(obj: object) -> str:
     """The numbers, doubts and notes, as a piece of HTML that takes on the notebook's colours."""
     return notebook.fragment(obj)
-
-
-def _figure(obj: object, *, on_page: bool) -> "Figure":
-    """On a page, the picture has no heading of its own, and the browser finds its fonts."""
-    from specope.presentation.canvas import house_style
-    from specope.presentation.comparison import draw_comparison
-    from specope.presentation.result import draw_result
-    from specope.presentation.risk import draw_distribution, draw_sensitivity
-
-    dossier = Dossier.of(obj)
-    with house_style():
-        if dossier.distributions:
-            return draw_distribution(dossier.distributions[""], on_page)
-        if dossier.sensitivity is not None:
-            return draw_sensitivity(dossier.sensitivity, on_page)
-        if isinstance(dossier.subject, Comparison):
-            return draw_comparison(dossier.subject, on_page)
-        return draw_result(dossier.subject, on_page)

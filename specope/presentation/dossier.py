@@ -13,7 +13,8 @@ from specope.ope.decisions import (
     estimated,
     objections,
 )
-from specope.ope.results import Backtest, Comparison, Groups, PolicyValue, Sweep
+from specope.ope.results import Backtest, Comparison, Difference, Groups, PolicyValue, Sweep
+from specope.presentation.vocabulary import Vocabulary
 
 
 @dataclass(eq=False)
@@ -21,12 +22,14 @@ class Dossier:
     """A result or a comparison, and the evidence around it. A lone policy has the name "".
 
     Attributes:
+        terms: The reader's words.
         others: The results of each other estimator or setting, by policy.
         skipped: Why the "backtest", or an estimator, could not run.
         groups: Each is a title and what `by_group` gave.
     """
 
     subject: PolicyValue | Comparison
+    terms: Vocabulary = field(default_factory=Vocabulary)
     backtest: Backtest | None = None
     others: list[Mapping[str, PolicyValue]] = field(default_factory=list)
     skipped: dict[str, str] = field(default_factory=dict)
@@ -35,14 +38,14 @@ class Dossier:
     groups: list[tuple[str, Groups[Any]]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, shown: object, *evidence: object) -> "Dossier":
+    def of(cls, shown: object, *evidence: object, terms: Vocabulary | None = None) -> "Dossier":
         if isinstance(shown, Answer):
             shown, evidence = shown.result, (shown, *evidence)
         if not isinstance(shown, PolicyValue | Comparison):
             raise ValueError(
                 f"Only a result or a comparison can be shown, not a {type(shown).__name__}."
             )
-        dossier = cls(shown)
+        dossier = cls(shown, terms or Vocabulary())
         for item in evidence:
             dossier._add(item)
         return dossier
@@ -67,6 +70,36 @@ class Dossier:
     def objections(self) -> list[str]:
         """The doubts that the backtest and the other estimators add."""
         return objections(self.results, self.backtest, self.others)
+
+    @property
+    def doubted(self) -> bool:
+        return bool(self.objections) or not self.best.reliable
+
+    @property
+    def contest(self) -> tuple[str, str]:
+        """The policy that the report is about, and the one over which every gain is taken.
+
+        The second is present practice, or else the runner-up. A lone policy is both.
+        """
+        names = list(self.results)
+        now = self.subject._logged if isinstance(self.subject, Comparison) else None
+        reference = names[:2][-1] if now is None else now
+        return next((name for name in names if name != reference), reference), reference
+
+    @property
+    def gain(self) -> Difference | None:
+        """That of the `contest`, or None for a lone policy."""
+        if isinstance(self.subject, PolicyValue) or len(self.results) == 1:
+            return None
+        return self.subject.difference(*self.contest)
+
+    @property
+    def passed_within(self) -> float | None:
+        """The tolerance of a backtest that was given, or that the evaluation ran, if it passed."""
+        if self.backtest is not None:
+            return self.backtest.tolerance if self.backtest.passed else None
+        has_failed = any(map(is_of_backtest, self.main.doubts))
+        return None if has_failed else self.main.diagnostics.backtest_tolerance
 
     def _add(self, item: object, name: str | None = None) -> None:
         if isinstance(item, Answer):
@@ -140,6 +173,11 @@ class Dossier:
                     f"The evidence has {what} {given}, but the report has {wanted}. Give each call "
                     "the same log and arguments."
                 )
+
+
+def is_of_backtest(sentence: str) -> bool:
+    """An evaluation with `backtest=True` keeps one sentence of it."""
+    return sentence.startswith("The backtest ")
 
 
 def _outcome(result: PolicyValue) -> tuple[object, ...]:

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 from specope.ope.decisions import estimated
 from specope.ope.results import PolicyValue
-from specope.presentation import markup, numbers, words
-from specope.presentation.dossier import Dossier
+from specope.presentation import markup, numbers, phrases, words
+from specope.presentation.dossier import Dossier, is_of_backtest
 from specope.support.text import format_estimate, interval_name
 
 _ADD_IT = "The report of <code>specope.cross_check</code> includes it."
@@ -23,10 +23,11 @@ def doubts(dossier: Dossier) -> list[str]:
 
 
 def notes(dossier: Dossier) -> str:
-    """Findings are left to `checks`."""
+    """Findings are left to `checks`, and a backtest's verdict to `backtest`."""
     found = {finding.message for finding in dossier.best.findings}
     by_policy = {
-        name: [s for s in r.notes if s not in found] for name, r in dossier.results.items()
+        name: [s for s in r.notes if s not in found and not is_of_backtest(s)]
+        for name, r in dossier.results.items()
     }
     return markup.bullets(numbers.remarks(by_policy))
 
@@ -55,18 +56,23 @@ def backtest(dossier: Dossier) -> str:
         "A backtest predicts from half of the episodes what the policy that made the log earns, "
         "and compares that with what the other half earned."
     )
+    loose = phrases.too_loose(dossier)
     if (test := dossier.backtest) is None:
-        # An evaluation with `backtest=True` keeps only this sentence of it.
-        if warnings := [s for s in dossier.main.warnings if s.startswith("The backtest ")]:
-            return markup.paragraph(f"{about} {markup.sentence(warnings[0])}")
+        if loose:
+            return markup.paragraph(f"{about} <strong>{loose}</strong>")
+        if kept := next(filter(is_of_backtest, dossier.main.warnings), None):
+            limit = "A pass vouches for no gain that is smaller than what is allowed."
+            return markup.paragraph(f"{about} {markup.sentence(kept)} {limit}")
         reason = dossier.skipped.get("backtest")
         why = _ADD_IT if reason is None else markup.sentence(reason)
         return markup.paragraph(f"{about} <strong>No backtest was run.</strong> {why}")
-    outcome = "<strong>It passed</strong>" if test.passed else f"It {markup.doubt('FAILED')}"
-    gap = abs(test.predicted - test.observed)
-    said = f"{about} {outcome}: the gap is {gap:.3g}, and {test.tolerance:.3g} is allowed."
-    if test.passed:
-        said += " That does not show that the log covers other policies."
+    miss = f"{abs(test.predicted - test.observed):.3g}"
+    if loose:
+        said = f"{about} <strong>{loose}</strong> Its own miss was {miss}."
+    else:
+        outcome = "<strong>It passed</strong>" if test.passed else f"It {markup.doubt('FAILED')}"
+        said = f"{about} {outcome}: the gap is {miss}, and {test.tolerance:.3g} is allowed."
+        said += " That does not show that the log covers other policies." * test.passed
     if test.cut_off_share >= 0.05:
         said += (
             f" Episodes are cut off, so {test.cut_off_share:.0%} of the observed steps are "

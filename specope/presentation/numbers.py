@@ -2,18 +2,18 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from specope.ope.decisions import ReturnDistribution, Sensitivity, SensitivityComparison, estimated
-from specope.ope.results import Comparison, Groups, PolicyValue
+from specope.ope.results import Comparison, PolicyValue
 from specope.presentation import markup, words
 from specope.support.text import format_estimate, interval_name
 
 
-def overview(obj: PolicyValue | Comparison) -> str:
+def overview(obj: PolicyValue | Comparison, base: str | None = None) -> str:
+    """Gaps are taken from `base`, or else from `LOGGED`, or else from the best."""
     if isinstance(obj, Comparison):
         origin = words.origin(estimated(obj.results.values()))
-        return markup.paragraph(markup.text(origin), "quiet") + _ranking(obj)
+        return markup.paragraph(markup.text(origin), "quiet") + _ranking(obj, base)
     value, interval = format_estimate(obj.value, obj.interval)
     about, share = words.origin(obj), obj.diagnostics.effective_share
     about += "" if share is None else f", effective share {words.percent(share)}"
@@ -22,12 +22,14 @@ def overview(obj: PolicyValue | Comparison) -> str:
     return markup.paragraph(headline, "headline") + markup.paragraph(markup.text(about), "quiet")
 
 
-def _ranking(comparison: Comparison) -> str:
+def _ranking(comparison: Comparison, base: str | None) -> str:
     ranks = {name: rank for rank, name in enumerate(comparison.ranking, 1)}
     interval = interval_name(comparison.level)
     best, rows = next(iter(ranks)), []
     logged = comparison._logged
-    base = best if logged is None else logged
+    base = logged if base is None else base
+    title = "gap to best" if base is None else f"gain over {markup.name(base)}"
+    base = best if base is None else base
     tied: dict[str, list[int]] = {name: [] for name in ranks}
     for a, b in comparison.ties:
         tied[a].append(ranks[b])
@@ -44,7 +46,6 @@ def _ranking(comparison: Comparison) -> str:
         value_cells = format_estimate(baseline.value, baseline.interval)
         rows.append(["", f"<em>({words.BASELINE})</em>", *value_cells, "", "", "", ""])
     head = ["rank", "policy", "value", interval, "verdict"]
-    title = "gap to best" if logged is None else f"gain over {markup.name(logged)}"
     head += [title, interval, "tied with rank"] if len(ranks) > 1 else []
     table = markup.table(head, (row[: len(head)] for row in rows), title_column=1)
     if len(ranks) > 1 and not comparison.results[best].reliable:
@@ -72,28 +73,8 @@ def remarks(by_policy: Mapping[str, Sequence[str]], everyone: str = "All policie
     return items
 
 
-def groups(found: Groups[Any]) -> str:
-    """Each group's rows as its summary has them, less any ranks."""
-    titles, rows = [], []
-    for label, member in found.items():
-        head, *body = member._table()
-        titles = [markup.text(title) for title in head if title]
-        for row in body:
-            cells = (
-                _group_cell(title, cell) for title, cell in zip(head, row, strict=True) if title
-            )
-            rows.append([markup.name(label), f"{found.sizes[label]:,}", *cells])
-    return markup.table(["group", "starts", *titles], rows)
-
-
-def _group_cell(title: str, cell: str) -> str:
-    if title == "reliable" and cell == "NO":
-        return markup.doubt(cell)
-    return markup.name(cell) if title == "policy" else markup.text(cell)
-
-
-def distribution(found: ReturnDistribution) -> str:
-    head = ["return of one episode", "estimate", interval_name(found.level)]
+def distribution(found: ReturnDistribution, episode: str = "episode") -> str:
+    head = [f"return of one {episode}", "estimate", interval_name(found.level)]
     return markup.table(head, ([n, *format_estimate(v, ends)] for n, v, ends in found.figures()))
 
 

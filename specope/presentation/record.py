@@ -17,14 +17,15 @@ _ASSUMPTIONS = {
     "The logged state is enough.": "Given the state and the action, the past says nothing more "
     "about what happens next.",
     "The log covers the policy.": "What it would do has been tried in like states.",
-    "The world stays as it was.": "Future episodes start, unfold and pay as the logged ones did.",
-    "Episodes are independent.": "One does not affect another, and a record does not stop because "
-    "of what was about to happen.",
+    "The world stays as it was.": "Future {episodes} start, unfold and pay as the logged ones did.",
+    "The {episodes} are independent.": "One does not affect another, and a record does not stop "
+    "because of what was about to happen.",
 }
 
 
-def assumptions() -> str:
-    return markup.bullets(f"<strong>{what}</strong> {why}" for what, why in _ASSUMPTIONS.items())
+def assumptions(dossier: Dossier) -> str:
+    said = (f"<strong>{what}</strong> {why}" for what, why in _ASSUMPTIONS.items())
+    return markup.bullets(item.format(episodes=dossier.terms.episode.many) for item in said)
 
 
 def making(dossier: Dossier) -> str:

@@ -1,14 +1,29 @@
-"""The page that can be forwarded: the conclusion, the doubts, the numbers, then their grounds."""
+"""The page that can be forwarded: all that a decision needs, and below it the estimator's details.
 
-import base64
+A section is a function of the `Dossier` that gives HTML, or nothing. To add one, list it in
+`_for_the_reader` or `_details`. The first speaks in `dossier.terms`, and takes gains as
+`dossier.contest` does.
+"""
+
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 
 from specope.ope.results import Comparison
-from specope.presentation import evidence, markup, numbers, record, styles, words
+from specope.presentation import (
+    changes,
+    evidence,
+    figures,
+    gains,
+    markup,
+    numbers,
+    record,
+    styles,
+    words,
+)
 from specope.presentation.conclusion import conclusion
 from specope.presentation.dossier import Dossier
+from specope.presentation.next_step import next_step
 
 _OTHER_FORMATS = (
     "pdf ps eps doc docx odt rtf tex md txt ppt pptx png jpg jpeg svg csv tsv json xls xlsx "
@@ -27,11 +42,11 @@ _PAIRED = (
 )
 _TIES = " Two policies are tied if the interval of their gap holds zero."
 _RETURN_DISTRIBUTION = (
-    "The value is an average, and single episodes vary around it. Quantile 0.05 is the return "
-    "that one episode in twenty does not exceed. The mean of the worst share is also called CVaR."
+    "The value is an average, and single {many} vary around it. Quantile 0.05 is the return "
+    "that one {one} in twenty does not exceed. The mean of the worst share is also called CVaR."
 )
 _CONFOUNDING = (
-    "Suppose that at each step something unlogged moved the odds of the logged action by up to "
+    "Suppose that at each {step} something unlogged moved the odds of the logged action by up to "
     "some factor, and also affected what happened next. These are the values that would remain "
     "possible. Odds of 1 mean that there is no such thing."
 )
@@ -46,42 +61,17 @@ def check_name(path: str | os.PathLike[str]) -> None:
         )
 
 
-def page(dossier: Dossier, draw: Callable[[object], bytes]) -> str:
-    """`draw` gives the SVG picture of a result or an answer."""
-
-    def picture(obj: object, described: str, kind: str = "plain") -> str:
-        source = f"data:image/svg+xml;base64,{base64.b64encode(draw(obj)).decode()}"
-        image = f'<div class="wide"><img class="{kind}" alt="{described}" src="{source}"></div>'
-        return image + '<small class="hint">Scroll the picture sideways.</small>' * (
-            kind == "broad"
-        )
-
-    subject, made = dossier.subject, dossier.best.provenance
-    glossary, above, below = _GLOSSARY.format(100 * subject.level), "", ""
-    if isinstance(subject, Comparison):
-        title, glossary = "Policy comparison", glossary + _PAIRED * words.is_paired(subject) + _TIES
-        above = picture(subject, "Each policy's interval and its gap to the best", "broad")
-    else:
-        title = "Policy value"
-        below = picture(subject, "The value, and what the estimator measured on the way", "broad")
-    origin = ", ".join(map(markup.name, filter(None, (made.log, made.date) if made else ())))
+def page(dossier: Dossier) -> str:
+    title = "Policy comparison" if isinstance(dossier.subject, Comparison) else "Policy value"
+    made, size = dossier.best.provenance, dossier.best.diagnostics.n_episodes
+    origin = [markup.name(fact) for fact in ((made.log, made.date) if made else ()) if fact]
     parts = [
         f"<h1>{title}</h1>",
-        origin and markup.paragraph(origin, "quiet"),
-        conclusion(dossier),
-        markup.section("Doubts", markup.bullets(evidence.doubts(dossier))),
-        markup.section(
-            "The estimates" if above else "The estimate", numbers.overview(subject), above
-        ),
-        *_questions(dossier, picture),
-        markup.section("Checks of the log", evidence.checks(dossier)),
-        markup.section("Backtest", evidence.backtest(dossier)),
-        markup.section("Estimators side by side", evidence.estimators(dossier)),
-        markup.section("Notes", evidence.notes(dossier)),
-        markup.section("Assumptions", record.assumptions()),
-        markup.section("How this was made", record.making(dossier)),
-        markup.section("Diagnostics", record.diagnostics(dossier), below),
-        f"<footer><p>{glossary}</p></footer>",
+        markup.paragraph(", ".join([dossier.terms.episode.count(size), *origin]), "quiet"),
+        *_for_the_reader(dossier),
+        '<div class="details"><h1>Details for the analyst</h1>',
+        *_details(dossier),
+        "</div>",
     ]
     body = "\n".join(filter(None, parts))
     return f"""<!DOCTYPE html>
@@ -100,35 +90,53 @@ def page(dossier: Dossier, draw: Callable[[object], bytes]) -> str:
 """
 
 
-def _questions(dossier: Dossier, picture: Callable[[object, str], str]) -> Iterator[str]:
-    """The sections beyond the value, for which the report was given an answer."""
+def _for_the_reader(dossier: Dossier) -> Iterator[str]:
+    yield conclusion(dossier)
+    yield next_step(dossier)
+    yield markup.section("Doubts", markup.bullets(evidence.doubts(dossier)))
+    yield gains.estimates(dossier)
+    yield changes.differences(dossier)
+    yield gains.by_group(dossier)
+    yield from _distributions(dossier)
+    yield _confounding(dossier)
+    yield markup.section("Assumptions", record.assumptions(dossier))
 
-    def titled(title: str, name: str) -> str:
-        return f"{title}: {markup.name(name)}" if name else title
 
-    for name, groups in dossier.groups:
-        known = {sentence for result in dossier.results.values() for sentence in result.doubts}
-        doubts = {
-            f"{who} in {label}" if who else str(label): [s for s in sentences if s not in known]
-            for label, member in groups.items()
-            for who, sentences in member._remarks()
-        }
-        yield markup.section(
-            titled("By group of start states", name),
-            numbers.groups(groups),
-            markup.bullets(numbers.remarks(doubts, "All groups")),
-        )
+def _details(dossier: Dossier) -> Iterator[str]:
+    subject = dossier.subject
+    title, glossary, picture = "The estimate", _GLOSSARY.format(100 * subject.level), ""
+    if isinstance(subject, Comparison):
+        title, glossary = "The estimates", glossary + _PAIRED * words.is_paired(subject) + _TIES
+    else:
+        about = "The value, and what the estimator measured on the way"
+        picture = figures.picture(subject, about, "broad")
+    yield markup.section(title, numbers.overview(subject, dossier.contest[1]))
+    yield markup.section("Checks of the log", evidence.checks(dossier))
+    yield markup.section("Backtest", evidence.backtest(dossier))
+    yield markup.section("Estimators side by side", evidence.estimators(dossier))
+    yield markup.section("Notes", evidence.notes(dossier))
+    yield markup.section("How this was made", record.making(dossier))
+    yield markup.section("Diagnostics", record.diagnostics(dossier), picture)
+    yield f"<footer><p>{glossary}</p></footer>"
+
+
+def _distributions(dossier: Dossier) -> Iterator[str]:
+    episode = dossier.terms.episode
     for name, found in dossier.distributions.items():
         yield markup.section(
-            titled("Good and bad episodes", name),
-            markup.paragraph(_RETURN_DISTRIBUTION),
-            numbers.distribution(found),
-            picture(found, "The chance of earning at most each return"),
+            f"Good and bad {episode.many}" + f": {markup.name(name)}" * bool(name),
+            markup.paragraph(_RETURN_DISTRIBUTION.format(one=episode.one, many=episode.many)),
+            numbers.distribution(found, episode.one),
+            figures.picture(found, "The chance of earning at most each return"),
         )
-    if dossier.sensitivity is not None:
-        yield markup.section(
-            "Hidden confounding",
-            markup.paragraph(_CONFOUNDING),
-            numbers.sensitivity(dossier.sensitivity),
-            picture(dossier.sensitivity, "The possible values against the odds, as in the table"),
-        )
+
+
+def _confounding(dossier: Dossier) -> str:
+    if (found := dossier.sensitivity) is None:
+        return ""
+    return markup.section(
+        "Hidden confounding",
+        markup.paragraph(_CONFOUNDING.format(step=dossier.terms.step.one)),
+        numbers.sensitivity(found),
+        figures.picture(found, "The possible values against the odds, as in the table"),
+    )

@@ -25,6 +25,9 @@ p, ul { max-width: 52em; }
 ul { padding-left: 1.3em; }
 img { display: block; width: 100%; max-width: 37em; margin-top: 1em; }
 img.broad { min-width: 44em; max-width: none; }
+img.narrow { max-width: 29em; }
+.details { margin-top: 3em; border-top: 2px solid #8886; }
+.details h1 { font-size: 1.35em; }
 small { display: block; font-size: .9em; color: #59636e; }
 .conclusion { border-left: .35em solid #1765a8; background: #f1f6fb; padding: .2em 1em;
   margin: 1.2em 0; }
@@ -57,6 +60,7 @@ footer { margin-top: 2.5em; font-size: .85em; color: #59636e; }
 @media print {
   body { font-size: 9.5pt; max-width: none; margin: 0; padding: 0; print-color-adjust: exact; }
   img.broad { min-width: 0; }
+  .details { break-before: page; border: 0; margin: 0; }
   h2, h2 + p { break-after: avoid; }
   p, tr, li, footer, .few, .conclusion { break-inside: avoid; }
   .specope .wide { overflow: visible; }

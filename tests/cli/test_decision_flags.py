@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from shown import Page
 
 import specope
 
@@ -48,11 +49,30 @@ def test_labels_from_a_file(run):
     ]
 
 
+def test_a_report_in_the_readers_words_with_binned_groups(run):
+    Path("ages.txt").write_text("".join(f"{20 + i}\n" for i in range(50)))
+    words = "--unit £ --episode-name person --episode-name people --step-name day"
+    run(f"{COMPARE} --by ages.txt --bins 2 --report a.html --no-cross-check {words}")
+    page = Page(Path("a.html").read_text("utf-8"))
+    assert "expected to earn £6.0" in page.text
+    assert "totals per person over the first 5 days" in page.text
+    assert ["group", "people"] in [row[:2] for row in page.rows]
+    assert ["under 45", "25"] in [row[:2] for row in page.rows]
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
         ("--by site", "no column 'site' of categories or of few values. Choose from"),
         ("--by steps.csv", "but the log has 50 start states"),
+        (
+            "--by ward --bins 2",
+            "Only finite numbers can be binned, and one label is 'a'. Leave --bins",
+        ),
+        ("--by lamp --bins 1", "--bins is 1, but must be a whole number"),
+        ("--bins 3", "Name it with --by"),
+        ("--unit kWh", "Add --report"),
+        ("--report a.html --step-name a --step-name b --step-name c", "once more for its plural"),
         ("--level 95", "--level is 95.0, but must lie between 0 and 1"),
         ("--csv wards.csv", "this command uses it already"),
         ("--set horizon=3", "Use --horizon"),

@@ -16,6 +16,7 @@ from specope.ope.results import fingerprint_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
+MINUS = "\N{MINUS SIGN}"
 QUICK = {"simulator": False, "steps": 1}
 
 
@@ -77,7 +78,7 @@ def test_the_report_names_all_that_it_takes_to_make_it_again(log, write, tmp_pat
 def test_the_conclusion_says_who_wins_or_why_it_cannot(result, comparison, write):
     clear = opening(write(comparison({"old": result(1.0), "new": result(2.0)})))
     assert "“new” is better than “old”." in clear
-    assert "1.00 more than “old”, and the true gap is likely between 0.72 and 1.28" in clear
+    assert "+1.00 per episode (+100%), and the true one is likely between +0.72 and +1.28" in clear
     tied = comparison({"a": result(1.0), "b": result(1.1), "c": result(0.0)})
     assert "cannot tell “b”, the highest estimate, from “a”." in opening(write(tied))
     thin = result(1.0, warnings=("Thin.",))
@@ -164,7 +165,7 @@ def test_answers_and_groups_join_the_report_and_names_stay_text(write):
     page = write(bounds, {"_a": spread, "<b>": groups})
     assert f"a factor of {bounds.tipping_odds:.3g}" in opening(page)
     worst = opening(page).partition("under “_a” earn ")[2].split()[0]
-    assert float(worst) == pytest.approx(spread.cvar(0.05), abs=0.05)
+    assert float(worst.replace(MINUS, "-")) == pytest.approx(spread.cvar(0.05), abs=0.05)
     assert sum(row[0] == "<u>high" for row in page.rows) == len(policies)
     assert [address[:5] for address in page.addresses] == ["data:"] * 3
     for each in (page, Page(bounds._repr_html_())):

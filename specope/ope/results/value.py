@@ -99,9 +99,23 @@ class Shown:
         """A matplotlib figure. No window is opened."""
         return outlets.presentation().plot(self)
 
-    def report(self, path: str | os.PathLike[str], *evidence: object) -> None:
-        """Write one self-contained HTML page, with any `evidence`, such as a backtest or groups."""
-        outlets.presentation().write_report(self, path, *evidence)
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *evidence: object,
+        unit: str | None = None,
+        episode: str | Sequence[str] | None = None,
+        step: str | Sequence[str] | None = None,
+    ) -> None:
+        """Write one self-contained HTML page, with any `evidence`, such as a backtest or groups.
+
+        Args:
+            unit: That of the rewards, such as "$" or "kWh".
+            episode: The reader's word for one, such as "customer", or a word and its plural.
+            step: The same for a step, such as "month".
+        """
+        words = {"unit": unit, "episode": episode, "step": step}
+        outlets.presentation().write_report(self, path, *evidence, **words)
 
     def _repr_html_(self) -> str:
         return outlets.presentation().notebook_html(self)

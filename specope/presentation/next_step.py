@@ -1,0 +1,93 @@
+"""What a report advises: switch, keep, or log about so many more."""
+
+import math
+
+from specope.ope.results import Comparison, Difference
+from specope.presentation import markup, phrases
+from specope.presentation.dossier import Dossier
+from specope.presentation.phrases import listed, quoted
+
+# A lead that only a log so many times as large could confirm is too slight to wait for.
+_MOST_GROWTH = 10
+_ADD_LOGGED = (
+    "This report does not measure a gain over present practice. For that, ask for a comparison "
+    "that includes <code>LOGGED</code>."
+)
+
+
+def next_step(dossier: Dossier) -> str:
+    subject = dossier.subject
+    is_contest = isinstance(subject, Comparison) and len(subject.results) > 1
+    now = subject._logged if isinstance(subject, Comparison) and is_contest else None
+    if dossier.doubted or not all(dossier.results[name].reliable for name in dossier.contest):
+        action = "Do not act on this yet." if now is None else f"Keep {quoted(now)} for now."
+        reasons = ["These numbers are in doubt. Have the doubts below dealt with first."]
+    elif isinstance(subject, Comparison) and is_contest:
+        action, *reasons = _advice(dossier, subject, now)
+    else:
+        action, reasons = "Compare it before you decide.", []
+    if now is None:
+        reasons.append(_ADD_LOGGED)
+    return markup.section(
+        "What to do next", markup.paragraph(" ".join([f"<strong>{action}</strong>", *reasons]))
+    )
+
+
+def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[str]:
+    """What to do, then why."""
+    (contender, reference), terms = dossier.contest, dossier.terms
+    gain = comparison.difference(contender, reference)
+    if gain.interval[0] > 0:
+        least = terms.amount(gain.interval[0], gain.interval, signed=True)
+        return [
+            f"{'Choose' if now is None else 'Switch to'} {quoted(contender)}.",
+            f"Even at the low end of its likely range it gains {least} per {terms.episode.one} "
+            f"over {quoted(reference)}. Weigh that against any cost that the amounts leave out.",
+            *_chosen_among(comparison, contender, reference),
+        ]
+    n = dossier.best.diagnostics.n_episodes
+    if gain.value > 0 and gain._episodes_for(gain.value) <= _MOST_GROWTH * n:
+        more, total = _sizes(gain, gain.value, n)
+        return [
+            f"Log about {more:,} more {terms.episode.many}, then compare again.",
+            f"If the true gain is the estimated {phrases.lift(gain, terms)}, about {total:,} in "
+            "all would show it four times in five. A smaller one takes more.",
+            *([] if now is None else [f"Keep {quoted(now)} until then."]),
+        ]
+
+    # With no lead worth the wait, what matters is the best that any other policy could still do.
+    gains = {name: comparison.difference(name, reference) for name in comparison.results}
+    hopeful = max((name for name in gains if name != reference), key=lambda k: gains[k].interval[1])
+    gain, most = gains[hopeful], gains[hopeful].interval[1]
+    action = "Choose on other grounds." if now is None else f"Keep {quoted(now)}."
+    if not most > 0:
+        return [action, "Nothing that was compared with it is likely to earn more."]
+    said = [
+        action,
+        f"The log shows no gain, though {quoted(hopeful)} could still gain up to "
+        f"{phrases.lift(gain, terms, most)}.",
+    ]
+    if math.isfinite(gain._episodes_for(most / 2)):
+        said.append(
+            f"If half of that would matter, log about {_sizes(gain, most / 2, n)[0]:,} more "
+            f"{terms.episode.many}: that would show it four times in five."
+        )
+    return said
+
+
+def _chosen_among(comparison: Comparison, winner: str, reference: str) -> list[str]:
+    others = [name for name in comparison.ranking if name not in (winner, reference)]
+    if not (tied := [name for name in others if not comparison.difference(winner, name).distinct]):
+        return []
+    return [
+        f"{listed(tied)} may be just as good, and the highest of several close estimates tends to "
+        "be too high."
+    ]
+
+
+def _sizes(gain: Difference, amount: float, n: int) -> tuple[int, int]:
+    """The further episodes that would show that gain, rounded up to two digits, and the total."""
+    more = max(math.ceil(gain._episodes_for(amount)) - n, 1)
+    step = 10 ** max(len(str(more)) - 2, 0)
+    more = math.ceil(more / step) * step
+    return more, n + more
