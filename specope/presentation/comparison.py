@@ -58,7 +58,7 @@ def draw_comparison(comparison: Comparison) -> Figure:
     interval = interval_name(comparison.level)
     values = canvas.add_axes(figure, left, _BOTTOM, _PANEL if gaps else right - left, height)
     _panel(values, rows, len(rows), [])
-    values.set(title=f"Value, with {interval}", xlabel="expected discounted return")
+    values.set(title=f"Value, with {interval}", xlabel=words.quantity(results[0]))
     values.set_yticks(range(len(rows)), labels, ha="left", family=families, parse_math=False)
     values.tick_params(axis="y", length=0, pad=72 * margin)
     if baseline is not None:

@@ -40,15 +40,19 @@ def policy_name(result: PolicyValue) -> str:
 
 
 def _meaning(result: PolicyValue, terms: Vocabulary) -> str:
+    if result.average:
+        return f"Amounts are averages per {terms.step.one}, in the long run."
     steps = f"all {terms.step.many}"
     if result.horizon is not None:
         steps = f"the first {terms.step.count(result.horizon)}"
     later = f", where each {terms.step.one} counts {result.gamma:g} times the one before"
-    return f"Amounts are totals per {terms.episode.one} over {steps}{later * (result.gamma < 1)}."
+    if result.per is not None:
+        later = f", discounted by a factor of {markup.text(result._gamma)} of elapsed time"
+    return f"Amounts are totals per {terms.each.one} over {steps}{later * (result.gamma < 1)}."
 
 
 def _earning(result: PolicyValue, terms: Vocabulary) -> str:
-    return f"{terms.amount(result.value, result.interval)} per {terms.episode.one}"
+    return f"{terms.amount(result.value, result.interval)} per {terms.each.one}"
 
 
 def _of_one(name: str, result: PolicyValue, terms: Vocabulary) -> list[str]:

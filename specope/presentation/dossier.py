@@ -1,7 +1,7 @@
 """Sorts what a report is given, and refuses what does not belong together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from specope.ope.decisions import (
@@ -15,6 +15,8 @@ from specope.ope.decisions import (
 )
 from specope.ope.results import Backtest, Comparison, Difference, Groups, PolicyValue, Sweep
 from specope.presentation.vocabulary import Vocabulary
+
+_ASKED = ("gamma", "horizon", "per", "average")
 
 
 @dataclass(eq=False)
@@ -36,6 +38,9 @@ class Dossier:
     distributions: dict[str, ReturnDistribution] = field(default_factory=dict)
     sensitivity: Sensitivity | SensitivityComparison | None = None
     groups: list[tuple[str, Groups[Any]]] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.terms = replace(self.terms, long_run=self.best.average)
 
     @classmethod
     def of(cls, shown: object, *evidence: object, terms: Vocabulary | None = None) -> "Dossier":
@@ -60,6 +65,12 @@ class Dossier:
     @property
     def best(self) -> PolicyValue:
         return next(iter(self.results.values()))
+
+    @property
+    def size(self) -> int:
+        """That of the log, in `terms.each`."""
+        about = self.best.diagnostics
+        return about.n_rows if self.terms.long_run else about.n_episodes
 
     @property
     def main(self) -> PolicyValue:
@@ -105,7 +116,7 @@ class Dossier:
         if isinstance(item, Answer):
             self._add_answer(item, name)
         elif isinstance(item, Backtest):
-            self._match(item.result, ("gamma", "horizon", "method"))
+            self._match(item.result, (*_ASKED, "method"))
             self.backtest = item
         elif isinstance(item, PolicyValue | Comparison):
             found = self._by_policy(item)
@@ -163,7 +174,7 @@ class Dossier:
 
     def _match(self, other: PolicyValue, terms: tuple[str, ...] | None = None) -> None:
         """A backtest is of half the log, so it is held to some `terms` only."""
-        names = terms or ("gamma", "horizon", "level")
+        names = terms or (*_ASKED, "level")
         pairs = {f"`{name}`": (getattr(other, name), getattr(self.main, name)) for name in names}
         if terms is None and other.provenance and self.best.provenance:
             pairs["the log"] = other.provenance.fingerprint, self.best.provenance.fingerprint

@@ -53,7 +53,7 @@ def checks(dossier: Dossier) -> str:
 
 def backtest(dossier: Dossier) -> str:
     about = (
-        "A backtest predicts from half of the episodes what the policy that made the log earns, "
+        "A backtest predicts from half of the log what the policy that made the log earns, "
         "and compares that with what the other half earned."
     )
     loose = phrases.too_loose(dossier)

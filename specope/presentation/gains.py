@@ -61,7 +61,7 @@ def _table(
     shown: PolicyValue | Comparison, reference: str, terms: Vocabulary
 ) -> tuple[list[str], list[list[str]]]:
     """The head, and a row for each policy."""
-    total = f"per {terms.episode.one}"
+    total = f"per {terms.each.one}"
     if isinstance(shown, PolicyValue):
         return [total], [[_value(shown, terms)]]
     if reference not in shown.results:

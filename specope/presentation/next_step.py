@@ -41,15 +41,15 @@ def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[s
         least = terms.amount(gain.interval[0], gain.interval, signed=True)
         return [
             f"{'Choose' if now is None else 'Switch to'} {quoted(contender)}.",
-            f"Even at the low end of its likely range it gains {least} per {terms.episode.one} "
+            f"Even at the low end of its likely range it gains {least} per {terms.each.one} "
             f"over {quoted(reference)}. Weigh that against any cost that the amounts leave out.",
             *_chosen_among(comparison, contender, reference),
         ]
-    n = dossier.best.diagnostics.n_episodes
-    if gain.value > 0 and gain._episodes_for(gain.value) <= _MOST_GROWTH * n:
+    n = dossier.size
+    if gain.value > 0 and _growth(gain, gain.value) <= _MOST_GROWTH:
         more, total = _sizes(gain, gain.value, n)
         return [
-            f"Log about {more:,} more {terms.episode.many}, then compare again.",
+            f"Log about {more:,} more {terms.each.many}, then compare again.",
             f"If the true gain is the estimated {phrases.lift(gain, terms)}, about {total:,} in "
             "all would show it four times in five. A smaller one takes more.",
             *([] if now is None else [f"Keep {quoted(now)} until then."]),
@@ -70,7 +70,7 @@ def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[s
     if math.isfinite(gain._episodes_for(most / 2)):
         said.append(
             f"If half of that would matter, log about {_sizes(gain, most / 2, n)[0]:,} more "
-            f"{terms.episode.many}: that would show it four times in five."
+            f"{terms.each.many}: that would show it four times in five."
         )
     return said
 
@@ -85,9 +85,14 @@ def _chosen_among(comparison: Comparison, winner: str, reference: str) -> list[s
     ]
 
 
+def _growth(gain: Difference, amount: float) -> float:
+    """How many times as large a log would show that gain."""
+    return gain._episodes_for(amount) / gain._episodes
+
+
 def _sizes(gain: Difference, amount: float, n: int) -> tuple[int, int]:
-    """The further episodes that would show that gain, rounded up to two digits, and the total."""
-    more = max(math.ceil(gain._episodes_for(amount)) - n, 1)
+    """How many more would show that gain, rounded up to two digits, and the total."""
+    more = max(math.ceil(n * _growth(gain, amount)) - n, 1)
     step = 10 ** max(len(str(more)) - 2, 0)
     more = math.ceil(more / step) * step
     return more, n + more

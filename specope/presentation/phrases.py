@@ -25,7 +25,7 @@ def has_percent(gap: Difference) -> bool:
 
 def gain(gap: Difference, terms: Vocabulary) -> str:
     """The amount, then the percent."""
-    amount = f"{terms.amount(gap.value, gap.interval, signed=True)} per {terms.episode.one}"
+    amount = f"{terms.amount(gap.value, gap.interval, signed=True)} per {terms.each.one}"
     return f"{amount} ({lift(gap, terms)})" if has_percent(gap) else amount
 
 
@@ -34,7 +34,7 @@ def lift(gap: Difference, terms: Vocabulary, amount: float | None = None) -> str
     amount = gap.value if amount is None else amount
     if has_percent(gap):
         return percent(amount / abs(gap._second), gap.relative_interval)
-    return f"{terms.amount(amount, gap.interval, signed=True)} per {terms.episode.one}"
+    return f"{terms.amount(amount, gap.interval, signed=True)} per {terms.each.one}"
 
 
 def likely(

@@ -21,10 +21,18 @@ _ASSUMPTIONS = {
     "The {episodes} are independent.": "One does not affect another, and a record does not stop "
     "because of what was about to happen.",
 }
+_IN_THE_LONG_RUN = {
+    "The world stays as it was.": "The future unfolds and pays as the log did.",
+    "The start is forgotten.": "The policy settles into the same pattern wherever it begins, and "
+    "the time that it takes to settle is left out.",
+}
 
 
 def assumptions(dossier: Dossier) -> str:
-    said = (f"<strong>{what}</strong> {why}" for what, why in _ASSUMPTIONS.items())
+    assumed = _ASSUMPTIONS
+    if dossier.terms.long_run:
+        assumed = dict(list(assumed.items())[:3]) | _IN_THE_LONG_RUN
+    said = (f"<strong>{what}</strong> {why}" for what, why in assumed.items())
     return markup.bullets(item.format(episodes=dossier.terms.episode.many) for item in said)
 
 
@@ -33,6 +41,7 @@ def making(dossier: Dossier) -> str:
     about, unknown = result.diagnostics, "not recorded"
     names = [name or policy_name(result) for name in dossier.results]
     log = f"{about.n_rows:,} rows in {about.n_episodes:,} episode{'s' * (about.n_episodes != 1)}"
+    unlimited = "the long run, per step" if result.average else "every step counts"
     found = {
         "policies" if len(names) > 1 else "policy": _listed(names, len(names)) or "not named",
         "log": f"{markup.name(made.log)}, {log}" if made and made.log else log,
@@ -44,8 +53,8 @@ def making(dossier: Dossier) -> str:
         "date": markup.text(made.date) if made else unknown,
         "version": f"specope {markup.text(made.version)}" if made else unknown,
         "estimator": markup.name(result.method),
-        "discount (gamma)": f"{result.gamma:g}",
-        "horizon": "every step counts" if result.horizon is None else f"{result.horizon:,} steps",
+        "discount (gamma)": markup.text(result._gamma),
+        "horizon": f"{result.horizon:,} steps" if result.horizon else unlimited,
         "level of the intervals": f"{100 * result.level:.10g}%",
         "seed": markup.text(made.seed) if made else unknown,
         "settings": unknown,

@@ -31,7 +31,7 @@ _OTHER_FORMATS = (
 )
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _GLOSSARY = (
-    "A value is the expected discounted return from the log's start states. Its interval holds "
+    "A value is the {}. Its interval holds "
     "the true value {:.10g}% of the time if the result is reliable. The effective share is the "
     "part of the log that counts for the policy. Visits not covered are those of the policy's "
     "states and actions that the log lacks. The simulator is a model learned from the log."
@@ -63,11 +63,11 @@ def check_name(path: str | os.PathLike[str]) -> None:
 
 def page(dossier: Dossier) -> str:
     title = "Policy comparison" if isinstance(dossier.subject, Comparison) else "Policy value"
-    made, size = dossier.best.provenance, dossier.best.diagnostics.n_episodes
+    made = dossier.best.provenance
     origin = [markup.name(fact) for fact in ((made.log, made.date) if made else ()) if fact]
     parts = [
         f"<h1>{title}</h1>",
-        markup.paragraph(", ".join([dossier.terms.episode.count(size), *origin]), "quiet"),
+        markup.paragraph(", ".join([dossier.terms.each.count(dossier.size), *origin]), "quiet"),
         *_for_the_reader(dossier),
         '<div class="details"><h1>Details for the analyst</h1>',
         *_details(dossier),
@@ -104,7 +104,10 @@ def _for_the_reader(dossier: Dossier) -> Iterator[str]:
 
 def _details(dossier: Dossier) -> Iterator[str]:
     subject = dossier.subject
-    title, glossary, picture = "The estimate", _GLOSSARY.format(100 * subject.level), ""
+    value = words.quantity(best := dossier.best) + " from the log's start states" * (
+        not best.average
+    )
+    title, glossary, picture = "The estimate", _GLOSSARY.format(value, 100 * subject.level), ""
     if isinstance(subject, Comparison):
         title, glossary = "The estimates", glossary + _PAIRED * words.is_paired(subject) + _TIES
     else:

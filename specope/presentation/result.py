@@ -80,7 +80,7 @@ def _final(axes: Axes, result: PolicyValue) -> None:
         others["second opinion"] = ((about.second_opinion,), "s", INK)
     points = [value for values, _, _ in others.values() for value in values]
     view = canvas.limits([result.value, *result.interval, *points])
-    axes.set(xlim=view, ylim=(len(others) + 0.6, -0.6), xlabel="expected discounted return")
+    axes.set(xlim=view, ylim=(len(others) + 0.6, -0.6), xlabel=words.quantity(result))
     axes.set_title(f"Final value, with {interval_name(result.level)}")
     axes.set_yticks(range(1 + len(others)), ["value", *others])
     axes.tick_params(axis="y", length=0, pad=8)

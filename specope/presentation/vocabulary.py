@@ -45,6 +45,12 @@ class Vocabulary:
     unit: str = ""
     episode: Noun = _EPISODE
     step: Noun = _STEP
+    long_run: bool = False
+
+    @property
+    def each(self) -> Noun:
+        """What an amount is for, and what the size of a log is counted in."""
+        return self.step if self.long_run else self.episode
 
     @classmethod
     def of(cls, unit: Any = None, episode: Any = None, step: Any = None) -> Self:

@@ -39,10 +39,11 @@ def verdict(result: PolicyValue) -> str:
 def origin(result: PolicyValue) -> str:
     about = result.diagnostics
     episodes = f"{about.n_episodes:,} episode{'' if about.n_episodes == 1 else 's'}"
-    terms = f"gamma {result.gamma:g}" + (
-        f" and horizon {result.horizon:,}" if result.horizon else ""
-    )
-    return f"{visible(result.method)} at {terms} on {about.n_rows:,} rows in {episodes}"
+    return f"{visible(result.method)} {result._asked} on {about.n_rows:,} rows in {episodes}"
+
+
+def quantity(result: PolicyValue) -> str:
+    return "reward per step in the long run" if result.average else "expected discounted return"
 
 
 def lacking_actions(result: PolicyValue) -> list[str]:

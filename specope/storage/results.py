@@ -58,6 +58,8 @@ _RESULT: dict[str, Reader] = {
     "history": _many(float),
     "notes": _many(str),
     "horizon": _optional(int),
+    "per": _optional(lambda span: span if isinstance(span, str) else float(span)),
+    "average": bool,
     "level": float,
 }
 _FINDING: dict[str, Reader] = {"name": str, "message": str, "serious": bool}
@@ -82,6 +84,7 @@ _ABSENT_BEFORE_VERSION_3 = {
     "provenance": None,
     "starts": None,
 }
+_BY_THE_STEP = {"per": None, "average": False}
 _STARTS = ("values", "place", "errors", "fits", "guessed", "residuals", "clusters")
 _DIAGNOSTICS: dict[str, Reader] = {
     "converged": _optional(bool),
@@ -237,7 +240,7 @@ def _unpack_starts(record: dict[str, Any], arrays: Arrays) -> StartValues:
 
 
 def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -> PolicyValue:
-    record = _ABSENT_BEFORE_VERSION_3 | record
+    record = _ABSENT_BEFORE_VERSION_3 | _BY_THE_STEP | record
     noise, origin = _NO_SKEW | record["uncertainty"], record["provenance"]
     parts = {name: arrays[f"uncertainty/{name}"] for name in noise["parts"]}
     return PolicyValue(

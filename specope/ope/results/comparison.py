@@ -123,7 +123,11 @@ class Comparison(Presentable):
 
     def summary(self) -> str:
         """The ranking, then the ties, the doubts and the notes."""
-        lines = aligned(self._table())
+        lines, first = aligned(self._table()), next(iter(self.results.values()))
+        if first.average:
+            lines.append("values are rewards per step, in the long run")
+        elif first.per is not None:
+            lines.append(f"values are returns {first._asked}")
         if ties := self.ties:
             lines.append(wrap("cannot be told apart: " + "; ".join(map(" and ".join, ties))))
         lines += remarks_by_name([(name, self.results[name]) for name in self.ranking])
@@ -161,7 +165,7 @@ def _columns(name: str, gap: Difference) -> dict[str, float]:
 
 def _terms(a: PolicyValue, b: PolicyValue) -> Iterator[tuple[str, object, object]]:
     """What two results must share for their gap to mean something."""
-    for name in ("gamma", "horizon", "level"):
+    for name in ("gamma", "horizon", "per", "average", "level"):
         yield f"`{name}`s", getattr(a, name), getattr(b, name)
     yield "logs' numbers of rows", a.diagnostics.n_rows, b.diagnostics.n_rows
     yield "logs' numbers of episodes", a.diagnostics.n_episodes, b.diagnostics.n_episodes

@@ -19,6 +19,7 @@ from specope.ope.results.plan import Stage
 from specope.ope.results.provenance import Provenance
 from specope.ope.results.starts import StartValues
 from specope.ope.uncertainty import LEVEL, Uncertainty
+from specope.support.advice import AdvisedError, Option
 from specope.support.text import format_estimate, interval_name, printable, warning_lines, wrap
 
 if TYPE_CHECKING:
@@ -131,7 +132,7 @@ class Presentable(Shown, Exportable):
 
 @dataclass(frozen=True, kw_only=True)
 class PolicyValue(Presentable):
-    """A policy's expected discounted return from the start states.
+    """A policy's expected discounted return from the start states, or its `average` reward.
 
     Attributes:
         interval: Holds the true value as often as `level` says, if `reliable`.
@@ -140,6 +141,8 @@ class PolicyValue(Presentable):
         warnings: Plain sentences: the `doubts`, then the `notes`.
         notes: What was assumed or repaired, which casts no doubt.
         horizon: How many steps count, or None for all.
+        per: The span of time for which `gamma` is the discount, or None if that is a step.
+        average: Whether the value is the reward per step in the long run.
         findings: What the check of the log found. Each is also among the `warnings`.
         provenance: None in a result that was saved before results had one.
         history: The estimate after each iteration of the loop.
@@ -157,6 +160,8 @@ class PolicyValue(Presentable):
     gamma: float
     notes: tuple[str, ...] = field(default=(), repr=False)
     horizon: int | None = None
+    per: str | float | None = None
+    average: bool = False
     level: float = LEVEL
     findings: tuple[Finding, ...] = field(default=(), repr=False)
     provenance: Provenance | None = field(default=None, repr=False, compare=False)
@@ -232,6 +237,12 @@ class PolicyValue(Presentable):
             labels: One for each start state, or the name of a column of the observations.
             bins: For labels that are numbers, into how many ranges of equal size to sort them.
         """
+        if self.average:
+            raise AdvisedError(
+                "With `%s` the value is that of the long run, which has no start states to group. "
+                "Evaluate each group's episodes apart, with `select_episodes`.",
+                Option("average", True),
+            )
         if (starts := self._starts) is None:
             raise ValueError(
                 f"This result has no value for each start state: the estimator {self.method!r} "
@@ -270,13 +281,26 @@ class PolicyValue(Presentable):
     def _remarks(self) -> list[tuple[str, tuple[str, ...]]]:
         return [("", self.doubts)]
 
+    @property
+    def _gamma(self) -> str:
+        """With the span of time that it is for, if any."""
+        span = f"{self.per:g}" if isinstance(self.per, float) else printable(self.per or "")
+        return f"{self.gamma:g}" + f" per {span}" * bool(span)
+
+    @property
+    def _asked(self) -> str:
+        if self.average:
+            return "for the long-run reward per step"
+        return f"at gamma {self._gamma}" + (
+            f" and horizon {self.horizon:,}" if self.horizon else ""
+        )
+
     def summary(self) -> str:
         """The value, the interval, the doubts and the notes, in a few lines."""
         about = self.diagnostics
         value, interval = format_estimate(self.value, self.interval)
         trust = "reliable" if self.reliable else "NOT reliable"
-        steps = "" if self.horizon is None else f" and horizon {self.horizon:,}"
-        origin = f"{printable(self.method)} at gamma {self.gamma:g}{steps} on {about.n_rows:,} rows"
+        origin = f"{printable(self.method)} {self._asked} on {about.n_rows:,} rows"
         if about.effective_share is not None:
             origin += f", effective share {about.effective_share:.1%}"
         headline = f"value {value}, {interval_name(self.level)} {interval}, {trust}"
