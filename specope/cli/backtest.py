@@ -56,6 +56,7 @@ def backtest(
         method=method,
         gamma=gamma,
         report=None,
+        words={},
         save=None,
         progress=progress,
     )
