@@ -14,6 +14,7 @@ from specope.data.tree import Tree, take
 from specope.ope.estimators.registry import Method, make_estimator
 from specope.ope.horizon import check_horizon, discounted_steps
 from specope.ope.inputs import CodedLog, fingerprints
+from specope.ope.inputs.catalogue import through_features
 from specope.ope.logged.episodes import follow_episodes
 from specope.ope.results import Backtest, fingerprint_of
 from specope.ope.running import Question, answer
@@ -23,6 +24,7 @@ from specope.ope.settings import Settings, check_gamma, check_seed
 from specope.ope.simulator import ClonedPolicy
 from specope.ope.uncertainty import LEVEL, check_level
 from specope.parallel import Workers, one_thread
+from specope.policies.catalogue import NearestItem
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
@@ -61,8 +63,10 @@ def backtest(
     seen, unseen = _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
-        log = CodedLog(seen, gamma, Settings(table=False), horizon)
-        logger = {"pi": ClonedPolicy(log, rng)}
+        copied = seen if seen.action_form else through_features(seen)
+        log = CodedLog(copied, gamma, Settings(table=False), horizon)
+        clone = ClonedPolicy(log, rng)
+        logger = {"pi": clone if copied is seen else NearestItem(clone, seen)}
     half = replace(question, dataset=seen, known=Review(seen, ()))
     result = answer(half, logger, [estimator], [seed], progress, Workers())[0]["pi"]
     assert result.provenance is not None

@@ -119,7 +119,7 @@ def cross_validate(
         with stream.active(exclusive=False):
             pi = _learned(learn, partition.select(whole.select_episodes, others))
         # All that needs the policy is done now, since `learn` may refit the same object.
-        answers = Problem(whole, pi, gamma, seed, _NAME).policy(probes)
+        answers = Problem(log.dataset, pi, gamma, seed, _NAME).policy(probes)
         folds.append(Fold(judge(pi, fold_log), n_rows(fold_log.initial_observations), answers))
         if not doubts and _doubts_beyond_width(folds[-1].result, log):
             # The whole log flatters the value, but shows which doubts come of a fold's size.

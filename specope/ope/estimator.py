@@ -13,6 +13,7 @@ from specope.ope.results import Diagnostics, Stage, StartValues
 from specope.ope.settings import check_gamma, check_seed
 from specope.ope.uncertainty import LEVEL, Uncertainty, check_level
 from specope.policies import BoundPolicy, bind
+from specope.policies.catalogue import FeaturePolicy
 from specope.support.text import printable
 
 
@@ -56,15 +57,19 @@ class Problem:
                 "`compare_policies`, which read its value from the log."
             )
         gamma, seed, log = check_gamma(self.gamma), check_seed(self.seed), as_dataset(self.dataset)
-        policy = bind(
-            self.policy,
-            discrete=log.discrete,
-            n_actions=log.n_actions,
-            action_dim=None if log.discrete else log.actions.shape[1],
-            seed=seed,
-            log=log,
-            name=printable(self.name),
-        )
+        policy: BoundPolicy
+        if log.logged_as is not None:
+            policy = FeaturePolicy(self.policy, log.logged_as, seed, printable(self.name))
+        else:
+            policy = bind(
+                self.policy,
+                discrete=log.discrete,
+                n_actions=log.n_actions,
+                action_dim=None if log.discrete else log.actions.shape[1],
+                seed=seed,
+                log=log,
+                name=printable(self.name),
+            )
         vars(self).update(dataset=log, policy=policy, gamma=gamma, seed=seed)
         vars(self).update(horizon=check_horizon(self.horizon), level=check_level(self.level))
 

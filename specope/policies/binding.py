@@ -105,6 +105,10 @@ class BoundPolicy:
         parts = self._in_chunks(observations, self._read_continuous)
         return np.concatenate(parts) if parts else np.zeros((0, self._action_dim or 0))
 
+    def draws(self, observations: Any, count: int) -> Floats:
+        """So many independent draws of such actions, [n, count, m]."""
+        return np.stack([self.actions(observations) for _ in range(count)], axis=1)
+
     def log_density(self, observations: Any, actions: Any) -> Floats | None:
         """The logarithm [n] of the probability or density of `actions`, stored as in the log.
 

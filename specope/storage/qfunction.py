@@ -52,6 +52,8 @@ def pack_q(q: object) -> tuple[dict[str, Any] | None, Arrays]:
         **_gather("readout", q.readout, _READOUT),
         **nested("trunk", weights),
     }
+    if actions.catalogue is not None:
+        arrays["actions/catalogue"] = actions.catalogue
     if (parts := q.companions) is not None:
         arrays |= _gather("v", parts.v, _READOUT) | {"v/table": parts.v_table}
         arrays |= _gather("ratio", parts.ratio, _READOUT) | {"ratio/table": parts.ratio_table}
@@ -87,6 +89,7 @@ def unpack_q(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) 
         scaler=Scaler(**_pick("actions", arrays, _SCALER)),
         form=form_of(space_from_json(json.loads(record.get("action_space", "null")))),
         words=_tuple(record.get("action_labels")),
+        catalogue=arrays.get("actions/catalogue"),
         **indicators,
     )
     low, high = map(float, record["bounds"])

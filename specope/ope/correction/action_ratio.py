@@ -23,12 +23,14 @@ class ActionRatios:
         tilt: The coefficients of 1 and the offsets in the factor that makes the weighted rows
             average 0 there too. That takes out the kernel's bias, as in local quadratic regression.
         effective_rows: So many rows of equal weight would be as noisy.
+        unbalanced: The variance of what the weights are known to leave uncorrected.
     """
 
     weights: Array
     offsets: Array
     tilt: Array
     effective_rows: float
+    unbalanced: float = 0.0
 
     @classmethod
     def of(cls, target: TargetPolicy, share: float, width: float) -> Self:

@@ -16,6 +16,7 @@ from specope.learn.recursion import recursion
 from specope.ope.bellman import Influence, Solution
 from specope.ope.correction import tuning
 from specope.ope.correction.action_ratio import ActionRatios
+from specope.ope.correction.balancing import balanced_ratios
 from specope.ope.correction.candidates import FITS, SOLUTION, ZERO, Candidates
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.results import StartValues
@@ -61,7 +62,10 @@ class DoublyRobust:
 def doubly_robust(target: TargetPolicy, solution: Solution, share: float) -> DoublyRobust | None:
     """From a `share` of the rows. None if too few count, or the ratio is no number."""
     for width in tuning.WIDTHS:
-        ratios = ActionRatios.of(target, share, width)
+        if target.log.dataset.logged_as is None:
+            ratios = ActionRatios.of(target, share, width)
+        else:
+            ratios = balanced_ratios(target, solution, share)
         if ratios.effective_rows < tuning.LEAST_ROWS:
             return None
         with np.errstate(all="ignore"):
@@ -161,7 +165,7 @@ class _Regression:
         curves = self._at[-1, squares, SOLUTION] / np.linalg.norm(replicates[squares], axis=1)
         return DoublyRobust(
             float(values[SOLUTION]),
-            uncertainty.plus(fits=scatter(values[FITS], values[SOLUTION])),
+            uncertainty.plus(self._ratios.unbalanced, fits=scatter(values[FITS], values[SOLUTION])),
             influence,
             (float(values[ZERO]), without_q.uncertainty(each[:, ZERO]).stderr),
             each,

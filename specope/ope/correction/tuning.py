@@ -10,6 +10,10 @@ RIDGE_ROWS = 0.5  # The ridge is worth so many effective rows. Ten times this le
 WIDTHS, CURVED = (2.0, 1.0, 0.5), 3.0
 MOST_LEVERAGE = 0.9
 
+# In a catalogue, so many axes of the state are crossed with so many of the item's features. Each
+# kernel spans one of these shares of the rows, and a random policy is drawn twice so often.
+MOST_AXES, NEAREST_SHARES, ITEM_DRAWS = 16, (0.1, 0.02), 4
+
 # The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
 # adds noise of this share of the usual range. With less than the least weight, it is left out.
 MISFIT, NOISY_CORRECTION, LEAST_CORRECTION = 0.5, 0.08, 0.1

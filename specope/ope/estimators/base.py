@@ -19,6 +19,7 @@ from specope.ope.estimator import Estimate
 from specope.ope.estimators import reasons, tuning
 from specope.ope.estimators.diagnosis import diagnose
 from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs.catalogue import through_features
 from specope.ope.running import StagedEstimator, describe_settings
 from specope.ope.settings import Settings
 from specope.ope.simulator import GUIDE, Coverage, Simulator, can_simulate
@@ -138,6 +139,7 @@ class BellmanEstimator(StagedEstimator):
             raise AdvisedError(
                 "`%s` cannot stop at a `horizon`. Leave one out.", Option("update", "explicit")
             )
+        dataset = dataset if self.settings.table else through_features(dataset)
         log = super().prepare(dataset, gamma, horizon)
         if horizon is not None:
             check_length(log.effective_horizon, horizon)

@@ -1,7 +1,7 @@
 """From logged actions to the numbers that networks take."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,7 @@ class ActionCoder:
         form: The log's `action_form`.
         words: The log's `action_labels`.
         most_blocks: With more discrete actions, they are told apart by their codes.
+        catalogue: The log's `action_features`, if they stand in for its discrete actions.
     """
 
     labels: Array
@@ -40,6 +41,7 @@ class ActionCoder:
     form: ActionForm | None = None
     words: Labels | None = None
     most_blocks: int = tuning.MOST_BLOCKS
+    catalogue: Array | None = None
 
     @classmethod
     def fit(cls, dataset: Dataset) -> "ActionCoder":
@@ -55,7 +57,11 @@ class ActionCoder:
             pairs += [(part, level) for level in levels if len(levels) <= tuning.MOST_LEVELS]
         indicated, levels = np.array(pairs[: tuning.MOST_INDICATORS], float).reshape(-1, 2).T.copy()
         scaler = Scaler.fit(sample, low, high)
-        return cls(np.zeros(0, np.int64), scaler, indicated.astype(np.int64), levels, form)
+        coder = cls(np.zeros(0, np.int64), scaler, indicated.astype(np.int64), levels, form)
+        if (items := dataset.logged_as) is None:
+            return coder
+        named = {"form": items.action_form, "words": items.action_labels}
+        return replace(coder, catalogue=items.action_features, **named)
 
     @property
     def discrete(self) -> bool:
@@ -105,7 +111,9 @@ class ActionCoder:
 
     def conform(self, actions: Any, n: int) -> Array:
         """A user's `n` actions as they are stored, from that form or from the logged one."""
-        if (form := self.form) is not None:
+        if self.catalogue is not None:
+            actions = self._features_of(actions, n, self.catalogue)
+        elif (form := self.form) is not None:
             # One number is a combination's position, unless an action is one number anyway.
             numbered = len(form.names) > 1 and getattr(actions, "shape", None) == (n,)
             if not (numbered and form.n_actions and to_array(actions).dtype.kind in "iu"):
@@ -123,9 +131,17 @@ class ActionCoder:
             raise ValueError(
                 f"Row {unknown[0]} of `actions` is action {self._shown(array[unknown[0]])}, which "
                 "the log never shows, so its Q-value is unknown. Choose from "
-                f"{[self._shown(action) for action in self.labels]!s:.300}."
+                f"{[self._shown(action) for action in self.labels[:100]]!s:.300}."
             )
         return array
+
+    def _features_of(self, actions: Any, n: int, catalogue: Array) -> Any:
+        """Items as their features. Rows of floats are features already."""
+        is_rows = getattr(actions, "shape", None) == (n, catalogue.shape[1])
+        if is_rows and to_array(actions).dtype.kind == "f":
+            return actions
+        listed = replace(self, labels=np.arange(len(catalogue)), catalogue=None)
+        return catalogue[listed.conform(actions, n).astype(np.int64)]
 
     def _shown(self, action: Any) -> Any:
         if self.form is not None:

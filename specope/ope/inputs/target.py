@@ -11,6 +11,7 @@ from specope.data.tree import Tree, take
 from specope.ope.estimator import Problem
 from specope.ope.inputs import tuning
 from specope.ope.inputs.batches import Batch, StateActions
+from specope.ope.inputs.catalogue import check_size
 from specope.ope.inputs.log import CodedLog
 from specope.policies.memory import MemoryProbe
 from specope.support.text import printable
@@ -43,6 +44,7 @@ class TargetPolicy:
 
     def __init__(self, log: CodedLog, problem: Problem) -> None:
         self.log, self.problem, self.name, dataset = log, problem, problem.name, log.dataset
+        check_size(dataset, len(log.start_cluster) if log.states is None else len(log.states.keys))
         self._rng, self.rng = (np.random.default_rng([problem.seed, key]) for key in (1, 4))
         self.lacking: dict[int, float] = {}
         probe = take(dataset.observations, np.linspace(0, len(log) - 1, 512).astype(int))
@@ -174,7 +176,7 @@ class TargetPolicy:
         """The policy's choice in any states."""
         if self.log.dataset.discrete:
             return self._onto_logged(self._mean_probabilities(observations, draws))[0]
-        return np.stack([self._policy.actions(observations) for _ in range(draws)], axis=1)
+        return self._policy.draws(observations, draws)
 
     def _mean_probabilities(self, observations: Tree, calls: int) -> Array:
         total = self._policy.probabilities(observations)

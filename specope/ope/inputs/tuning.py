@@ -32,6 +32,9 @@ DRAWS_FOR_A_MEAN = 3  # It only weights rows, so it can be rough.
 ROWS_A_CALL = 65_536  # The policy is asked about so many states at a time.
 DRAWS_AMONG_MANY = 4  # Stand in for the exact mean over more than `MOST_BLOCKS` actions.
 
+RARE_ACTION = 100  # An action that was logged less often gains by what its features say.
+CATALOGUE, MOST_PROBABILITIES = 1000, 2**30  # So many actions, and of them in all the states.
+
 LEAST_MEAN_DISCOUNT = 0.05  # So no row weighs more than about ten.
 
 SAMPLED_ROWS, PIXELS_A_BATCH, LONGEST_RETURN = 100_000, 500_000, 300

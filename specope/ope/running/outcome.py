@@ -10,18 +10,22 @@ from specope.data.chunking import to_array
 from specope.ope import logged
 from specope.ope.estimator import Estimate
 from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.inputs.catalogue import through_features
 from specope.ope.results import Backtest, PolicyValue, Provenance, Stage, StartValues, verdict
 from specope.ope.running.acting import action_changes
 from specope.ope.settings import Settings
+from specope.ope.trust.catalogue import remarks_on_items
 from specope.ope.uncertainty import Uncertainty
 
 
 def policy_value(
     target: TargetPolicy, estimate: Estimate, method: str, provenance: Provenance | None
 ) -> PolicyValue:
-    problem = target.problem
+    problem, (doubts, notes) = target.problem, remarks_on_items(target)
     estimate = replace(
-        estimate, doubts=(*target.doubts, *estimate.doubts), notes=(*target.notes, *estimate.notes)
+        estimate,
+        doubts=(*target.doubts, *doubts, *estimate.doubts),
+        notes=(*target.notes, *notes, *estimate.notes),
     )
     asked = {"gamma": problem.gamma, "horizon": problem.horizon, "provenance": provenance}
     changes = action_changes(target)
@@ -34,7 +38,7 @@ def logged_value(
     review: Review, gamma: float, horizon: int | None, level: float, provenance: Provenance
 ) -> PolicyValue:
     """That of `LOGGED`, which is the same whatever the method."""
-    log = CodedLog(review.dataset, gamma, Settings(table=False), horizon)
+    log = CodedLog(through_features(review.dataset), gamma, Settings(table=False), horizon)
     estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
     asked = {"gamma": gamma, "horizon": horizon, "provenance": provenance}
     return _result(estimate, log, level, method=logged.NAME, **asked).with_findings(review.findings)

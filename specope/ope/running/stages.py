@@ -52,6 +52,7 @@ class StagedEstimator(ABC):
         first, progress, estimator = problems[0], Progress(False), self.for_policies(len(problems))
         with isolated(first.seed, self.settings.device):
             log = self.prepare(first.dataset, first.gamma, first.horizon)
+            problems = [replace(problem, dataset=log.dataset) for problem in problems]
             groups = self.groups([TargetPolicy(log, problem) for problem in problems])
             shared = (
                 estimator.pretrain(log, first.seed, progress) if estimator.pretrains(log) else None

@@ -33,6 +33,12 @@ def action_out_of_range(target: TargetPolicy) -> str | None:
         return None
     part = int(beyond.argmax())
     name = target.log.dataset.action_part_name(part)
+    if target.log.dataset.logged_as is not None:
+        return (
+            f"In {beyond[part]:.0%} of states, the policy takes an action whose {name} lies "
+            f"outside the logged range, {scaler.low[part]:.4g} to {scaler.high[part]:.4g}. Log "
+            "such actions, or keep the policy to those that are like the logged ones."
+        )
     values = (
         "values, the range of which is" if part in target.log.action_coder.indicated else "range,"
     )
