@@ -83,7 +83,7 @@ def options(
         str | None,
         _flag("FILE", "Numbers for each action: .npy, or .csv or .parquet with its label first."),
     ] = None,
-    split: Annotated[str | None, _flag("NAME", "RLDS: the split to read.")] = None,
+    split: Annotated[str | None, _flag("NAME", "RLDS, robomimic: the split to read.")] = None,
     alignment: Annotated[
         str | None, _flag("ORDER", "RLDS: the order within a step: SAR, ARS or RSA.")
     ] = None,
@@ -106,22 +106,14 @@ def options(
         typer.Option("--discrete/--continuous", show_default=False, help="The kind of action."),
     ] = None,
     observations: Annotated[
-        str | None, _flag("COLUMNS", "Tables, RLDS: the observation, as in x,y or 'sensor_*'.")
+        str | None, _flag("COLUMNS", "The observation, as in x,y or 'sensor_*'.")
     ] = None,
-    next_observations: Annotated[
-        str | None, _flag("COLUMNS", "Tables: the next observation.")
-    ] = None,
-    actions: Annotated[str | None, _flag("COLUMNS", "Tables, RLDS: the action.")] = None,
-    rewards: Annotated[str | None, _flag("COLUMN", "Tables, RLDS: the reward.")] = None,
-    terminated: Annotated[
-        str | None, _flag("COLUMN", "Tables: true on a step that ends the task.")
-    ] = None,
-    truncated: Annotated[
-        str | None, _flag("COLUMN", "Tables: true where only the record stops.")
-    ] = None,
-    episode_id: Annotated[
-        str | None, _flag("COLUMNS", "Tables: what identifies an episode.")
-    ] = None,
+    next_observations: Annotated[str | None, _flag("COLUMNS", "The next observation.")] = None,
+    actions: Annotated[str | None, _flag("COLUMNS", "The action.")] = None,
+    rewards: Annotated[str | None, _flag("COLUMN", "The reward.")] = None,
+    terminated: Annotated[str | None, _flag("COLUMN", "True on a step that ends the task.")] = None,
+    truncated: Annotated[str | None, _flag("COLUMN", "True where only the record stops.")] = None,
+    episode_id: Annotated[str | None, _flag("COLUMNS", "What identifies an episode.")] = None,
     step: Annotated[
         str | None, _flag("COLUMN", "Tables: the step or time; none keeps the rows' order.")
     ] = None,

@@ -14,8 +14,9 @@ from typing import Any
 
 from specope.data.errors import DataError, MissingFileError
 from specope.data.formats import (
-    flat,
+    episodic,
     hdf5,
+    imitation,
     lerobot,
     minari,
     native,
@@ -23,10 +24,12 @@ from specope.data.formats import (
     rllib,
     rllib_files,
     tfds,
+    tianshou,
     timesteps,
     torchrl,
 )
 from specope.data.formats.common import by_number
+from specope.data.formats.paths import EXTRAS, field_of
 from specope.data.observations import columns_of
 from specope.data.record import TransitionRecord
 
@@ -39,8 +42,8 @@ _COMPRESSED = (".gz", ".bz2", ".xz", ".zst", ".zip")
 _BINARY = (".npz", ".h5", ".hdf5", ".hdf", ".specope", ".safetensors")
 _PICKLES = (".pkl", ".pickle", ".pt", ".pth", ".joblib")
 _FORMATS = (
-    "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, npz, a table or a saved "
-    "Dataset"
+    "RLDS, RL Unplugged, Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, Tianshou, robomimic, "
+    "imitation, npz, a table or a saved Dataset"
 )
 _HIDDEN = (".", "_", "~$")
 _PICKLE = re.compile(rb"\x80([\x04\x05]\x95|[\x02\x03][c(\]}])")
@@ -105,8 +108,8 @@ def _fields_in(path: Path) -> frozenset[str | None]:
         elif _suffix(path) in (".h5", ".hdf5", ".hdf"):
             with hdf5.open_archive(path) as archive:
                 names = list(archive.root)
-    is_export = flat.EXTRAS in names  # These have a field only if the log needs it.
-    return frozenset() if is_export else frozenset(map(flat.field_of, names)) - {None}
+    is_export = EXTRAS in names  # These have a field only if the log needs it.
+    return frozenset() if is_export else frozenset(map(field_of, names)) - {None}
 
 
 def _is_log(item: Any) -> bool:
@@ -169,7 +172,8 @@ def path_kind(path: Path) -> tuple[str, Path]:
     if not path.is_file():
         raise DataError("It is not a regular file; save the log to one first.")
     belongs = path.name in (tfds.INFO, tfds.FEATURES, "metadata.json", "main_data.hdf5")
-    if belongs or (".tfrecord" in path.name and (path.parent / tfds.INFO).exists()):
+    is_shard = ".tfrecord" in path.name or path.suffix == ".arrow"
+    if belongs or (is_shard and (path.parent / tfds.INFO).exists()):
         owner = _directory_kind(path.parent)
         if owner:
             return owner
@@ -179,6 +183,8 @@ def path_kind(path: Path) -> tuple[str, Path]:
 def _directory_kind(path: Path) -> tuple[str, Path] | None:
     if not path.is_dir():
         return None
+    if imitation.is_saved(path):
+        return "imitation", path
     if (path / tfds.INFO).exists() or (path / tfds.FEATURES).exists():
         return "RLDS", path
     if lerobot.is_folder(path):
@@ -228,13 +234,13 @@ def _file_kind(path: Path) -> str:
         raise DataError("It is a prepared log; open it with `load_prepared`.")
     if any(head.startswith(hdf5.MAGIC, at) for at in (0, 512, 1024, 2048, 4096)):
         with hdf5.open_archive(path) as archive:
-            if "episode_0" in archive.root:
-                raise DataError("It is part of a Minari dataset; give that dataset's directory.")
-            return "d3rlpy" if "num_episodes" in archive.root else "D4RL"
+            return _hdf5_kind(archive)
     if head.startswith(b"PK") and head[2:3] < b" " and suffix not in (*_TABLES, *_PICKLES):
         return "npz"
     if rllib_files.is_file(path):
         return "RLlib"
+    if head.startswith(b"PAR1") and imitation.is_saved(path):
+        return "imitation"
     if head.startswith((b"PAR1", b"ARROW1")) or suffix in _TABLES:
         return "table"
     if suffix in _PICKLES or (_PICKLE.match(head) and not rl_unplugged.SHARD.fullmatch(path.name)):
@@ -257,6 +263,17 @@ def _file_kind(path: Path) -> str:
     raise DataError(f"It is damaged, or not in a known format ({_FORMATS}).")
 
 
+def _hdf5_kind(archive: hdf5.Archive) -> str:
+    if tianshou.STEPS in archive.root:
+        return "Tianshou"
+    if (groups := episodic.find_groups(archive)) is None:
+        return "d3rlpy" if "num_episodes" in archive.root else "D4RL"
+    parent, names = groups
+    if names[0] == "episode_0" and "total_steps" in parent[names[0]].attrs:
+        raise DataError("It is part of a Minari dataset; give that dataset's directory.")
+    return "HDF5 episodes"
+
+
 def _has(source: Any, *names: str) -> bool:
     return all(hasattr(source, name) for name in names)
 
@@ -268,6 +285,8 @@ def object_kind(source: Any) -> tuple[str, Any]:
     """
     if _is_table(source):
         return "table", source
+    if _has(source, tianshou.STEPS, "last_index"):
+        return "Tianshou", source
     if _has(source, "iterate_episodes"):
         return "Minari episodes", source
     if _has(source, "episodes", "dataset_info"):
@@ -290,13 +309,16 @@ def object_kind(source: Any) -> tuple[str, Any]:
         return kind
     raise DataError(
         f"Cannot read a log from this {type(source).__name__}. Give a path, a `Dataset`, a dict "
-        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy, TorchRL or Stable-Baselines3 "
-        "replay buffer, a tensor dict, RLlib's batches, or dm_env time steps with their actions."
+        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy, TorchRL, Tianshou or "
+        "Stable-Baselines3 replay buffer, a tensor dict, RLlib's batches, imitation's "
+        "trajectories, or dm_env time steps with their actions."
     )
 
 
 def _mapping_kind(source: Mapping[Any, Any]) -> tuple[str, Any]:
-    if "steps" in source and not any(map(flat.field_of, source.keys() - {"episode_id"})):
+    if imitation.holds(source, "indices"):
+        return "imitation arrays", source
+    if "steps" in source and not any(map(field_of, source.keys() - {"episode_id"})):
         return "RLDS episodes", [source]
     if {"is_last", "is_terminal"} & set(source):
         return "RLDS episodes", [source]
@@ -304,7 +326,7 @@ def _mapping_kind(source: Mapping[Any, Any]) -> tuple[str, Any]:
         if "actions" in source and timesteps.holds_time_steps(source.get(key)):
             return "time steps", (source[key], source["actions"])
     are_splits = "train" in source or any(_has(part, "element_spec") for part in source.values())
-    if are_splits and not any(map(flat.field_of, source)):
+    if are_splits and not any(map(field_of, source)):
         return "RLDS splits", source
     return "arrays", source
 
@@ -326,6 +348,8 @@ def _sequence_kind(source: Any) -> tuple[str, Any] | None:
         return "RLlib", items
     if timesteps.holds_time_steps(first):
         return "time steps", items
+    if _has(first, "obs", "acts", "terminal"):
+        return "imitation trajectories", items
     if _has(first, "observations", "terminations"):
         return "Minari episodes", items
     if _has(first, "observations", "terminated"):
@@ -340,7 +364,7 @@ def _sequence_kind(source: Any) -> tuple[str, Any] | None:
         return "RLDS episodes", items
     if marks:
         return "RLDS episodes", [items]
-    rewards = [value for key, value in first.items() if flat.field_of(key) == "rewards"]
+    rewards = [value for key, value in first.items() if field_of(key) == "rewards"]
     if (
         rewards
         and not isinstance(rewards[0], list | tuple)

@@ -19,7 +19,9 @@ from specope.data.errors import DataError
 from specope.data.formats import (
     d3rlpy,
     d4rl,
+    episodic,
     flat,
+    imitation,
     lerobot,
     minari,
     native,
@@ -29,6 +31,7 @@ from specope.data.formats import (
     rllib,
     sb3,
     tfds,
+    tianshou,
     timesteps,
     torchrl,
 )
@@ -92,7 +95,12 @@ _READERS: dict[str, Callable[..., Fields | Dataset]] = {
     "LeRobot": lerobot.read,
     "npz": npz.read,
     "arrays": flat.read_mapping,
-    "trajectories": flat.read_trajectories,
+    "trajectories": episodic.read,
+    "HDF5 episodes": episodic.read_groups,
+    "Tianshou": tianshou.read,
+    "imitation": imitation.read_saved,
+    "imitation arrays": imitation.read_arrays,
+    "imitation trajectories": imitation.read_objects,
     "Stable-Baselines3 buffer": sb3.read,
     "time steps": timesteps.read,
 }
@@ -103,9 +111,9 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
 
     Args:
         source: A path to a table (such as CSV, Excel, JSON Lines or Parquet), RLDS, RL Unplugged,
-            Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, npz or a saved `Dataset`; a local Minari
-            id; or, in memory, those libraries' episodes, batches and replay buffers, a
-            Stable-Baselines3 replay buffer, a data frame, a dict of arrays, or dm_env time steps
+            Minari, d3rlpy, D4RL, RLlib, TorchRL, LeRobot, Tianshou, robomimic, imitation, npz or a
+            saved `Dataset`; a local Minari id; or, in memory, their episodes, batches and buffers,
+            a Stable-Baselines3 replay buffer, a data frame, a dict of arrays, or dm_env time steps
             with their actions. A folder of like files, a pattern, or a list of paths, frames and
             `Dataset`s is read as one log.
         **options: Every format takes `action_space`, `discrete` and `initial_observations`, which
@@ -189,7 +197,8 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
     reader = _READERS[kind]
     parameters = inspect.signature(reader).parameters
     reader_options = [name for name, p in parameters.items() if p.kind is p.KEYWORD_ONLY]
-    layout = [f.name for f in dataclasses.fields(rlds.Layout)] if "layout" in parameters else []
+    describe = parameters["layout"].annotation if "layout" in parameters else None
+    layout = [field.name for field in dataclasses.fields(describe)] if describe else []
     known = list(dict.fromkeys([*reader_options, *layout, *_COMMON, *reloading.OPTIONS]))
     for name in options:
         if name not in known:
@@ -208,10 +217,13 @@ def _read(kind: str, source: Any, options: dict[str, Any]) -> Dataset:
             del common[name]  # The reader looks it up.
         else:
             options = options | {name: None}
-    arguments = given(reader_options) | ({"layout": rlds.Layout(**given(layout))} if layout else {})
-    if given(["n_envs"]):
-        arguments.pop("time_limit", None)  # Steps are counted once the environments are apart.
-    found, how = reader(source, **arguments), given(reloading.OPTIONS)
+    how = given(reloading.OPTIONS)
+    if "n_envs" in how:
+        options = options | {
+            "time_limit": None
+        }  # Steps are counted once the environments are apart.
+    arguments = given(reader_options) | ({"layout": describe(**given(layout))} if describe else {})
+    found = reader(source, **arguments)
     if isinstance(found, Dataset) and common:
         found = _fields_of(found)
     if not isinstance(found, Dataset):

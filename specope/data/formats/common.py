@@ -15,6 +15,7 @@ from specope.data.limits import Budget, check_depth
 from specope.data.record import NAMING, TransitionRecord
 from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree
+from specope.support.advice import Advice, Option
 
 EXTRAS_VERSION = 3
 UNKNOWN_STARTS = "The start states are not known"
@@ -125,6 +126,26 @@ def logged_propensities(propensities: Array | None, notes: list[str]) -> dict[st
         )
         return {}
     return {"propensities": propensities}
+
+
+def settle_endings(
+    last: Array, frame: Array, done: Array, success: Array, name: str = "next.done"
+) -> tuple[Array, str]:
+    """The frames that terminate, and a note on how that was told from the lone flag `name`.
+
+    An episode was cut off if it has the greatest length, as others do, and did not succeed.
+    """
+    timed_out = last & (frame == frame.max())
+    timed_out &= (timed_out.sum() > 1) & ~success
+    ended = done & last & ~timed_out
+    return ended, Advice(
+        f"{name!r} does not tell true endings from time-outs. The "
+        f"{(done & timed_out).sum():,} episode(s) that reach the same greatest length without "
+        f"success were read as cut off, and the other {ended.sum():,} as over. If that is "
+        "wrong, pass `%s` or `%s`.",
+        Option("episodes_end", "terminated"),
+        Option("episodes_end", "truncated"),
+    )
 
 
 def check_paths(wanted: Mapping[str, Any], paths: Any) -> None:

@@ -3,13 +3,13 @@
 import re
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, further
+from specope.data import arrays
 from specope.data.formats import flat, goal_flags
 from specope.data.formats.hdf5 import open_archive, write_arrays
+from specope.data.formats.paths import Layout, Stored
 from specope.data.record import TransitionRecord
 from specope.data.spool import Collector, Fields
 
@@ -22,33 +22,12 @@ _OLD_D3RLPY = (
 )
 
 
-def read(
-    path: Path,
-    *,
-    episodes_end: str | None = None,
-    time_limit: int | None = None,
-    propensities: str | None = None,
-    instruments: Any = None,
-    outcomes: Any = None,
-) -> Fields:
+def read(path: Path, layout: Layout) -> Fields:
     """Read the known arrays. Groups such as `infos` and `metadata` are opened only if named."""
-    named = (further.column_names(value) or {} for value in (propensities, instruments, outcomes))
-    roots = {name.split("/")[0] for paths in named for name in paths.values()}
     with open_archive(path) as archive:
-        nodes: dict[str, Any] = {}
-        for key in archive.root:
-            if key not in _D3RLPY_SETTINGS:
-                wanted = flat.field_of(key) or key in roots
-                nodes |= archive.walk(archive.root, key) if wanted else {key: None}
-        fields = flat.read(
-            nodes,
-            lambda name: archive.load(nodes[name]),
-            episodes_end=episodes_end,
-            time_limit=time_limit,
-            propensities=propensities,
-            instruments=instruments,
-            outcomes=outcomes,
-        )
+        stored = archive.stored(archive.root, layout.roots)
+        nodes = Stored((key for key in stored if key not in _D3RLPY_SETTINGS), stored.__getitem__)
+        fields = flat.read(nodes, layout)
         if "discrete_action" not in nodes:
             is_antmaze = _ANTMAZE.search(path.name)
             return goal_flags.find_starts(fields, is_antmaze=True) if is_antmaze else fields

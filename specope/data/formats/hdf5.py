@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 
 from specope.data import arrays
 from specope.data.errors import DataError, require
+from specope.data.formats.paths import Stored
 from specope.data.limits import MAX_FIELDS, Budget, check_depth
 
 MAGIC = b"\x89HDF\r\n\x1a\n"
@@ -57,6 +58,23 @@ class Archive:
             else:
                 found[name] = node
         return found
+
+    def groups(self, group: Any) -> dict[str, Any]:
+        """The groups that a group holds itself, and not by a link."""
+        held = (
+            key for key in group if isinstance(group.get(key, getlink=True), self._h5py.HardLink)
+        )
+        return {
+            key: group[key] for key in held if group.get(key, getclass=True) is self._h5py.Group
+        }
+
+    def stored(self, group: Any, choose: Callable[[list[str]], list[str]]) -> Stored:
+        """The arrays under the members of a group that `choose` picks, and the others' names."""
+        nodes: dict[str, Any] = {}
+        chosen = choose(members := list(group))
+        for key in members:
+            nodes |= self.walk(group, key) if key in chosen else {key: None}
+        return Stored(nodes, lambda path: self.load(nodes[path]))
 
     def load(self, node: Any) -> Any:
         """The contents of an array."""

@@ -12,6 +12,7 @@ from specope.data import arrays, chunking
 from specope.data.arrays import Array
 from specope.data.errors import DataError, require
 from specope.data.formats import common, flat
+from specope.data.formats.paths import Layout
 from specope.data.limits import Budget, read_json
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import named_leaves
@@ -108,7 +109,7 @@ def read(
     if len(arrays.to_numbers(found["rewards"], "rewards").reshape(-1)) != n:
         raise DataError(f"`rewards` must have one number for each of the {n:,} frames.")
     found |= _endings(columns, notes, is_told=bool(episodes_end or time_limit))
-    fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
+    fields = flat.read_mapping(found, Layout(episodes_end=episodes_end, time_limit=time_limit))
     return fields | {"notes": (*notes, *fields.get("notes", ()))}
 
 
@@ -221,24 +222,6 @@ def _endings(columns: Mapping[str, Array], notes: list[str], *, is_told: bool) -
         return {"truncated": last}
     if is_told or flags.keys() != {"done"}:
         return flags
-    ended, note = settle_endings(last, columns["frame_index"], flags["done"], success)
+    ended, note = common.settle_endings(last, columns["frame_index"], flags["done"], success)
     notes += [note] * bool(flags["done"].any())
     return {"terminated": ended}
-
-
-def settle_endings(last: Array, frame: Array, done: Array, success: Array) -> tuple[Array, str]:
-    """The frames that terminate, and a note on how that was told from a lone `next.done`.
-
-    An episode was cut off if it has the greatest length, as others do, and did not succeed.
-    """
-    timed_out = last & (frame == frame.max())
-    timed_out &= (timed_out.sum() > 1) & ~success
-    ended = done & last & ~timed_out
-    return ended, Advice(
-        "'next.done' does not tell true endings from time-outs. The "
-        f"{(done & timed_out).sum():,} episode(s) that reach the same greatest length without "
-        f"success were read as cut off, and the other {ended.sum():,} as over. If that is "
-        "wrong, pass `%s` or `%s`.",
-        Option("episodes_end", "terminated"),
-        Option("episodes_end", "truncated"),
-    )

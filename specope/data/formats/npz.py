@@ -10,7 +10,8 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.formats import flat
+from specope.data.formats import flat, imitation
+from specope.data.formats.paths import Layout, Stored
 from specope.data.limits import Budget
 from specope.data.record import TransitionRecord
 from specope.data.spool import Fields
@@ -36,15 +37,7 @@ def _read_member(file: IO[bytes], name: str, budget: Budget) -> Array:
     return array.T if is_fortran else array
 
 
-def read(
-    path: Path,
-    *,
-    episodes_end: str | None = None,
-    time_limit: int | None = None,
-    propensities: str | None = None,
-    instruments: Any = None,
-    outcomes: Any = None,
-) -> Fields:
+def read(path: Path, layout: Layout) -> Fields:
     """Read the known arrays of an archive, compressed or not."""
     budget = Budget(path)
     with zipfile.ZipFile(path) as archive:
@@ -64,15 +57,8 @@ def read(
             with archive.open(members[name]) as file:
                 return _read_member(file, name, budget)
 
-        return flat.read(
-            members,
-            load,
-            episodes_end=episodes_end,
-            time_limit=time_limit,
-            propensities=propensities,
-            instruments=instruments,
-            outcomes=outcomes,
-        )
+        read = imitation.read_arrays if imitation.holds(members, "indices") else flat.read
+        return read(Stored(members, load), layout)
 
 
 def write(dataset: TransitionRecord, path: Path) -> None:

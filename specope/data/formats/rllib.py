@@ -14,6 +14,7 @@ from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, flat, rllib_files
 from specope.data.formats.packed import Unpacker
+from specope.data.formats.paths import Layout
 from specope.data.formats.rllib_files import Record
 from specope.data.limits import Budget
 from specope.data.observations import to_tree
@@ -112,12 +113,12 @@ def read(
                 )
             notes.append(_UNMAPPED)
     elif is_scaled:
-        found["actions"], stretch, clipped = _to_bounds(found["actions"], space)
+        found["actions"], stretch, clipped = to_bounds(found["actions"], space)
         notes += [_MAPPED] * (scaled_actions is None and (clipped or stretch != 1))
         notes += [_CLIPPED] * (clipped and propensities is not None)
         propensities = None if clipped or propensities is None else propensities / stretch
     found |= common.logged_propensities(propensities, notes)
-    fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
+    fields = flat.read_mapping(found, Layout(episodes_end=episodes_end, time_limit=time_limit))
     return fields | {"action_space": space, "notes": (*notes, *fields.get("notes", ()))}
 
 
@@ -296,7 +297,7 @@ def _propensities(found: Fields) -> Array | None:
     return plain if logs is None else np.exp(logs.astype(np.float64))
 
 
-def _to_bounds(actions: Tree, space: Any) -> tuple[Tree, float, bool]:
+def to_bounds(actions: Tree, space: Any) -> tuple[Tree, float, bool]:
     """What the environment received, how much that stretched a volume, and if any was clipped."""
     if (form := form_of(space)) is not None and isinstance(actions, np.ndarray):
         actions = form.to_logged(form.to_stored(actions))
@@ -304,7 +305,7 @@ def _to_bounds(actions: Tree, space: Any) -> tuple[Tree, float, bool]:
     if kind in ("Dict", "Tuple"):
         keys = list(space.spaces) if kind == "Dict" else range(len(space.spaces))
         parts, stretches, clipped = zip(
-            *(_to_bounds(actions[k], space[k]) for k in keys), strict=True
+            *(to_bounds(actions[k], space[k]) for k in keys), strict=True
         )
         tree = dict(zip(keys, parts, strict=True)) if kind == "Dict" else parts
         return tree, float(np.prod(stretches)), any(clipped)

@@ -19,7 +19,7 @@ import numpy as np
 
 from specope.data.arrays import Array
 from specope.data.errors import DataError, require
-from specope.data.formats import flat
+from specope.data.formats import paths
 from specope.data.formats.packed import Unpacker, to_dtype
 from specope.data.limits import MAX_METADATA_BYTES, Budget, check_depth
 from specope.data.spaces import space_from_json
@@ -78,7 +78,7 @@ def is_record(record: Any) -> bool:
 
 def has_rllib_names(record: Record) -> bool:
     """Whether the fields go by RLlib's names, and none by a name that its reader would miss."""
-    known = {name for name in record if flat.field_of(name)} - {"new_obs", "eps_id", "t"}
+    known = {name for name in record if paths.field_of(name)} - {"new_obs", "eps_id", "t"}
     usual = {"terminateds", "truncateds", "dones", "action_prob", "action_logp"}
     is_batch = "new_obs" in record and known - usual == {"obs", "actions", "rewards"}
     return is_batch or "policy_batches" in record

@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
-from specope.data.formats.common import UNKNOWN_STARTS
+from specope.data.formats import rings
 from specope.data.spool import Fields
 from specope.data.tree import Tree, leaves
 from specope.support.advice import Advice, Option
@@ -24,11 +23,6 @@ _SHARED_ROWS = (
 _OLDEST = Advice(
     "The buffer is full and may have overwritten its beginning, so its oldest row was not counted "
     "as a start state. Pass `%s`, or the model if one call of learn() filled it.",
-    Option("initial_observations"),
-)
-_UNORDERED = Advice(
-    f"{UNKNOWN_STARTS}: many rows of the buffer do not lead to the row that follows, so it was not "
-    "filled in time order. Pass `%s`.",
     Option("initial_observations"),
 )
 _UNSCALED = (
@@ -77,17 +71,18 @@ def read(
         following = observed(buffer.next_observations, space, rows)
     done, timeout = streams(buffer.dones) != 0, streams(buffer.timeouts) != 0
     oldest = np.arange(len(done)) % len(rows) == 0
-    newest = np.roll(oldest, -1)
 
     # Each call of learn() resets the environments and the step count, and leaves no flag.
     counted = getattr(source, "num_timesteps", 0)
-    interrupted = find_episodes(done, newest, None, None, True).jumps(observations, following)
-    is_unordered = not counted and interrupted.sum() > max(buffer.n_envs * 3, (~done).sum() / 4)
     keeps_start = not buffer.full or counted == len(done)
-    is_first = np.where(oldest, keeps_start, np.roll(done | (interrupted & (not is_unordered)), 1))
+    has_starts = initial_observations is not None
+    fields = {"observations": observations, "next_observations": following}
+    fields |= {"terminated": done & ~timeout, "truncated": done & timeout}
+    fields = rings.find_starts(
+        fields, oldest, keeps_start, has_starts=has_starts, is_ordered=bool(counted)
+    )
     may_have_start = not (keeps_start or buffer.pos or shares_rows or counted > len(done))
-    guesses_starts = initial_observations is None
-    if guesses_starts and may_have_start and not is_first.any():
+    if may_have_start and not has_starts and not fields["is_first"].any():
         raise DataError(f"No row of the log starts an episode. {_OLDEST}", quoting=_OLDEST)
 
     stored = streams(buffer.actions)
@@ -95,25 +90,15 @@ def read(
     notes = {
         _NO_TIMEOUTS: done.any() and not buffer.handle_timeout_termination,
         _SHARED_ROWS: shares_rows,
-        _UNORDERED: guesses_starts and is_unordered,
-        f"{interrupted.sum():,} episodes break off with no flag, as when learn() is called again. "
-        "They were read as truncated, and the rows after them as start states.": (
-            interrupted.any() and not is_unordered
-        ),
-        _OLDEST: guesses_starts and may_have_start,
+        _OLDEST: may_have_start and not has_starts,
         _UNSCALED: scaled_actions is None and actions is not stored and counted < len(done),
         _CHANNELS: any(map(_is_channel_first, leaves(observations))),
     }
-    return {
-        "observations": observations,
-        "next_observations": following,
+    return fields | {
         "actions": actions,
         "rewards": streams(buffer.rewards),
-        "terminated": done & ~timeout,
-        "truncated": (done & timeout) | interrupted | newest,
-        "is_first": is_first,
         "action_space": buffer.action_space,
-        "notes": tuple(note for note, applies in notes.items() if applies),
+        "notes": (*fields["notes"], *(note for note, applies in notes.items() if applies)),
     }
 
 

@@ -16,6 +16,7 @@ from specope.data.arrays import Array
 from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, flat
+from specope.data.formats.paths import Layout
 from specope.data.limits import check_depth, read_json
 from specope.data.spaces import kind_of
 from specope.data.spool import Fields, TreeSpool
@@ -125,7 +126,7 @@ def read(
         found |= common.logged_propensities(_propensities(columns, actions), notes)
     found, doubts = _with_episodes(found, columns, heads, streams.has_wrapped)
     notes += doubts if initial_observations is None else []
-    fields = flat.read_mapping(found, episodes_end=episodes_end, time_limit=time_limit)
+    fields = flat.read_mapping(found, Layout(episodes_end=episodes_end, time_limit=time_limit))
     return fields | {"notes": (*notes, *fields.get("notes", ()))}
 
 

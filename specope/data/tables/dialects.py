@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from specope.data.formats.lerobot import settle_endings
+from specope.data.formats.common import settle_endings
 from specope.data.tables import names
 from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions

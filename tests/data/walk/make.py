@@ -3,7 +3,8 @@
     python tests/data/walk/make.py LIBRARY [FOLDER]
 
 LIBRARY is rllib (made with ray 2.61.0), torchrl (0.15.0), lerobot (0.3.3 for the v2 layout and
-0.4.4 for v3) or d3rlpy (1.0.0 and 1.1.1). None needs a network.
+0.4.4 for v3), d3rlpy (1.0.0 and 1.1.1), tianshou (0.5.1 and 2.1.0), robomimic (0.3.0) or imitation
+(0.3.2 for npz and 1.0.1 for the folder). None needs a network.
 
 All log one task. An observation is (episode, step, position). An action above 0 moves one place
 on, and pays 1 more than the step's number. Position 3 terminates, and step 5 times out.
@@ -200,6 +201,91 @@ def d3rlpy(folder):
     log.dump(str(folder / f"d3rlpy-{__version__}.h5"))
 
 
+def tianshou(folder):
+    from tianshou import __version__, data, env
+
+    def collected(buffer, task, count, *amounts):
+        """Each further call resets the environments. A policy is not asked for random steps."""
+        import torch
+        from tianshou.algorithm.modelfree.dqn import DiscreteQLearningPolicy
+
+        envs = env.DummyVectorEnv([task] * count)
+        envs.seed(0)
+        policy = DiscreteQLearningPolicy(model=torch.nn.Identity(), action_space=task.action_space)
+        collector = data.Collector(policy, envs, buffer)
+        for amount in amounts:
+            collector.collect(n_step=amount, random=True, reset_before_collect=True)
+        return buffer
+
+    def filled(buffer):
+        keys = ("obs", "act", "rew", "obs_next", "terminated", "truncated")
+        for step in (step for steps in episodes() for step in steps):
+            buffer.add(data.Batch(dict(zip(keys, step, strict=True))))
+        return buffer
+
+    buffers = {f"wrapped-{__version__}": filled(data.ReplayBuffer(13))}
+    if __version__ >= "2":
+        buffers["part"] = filled(data.ReplayBuffer(30, ignore_obs_next=True))
+        vector = data.VectorReplayBuffer(22, 2)
+        buffers["streams"] = collected(vector, environment(nested=True), 2, 14, 12)
+    for name, buffer in buffers.items():
+        buffer.save_hdf5(folder / f"tianshou-{name}.h5")
+
+
+def robomimic(folder):
+    """Its converter replays stored states. Here it does so in this task, and not in robosuite."""
+    from argparse import Namespace
+    from unittest.mock import Mock, patch
+
+    import h5py
+    from robomimic.envs.env_base import EnvBase
+    from robomimic.scripts import dataset_states_to_obs as script
+    from robomimic.utils.file_utils import create_hdf5_filter_key
+
+    def move(state):
+        env.get_reward.return_value = float(state[1] - 1 + state[2] - env.state[2])
+        env.is_success.return_value, env.state = {"task": state[2] == 3}, state
+        return {"walk": state, "position": state[2:]}
+
+    env = Mock(EnvBase, state=np.zeros(3), **{"serialize.return_value": {}})
+    env.reset_to = lambda stored: move(stored["states"])
+    env.step = lambda action: (move(advance(env.state, action)[0]), 0, False, {})
+    with tempfile.TemporaryDirectory() as scratch:
+        with h5py.File(raw := f"{scratch}/raw.hdf5", "w") as file:
+            for number, steps in enumerate(episodes()):
+                demo = file.create_group(f"data/demo_{4 * number}")
+                demo["states"] = [step[0] for step in steps]
+                demo["actions"] = [[step[1] - 0.5] for step in steps]
+                demo.attrs["num_samples"] = len(steps)
+            file["data"].attrs["env_args"] = '{"type": 2}'
+        create_hdf5_filter_key(raw, ["demo_0", "demo_12"], "train")
+        unset = "camera_names camera_height camera_width shaped n copy_rewards copy_dones compress"
+        settings = dict.fromkeys([*unset.split(), "exclude_next_obs"])
+        output = str(folder / "robomimic.hdf5")
+        with patch.object(script.EnvUtils, "create_env_for_data_processing", return_value=env):
+            script.dataset_states_to_obs(
+                Namespace(dataset=raw, output_name=output, done_mode=2, **settings)
+            )
+
+
+def imitation(folder):
+    from imitation.data import types
+
+    rollouts = []
+    for steps in episodes():
+        states, actions, rewards = map(np.array, list(zip(*steps, strict=True))[:3])
+        states = np.r_[states, steps[-1][3][None]]
+        # Its `rollout` sets `terminal` at a time-out too.
+        rollouts.append(types.TrajectoryWithRew(states, actions, None, True, rewards))
+    if hasattr(types, "save"):
+        types.save(folder / "imitation.npz", rollouts)
+    else:
+        from imitation.data import serialize
+
+        serialize.save(folder / "imitation", rollouts)
+
+
 if __name__ == "__main__":
-    makers = {maker.__name__: maker for maker in (rllib, torchrl, lerobot, d3rlpy)}
+    libraries = (rllib, torchrl, lerobot, d3rlpy, tianshou, robomimic, imitation)
+    makers = {maker.__name__: maker for maker in libraries}
     makers[sys.argv[1]](Path(sys.argv[2] if sys.argv[2:] else Path(__file__).parent).resolve())
