@@ -93,6 +93,7 @@ class Estimate:
         diagnostics: What the built-in estimators measure. Others may leave it out.
         uncertainty: Their error, cause by cause. It stands in for `influence`.
         starts: Their value of each start state, with its error. It stands in for `start_values`.
+        ratios: Their occupancy ratio on a sample of the rows, up to a factor.
         plan: The stages that ran. Without it, the result names the estimator as its one fit.
     """
 
@@ -108,6 +109,7 @@ class Estimate:
     diagnostics: Diagnostics | None = field(default=None, repr=False)
     uncertainty: Uncertainty | None = field(default=None, repr=False)
     starts: StartValues | None = field(default=None, repr=False)
+    ratios: ArrayLike = field(default=(), repr=False)
     plan: Sequence[Stage] = field(default=(), repr=False)
 
 

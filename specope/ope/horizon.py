@@ -4,6 +4,7 @@ Every estimator solves for one `gamma` a step. A discount by the clock, or the l
 restated in those terms, as a `RestatedLog`.
 """
 
+import datetime
 import math
 import numbers
 from dataclasses import dataclass
@@ -14,7 +15,13 @@ import numpy as np
 from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import chunks
+from specope.data.durations import timed_steps
 from specope.support.advice import AdvisedError, Option
+
+# The long run is approached by a discount over so many steps. With many more, a season looks like
+# a state that is never left, and the solve is nearly singular.
+LONG_RUN = 500
+_NO_FUTURE = 1e-9  # If no step leaves more of a discount, `per` is in other units than the times.
 
 
 def check_horizon(horizon: Any) -> int | None:
@@ -29,6 +36,55 @@ def check_horizon(horizon: Any) -> int | None:
             Option("horizon"),
         )
     return int(horizon)
+
+
+def check_per(per: Any) -> str | float | None:
+    """A number as it is, and a span of time as text."""
+    if per is None:
+        return None
+    if isinstance(per, datetime.timedelta | np.timedelta64) or hasattr(per, "nanos"):
+        per = str(_timedelta(per))
+    elif getattr(per, "ndim", None) == 0:
+        per = per.item()
+    is_span = isinstance(per, str | numbers.Real) and not isinstance(per, bool)
+    if not is_span or not 0 < _length(per) < math.inf:
+        raise _no_span(per)
+    return per if isinstance(per, str) else float(per)
+
+
+def _length(per: Any) -> float:
+    """In the units of the log's times, which for dates are seconds."""
+    if not isinstance(per, str):
+        return float(per)
+    if not any(letter.isalpha() or letter == ":" for letter in per):
+        raise _no_span(per)  # Pandas would take a bare number for nanoseconds.
+    return float(_timedelta(per).to_timedelta64() / np.timedelta64(1, "s"))
+
+
+def _timedelta(per: Any) -> Any:
+    import pandas as pd
+
+    try:
+        return pd.Timedelta(per)
+    except ValueError as error:
+        raise _no_span(per) from error
+
+
+def _no_span(per: Any) -> AdvisedError:
+    return AdvisedError(
+        f"`%s` is {per!r:.60}, but must be a span of time above 0, as in `%s`, or a number where "
+        "the log's times are numbers. Give a month or a year in days.",
+        Option("per"),
+        Option("per", "30D"),
+    )
+
+
+def check_average(average: Any) -> bool:
+    if not isinstance(average, bool | np.bool_):
+        raise AdvisedError(
+            f"`%s` is {average!r:.60}, but must be True or False.", Option("average")
+        )
+    return bool(average)
 
 
 def discounted_steps(gamma: float, steps: Any) -> Any:
@@ -49,6 +105,17 @@ class Discount:
     horizon: int | None = None
     per: str | float | None = None
     average: bool = False
+
+    def __post_init__(self) -> None:
+        given = {"horizon": self.horizon, "per": self.per, "average": self.average}
+        if len(both := [Option(name) for name, value in given.items() if value]) > 1:
+            raise AdvisedError("`%s` cannot be used with `%s`. Leave one out.", *both[:2])
+        if self.average and self.gamma != 1:
+            raise AdvisedError(
+                f"`%s` counts every step alike, but `gamma` is {self.gamma:g}. Pass `%s`.",
+                Option("average", True),
+                Option("gamma", 1),
+            )
 
     @property
     def stationary(self) -> float:
@@ -71,19 +138,48 @@ class RestatedLog(Dataset):
 
     Attributes:
         relative_discounts: By the clock, each row's own discount over `gamma`, and else None.
-        start_rows: In the long run, the rows whose states are the starts, and else None.
     """
 
     asked: Discount
     gamma: float
     relative_discounts: Array | None = None
-    start_rows: Array | None = None
 
     @classmethod
     def of(cls, dataset: Dataset, asked: Discount, gamma: float, **changes: Any) -> Self:
         log = object.__new__(cls)
         vars(log).update(vars(dataset), asked=asked, gamma=gamma, **changes)
         return log
+
+
+def asked_of(dataset: Dataset, gamma: float, horizon: int | None) -> Discount:
+    """What the user asked for, where a stage is handed this log and this discount for a step."""
+    return dataset.asked if isinstance(dataset, RestatedLog) else Discount(gamma, horizon)
+
+
+def by_the_clock(dataset: Dataset, asked: Discount) -> RestatedLog:
+    """Each row's discount is `gamma` to the power of its duration. Their mean is that of a step."""
+    log, durations = timed_steps(dataset)
+    if log.terminated.all() or asked.gamma == 1:
+        return RestatedLog.of(log, asked, asked.gamma)
+    spans = durations / _length(asked.per)
+    discounts = asked.gamma**spans
+    usual = float(np.mean(durations[~log.terminated]))
+    if isinstance(asked.per, str) and np.ptp(np.asarray(log.times)) < _length(asked.per):
+        raise AdvisedError(
+            f"`%s` is longer than the whole log, if its times are seconds: a step takes {usual:.3g}"
+            ". If they are numbers in another unit, pass a number of those units, as in `%s`.",
+            Option("per", asked.per),
+            Option("per", 1),
+        )
+    if asked.gamma and discounts[~log.terminated & (spans > 0)].max() < _NO_FUTURE:
+        raise AdvisedError(
+            f"With `%s`, nothing after a first step counts, since a step takes {usual:.3g}. Dates "
+            "are kept as seconds, so give their span as text, as in `%s`.",
+            Option("per", asked.per),
+            Option("per", "1D"),
+        )
+    gamma = float(discounts[~log.terminated].mean())
+    return RestatedLog.of(log, asked, gamma, relative_discounts=discounts / (gamma or 1.0))
 
 
 def continuation(dataset: Dataset, index: Array | slice) -> Array:

@@ -46,7 +46,7 @@ class BellmanEstimator(StagedEstimator):
     budget = GUIDE  # The size of its simulator.
     needs_rollouts = False  # Whether it cannot do without one.
     takes_explicit = True  # Whether it can run the paper's printed update.
-    takes_horizon = True
+    takes_horizon = takes_per = takes_average = True
     is_baseline = False  # The simulator and the correction then test its value, and leave it alone.
 
     def __init__(self, **settings: Any) -> None:
@@ -179,6 +179,7 @@ class GradientBaseline(BellmanEstimator):
     """Trains Q by gradient steps, with no table. An exact solve in its features only checks it."""
 
     takes_explicit = False
+    takes_average = False  # Gradient steps look too short a way ahead.
     is_baseline = True
 
     @abstractmethod

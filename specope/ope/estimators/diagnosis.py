@@ -28,6 +28,7 @@ def diagnose(context: Context, evaluation: Evaluation) -> Estimate:
         uncertainty=uncertainty,
         q=_q_function(evaluation),
         starts=starts,
+        ratios=evaluation.influence.ratios,
         history=tuple(log.in_logged_units(solution.learned.history.mean(1)).tolist()),
         doubts=doubts,
         notes=tuple(filter(None, notes)),

@@ -16,7 +16,7 @@ from specope.data.chunking import chunks, count, n_rows
 from specope.data.tree import leaves, take
 from specope.learn.returns import elapsed_steps, episode_returns, returns_to_go
 from specope.learn.trainer import fixed_sample
-from specope.ope.horizon import Discount, RestatedLog, continuation
+from specope.ope.horizon import Discount, asked_of, continuation
 from specope.ope.inputs import tuning
 from specope.ope.inputs.actions import ActionCoder
 from specope.ope.inputs.basis import StateBasis
@@ -58,14 +58,16 @@ class CodedLog:
         centred: bool = False,
     ) -> None:
         self.discount = Discount(gamma, horizon)
-        self.asked = dataset.asked if isinstance(dataset, RestatedLog) else self.discount
+        self.asked = asked_of(dataset, gamma, horizon)
         self.gamma = gamma = self.discount.stationary
         endings = int(dataset.terminated.sum())
         if gamma == 1 and not endings:
             raise AdvisedError(
                 "`gamma` is 1, but no row of the log is `terminated`, so the return has no end. "
-                "Use a `%s` below 1, or mark the true endings.",
+                "Use a `%s` below 1, or mark the true endings. For the reward per step in the long "
+                "run, pass `%s`.",
                 Option("gamma"),
+                Option("average", True),
             )
         if gamma == 0 and settings.update == "explicit":
             raise AdvisedError(
@@ -113,7 +115,7 @@ class CodedLog:
     @cached_property
     def continuation_model(self) -> ContinuationModel | None:
         """The same for a simulated step that goes on. None where that is always 1."""
-        if self.asked.per is None:
+        if self.asked.per is None or self.gamma == 1:
             return None
         index = self.sampled_rows[~self.dataset.terminated[self.sampled_rows]]
         weights = self.continuation(index)

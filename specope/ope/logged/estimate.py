@@ -9,7 +9,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import slices
 from specope.ope.bellman.solution import Influence
 from specope.ope.estimator import Estimate
-from specope.ope.horizon import discounted_steps
+from specope.ope.horizon import LONG_RUN, discounted_steps
 from specope.ope.inputs import CodedLog
 from specope.ope.logged import tuning
 from specope.ope.logged.episodes import Followed, follow_episodes
@@ -70,12 +70,15 @@ def estimate_logged(log: CodedLog, gamma: float, horizon: int | None, seed: int)
         value_out_of_range(log, float(returns.mean()), scale),
         interval_too_wide(log, value, error.half_width, scale),
     )
+    # In the long run, a series of that length shows the logger's value whatever the model.
+    share *= not (log.asked.average and len(log) > LONG_RUN * log.dataset.n_episodes)
     error = error.times(log.unit)
     return Estimate(
         value=value * log.unit,
         stderr=error.stderr,
         uncertainty=error,
         starts=StartValues(returns * log.unit),
+        ratios=influence.ratios,
         doubts=tuple(filter(None, doubts)),
         notes=(f"About {share:.0%} {_CUT_OFF}",) if share >= tuning.WORTH_NOTING else (),
         diagnostics=Diagnostics.of_log(log.summary(), sampling_stderr=error.size("sampling")),

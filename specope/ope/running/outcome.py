@@ -1,6 +1,6 @@
 """From an estimator's answer to the result that a user gets."""
 
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,12 @@ from specope.ope.estimator import Estimate
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.inputs.catalogue import through_features
 from specope.ope.results import Backtest, PolicyValue, Provenance, Stage, StartValues, verdict
+from specope.ope.running import long_run
 from specope.ope.running.acting import action_changes
 from specope.ope.settings import Settings
 from specope.ope.trust.catalogue import remarks_on_items
 from specope.ope.uncertainty import Uncertainty
+from specope.support.advice import Advice, Option
 
 
 def policy_value(
@@ -27,11 +29,8 @@ def policy_value(
         doubts=(*target.doubts, *doubts, *estimate.doubts),
         notes=(*target.notes, *notes, *estimate.notes),
     )
-    asked = {"gamma": problem.gamma, "horizon": problem.horizon, "provenance": provenance}
-    changes = action_changes(target)
-    return _result(
-        estimate, target.log, problem.level, method=method, action_changes=changes, **asked
-    )
+    fields = {"method": method, "provenance": provenance, "action_changes": action_changes(target)}
+    return _result(estimate, target.log, problem.level, **fields)
 
 
 def logged_value(
@@ -40,8 +39,8 @@ def logged_value(
     """That of `LOGGED`, which is the same whatever the method."""
     log = CodedLog(through_features(review.dataset), gamma, Settings(table=False), horizon)
     estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
-    asked = {"gamma": gamma, "horizon": horizon, "provenance": provenance}
-    return _result(estimate, log, level, method=logged.NAME, **asked).with_findings(review.findings)
+    result = _result(estimate, log, level, method=logged.NAME, provenance=provenance)
+    return result.with_findings(review.findings)
 
 
 def tested(result: PolicyValue, backtest: Backtest | None) -> PolicyValue:
@@ -52,6 +51,8 @@ def tested(result: PolicyValue, backtest: Backtest | None) -> PolicyValue:
 
 
 def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> PolicyValue:
+    if log.asked.average:
+        estimate = long_run.extrapolated(estimate, log)
     assert estimate.diagnostics is not None
     value, uncertainty, starts = float(estimate.value), estimate.uncertainty, estimate.starts
     if uncertainty is None or uncertainty.stderr != estimate.stderr:
@@ -66,7 +67,8 @@ def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> P
         value=value,
         interval=(low, high),
         stderr=float(estimate.stderr),
-        **verdict(estimate.doubts, (*log.dataset.notes, *estimate.notes)),
+        **verdict(estimate.doubts, (*log.dataset.notes, *_on_one_start(log), *estimate.notes)),
+        **asdict(log.asked),
         level=level,
         history=tuple(map(float, estimate.history)),
         diagnostics=estimate.diagnostics,
@@ -76,6 +78,17 @@ def _result(estimate: Estimate, log: CodedLog, level: float, **fields: Any) -> P
         _starts=starts and replace(starts, clusters=log.start_cluster),
         **fields,
     )
+
+
+def _on_one_start(log: CodedLog) -> tuple[str, ...]:
+    """Whoever brings one long series seldom means the value from its first state."""
+    if len(log.start_cluster) > 1 or log.dataset.initial_episode is None or len(log) == 1:
+        return ()
+    said = "The log has one start state, so this is the value from its first row alone."
+    if log.dataset.terminated.any():
+        return (said,)
+    advice = " For the reward per step in the long run, pass `%s` and `%s`."
+    return (Advice(said + advice, Option("average", True), Option("gamma", 1)),)
 
 
 def _plain_plan(log: CodedLog, method: str) -> tuple[Stage, ...]:

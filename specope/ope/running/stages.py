@@ -8,10 +8,12 @@ from typing import Any, Self
 
 from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
+from specope.ope.horizon import asked_of
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
 from specope.parallel import Workers
+from specope.support.advice import AdvisedError, Option
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
@@ -23,7 +25,7 @@ class StagedEstimator(ABC):
 
     name: str
     settings: Settings
-    takes_horizon = False
+    takes_horizon = takes_per = takes_average = False
 
     def __init_subclass__(cls) -> None:
         """A subclass must not pass for the estimator that it changes."""
@@ -68,6 +70,13 @@ class StagedEstimator(ABC):
                 f"The estimator {self.name!r} does not say that it can stop at a `horizon`. If it "
                 "honours `problem.horizon`, give it the attribute `takes_horizon = True`."
             )
+        asked = asked_of(dataset, gamma, horizon)
+        for name, is_taken in (("per", self.takes_per), ("average", self.takes_average)):
+            if getattr(asked, name) and not is_taken:
+                raise AdvisedError(
+                    f"The estimator {self.name!r} cannot take `%s`. Use the default method.",
+                    Option(name),
+                )
         return self.read(dataset, gamma, horizon)
 
     def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:

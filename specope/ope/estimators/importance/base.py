@@ -88,7 +88,7 @@ class ImportanceEstimator(StagedEstimator):
             continuous policy that gives no density. None chooses it from the weights.
     """
 
-    takes_horizon = True
+    takes_horizon = takes_per = True
     q: Any = None  # A Q that the user gave.
 
     def __init__(self, *, bandwidth: float | None = None) -> None:
@@ -191,6 +191,7 @@ def _estimate(target: TargetPolicy, found: Weighed) -> Estimate:
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
         q=found.q,
+        ratios=influence.ratios,
         starts=None if found.starts is None else found.starts().times(log.unit),
         doubts=tuple(filter(None, doubts)),
         notes=found.notes,

@@ -35,6 +35,7 @@ class MarginalImportanceSampling(ImportanceEstimator):
     """
 
     name = "mis"
+    takes_average = True
 
     def loop(self, log: CodedLog) -> IterativeNPIVEvaluator | None:
         """Features that miss what matters give a wrong w, and only learned ones can show that."""
