@@ -29,7 +29,7 @@ def _section(name: str, found: ActionChanges, terms: Vocabulary, n_rows: int) ->
         )
         said += " Some of that is chance, since it acts at random." * found.random
     if found.n_rows < n_rows:
-        said += f" This comes from a sample of {terms.step.count(found.n_rows)}."
+        said += f" This comes from a sample of {found.n_rows:,} of them."
     rows = (
         [
             " and ".join(map(markup.name, segment.conditions)) or "always",
@@ -41,7 +41,7 @@ def _section(name: str, found: ActionChanges, terms: Vocabulary, n_rows: int) ->
     return markup.section(
         f"Where {who} acts differently",
         markup.paragraph(said),
-        markup.table(["when", f"share of {steps}", "present practice", who], rows),
+        markup.table(["when", f"share of {steps}", "present practice", "this policy"], rows),
     )
 
 

@@ -103,7 +103,7 @@ def estimators(dossier: Dossier) -> str:
             reasons.append(f"Doubt about {label}: {markup.sentence(first)}")
     said = (
         "Estimators err in different ways, so agreement among the reliable ones is evidence. They "
-        "share the assumptions below. The conclusion rests on the first."
+        "share the assumptions above. The conclusion rests on the first."
     )
     used = (
         estimated(by_policy.values()).method for by_policy in (dossier.results, *dossier.others)

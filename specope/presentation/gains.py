@@ -17,14 +17,16 @@ def estimates(dossier: Dossier) -> str:
     _, reference = dossier.contest
     head, rows = _table(subject, reference, terms)
     ranked = [[str(rank), *row] for rank, row in enumerate(rows, 1)]
+    key = (
+        f"Below each figure is its likely range ({interval_name(subject.level)}). In the picture, "
+        f"a line wholly to the right of zero beats {phrases.quoted(reference)}."
+    )
+    if not all(result.reliable for result in subject.results.values()):
+        key += " A dashed line is not reliable."
     return markup.section(
         "What each policy earns",
         markup.table(["rank", *head], ranked, title_column=1),
-        markup.paragraph(
-            f"Below each figure is its likely range, a {interval_name(subject.level)}. In the "
-            f"picture, a line wholly to the right of zero beats {phrases.quoted(reference)}.",
-            "quiet",
-        ),
+        markup.paragraph(key, "quiet"),
         figures.gains(subject, reference, terms.unit),
     )
 
@@ -34,7 +36,7 @@ def by_group(dossier: Dossier) -> str:
 
 
 def _groups(dossier: Dossier, title: str, groups: Groups[Any]) -> str:
-    terms, head, rows = dossier.terms, [], []
+    terms, head, rows = dossier.terms, list[str](), []
     for label, member in groups.items():
         head, body = _table(member, dossier.contest[1], terms)
         rows += [[markup.name(label), f"{groups.sizes[label]:,}", *row] for row in body]

@@ -22,6 +22,8 @@ def next_step(dossier: Dossier) -> str:
     if dossier.doubted or not all(dossier.results[name].reliable for name in dossier.contest):
         action = "Do not act on this yet." if now is None else f"Keep {quoted(now)} for now."
         reasons = ["These numbers are in doubt. Have the doubts below dealt with first."]
+        if (gain := dossier.gain) is not None and _is_worth_waiting(gain):
+            reasons.append(_wait(gain, dossier)[1])
     elif isinstance(subject, Comparison) and is_contest:
         action, *reasons = _advice(dossier, subject, now)
     else:
@@ -42,16 +44,13 @@ def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[s
         return [
             f"{'Choose' if now is None else 'Switch to'} {quoted(contender)}.",
             f"Even at the low end of its likely range it gains {least} per {terms.each.one} "
-            f"over {quoted(reference)}. Weigh that against any cost that the amounts leave out.",
+            f"over {quoted(reference)}. Weigh that against any cost that the amounts leave out. "
+            "It rests on the assumptions below, so hold a small control group back if you can.",
             *_chosen_among(comparison, contender, reference),
         ]
-    n = dossier.size
-    if gain.value > 0 and _growth(gain, gain.value) <= _MOST_GROWTH:
-        more, total = _sizes(gain, gain.value, n)
+    if _is_worth_waiting(gain):
         return [
-            f"Log about {more:,} more {terms.each.many}, then compare again.",
-            f"If the true gain is the estimated {phrases.lift(gain, terms)}, about {total:,} in "
-            "all would show it four times in five. A smaller one takes more.",
+            *_wait(gain, dossier),
             *([] if now is None else [f"Keep {quoted(now)} until then."]),
         ]
 
@@ -67,10 +66,11 @@ def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[s
         f"The log shows no gain, though {quoted(hopeful)} could still gain up to "
         f"{phrases.lift(gain, terms, most)}.",
     ]
-    if math.isfinite(gain._episodes_for(most / 2)):
+    if math.isfinite(_growth(gain, most / 2)):
+        more = _further(gain, most / 2, dossier.size)
         said.append(
-            f"If half of that would matter, log about {_sizes(gain, most / 2, n)[0]:,} more "
-            f"{terms.each.many}: that would show it four times in five."
+            f"If half of that would matter, log about {more:,} more {terms.each.many}: that would "
+            "show it four times in five."
         )
     return said
 
@@ -90,9 +90,23 @@ def _growth(gain: Difference, amount: float) -> float:
     return gain._episodes_for(amount) / gain._episodes
 
 
-def _sizes(gain: Difference, amount: float, n: int) -> tuple[int, int]:
-    """How many more would show that gain, rounded up to two digits, and the total."""
-    more = max(math.ceil(n * _growth(gain, amount)) - n, 1)
-    step = 10 ** max(len(str(more)) - 2, 0)
-    more = math.ceil(more / step) * step
-    return more, n + more
+def _is_worth_waiting(gain: Difference) -> bool:
+    """Whether the gain is a lead that this log cannot confirm, and a feasible one could."""
+    return gain.interval[0] <= 0 < gain.value and _growth(gain, gain.value) <= _MOST_GROWTH
+
+
+def _wait(gain: Difference, dossier: Dossier) -> tuple[str, str]:
+    terms, more = dossier.terms, _further(gain, gain.value, dossier.size)
+    return (
+        f"Log about {more:,} more {terms.each.many}, then compare again.",
+        f"If the true gain is the estimated {phrases.lift(gain, terms)}, it takes about "
+        f"{terms.each.count(dossier.size + more)} in all to show it four times in five. A smaller "
+        "one takes more.",
+    )
+
+
+def _further(gain: Difference, amount: float, size: int) -> int:
+    """How many beyond the log's `size` would show that gain, rounded up to two digits."""
+    more = max(math.ceil(size * _growth(gain, amount)) - size, 1)
+    step: int = 10 ** max(len(str(more)) - 2, 0)
+    return math.ceil(more / step) * step

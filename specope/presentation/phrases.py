@@ -40,8 +40,8 @@ def lift(gap: Difference, terms: Vocabulary, amount: float | None = None) -> str
 def likely(
     interval: tuple[float, float], level: float, terms: Vocabulary, *, signed: bool = False
 ) -> str:
-    low, high = (terms.amount(end, interval, signed=signed) for end in interval)
-    return f"likely between {low} and {high} ({interval_name(level)})"
+    ends = terms.span(interval, signed=signed, joint="and")
+    return f"likely between {ends} ({interval_name(level)})"
 
 
 def likely_gain(gap: Difference, level: float, terms: Vocabulary) -> str:

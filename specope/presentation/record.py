@@ -17,7 +17,7 @@ _ASSUMPTIONS = {
     "The logged state is enough.": "Given the state and the action, the past says nothing more "
     "about what happens next.",
     "The log covers the policy.": "What it would do has been tried in like states.",
-    "The world stays as it was.": "Future {episodes} start, unfold and pay as the logged ones did.",
+    "The world stays as it was.": "Future {episodes} behave as the logged ones did.",
     "The {episodes} are independent.": "One does not affect another, and a record does not stop "
     "because of what was about to happen.",
 }

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 from specope.presentation import markup
@@ -65,14 +65,21 @@ class Vocabulary:
     def amount(self, value: float, interval: tuple[float, float], *, signed: bool = False) -> str:
         """A currency's sign goes before the number, and any other unit after it."""
         sign, digits = _signed(_rounded(value, interval), signed)
-        if not self.unit:
-            return sign + digits
-        if unicodedata.category(self.unit[-1]) == "Sc":
+        if self._is_currency:
             return f"{sign}{markup.name(self.unit)}{digits}"
-        return f"{sign}{digits}\N{NO-BREAK SPACE}{markup.name(self.unit)}"
+        return sign + digits + f"\N{NO-BREAK SPACE}{markup.name(self.unit)}" * bool(self.unit)
 
-    def span(self, interval: tuple[float, float], *, signed: bool = False) -> str:
-        return " to ".join(self.amount(end, interval, signed=signed) for end in interval)
+    def span(
+        self, interval: tuple[float, float], *, signed: bool = False, joint: str = "to"
+    ) -> str:
+        """A unit that follows the numbers is said once."""
+        bare = self if self._is_currency else replace(self, unit="")
+        low = bare.amount(interval[0], interval, signed=signed)
+        return f"{low} {joint} {self.amount(interval[1], interval, signed=signed)}"
+
+    @property
+    def _is_currency(self) -> bool:
+        return bool(self.unit) and unicodedata.category(self.unit[-1]) == "Sc"
 
 
 def percent(share: float, interval: tuple[float, float]) -> str:
