@@ -90,7 +90,7 @@ class Dataset(TransitionRecord):
         unfollowed: Those of them that hold a step, or None. Their `episode_id` is -1 where the
             episode has no usable row.
         ordered_by_ids: Whether the rows' successors were taken from an `episode_id` that was given,
-            and that no flag contradicts. It is false for a table and for a saved log.
+            and that no flag contradicts. It is false for a saved log.
         logged_as: None, but in the copy in which an estimator has put their features in place of
             the actions. There it is the log as it was.
     """

@@ -1,5 +1,6 @@
 """Find the episodes of a flat log: where each starts and ends, and which row follows which."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,11 @@ from specope.data import arrays, rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.tree import Tree, leaves
+
+SHEET_ERROR = r"#(n/?[adv]|[^\W\d][\w/]*[!?])|err:\d{3}"  # As #N/A and #DIV/0!, in any language.
+_NO_ID = re.compile(
+    rf"|nan|nat|n/a|<na>|null|\\n|[-+]?(inf|infinity|∞)|{SHEET_ERROR}", re.IGNORECASE
+)
 
 
 @dataclass(frozen=True)
@@ -76,6 +82,11 @@ class Episodes:
         return jumps
 
 
+def is_no_id(value: Any) -> bool:
+    """Whether an id is a sign for a gap, a spreadsheet's error or infinity."""
+    return bool(_NO_ID.fullmatch(str(value).strip()))
+
+
 def to_ids(value: Any, n: int) -> Array:
     """Episode ids of any kind, as a column that can be compared and sorted."""
     ids = arrays.column(arrays.to_numpy(value, "episode_id"), "episode_id")
@@ -86,13 +97,15 @@ def to_ids(value: Any, n: int) -> Array:
             ids = np.array([codes.setdefault(item, len(codes)) for item in ids.tolist()])
         except TypeError:
             raise DataError("`episode_id` must hold one number or text a row.") from None
-        blank = [k for key, k in codes.items() if str(key) in ("None", "nan", "<NA>", "NaT")]
-        missing = np.isin(ids, blank)
+        missing = np.isin(ids, [k for key, k in codes.items() if key is None or is_no_id(key)])
+    elif ids.dtype.kind == "U":
+        missing = np.isin(ids, list(filter(is_no_id, np.unique(ids).tolist())))
     else:
-        missing = ids != ids
+        missing = ~np.isfinite(ids) if ids.dtype.kind == "f" else ids != ids
     if missing.any():
         raise DataError(
-            f"`episode_id` is missing (NaN) in row {missing.argmax()}. Give every row an id."
+            f"`episode_id` is missing (NaN, infinite or an error) in row {missing.argmax()}. Give "
+            "every row an id."
         )
     return ids
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from specope.data.arrays import Array
+from specope.data.episodes import SHEET_ERROR
 from specope.data.errors import DataError
 from specope.data.names import Labels
 from specope.data.tables import dates, spelling
@@ -69,7 +70,11 @@ def tidy(cell: Any) -> str:
 
 
 def _is_gap(cell: Any) -> bool:
-    return cell is None or tidy(cell).lower() in GAPS
+    return (
+        cell is None
+        or (text := tidy(cell).lower()) in GAPS
+        or bool(re.fullmatch(SHEET_ERROR, text))
+    )
 
 
 def find_labels(sheet: Sheet, columns: Sequence[int], remedy: str | None) -> Labels:

@@ -30,6 +30,9 @@ _ZONED = r"(?i):\d\d([.,]\d+)?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d(:?\d\d)?)$"
 # pandas knows no zone by its letters. Only differences matter, so a namesake does no harm.
 _OFFSETS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _OFFSETS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
+_OFFSETS |= {"AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "NZST": 12, "NZDT": 13}
+_OFFSETS |= {"AKST": -9, "AKDT": -8, "UTC": 0, "GMT": 0, "Z": 0}
+_ZONE_NAME = r":\d\d(?:[.,]\d+)? ?(?:[APap][Mm])? (?P<zone>[A-Z]{3,5}|Z)$"
 
 
 def holds_dates(cells: Any) -> bool:
@@ -42,15 +45,26 @@ def holds_dates(cells: Any) -> bool:
 
 
 def _plain(cells: Any) -> Any:
-    """With plain spaces, and without the marks that East Asian dates and those of SAS have."""
+    """With plain spaces, the zone last, and without the marks that some languages add."""
     text = trimmed(cells)
     for form, plain in (
         (r"[\s\pZ]+", " "),
         (r"^(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일] ?", r"\1-\2-\3 "),
-        (r"^(\d\d?\W?[A-Za-z]{3}\W?\d{2,4}):", r"\1 "),
+        (r"^(\d\d?\W?[A-Za-z]{3}\W?\d{2,4}):", r"\1 "),  # SAS
+        (r"(\d)(\[[\w/]+\]| \(\D+\))$", r"\1"),  # Java and JavaScript name the zone again.
+        (r" (\d\d?:\d\d:\d\d( [AP]M)?( [A-Z]+| [-+]\d+)?) (\d{4})$", r" \4 \1"),  # Unix's `date`
+        (r"(UTC|GMT) ?([-+])(\d)$", r"\1\20\3"),
+        (r"(UTC|GMT) ?([-+])", r"\2"),
     ):
         text = pc.replace_substring_regex(text, form, plain)
     return trimmed(text)
+
+
+def is_local(cells: Any) -> bool:
+    """Whether a column holds dates or times that state no zone."""
+    if not is_text(cells):
+        return pa.types.is_timestamp(cells.type) and cells.type.tz is None
+    return holds_dates(cells) and not matches(_plain(cells[:9]), f"{_ZONE_NAME}|{_ZONED}").any()
 
 
 def holds_times_of_day(cells: Any) -> bool:
@@ -160,12 +174,20 @@ def _from_text(sheet: Sheet, column: int, distinct: Any, day_first: bool | None)
         order = r"\3-\2-\1\4" if day_first else r"\3-\1-\2\4"
         text = pc.replace_substring_regex(text, _YEAR_LAST, order)
     text = pc.replace_substring_regex(text, _YEAR_FIRST, r"\1-\2-\3\4")
-    text = pc.replace_substring_regex(text, r"(\d)\[[\w/]+\]$", r"\1")
-    text = pc.replace_substring_regex(text, r"(UTC|GMT) ?([-+])(\d)$", r"\1\20\3")
-    text = pc.replace_substring_regex(text, r"(UTC|GMT) ?([-+])", r"\2")
-    for zone in pc.unique(pc.extract_regex(text, r" (?P<zone>[A-Z]+)$").field(0)).to_pylist():
+    named = pc.struct_field(pc.extract_regex(text, _ZONE_NAME), "zone")
+    for zone in pc.unique(named).drop_null().to_pylist():
+        has_zone, offset = mask(pc.equal(named, zone)), ""
         if zone in _OFFSETS:
-            text = pc.replace_substring_regex(text, f" {zone}$", f" {_OFFSETS[zone]:+03}:00")
+            hours, part = divmod(_OFFSETS[zone], 1)
+            offset = f" {hours:+03.0f}:{60 * part:02.0f}"
+        elif (is_date & ~has_zone).any():
+            raise DataError(
+                f"{cell(has_zone)}, whose time zone {zone} has no known offset, and other rows "
+                "have another. Write offsets, as in +05:30."
+            )
+        else:
+            sheet.notes.append(f"The time zone {zone} has no known offset, and was taken as UTC.")
+        text = pc.replace_substring_regex(text, f" {zone}$", offset)
     zoned = matches(text, _ZONED)
     if zoned.any() and (plain := is_date & ~zoned & matches(text, r"\d:\d\d")).any():
         raise DataError(

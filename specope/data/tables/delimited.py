@@ -18,12 +18,15 @@ from specope.data.tables import names
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Origin, Sheet
 from specope.data.tables.text import MAX_LINE_BYTES
+from specope.support.advice import Option
 
 MAX_PREAMBLE_LINES = 200
 MAX_COLUMNS = 1 << 18
 
+_MOST_SEARCHED = 1000  # Lines, for a header that is past the limit.
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _REMARK = r"^(```|# |#$|##)"
+_VOWPAL_WABBIT = re.compile(rb"(shared *|(\d+:-?[\d.]+:[\d.]+ +)+\S*)\|\S* \S")
 _TOTAL = re.compile(r"(grand )?(total|sum|summe|gesamt|average|mean)s?:?", re.IGNORECASE)
 
 
@@ -47,6 +50,13 @@ class NoRowsError(DataError):
 
 def read_delimited(data: bytes, options: TableOptions, delimiter: str | None) -> Sheet:
     """The cells of UTF-8 text, trimmed. With no `delimiter`, it is detected."""
+    if _VOWPAL_WABBIT.match(data):
+        raise DataError(
+            "It is in Vowpal Wabbit's text format, which is not read. Write a table with a column "
+            "for each feature, the `action` counted from 0, the cost with its sign turned as "
+            "`reward`, and the probability as `propensity`. Then pass `%s`.",
+            Option("one_step", True),
+        )
     header = _find_header(data, options, delimiter)
     body = data[header.end :]
     del data
@@ -97,26 +107,44 @@ def _find_header(data: bytes, options: TableOptions, chosen: str | None) -> _Hea
     fields = (options.observations, options.actions, options.rewards, options.episode_id)
     given = {names.key(name) for name in _named_in(fields)}
     delimiters = (chosen,) if chosen else _DELIMITERS
-    best, best_score = None, (0, 0, 0)
-    for number, (line, end) in enumerate(islice(_lines(data), MAX_PREAMBLE_LINES), start=1):
+    best, best_score = None, (0, False, 0, False, 0)
+    headed = set[tuple[str, int]]()  # The delimiter and width of each line that is all names.
+    for number, (line, end) in enumerate(islice(_lines(data), _MOST_SEARCHED), start=1):
         if number == 1 and (hint := re.fullmatch(r'"?sep=([ -~\t])"?[,;\t ]*', line, re.I)):
             delimiters = (chosen or hint[1],)
             continue
         if best_score[0] >= 3 and re.match(r'[\s",;|(\[-]*\d+(\.\d+)?"?\s*[,;\t|]\W*\d', line):
+            break
+        is_late = number > MAX_PREAMBLE_LINES + 1
+        if is_late and (best_score[0] or end > _MOST_SEARCHED << 8):
             break
         for delimiter in delimiters:
             cells = _cells(line.lstrip("#"), delimiter)
             if len(cells) > MAX_COLUMNS:
                 raise DataError(f"Line {number} has more than the limit of {MAX_COLUMNS} columns.")
             # A sentence splits at spaces too, so spaces count only where nothing else does.
-            if delimiter == " " and len(delimiters) > 1 and re.search(r"[,;\t|]", line):
+            is_marked = delimiter != " "
+            if not is_marked and len(delimiters) > 1 and re.search(r"[,;\t|]", line):
                 continue
             texts = {cell for cell in cells if cell and cell[0] not in "-.0123456789"}
+            # A column of row numbers may have no name, and spare separators may follow.
+            width = max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+            if is_all_names := len(texts) >= max(3, width - (cells[:1] == [""])):
+                headed.add((delimiter, len(cells)))
+            elif (delimiter, len(cells)) in headed and _has_number(cells):
+                continue  # A row of that line's table, whatever words its cells hold.
             meant = {names.key(cell) for cell in texts} & given
-            meant |= {role for cell in texts if (role := names.role(cell))}
-            score = (len(meant), delimiter != " ", len(texts) if delimiter != " " else 0)
-            if any(cells) and (best is None or score > best_score):
-                best, best_score = _Header(cells, delimiter, number, end, len(meant)), score
+            known = len(meant | {role for cell in texts if (role := names.role(cell))})
+            if is_late and known > 1:
+                raise DataError(
+                    f"The header seems to be in line {number}, which is past the limit of "
+                    f"{MAX_PREAMBLE_LINES} lines above it. Remove those lines."
+                )
+            # One known word may as well be in a title.
+            sure = known if known > 1 else 0
+            score = (sure, is_all_names and is_marked, known, is_marked, len(texts) * is_marked)
+            if width and not is_late and (best is None or score > best_score):
+                best, best_score = _Header(cells, delimiter, number, end, known), score
     if best is None:
         raise DataError("The file is empty. A table needs a header and a row for each step.")
     return best

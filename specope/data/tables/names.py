@@ -38,7 +38,7 @@ SINGLE = {
     ),
     "is_first": _ranks("isfirst episodestart episodestarts"),
     "episode_id": _ranks(
-        "episodeid episodeids episodeindex episodeidx trajectoryid trajid epid epsid",
+        "episodeid episodeids episodeindex episodeidx trajectoryid trajid epid epsid mdpid",
         "episode episodes episodenumber episodenum episodeno ep trajectory traj trajectoryindex "
         "trajectoryidx trajidx trajids collectortrajids",
         "rolloutid rollout sessionid session trialid trial gameid",
@@ -47,7 +47,7 @@ SINGLE = {
     "stream": _ranks("envid envidx envindex", "env"),
     "step": _ranks(
         "episodestep stepinepisode",
-        "step stepid stepindex stepidx stepnumber stepnum stepno",
+        "step stepid stepindex stepidx stepnumber stepnum stepno sequencenumber",
         "timestep",
         "t",
         "steps timesteps frameindex",
@@ -55,7 +55,12 @@ SINGLE = {
         "timestamp datetime",
         _DATES,
     ),
-    "propensities": _ranks("propensities actionprob", _LOG_PROPENSITIES),
+    "propensities": _ranks(
+        "propensities actionprob",
+        _LOG_PROPENSITIES,
+        "actionprobability propensity",
+        "propensityscore pscore",
+    ),
 }
 STEMS = {
     "observations": _ranks(

@@ -1,6 +1,7 @@
 """Put the rows of a table in order, and find which row follows which."""
 
 import functools
+import itertools
 import math
 import re
 from dataclasses import dataclass
@@ -11,8 +12,9 @@ import pyarrow as pa
 
 from specope.data import arrays, durations, rowwise
 from specope.data.arrays import Array
+from specope.data.episodes import is_no_id
 from specope.data.errors import DataError
-from specope.data.tables import dates, names, parts
+from specope.data.tables import clock_change, dates, names, parts, spelling
 from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
 from specope.data.tables.roles import Roles
@@ -37,6 +39,7 @@ class Arrangement:
         elapsed: How many steps its episode took before a position.
         is_counted: Whether a column of steps or of even times shows that.
         times: The time at each position, if the rows are ordered by a clock.
+        has_ids: Whether the episodes are those of ids that the table states.
     """
 
     rows: Array
@@ -46,6 +49,7 @@ class Arrangement:
     elapsed: Array
     is_counted: bool
     times: Array | None
+    has_ids: bool
 
     @functools.cached_property
     def _is_as_stored(self) -> bool:
@@ -87,6 +91,8 @@ def arrange(
         ended=ended,
         span=options.episodes_span_files,
     )
+    if steps is not None and roles.step is not None and dates.is_local(sheet.columns[roles.step]):
+        steps = _without_clock_change(sheet, steps, keys, ended)
     rows = rowwise.order(keys, steps if roles.episode_id else None)
     first = rowwise.shelve(np.r_[True, _compare(np.not_equal, keys, rows)])
     # Without ids, sort only by a count that runs on through the episodes.
@@ -134,7 +140,18 @@ def arrange(
         start = marked
     elapsed = rowwise.elapsed(first) if elapsed is None else elapsed
     times = steps if is_clock or size is None else None
-    return Arrangement(rows, first, linked, start, elapsed, size is not None, times)
+    is_counted, has_ids = size is not None, bool(roles.episode_id)
+    return Arrangement(rows, first, linked, start, elapsed, is_counted, times, has_ids)
+
+
+def _without_clock_change(sheet: Sheet, times: Array, keys: Array, ended: Array) -> Array:
+    if (found := clock_change.undo(times, keys, ended)) is None:
+        return times
+    sheet.notes.append(
+        f"The time goes back in {sheet.place(found[1])}, on a night when summer time may end. That "
+        "was taken for a clock change: the table's order stands, and later times gained an hour."
+    )
+    return found[0]
 
 
 def _count_steps(steps: Array, size: float, first: Array, start: Array | None) -> Array:
@@ -245,7 +262,10 @@ def _rank_ids(cells: Cells, column: int, steps: Array | None) -> Array:
         return [number.setdefault(text, len(number)) for text in spelt]
 
     codes = look_up(ids, code)
-    blank = np.array([text in ("", "nan", "NaN", "#N/A") for text in number])
+    blank = np.array([is_no_id(text) for text in number])
+    signs = np.array([text.lower() in spelling.MISSING for text in number])
+    if all(map(_spells_number, itertools.compress(number, ~blank & ~signs))):
+        blank |= signs  # "NA" and "-" are gaps among numbers.
     cells.require(column, blank[codes])
 
     key: Any = names.natural

@@ -132,6 +132,8 @@ def to_dataset(sheet: Sheet, options: TableOptions) -> Dataset:
         notes=sheet.notes,
         **keywords,
     )
+    # The ids in a table that specope wrote may be of its own making.
+    dataset.ordered_by_ids = order.has_ids and observed.following is None and layout is None
     if initial is None and not usable[starts].all():
         # An episode with no usable step still has a start state.
         episode = rowwise.full(len(usable), -1)

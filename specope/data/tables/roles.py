@@ -11,6 +11,7 @@ from specope.data.tables import dates, further, names
 from specope.data.tables.groups import Group, columns_of, named_group, next_group, usual_group
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet
+from specope.data.tables.workbook import refuse_uncalculated
 from specope.data.tree import Tree
 from specope.support.advice import Option
 
@@ -96,6 +97,7 @@ def find_roles(sheet: Sheet, options: TableOptions, recorded: dict[str, Tree]) -
     unused = [column for column in free() if not _is_filler(sheet, column)]
     if isinstance(options.lengths, str):
         unused = [column for column in unused if sheet.names[column] != options.lengths]
+    refuse_uncalculated(sheet, sorted(set(range(len(sheet.names))) - set(free())))
     single = (*_SINGLE, "done", "time_of_day")
     found |= {role: found[role] and columns_of(found[role])[0] for role in single}
     found |= {role: columns_of(found[role]) for role in _KEYS}

@@ -59,13 +59,14 @@ def _unpack(path: Path) -> bytes:
             while block := file.read(1 << 20):
                 blocks.append(block)
                 total += len(block)
-                has_end = b"\n" in block or b"\r" in block
-                since_line_end = 0 if has_end else since_line_end + len(block)
+                since_line_end += len(block.partition(b"\n")[0].partition(b"\r")[0])
                 if since_line_end > MAX_LINE_BYTES:
                     raise DataError(
                         f"A line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. Give each "
                         "row a line of its own, and store rows of that size as Parquet."
                     )
+                if (end := max(block.rfind(b"\n"), block.rfind(b"\r"))) >= 0:
+                    since_line_end = len(block) - end - 1
                 budget.spend(len(block), path.name)
                 # The rest is taken to unpack as the beginning did, which spares unpacking it.
                 expected = total * stored // max(1, raw.tell()) if total > _SAMPLE_BYTES else total

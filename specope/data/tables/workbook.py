@@ -6,8 +6,11 @@ import re
 import subprocess
 import sys
 import zipfile
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
+
+import pyarrow.compute as pc
 
 from specope.data.errors import DataError, require
 from specope.data.limits import memory_size
@@ -15,6 +18,7 @@ from specope.data.tables import workbook_process
 from specope.data.tables.delimited import count_known_names, read_delimited
 from specope.data.tables.options import TableOptions
 from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.spelling import is_text
 from specope.support.advice import Option
 
 MAX_UNPACKED_BYTES = 1 << 29
@@ -65,6 +69,18 @@ def read_workbook(path: Path, options: TableOptions) -> Sheet:
     if len(titles) > 1 and options.sheet is None:
         sheet.notes.append(f"Only the sheet {title!r} was read.")
     return sheet
+
+
+def refuse_uncalculated(sheet: Sheet, columns: Iterable[int]) -> None:
+    """Refuse a formula with no saved value in any of the columns."""
+    for column in columns if sheet.delimiter is None else ():
+        cells = sheet.columns[column]
+        if is_text(cells) and (row := pc.index(cells, workbook_process.UNCALCULATED).as_py()) >= 0:
+            raise DataError(
+                f"Column {sheet.names[column]!r} has a formula with no saved value in "
+                f"{sheet.place(row)}, as when a program wrote the workbook. Open it in a "
+                "spreadsheet program and save it, or write the values in place of the formulas."
+            )
 
 
 def _convert(path: Path, options: TableOptions) -> tuple[list[str], dict[str, bytes]]:

@@ -12,10 +12,18 @@ import io
 import json
 import re
 import sys
+import zipfile
 from typing import Any
+from xml.etree import ElementTree
 
 MAX_CELLS = 20_000_000
 MAX_TEXT = 1 << 28
+UNCALCULATED = "#UNCALCULATED!"
+
+_FORMULA = re.compile(
+    rb'<(?:\w+:)?c r="([A-Z]+)(\d+)"([^>]*)>\s*<(?:\w+:)?f\b[^>]*?(?:/>|>[^<]*<[^>]*>)'
+    rb"\s*(?:<(?:\w+:)?v>([^<]*))?"
+)
 
 
 def convert(path: str, sheet: str | None, mark: str, memory: int) -> None:
@@ -46,12 +54,41 @@ def convert(path: str, sheet: str | None, mark: str, memory: int) -> None:
         if (cells := cells + (page.end[0] + 1) * page.width) > MAX_CELLS:
             raise MemoryError
         # The rows come from the sheet's top, so a line's number is the row's number in Excel.
-        for row in page.iter_rows():
-            writer.writerow([_spell(cell, mark) for cell in row])
+        unknown = _uncalculated(path, page.name)
+        for number, row in enumerate(page.iter_rows(), 1):
+            columns = enumerate(row, page.start[1] + 1 if page.start else 1)
+            writer.writerow(
+                UNCALCULATED if (number, i) in unknown else _spell(cell, mark)
+                for i, cell in columns
+            )
             if text.tell() > MAX_TEXT:
                 raise MemoryError
     sys.stdout.buffer.write(json.dumps({"titles": titles, "read": read}).encode())
     sys.stdout.buffer.write(text.getvalue().encode(errors="replace"))
+
+
+def _uncalculated(path: str, title: str) -> set[tuple[int, int]]:
+    """The row and column of each formula that was saved with no value, which calamine hides.
+
+    openpyxl writes none. XlsxWriter writes 0, and asks for the workbook to be calculated.
+    """
+    if not zipfile.is_zipfile(path):
+        return set()
+    with zipfile.ZipFile(path) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return set()
+        book = ElementTree.fromstring(archive.read("xl/workbook.xml"))
+        links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+        sheet = next(s for s in book.iterfind(".//{*}sheet") if s.get("name") == title)
+        link = next(value for key, value in sheet.items() if key.endswith("}id"))
+        target = next(each.get("Target", "") for each in links if each.get("Id") == link)
+        cells = archive.read("xl/" + target.lstrip("/").removeprefix("xl/"))
+    is_stale = book.find("{*}calcPr[@fullCalcOnLoad='1']") is not None
+    return {
+        (int(row), sum((letter - 64) * 26**i for i, letter in enumerate(reversed(column))))
+        for column, row, settings, value in _FORMULA.findall(cells)
+        if (not value and b't="str"' not in settings) or (is_stale and value == b"0")
+    }
 
 
 def _spell(cell: Any, mark: str) -> str:
