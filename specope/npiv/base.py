@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import nn
 
 from specope.npiv.conventions import Conventions, refuse_to_score
+from specope.npiv.identification import inseparable, own_instrument
 from specope.npiv.inputs import (
     Array,
     Columns,
@@ -149,6 +150,10 @@ class IVEstimator(Conventions):
 
     def _doubts(self, rows: Rows) -> list[IVWarning]:
         doubts: list[IVWarning] = []
+        if sentence := own_instrument(rows, self._columns["x"], self._columns["z"]):
+            doubts.append(IVWarning(sentence))
+        if sentence := inseparable(rows, self._columns["x"]):
+            doubts.append(WeakInstrumentWarning(sentence))
         if not self.first_stage_f_ >= WEAK_F:
             doubts.append(
                 WeakInstrumentWarning(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from specope.learn import trainer
 from specope.learn.optimiser import Adam
-from specope.npiv.base import IVEstimator, IVWarning
+from specope.npiv.base import IVEstimator
 from specope.npiv.features import (
     VALIDATION_ROWS,
     FeatureMap,
@@ -254,22 +254,6 @@ class LearnedFeatureIV(IVEstimator):
             controls = torch.cat([controls, torch.stack(list(shuffled)).mean(0)], 1)
         left, right, controls = map(weights.scaled, (phi[chosen], psi[chosen], controls))
         self.first_stage_f_ = first_stage_f(left, right, controls, weights.effective_rows)
-
-    def _doubts(self, rows: Rows) -> list[IVWarning]:
-        doubts = super()._doubts(rows)
-        if rows.x.ndim == rows.z.ndim == 2:
-            x, z = (each[:_HEAD_ROWS].T.astype("float32") for each in (rows.x, rows.z))
-            instruments = {column.tobytes() for column in z}
-            varying = [i for i, column in enumerate(x) if column.max() > column.min()]
-            shared = [i for i in varying if x[i].tobytes() in instruments]
-            if 0 < len(shared) < len(varying):
-                doubts.append(
-                    IVWarning(
-                        f"Column {shared[0]} of `x` is also in `z`, so its functions crowd out the "
-                        "features of the other columns. Pass it as `covariates` instead."
-                    )
-                )
-        return doubts
 
     def _learn_covariates(self, data: Training) -> None:
         """Features of the covariates that predict y and, where it has few columns, x."""

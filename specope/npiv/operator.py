@@ -10,6 +10,7 @@ from torch import Tensor
 
 # Features come from float32 networks, so a direction with less variance than this is rounding.
 _RANK_TOLERANCE = 1e-10
+_SIGNIFICANCE = 1e-3
 
 
 def _roots(gram: Tensor, floor: float = 0.0) -> tuple[Tensor, Tensor]:
@@ -118,3 +119,9 @@ def first_stage_f(
         return 0.0
     share = float(canonical_correlations(phi, psi)[0]) ** 2
     return share / max(1 - share, 1e-12) * (spare - phi.shape[1] + 1) / psi.shape[1]
+
+
+def is_significant(statistic: Tensor, freedom: Tensor | float) -> Tensor:
+    """Whether a chi-squared statistic is so large that chance gives it under once in 1,000."""
+    half = torch.as_tensor(freedom).to(statistic) / 2
+    return torch.special.gammaincc(half, statistic / 2) < _SIGNIFICANCE
