@@ -11,6 +11,7 @@ from specope.npiv.base import (
 )
 from specope.npiv.deep_features import DFIV
 from specope.npiv.features import StackedFeatures
+from specope.npiv.functional import FunctionalEstimate, estimate_functional
 from specope.npiv.kiv import KIV
 from specope.npiv.linear import TwoStageLeastSquares
 from specope.npiv.naive import NaiveOutcomeAwareIV
@@ -25,6 +26,7 @@ __all__ = [
     "KIV",
     "AugSpecIV",
     "DeltaPath",
+    "FunctionalEstimate",
     "IVEstimator",
     "IVWarning",
     "ImplausibleFitWarning",
@@ -34,6 +36,7 @@ __all__ = [
     "StackedFeatures",
     "TwoStageLeastSquares",
     "WeakInstrumentWarning",
+    "estimate_functional",
     "load_model",
     "plot_alignment",
     "plot_delta_path",
