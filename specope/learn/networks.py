@@ -52,8 +52,11 @@ class HiddenLayers(nn.Module):
             for p, q in itertools.pairwise([n_in, *hidden])
         )
 
-    def forward(self, inputs: Tensor) -> Tensor:
-        for layer in self.layers:
+    def forward(self, inputs: Tensor, added: Tensor | None = None) -> Tensor:
+        """`added` joins the first layer before its activation."""
+        first, *others = self.layers
+        inputs = self.activation(first(inputs) if added is None else first(inputs) + added)
+        for layer in others:
             inputs = self.activation(layer(inputs))
         return inputs
 

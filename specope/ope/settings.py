@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -52,6 +52,8 @@ class Settings:
     """The keyword arguments of `evaluate_policy` and `IterativeNPIVEvaluator`.
 
     Attributes:
+        proxies: The names or positions of the observation's columns that are noisy readings of a
+            hidden state, which the logger may have seen. It did not act on their own noise.
         delta: The weight of the outcomes in the feature loss: a number, a sequence that is dealt
             out to the fits, or the name of a selector ("auto", "alignment", "balance", "stage2").
         n_fits: How many sets of features are learned. The final solve joins them.
@@ -101,8 +103,10 @@ class Settings:
     encoder: nn.Module | None = None
     callback: Callable[[Iteration], object] | None = None
     device: torch.device | str = "cpu"
+    proxies: Sequence[str | int] = ()
 
     def __post_init__(self) -> None:
+        vars(self).update(proxies=_columns(self.proxies))
         for name in ("n_fits", "n_features", "steps", "max_iterations", "min_iterations"):
             self._require(name, _is_count(getattr(self, name)), "a positive whole number")
         self._require("batch_size", _is_count(self.batch_size, 2), "a whole number from 2 up")
@@ -184,6 +188,18 @@ def check_seed(seed: Any) -> int:
             f"`%s` is {seed!r}, but must be a whole number from 0 to 2**63 - 1.", Option("seed")
         )
     return int(seed)
+
+
+def _columns(given: Any) -> tuple[str | int, ...]:
+    is_list = isinstance(given, Iterable) and not isinstance(given, str)
+    columns = list(given) if is_list else [] if given is None else [given]
+    if not all(isinstance(column, str) or _is_count(column, 0) for column in columns):
+        raise AdvisedError(
+            f"`%s` is {given!r:.60}, but must list names of the observation's columns, or their "
+            "positions from 0.",
+            Option("proxies"),
+        )
+    return tuple(str(column) if isinstance(column, str) else int(column) for column in columns)
 
 
 def _is_count(value: Any, least: int = 1) -> bool:

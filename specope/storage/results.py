@@ -108,10 +108,13 @@ _DIAGNOSTICS: dict[str, Reader] = {
     "novelty": _optional(float),
     "corrected_share": _optional(float),
     "backtest_tolerance": _optional(float),
+    "confounding": _many(str),
+    "first_stage_f": _optional(float),
+    "ignoring_confounding": _optional(float),
 }
 _LATER_DIAGNOSTICS = dict.fromkeys(
     ("simulator_share", "novelty", "corrected_share", "backtest_tolerance")
-)
+) | {"confounding": (), "first_stage_f": None, "ignoring_confounding": None}
 _UNCERTAINTY: dict[str, Reader] = dict.fromkeys(("unpaired", "freedom", "above", "below"), float)
 _NO_SKEW = {"above": 0.0, "below": 0.0}
 _BASELINE: dict[str, Reader] = {"value": float, "interval": _pair, "n_episodes": int}

@@ -193,7 +193,11 @@ class BlockHeads(nn.Module):
 
     def forward(self, z: tuple[Tensor, Tensor, Tensor]) -> Tensor:
         states, codes, blocks = z
-        every = self.head(self.trunk(states, codes)).view(self.trunk.n_fits, -1, self.d)
+        return self.taken(self.trunk(states, codes), blocks)
+
+    def taken(self, hidden: Tensor, blocks: Tensor) -> Tensor:
+        """Each row's own head, on the trunk's features."""
+        every = self.head(hidden).view(self.trunk.n_fits, -1, self.d)
         taken = torch.arange(len(blocks), device=blocks.device) * self.n_blocks + blocks
         return every.index_select(1, taken)
 

@@ -65,9 +65,7 @@ class BellmanEstimator(StagedEstimator):
     ) -> list[Estimate]:
         """Take a policy through the stages. Each is handed what the earlier ones gave."""
         (target,), shared = targets, shared or Pretrained()
-        with self._alone(target.log, seed := target.problem.seed) as threads:
-            tools = torch.Generator().manual_seed(seed), progress, workers, threads
-            context = Context(target, self.settings, *tools, shared.features)
+        with self._context(target, shared, progress, workers) as context:
             context.record("prepare", reasons.prepared(context, shared.simulator))
             coverage = self.cover(context, shared.simulator)
             solution = self.evaluate(context, coverage)
@@ -164,6 +162,14 @@ class BellmanEstimator(StagedEstimator):
         # The package's version stands for its own code, but not for that of a user's subclass.
         is_ours = type(self).__module__.startswith("specope.")
         return settings if is_ours else (settings, digest_of_object(self.calling(None)))
+
+    @contextmanager
+    def _context(
+        self, target: TargetPolicy, shared: Pretrained, progress: Progress, workers: Workers
+    ) -> Iterator[Context]:
+        with self._alone(target.log, seed := target.problem.seed) as threads:
+            tools = torch.Generator().manual_seed(seed), progress, workers, threads
+            yield Context(target, self.settings, *tools, shared.features)
 
     @contextmanager
     def _alone(self, log: CodedLog, seed: int) -> Iterator[int]:

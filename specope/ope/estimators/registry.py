@@ -18,6 +18,7 @@ from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluat
 from specope.ope.estimators.lstd import LSTD
 from specope.ope.estimators.model import ModelBased
 from specope.ope.estimators.speciv import SpecIVEvaluator
+from specope.ope.running import StagedEstimator
 from specope.support.advice import AdvisedError, Option
 
 BUILT_IN: tuple[Any, ...] = (
@@ -48,6 +49,12 @@ def takes_settings(method: Method) -> bool:
 def make_estimator(method: Method, settings: Mapping[str, Any]) -> Estimator:
     """A name stands for a built-in class, and a class is called with the `settings`."""
     made = next((estimator for estimator in BUILT_IN if estimator.name == method), method)
+    kind = made if isinstance(made, type) else type(made)
+    if "proxies" in settings and issubclass(kind, StagedEstimator):
+        # They say what is asked, so an estimator that is already made takes them too.
+        staged = make_estimator(made, {k: v for k, v in settings.items() if k != "proxies"})
+        assert isinstance(staged, StagedEstimator)
+        return staged.with_settings(proxies=settings["proxies"])
     if isinstance(made, type):
         for key in settings.keys() & {"gamma", "seed", "progress"}:
             raise ValueError(f"`{key}` is not a setting. Pass it to the call itself.")

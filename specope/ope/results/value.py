@@ -54,6 +54,9 @@ class Diagnostics:
             on the log.
         corrected_share: How much of the value is the doubly robust estimate.
         backtest_tolerance: That of the backtest which the evaluation was given, if any.
+        confounding: Which of "proxies" and "instruments" the value rests on.
+        first_stage_f: Their strength: a held-out F, for the best predicted reading or action.
+        ignoring_confounding: What the same features give if nothing is taken to be hidden.
     """
 
     converged: bool | None
@@ -77,6 +80,9 @@ class Diagnostics:
     novelty: float | None = None
     corrected_share: float | None = None
     backtest_tolerance: float | None = None
+    confounding: tuple[str, ...] = ()
+    first_stage_f: float | None = None
+    ignoring_confounding: float | None = None
 
     @classmethod
     def of_log(cls, summary: Mapping[str, Any], **measured: Any) -> "Diagnostics":

@@ -46,6 +46,7 @@ class SingleStage(StagedEstimator):
         outdated = one and many and one is not many and issubclass(one, many)
         self._takes_many = hasattr(estimator, "estimate_many") and not outdated
         self.takes_horizon = bool(getattr(estimator, "takes_horizon", False))
+        self.takes_confounding = bool(getattr(estimator, "takes_confounding", False))
 
     @property
     def chosen_settings(self) -> object:

@@ -10,6 +10,7 @@ from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
 from specope.ope.horizon import asked_of
 from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.inputs.confounding import refuse_confounding
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
 from specope.parallel import Workers
@@ -25,7 +26,7 @@ class StagedEstimator(ABC):
 
     name: str
     settings: Settings
-    takes_horizon = takes_per = takes_average = False
+    takes_horizon = takes_per = takes_average = takes_confounding = False
 
     def __init_subclass__(cls) -> None:
         """A subclass must not pass for the estimator that it changes."""
@@ -77,6 +78,9 @@ class StagedEstimator(ABC):
                     f"The estimator {self.name!r} cannot take `%s`. Use the default method.",
                     Option(name),
                 )
+        if not self.takes_confounding:
+            what, remedy = f"The estimator {self.name!r}", "Use the default method"
+            refuse_confounding(dataset, self.settings.proxies, what, remedy)
         return self.read(dataset, gamma, horizon)
 
     def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:
@@ -91,8 +95,11 @@ class StagedEstimator(ABC):
         """A copy for so many policies, which settles `share_features` if that was left open."""
         if self.settings.share_features is not None:
             return self
+        return self.with_settings(share_features=count >= _MANY_POLICIES)
+
+    def with_settings(self, **changes: Any) -> Self:
         other = copy.copy(self)
-        other.settings = replace(self.settings, share_features=count >= _MANY_POLICIES)
+        other.settings = replace(self.settings, **changes)
         return other
 
     def pretrains(self, log: CodedLog) -> bool:
@@ -122,6 +129,4 @@ class StagedEstimator(ABC):
 
     def calling(self, callback: Callable[[Iteration], object] | None) -> Self:
         """A copy with another callback, since the user's own does not travel to workers."""
-        other = copy.copy(self)
-        other.settings = replace(self.settings, callback=callback)
-        return other
+        return self.with_settings(callback=callback)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,12 @@ import numpy as np
 from specope.data import Dataset, as_dataset
 from specope.ope.bellman import WINDOW, LearnedQ, Solution
 from specope.ope.context import Context
+from specope.ope.estimator import Estimate
 from specope.ope.estimators import reasons, tuning
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv import inner
+from specope.ope.estimators.iterative_npiv.conditions import condition_of
+from specope.ope.estimators.iterative_npiv.confounded import stages as confounded
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
 from specope.ope.estimators.iterative_npiv.iterates import (
     initial_iterate,
@@ -22,11 +26,14 @@ from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, 
 from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
 from specope.ope.horizon import check_horizon
 from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs.confounding import ConfoundedLog, confounding_options
 from specope.ope.results import PolicyValue
 from specope.ope.running import PreparedLog, Question
+from specope.ope.running.keys import answers_between_rows, answers_on_rows
 from specope.ope.settings import InnerEstimator, check_gamma, check_seed
 from specope.ope.simulator import Coverage
 from specope.ope.uncertainty import LEVEL, check_level
+from specope.parallel import Workers
 from specope.support.progress import Progress
 
 
@@ -47,6 +54,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     name = "augspeciv"
     features = inner.InstrumentFeatures
+    takes_confounding = True
 
     def __init__(
         self,
@@ -71,7 +79,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     def iterate(self, context: Context, group: WeightedRows, solve: Solver) -> LearnedQ:
         """The loop, on a policy's `group` of weighted rows."""
-        settings, log = context.settings, context.log
+        settings, condition = context.settings, condition_of(group)
         iterate, first = initial_iterate(context, group), 0
         if context.shared_features is not None:
             # The shared features stand in for all but the last few of `min_iterations`.
@@ -79,13 +87,13 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             solve(context, inner.trunk_of(context.shared_features), iterate)
             context.report(iterate.history, math.nan)
         rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
-        x, z = inner.regressors(rows), inner.instruments(rows, log)
+        x, z = condition.regressors(rows), condition.instruments(rows)
         npiv = self.inner_estimator(context, rows)
 
         for k in range(first, first + settings.max_iterations):
             # Rebuild Y_k from Q_k.
-            y = rebuild_outcomes(iterate, log.gamma)
-            # Refit AugSpecIV, with Z = (s, a) as the instrument for X = s'.
+            y = rebuild_outcomes(iterate, condition)
+            # Refit AugSpecIV. Unless the log is confounded, Z is (s, a) and X is s'.
             rates = inner.learning_rates(settings, k, 1, steps)
             more = {"sample_weight": rows.weights, "steps": steps, "learning_rate": rates}
             npiv.partial_fit(x, y, z, **more, solve=False, by_fit=len(iterate.q) > 1)
@@ -143,6 +151,29 @@ class IterativeNPIVEvaluator(BellmanEstimator):
                 )
         return super().prepare(dataset, gamma, horizon)
 
+    def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:
+        if confounding_options(dataset, self.settings.proxies):
+            return confounded.read(dataset, gamma, self.settings, horizon)
+        return super().read(dataset, gamma, horizon)
+
+    def estimate_group(
+        self, targets: Sequence[TargetPolicy], shared: Any, progress: Progress, workers: Workers
+    ) -> list[Estimate]:
+        """A confounded log takes the same loop, and none of the stages that assume it is not."""
+        if not isinstance(targets[0].log, ConfoundedLog):
+            return super().estimate_group(targets, shared, progress, workers)
+        with self._context(targets[0], Pretrained(), progress, workers) as context:
+            return [confounded.estimate(context, self.iterate)]
+
+    def unaffected_by(self, dataset: Dataset) -> tuple[str, ...]:
+        options = confounding_options(dataset, self.settings.proxies)
+        return ("wrong_propensities",) * bool(options) + ("hidden_state",) * ("proxies" in options)
+
+    def further_answers(self, target: TargetPolicy) -> object:
+        if isinstance(target.log, ConfoundedLog):
+            return answers_between_rows(target), answers_on_rows(target)
+        return super().further_answers(target)
+
     def _shares_features(self) -> bool:
         """Only our own networks can be shared, and only once their deltas are known."""
         settings = self.settings
@@ -151,7 +182,8 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return bool(settings.share_features) and known and learns
 
     def pretrains(self, log: CodedLog) -> bool:
-        return super().pretrains(log) or self._shares_features()
+        learns = super().pretrains(log) or self._shares_features()
+        return learns and not isinstance(log, ConfoundedLog)
 
     def pretrain(self, log: CodedLog, seed: int, progress: Progress) -> Pretrained:
         learned = super().pretrain(log, seed, progress)

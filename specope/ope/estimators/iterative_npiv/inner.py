@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from specope.data.arrays import Array
+from specope.learn.networks import StackedLinear
 from specope.learn.trainer import fixed_sample
 from specope.npiv import AugSpecIV
 from specope.npiv.features import Pair, StackedFeatures
 from specope.ope.bellman import BlockHeads, Features, NextStateFeatures, Trunk, new_trunk
 from specope.ope.estimators import tuning
 from specope.ope.inputs import Batch, CodedLog
+from specope.ope.inputs.confounding import ConfoundedLog
 from specope.ope.settings import InnerEstimator, Settings
 
 
@@ -60,12 +62,39 @@ class InstrumentNetwork(StackedFeatures):
         return self.heads.trunk(*pair[0].tensor_split(self._cuts, 1)[:2])
 
 
+class ExcludedNetwork(InstrumentNetwork):
+    """psi(Z) on a confounded log, where further columns of Z join the trunk's first layer."""
+
+    def __init__(
+        self, trunk: Trunk, log: ConfoundedLog, d: int, generator: torch.Generator
+    ) -> None:
+        super().__init__(trunk, log, d, generator)
+        layer = StackedLinear(log.n_excluded, trunk.sizes[0], trunk.n_fits, generator)
+        self.weight = layer.float().weight
+
+    def forward(self, pair: Pair) -> Tensor:
+        blocks = pair[0][:, self._cuts[1] : -self.weight.shape[1]].sum(1).long()
+        return self.heads.taken(self.basis(pair), blocks)
+
+    def basis(self, pair: Pair) -> Tensor:
+        trunk, inputs = self.heads.trunk, pair[0][:, : self._cuts[1]]
+        hidden = trunk.hidden(inputs, pair[0][:, -self.weight.shape[1] :] @ self.weight)
+        return torch.cat([inputs[:, : trunk.n_linear].expand(trunk.n_fits, -1, -1), hidden], 2)
+
+
 def new_networks(
     log: CodedLog, settings: Settings, rows: Batch, generator: torch.Generator, gain: float = 1.0
 ) -> tuple[nn.Module, nn.Module]:
-    """phi and psi, untrained. They share the encoder of an image."""
+    """phi and psi, untrained. They share an image's encoder, or if confounded all the trunk."""
     trunk, d = new_trunk(log, settings, rows, generator, gain=gain), settings.n_features
-    phi, psi = RegressorNetwork(trunk, d, generator), InstrumentNetwork(trunk, log, d, generator)
+    phi: nn.Module
+    psi: nn.Module
+    if isinstance(log, ConfoundedLog):
+        phi = InstrumentNetwork(trunk, log, d, generator)
+        psi = ExcludedNetwork(trunk, log, d, generator)
+    else:
+        phi = RegressorNetwork(trunk, d, generator)
+        psi = InstrumentNetwork(trunk, log, d, generator)
     return phi.to(log.device), psi.to(log.device)
 
 

@@ -12,6 +12,7 @@ from specope.data.tree import take
 from specope.ope.bellman import Readout, value_range
 from specope.ope.context import Context
 from specope.ope.estimators import tuning
+from specope.ope.estimators.iterative_npiv.conditions import Condition
 from specope.ope.inputs import Batch, WeightedRows
 
 
@@ -74,10 +75,7 @@ def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
     return QIterate(weighted, rows, q.expand(fits, -1), backup.expand(fits, -1))
 
 
-def rebuild_outcomes(iterate: QIterate, gamma: float) -> Tensor:
-    """Y_k = (Q_k - r) / gamma, and the backup, for each of the M fits in turn: [n, 2 M].
-
-    Y_k keeps the features that Q_k uses, and the backup asks for those that Q_{k+1} will need.
-    """
-    y = torch.stack([(iterate.q - iterate.rows.rewards) / (gamma or 1), iterate.backup], -1)
+def rebuild_outcomes(iterate: QIterate, condition: Condition) -> Tensor:
+    """The `condition`'s two outcomes, for each of the M fits in turn: [n, 2 M]."""
+    y = torch.stack(condition.outcomes(iterate.rows, iterate.q, iterate.backup), -1)
     return y.transpose(0, 1).flatten(1).nan_to_num(0.0, 0.0, 0.0)

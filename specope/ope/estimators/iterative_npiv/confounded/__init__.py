@@ -1,0 +1,1 @@
+"""The loop's solve where X is confounded: two-stage least squares, its interval and its doubts."""

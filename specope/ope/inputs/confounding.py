@@ -1,0 +1,189 @@
+"""A log whose logger saw more than it shows, with what can stand in for the rest."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from specope.data import Dataset
+from specope.data.arrays import Array
+from specope.data.chunking import flatten, n_rows
+from specope.data.episodes import find_episodes
+from specope.data.history import added_to
+from specope.data.names import width_of
+from specope.data.tree import Tree, leaves, take, unflatten
+from specope.learn.trainer import fixed_sample
+from specope.ope.inputs.log import CodedLog
+from specope.ope.inputs.scaling import Scaler
+from specope.ope.settings import Settings
+from specope.support.advice import AdvisedError, Option
+
+_LAGS, _DECAY = 8, 0.7  # How far back the past is summed, and how much each step further counts.
+_REFERENCES = 8  # So many logged readings stand for all, in the policy's mean over them.
+
+
+def confounding_options(dataset: Dataset, proxies: object) -> list[str]:
+    """Which of "proxies" and "instruments" say that the logger saw more."""
+    given = {"proxies": bool(proxies), "instruments": dataset.instruments is not None}
+    return [option for option in given if given[option]]
+
+
+def refuse_confounding(dataset: Dataset, proxies: object, what: str, remedy: str) -> None:
+    """For `what` takes the logged actions for unconfounded."""
+    for option in confounding_options(dataset, proxies):
+        without = "leave them out" if option == "proxies" else "load the log without them"
+        raise AdvisedError(
+            f"{what} assumes that the logger saw nothing hidden, so it cannot use `%s`. {remedy}, "
+            f"or {without}.",
+            Option(option),
+        )
+
+
+class ConfoundedLog(CodedLog):
+    """A log with proxies, with instruments, or with both.
+
+    Attributes:
+        proxies: The positions of the readings among the observation's columns. There may be none.
+        is_reading: Which numbers of a coded state come from those.
+    """
+
+    def __init__(
+        self, dataset: Dataset, gamma: float, settings: Settings, horizon: int | None
+    ) -> None:
+        self.options = confounding_options(dataset, settings.proxies)
+        self.proxies = _positions(dataset, settings.proxies)
+        # Counting the states would take the logged actions for free of confounding.
+        plain = replace(settings, table=False, npiv=None)
+        super().__init__(dataset, gamma, plain, horizon, centred=True)
+        coder = self.state_coder
+        if coder.raw.any():
+            raise self._unsupported("images or an `encoder`. Pass observations of a few numbers")
+        self.is_reading = np.isin(coder.origins, coder.source[self.proxies])
+        if len(self.proxies):
+            self._check_proxies()
+        if dataset.instruments is None:
+            self._previous = _previous_rows(dataset)
+            self._check_past()
+        self._scaler = self._fit_scaler()
+
+    def _unsupported(self, what: str) -> AdvisedError:
+        return AdvisedError(f"`%s` cannot be used with {what}.", Option(self.options[0]))
+
+    def _check_proxies(self) -> None:
+        if not self.dataset.discrete or not self.action_coder.in_blocks:
+            most = self.action_coder.most_blocks
+            raise self._unsupported(f"continuous actions, or over {most} discrete ones. Bin them")
+        if added_to(self.dataset)[1]:
+            raise self._unsupported("`history`, since the past is their instrument. Leave one out")
+        coder = self.state_coder
+        for column in self.proxies[~np.isin(coder.source[self.proxies], coder.kept)]:
+            raise AdvisedError(
+                f"`%s` has {self.name_of(column)!r:.60}, which never varies, and so says nothing "
+                "about a hidden state. Leave it out.",
+                Option("proxies"),
+            )
+
+    def _check_past(self) -> None:
+        if (self._previous < 0).all():
+            raise AdvisedError(
+                "`%s` needs the readings of the step before, but no row of this log follows "
+                "another: its episodes have one step each. Give the log `%s`, such as a second "
+                "reading that the logger may have seen.",
+                Option("proxies"),
+                Option("instruments"),
+            )
+
+    def _fit_scaler(self) -> Scaler:
+        sample = self._unscaled(self.sampled_rows).astype(np.float64)
+        given = self.dataset.instruments
+        if given is not None and (given.min(0) == given.max(0)).all():
+            raise AdvisedError(
+                "The log's `%s` never vary, so they cannot have moved its actions. Name a column "
+                "that does.",
+                Option("instruments"),
+            )
+        return Scaler.fit(sample, sample.min(0), sample.max(0), np.arange(sample.shape[1]))
+
+    def name_of(self, column: int) -> str | int:
+        names = self.dataset.observation_names
+        return int(column) if names is None else names[column]
+
+    def excluded(self, index: Array) -> Array:
+        """The part of these rows' instrument that is no part of the state or the action."""
+        return self._scaler(self._unscaled(index))
+
+    @property
+    def n_excluded(self) -> int:
+        return len(self._scaler.centre)
+
+    def _unscaled(self, index: Array) -> Array:
+        given = self.dataset.instruments
+        return self._past(index) if given is None else given[index]
+
+    def _past(self, index: Array) -> Array:
+        """The step before, and fading sums of the readings, actions and rewards before that.
+
+        The last reward is left out, since it may have been computed from the present readings.
+        """
+        rows, sums = self._previous[index], np.zeros(())
+        last = self._step(rows)[:, :-1]
+        summed = np.r_[self.is_reading, np.ones(self.action_coder.n_blocks + 1, bool)]
+        for lag in range(_LAGS - 1):
+            rows = np.where(rows < 0, -1, self._previous[rows])
+            sums = sums + _DECAY**lag * self._step(rows)[:, summed]
+        return np.hstack([last, sums])
+
+    def _step(self, rows: Array) -> Array:
+        """Each row's state, action and reward, or zeros for -1."""
+        dataset, coder = self.dataset, self.action_coder
+        actions = np.eye(coder.n_blocks)[coder.blocks(dataset.actions[rows])]
+        states = self.state_coder(take(dataset.observations, rows))
+        return np.column_stack([states, actions, self.rewards(rows)]) * (rows >= 0)[:, None]
+
+    def with_readings_of(self, observations: Tree, row: int) -> Tree:
+        """The same observations, but all with the readings of that logged row."""
+        n, parts, start = n_rows(observations), [], 0
+        for leaf, logged in zip(
+            *map(leaves, (observations, self.dataset.observations)), strict=True
+        ):
+            part = np.array(leaf).reshape(n, -1)
+            own = self.proxies[(self.proxies >= start) & (self.proxies < start + part.shape[1])]
+            part[:, own - start] = np.reshape(logged[row], -1)[own - start]
+            parts.append(part.reshape(leaf.shape))
+            start += part.shape[1]
+        return unflatten(observations, parts)
+
+    def reference_rows(self) -> Array:
+        """A few rows whose readings lie evenly from low to high."""
+        rows = fixed_sample(len(self), 1000)
+        readings = flatten(leaves(take(self.dataset.observations, rows)), len(rows))[
+            :, self.proxies
+        ]
+        middles = (np.arange(_REFERENCES) + 0.5) / _REFERENCES * len(rows)
+        return rows[np.lexsort(readings.T)][middles.astype(int)]
+
+
+def _positions(dataset: Dataset, proxies: Sequence[str | int]) -> Array:
+    names, width = dataset.observation_names or (), width_of(dataset.observations)
+    for column in proxies:
+        if not (
+            0 <= int(column) < width if isinstance(column, numbers.Integral) else column in names
+        ):
+            known = f"one of {list(names)!s:.300}, or " * bool(names)
+            raise AdvisedError(
+                f"`%s` has {column!r:.60}, which is no column of the observations. Give {known}a "
+                f"position from 0 to {width - 1}.",
+                Option("proxies"),
+            )
+    return np.unique([names.index(c) if isinstance(c, str) else c for c in proxies]).astype(int)
+
+
+def _previous_rows(dataset: Dataset) -> Array:
+    """The row that led to each, or -1."""
+    episodes = find_episodes(dataset.terminated, dataset.truncated, dataset.episode_id, None, True)
+    order, previous = episodes.arranged(np.arange(len(dataset))), np.full(len(dataset), -1)
+    jumps = episodes.jumps(dataset.observations, dataset.next_observations)
+    leads_on = ~(episodes.last | jumps[order])[:-1]
+    previous[order[1:][leads_on]] = order[:-1][leads_on]
+    return previous
