@@ -58,9 +58,11 @@ class Vocabulary:
             raise AdvisedError(
                 f'`%s` is {unit!r:.60}, but must be text, such as "$" or "kWh".', Option("unit")
             )
-        given = {"episode": episode, "step": step}
-        nouns = {key: Noun.of(word, key) for key, word in given.items() if word is not None}
-        return cls((unit or "").strip(), **nouns)
+        return cls(
+            (unit or "").strip(),
+            _EPISODE if episode is None else Noun.of(episode, "episode"),
+            _STEP if step is None else Noun.of(step, "step"),
+        )
 
     def amount(self, value: float, interval: tuple[float, float], *, signed: bool = False) -> str:
         """A currency's sign goes before the number, and any other unit after it."""
