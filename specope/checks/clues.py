@@ -7,11 +7,14 @@ import numpy as np
 
 from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.regression import products, ranks, standardised
+from specope.data import history
 from specope.data.arrays import Array
+from specope.support.advice import Advice, Option
 
 LAGS = 4
 _MOST_COLUMNS = 12
 _COMPONENTS = 6
+_PRIOR_STEPS = 3  # A mean of fewer steps says little, and is shrunk.
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,24 @@ def find_clues(rows: Excerpt, at: Array, expected: Array) -> Iterator[Clue]:
         columns = _where(depth > 0, np.c_[so_far, brief.states(head)])
         columns = np.c_[columns, products(columns[:, :3], now[:, -2:])]
         yield Clue("hidden_state", "the earlier course of the episode", columns)
+        # A lasting trait that the logger saw shows in them, however noisy the rewards are.
+        actions = brief.actions(np.arange(len(rows)))[:, :2]
+        sums = np.cumsum(np.insert(actions - actions.mean(axis=0), 0, 0, axis=0), axis=0)
+        usual = (sums[at] - sums[head]) / (depth[:, None] + _PRIOR_STEPS)
+        yield Clue("hidden_state", "the mean of the earlier actions", _where(depth > 0, usual))
+
+
+def add_the_past(rows: Excerpt, lag: int) -> Advice:
+    """The remedy for hidden state that shows so many steps back, or if 0, at no one step."""
+    auto = Option("history", "auto")
+    if not lag or history.has_past(rows.log):
+        return Advice("Pass `%s` when evaluating, or log what is missing.", auto)
+    steps = "step" if lag == 1 else f"{lag} steps"
+    return Advice(
+        f"Pass `%s` when evaluating, or `%s` to add only the last {steps}.",
+        auto,
+        Option("history", lag),
+    )
 
 
 def _is_sorted(rows: Excerpt) -> bool:

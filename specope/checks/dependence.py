@@ -12,11 +12,10 @@ import numpy as np
 
 from specope.checks import regression
 from specope.checks.bearing import bears_on_value
-from specope.checks.clues import LAGS, Brief, Clue, find_clues
+from specope.checks.clues import LAGS, Brief, Clue, add_the_past, find_clues
 from specope.checks.excerpt import Excerpt, hashed, mode, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import Present, products, standardised
-from specope.data import history
 from specope.data.arrays import Array
 from specope.learn.linear import lstd
 from specope.support.advice import Advice, Option
@@ -71,6 +70,9 @@ def dependences(rows: Excerpt, gamma: float) -> Iterator[Fault]:
             return
         residuals = residuals - best.predicted
         clues = [clue for clue in clues if clue.name != best.clue.name]
+        if best.clue.name == "hidden_state":
+            # Early rows have less past, so what the past leaves has a pattern in time of its own.
+            clues = [clue for clue in clues if any(e.clue.name == clue.name for e in effects)]
         floor = max(floor, 0.5 * best.predicted[:, best.outcome].std())
 
 
@@ -233,11 +235,8 @@ def _explain(rows: Excerpt, present: Present, effect: Effect, residuals: Array) 
         cause = "The task seems to depend on time, as with a deadline, which the state lacks."
         remedy = Advice("Pass `%s` when loading.", Option("add_step", True))
     else:
-        steps = history.added_to(rows.log)[1] + (clue.lag or LAGS)
         cause = "The state leaves something out, since the past predicts what the present does not."
-        text = f"Add the last {'step' if steps == 1 else f'{steps} steps'} to the state, by "
-        text += "passing `%s` when loading"
-        text += "." if clue.lag else ", or better, log what sets the episodes apart."
-        text += f" Or, if the rewards are {late}." if shift else ""
-        remedy = Advice(text, Option("history", steps), quoting=late if shift else ())
+        remedy = add_the_past(rows, clue.lag)
+        if shift:
+            remedy = Advice(f"{remedy} Or, if the rewards are {late}.", quoting=[remedy, late])
     return Fault(name, f"{seen} {cause}", remedy, matters=effect.size > _SERIOUS)

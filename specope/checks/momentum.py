@@ -8,12 +8,11 @@ import numpy as np
 
 from specope.checks import regression
 from specope.checks.bearing import bears_on_value, inputs, rich_features
+from specope.checks.clues import add_the_past
 from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import standardised
-from specope.data import history
 from specope.data.arrays import Array
-from specope.support.advice import Advice, Option
 
 _LEAST_ROWS, _SCREENED, _TRAINED = 1000, 4000, 40_000
 # Shares of a move's variance: what the present leaves, and what the move before leaves of that.
@@ -45,16 +44,12 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
     names = [rows.log.column_name(int(column)) for column in rows.columns[columns[hidden]]]
     more = f" and {len(names) - 3} more" * (len(names) > 3)
     clearest = at[np.argsort(-(left[0] * left[1])[:, hidden].sum(axis=1))[:3]]
-    steps = history.added_to(rows.log)[1] + 1
     return Fault(
         "hidden_state",
         f"Given the state and the action, the step before still predicts the change in "
         f"{', '.join(names[:3])}{more} (most clearly in {rows.name(clearest)}). The state seems to "
         "leave out a velocity or a trend.",
-        Advice(
-            "Log it, or add the step before to the state, by passing `%s` when loading.",
-            Option("history", steps),
-        ),
+        add_the_past(rows, 1),
         matters=bears_on_value(rows, columns[hidden]),
     )
 

@@ -1,12 +1,14 @@
-"""Add the step's number, or the last few steps, to the state."""
+"""Add the step's number, the last few steps, or a memory of them all, to the state."""
 
-from typing import Any
+import copy
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from specope.data import arrays, names, rowwise
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes
+from specope.data.episodes import Episodes, find_episodes
 from specope.data.errors import DataError
 from specope.data.record import TransitionRecord
 from specope.data.rereading import check_count
@@ -22,11 +24,44 @@ _MOST_ONE_HOT = 16
 # What `known` says of an earlier step. No policy reaches a gap from a start state.
 _LOGGED, _BEFORE_START, _GAP = 1, 0, -1
 
+Log = TypeVar("Log", bound=TransitionRecord)
+
+
+class Timeline(NamedTuple):
+    """The rows of a log, episode by episode and each in order.
+
+    Attributes:
+        rows: The row at each position.
+        elapsed: How many rows of its episode come before each position.
+        started: Whether each position's episode is logged from its start.
+    """
+
+    rows: Array
+    elapsed: Array
+    started: Array
+
+    @classmethod
+    def of(cls, log: TransitionRecord) -> "Timeline":
+        episodes = _in_order(log)
+        rows = episodes.arranged(np.arange(len(log)))
+        started = first_steps(log, rows[episodes.first]) == 0
+        return cls(rows, rowwise.elapsed(episodes.first), started[rowwise.runs(episodes.first)])
+
+    def before(self, after: Array) -> Array:
+        """What held before each position, from what holds `after` it. It is 0 before the first."""
+        return np.roll(after, 1, axis=0) * (self.elapsed > 0)[:, None]
+
 
 def added_to(log: TransitionRecord) -> tuple[bool, int]:
     """The `add_step` and the `history` that a log's states have."""
     keys = () if as_logged(log.observations) is log.observations else log.observations
     return "step" in keys, sum(key.startswith("past_") for key in keys)
+
+
+def has_past(log: TransitionRecord) -> bool:
+    """Whether its states hold anything of the earlier steps."""
+    keys = () if as_logged(log.observations) is log.observations else log.observations
+    return any(key not in (LOGGED_PART, "step") for key in keys)
 
 
 def first_steps(log: TransitionRecord, heads: Array) -> Array:
@@ -44,6 +79,12 @@ def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = No
     """Make each observation of `log` a dict of itself and of what is added. See `Dataset`."""
     if add_step not in (None, True, False):
         raise DataError(f"`%s` is {add_step!r:.60}, but must be true or false.", Option("add_step"))
+    if isinstance(history, str) and history == "auto":
+        raise DataError(
+            "`%s` learns from the log, so it is an option of the evaluation, and not of loading. "
+            "Pass it to `evaluate_policy`, `compare_policies` or `prepare`, or give a number here.",
+            Option("history", "auto"),
+        )
     if history is not None and check_count(history, "history", 0) > _MOST_STEPS:
         raise DataError(f"`%s` is {history}, but may be at most {_MOST_STEPS}.", Option("history"))
     had_step, had = added_to(log)
@@ -55,13 +96,7 @@ def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = No
     if not add_step and not history:
         return
 
-    episodes = find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
-    if episodes.jumps(log.observations, log.next_observations).mean() > 0.5:
-        raise DataError(
-            "`add_step` and `history` need the rows of each episode in order, but most next "
-            "observations are not those of the following row. Sort the rows, or pass `%s`.",
-            Option("n_envs"),
-        )
+    episodes = _in_order(log)
     order = episodes.arranged(np.arange(len(log)))
     first = first_steps(log, order[episodes.first])[rowwise.runs(episodes.first)]
     elapsed, first = episodes.logged(rowwise.elapsed(episodes.first)), episodes.logged(first)
@@ -101,6 +136,70 @@ def extend_states(log: TransitionRecord, add_step: Any = None, history: Any = No
     log.initial_observations = at_start(log.initial_observations, _BEFORE_START)
     log.observations = now
     _name(log, add_step, history, actions.shape[1])
+
+
+def with_memory(log: Log, key: str, after: Array, labels: Sequence[str]) -> Log:
+    """A copy whose states have one more part, which is 0 in the first row of an episode.
+
+    Args:
+        after: That part of the next state, for each position of the log's `Timeline`.
+        labels: The names of its columns.
+    """
+    timeline, log = Timeline.of(log), copy.copy(log)
+    now, following = np.empty_like(after), np.empty_like(after)
+    now[timeline.rows], following[timeline.rows] = timeline.before(after), after
+
+    def joined(observations: Tree, part: Array | None = None) -> dict[str, Tree]:
+        if part is None:
+            part = np.zeros((len(leaves(observations)[0]), after.shape[1]), after.dtype)
+        is_plain = as_logged(observations) is observations
+        return {**({LOGGED_PART: observations} if is_plain else observations), key: part}
+
+    if (lost := log.unfollowed) is not None:
+        part = following[end_rows(log)[lost.episode_id]] * (lost.episode_id >= 0)[:, None]
+        log.unfollowed = lost._replace(observations=joined(lost.observations, part))
+    log.observations = joined(log.observations, now)
+    log.next_observations = joined(log.next_observations, following)
+    log.initial_observations = joined(log.initial_observations)
+    if (known := log.observation_names) is not None:
+        earlier = {name: part for name, part in log.observations.items() if name < key}
+        place = names.width_of(earlier)
+        log.observation_names = (*known[:place], *labels, *known[place:])
+    return log
+
+
+def without_additions(log: Log) -> Log:
+    """A copy with the observations as they were logged."""
+    _strip(log := copy.copy(log))
+    return log
+
+
+def as_starts(observations: Tree, like: Tree) -> Tree:
+    """Logged observations as the first states of episodes, with any added parts that `like` has."""
+    if as_logged(like) is like or as_logged(observations) is not observations:
+        return observations
+    n = len(leaves(observations)[0])
+
+    def part(key: str, example: Tree) -> Tree:
+        if key in (LOGGED_PART, "observation"):
+            return observations
+        if isinstance(example, dict):
+            return {name: part(name, inner) for name, inner in example.items()}
+        return np.zeros((n, *example.shape[1:]), example.dtype)
+
+    return {key: part(key, example) for key, example in like.items()}
+
+
+def _in_order(log: TransitionRecord) -> Episodes:
+    episodes = find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
+    if episodes.jumps(log.observations, log.next_observations).mean() > 0.5:
+        raise DataError(
+            "`add_step`, `history` and recurrent policies need the rows of each episode in order, "
+            "but most next observations are not those of the following row. Sort the rows, or "
+            "pass `%s`.",
+            Option("n_envs"),
+        )
+    return episodes
 
 
 def _strip(log: TransitionRecord) -> None:

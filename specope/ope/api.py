@@ -12,6 +12,7 @@ from specope.ope.cross_validation import check_learner, cross_validate
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
 from specope.ope.horizon import check_horizon
+from specope.ope.memory import check_history
 from specope.ope.results import Backtest, Comparison, PolicyValue, Sweep, fingerprint_of
 from specope.ope.running import PreparedLog, Question, answer, check_names, tested
 from specope.ope.settings import check_gamma, check_seed
@@ -26,6 +27,7 @@ def evaluate_policy(
     gamma: float,
     *,
     horizon: int | None = None,
+    history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     backtest: bool | Backtest = False,
@@ -44,6 +46,8 @@ def evaluate_policy(
             Stable-Baselines3 or d3rlpy model. `specope.LOGGED` stands for whatever made the log.
         gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
         horizon: How many steps count. None counts them all.
+        history: "auto" adds summaries of the episode's past to the state, if that hides anything.
+            A number adds so many steps as they are. The policy sees neither.
         level: That of every interval in the result.
         overrule: The names of findings of `check_log` that are to be notes, and no doubts.
         backtest: Whether to run `specope.backtest` too, or one already run on this log. Its miss
@@ -60,7 +64,7 @@ def evaluate_policy(
         ValueError: For bad input, before any training. Doubt about the result is not an error:
             it makes `reliable` false and adds to `doubts`.
     """
-    asked = _asked(horizon, level, overrule)
+    asked = _asked(horizon, level, overrule, history)
     run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
     return _prepared(dataset, gamma, asked, *run, policies=1).evaluate(pi)
 
@@ -70,6 +74,7 @@ def prepare(
     gamma: float,
     *,
     horizon: int | None = None,
+    history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     backtest: bool | Backtest = False,
@@ -85,7 +90,7 @@ def prepare(
     That is the check of the log, the simulator and the first features. The arguments are those of
     `evaluate_policy`, whose very results it gives with `share_features=False`.
     """
-    asked = _asked(horizon, level, overrule)
+    asked = _asked(horizon, level, overrule, history)
     run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
     return _prepared(dataset, gamma, asked, *run, policies=math.inf).learn()
 
@@ -153,6 +158,7 @@ def compare_policies(
     gamma: float,
     *,
     horizon: int | None = None,
+    history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     backtest: bool | Backtest = False,
@@ -178,7 +184,7 @@ def compare_policies(
         "method": method,
         "checkpoint": checkpoint,
         "backtest": backtest,
-        **_asked(horizon, level, overrule),
+        **_asked(horizon, level, overrule, history),
     }
     return sweep(dataset, policies, gamma, seeds=[seed], settings=[settings], **run).comparison()
 
@@ -191,6 +197,7 @@ def sweep(
     seeds: Iterable[int] = (0,),
     settings: Iterable[Mapping[str, Any]] = ({},),
     horizon: int | None = None,
+    history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     backtest: bool | Backtest = False,
@@ -208,7 +215,7 @@ def sweep(
         **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
-    asked = _asked(horizon, level, overrule)
+    asked = _asked(horizon, level, overrule, history)
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
@@ -243,9 +250,10 @@ def sweep(
     )
 
 
-def _asked(horizon: Any, level: Any, overrule: Any) -> dict[str, Any]:
+def _asked(horizon: Any, level: Any, overrule: Any, history: Any = None) -> dict[str, Any]:
     overrule = list(overrule) if isinstance(overrule, Iterator) else overrule
-    return {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
+    asked = {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
+    return asked | {"history": check_history(history)}
 
 
 def _backtest(

@@ -10,12 +10,14 @@ import numpy as np
 from specope.checks import Review
 from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
+from specope.data.history import without_additions
 from specope.data.tree import Tree, take
 from specope.ope.estimators.registry import Method, make_estimator
 from specope.ope.horizon import check_horizon, discounted_steps
 from specope.ope.inputs import CodedLog, fingerprints
 from specope.ope.inputs.catalogue import through_features
 from specope.ope.logged.episodes import follow_episodes
+from specope.ope.memory import check_history
 from specope.ope.results import Backtest, fingerprint_of
 from specope.ope.running import Question, answer
 from specope.ope.running.adapter import staged
@@ -39,6 +41,7 @@ def backtest(
     gamma: float,
     *,
     horizon: int | None = None,
+    history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
     method: Method = "augspeciv",
@@ -57,14 +60,15 @@ def backtest(
         check_level(level),
         np.random.default_rng([seed, 5]),
     )
-    question = Question(as_dataset(dataset), gamma, horizon, level, overrule)
+    asked = horizon, level, overrule
+    question = Question(as_dataset(dataset), gamma, *asked, history=check_history(history))
     spared = staged(estimator).unaffected_by(question.review.dataset)
     whole, findings = question.review_for(estimator.name, spared)
     seen, unseen = _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
         copied = seen if seen.action_form else through_features(seen)
-        log = CodedLog(copied, gamma, Settings(table=False), horizon)
+        log = CodedLog(without_additions(copied), gamma, Settings(table=False), horizon)
         clone = ClonedPolicy(log, rng)
         logger = {"pi": clone if copied is seen else NearestItem(clone, seen)}
     half = replace(question, dataset=seen, known=Review(seen, ()))

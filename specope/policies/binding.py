@@ -18,11 +18,12 @@ from specope.policies.masks import Masked
 from specope.policies.model import ModelPolicy
 from specope.policies.probe import BatchProbe
 from specope.policies.random_stream import RandomStream
+from specope.policies.recurrence import Carried, NeedsMemory, Remembering
 from specope.policies.sb3 import is_sb3
 from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
 from specope.support.advice import Advice, Option
-from specope.support.extended import as_logged
+from specope.support.extended import POLICY_MEMORY, as_logged
 from specope.support.text import shortened
 
 Floats = NDArray[np.float64]
@@ -52,6 +53,7 @@ class BoundPolicy:
         notes: tuple[str, ...] = (),
         schema: Schema | None = None,
         rows_per_call: int | None = None,
+        remembering: Remembering | None = None,
     ) -> None:
         self._scope = Scope(schema or Schema(n_actions), remarks=dict.fromkeys(notes, False))
         self._form = self._scope.schema.form
@@ -59,7 +61,8 @@ class BoundPolicy:
         self.name = name
         self.discrete = discrete
         self.sampled = not discrete
-        self._function = function
+        self._function, self._remembering = function, remembering
+        self._carried: Any = None  # To and from the last call of a recurrent policy.
         self._n_actions = n_actions or 1
         self._width = self._n_actions
         self._action_dim = action_dim
@@ -109,6 +112,15 @@ class BoundPolicy:
         """So many independent draws of such actions, [n, count, m]."""
         return np.stack([self.actions(observations) for _ in range(count)], axis=1)
 
+    def step(self, observations: Any) -> tuple[Floats, NDArray[Any]]:
+        """The answers of a recurrent policy, and the flat memories that it goes on with."""
+        read = self._read_discrete if self.discrete else self._read_continuous
+        parts = self._in_chunks(observations, lambda *call: (read(*call), self._carried.after))
+        answers, memories = zip(*parts, strict=True)
+        width = answers[-1].shape[1]
+        padded = [np.pad(part, ((0, 0), (0, width - part.shape[1]))) for part in answers]
+        return np.concatenate(padded), np.concatenate(memories)
+
     def log_density(self, observations: Any, actions: Any) -> Floats | None:
         """The logarithm [n] of the probability or density of `actions`, stored as in the log.
 
@@ -137,10 +149,10 @@ class BoundPolicy:
     def _in_chunks(
         self, observations: Any, read: Callable[[Any, int], Any], function: Any = None
     ) -> list[Any]:
-        parts = []
+        parts, shown = [], observations if self._remembering else as_logged(observations)
         with self._stream.active(), self._scope.entered():
             for rows in chunks(observations, self.rows_per_call):
-                chunk = map_leaves(itemgetter(rows), as_logged(observations))
+                chunk = map_leaves(itemgetter(rows), shown)
                 try:
                     parts.append(read(self._call(chunk, function), rows.stop - rows.start))
                 except PolicyError as error:
@@ -156,11 +168,16 @@ class BoundPolicy:
 
     def _call(self, batch: Any, function: Any = None) -> Any:
         function = self._function if function is None else function
+        if (given := self._remembering) is not None:
+            self._carried = Carried(given.layout, given.recall(batch[POLICY_MEMORY]))
+            function, batch = partial(self._carried.through, function), as_logged(batch)
         try:
             # A copy, so that a policy that writes into its input cannot alter the log.
             return function(map_leaves(partial(np.array, order="C"), batch))
         except MemoryError:
             raise
+        except NeedsMemory as error:
+            raise NeedsMemory(f"{self.name}: {error}", error.layout) from None
         except PolicyError as error:
             raise PolicyError(f"{self.name}: {error}", row=error.row) from error
         except Exception as error:
@@ -250,6 +267,9 @@ def bind(
         log: The `Dataset` whose column names, action labels and action space the policy may use.
     """
     bound = isinstance(pi, BoundPolicy)
+    remembering = pi._remembering if bound else None
+    if isinstance(pi, Remembering):
+        remembering, pi = pi, pi.policy
     function, notes = (pi._function, pi.notes) if bound else (as_function(pi, name), ())
     schema = Schema.of(log, n_actions if discrete else None)
     if bound and log is None:
@@ -273,6 +293,7 @@ def bind(
         notes=notes,
         schema=schema,
         rows_per_call=pi.rows_per_call if bound else None,
+        remembering=remembering,
     )
 
 

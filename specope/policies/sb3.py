@@ -4,13 +4,15 @@ import inspect
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
-from specope.policies.batches import PolicyError, leaves, to_numpy
+from specope.policies.batches import PolicyError, leaves, n_rows, to_numpy
 from specope.policies.densities import BoundedNormal
 from specope.policies.model import NEEDS_MASKS, ModelPolicy, is_instance
 from specope.policies.modules import evaluating
 from specope.policies.outputs import one_hot
+from specope.policies.recurrence import memory_of
 from specope.policies.sb3_inputs import prepare
 from specope.policies.schema import current
 
@@ -40,7 +42,7 @@ def from_sb3(model: Any, *, deterministic: bool = True, vec_normalize: Any = Non
     or unsquashed to the environment's bounds, and channel-last images are transposed.
 
     Args:
-        model: DQN, PPO, A2C, SAC, TD3 or DDPG, or one of sb3-contrib's that has no memory.
+        model: DQN, PPO, A2C, SAC, TD3 or DDPG, or one of sb3-contrib's, such as RecurrentPPO.
             MaskablePPO needs `masked` around it.
         deterministic: True, the default of that library's own evaluation, takes the likeliest
             or best action. False acts as `model.predict(obs)` does: PPO, A2C and SAC follow
@@ -53,7 +55,8 @@ def from_sb3(model: Any, *, deterministic: bool = True, vec_normalize: Any = Non
             f"model must be a Stable-Baselines3 model or policy, not a {type(model).__name__}. "
             "Load a saved one first, for example with PPO.load(path)."
         )
-    return _SB3Policy(model, deterministic, vec_normalize)
+    is_recurrent = hasattr(model.policy if _is_algorithm(model) else model, "lstm_actor")
+    return (_RecurrentSB3 if is_recurrent else _SB3Policy)(model, deterministic, vec_normalize)
 
 
 def _find_normalizer(model: Any, given: Any) -> Any:
@@ -149,11 +152,6 @@ class _SB3Policy(ModelPolicy):
                 "The model's noise (use_sde) is held over many steps, so its actions depend on "
                 "more than the observation. Use deterministic=True."
             )
-        if hasattr(self._policy, "lstm_actor"):
-            raise PolicyError(
-                "The model is recurrent, so it has a memory: its actions depend on more than the "
-                "observation. Log its hidden state in the observation, and pass a function of both."
-            )
 
     def __call__(self, observations: Any) -> Any:
         if self.discrete and self._has_distribution and not self._deterministic:
@@ -162,10 +160,7 @@ class _SB3Policy(ModelPolicy):
         if form is not None and not self._deterministic:
             choice = self._choice(observations)
             return getattr(choice, "distributions", None) or choice.distribution
-        with evaluating(self._policy):
-            actions, _ = self._policy.predict(
-                self._prepare(observations), deterministic=self._deterministic, **self._masks()
-            )
+        actions = self._predict(observations)
         if form is not None:
             return actions.reshape(len(actions), -1) + form.starts
         if not self.discrete:
@@ -200,6 +195,12 @@ class _SB3Policy(ModelPolicy):
         low, high = self._policy.action_space.low.ravel(), self._policy.action_space.high.ravel()
         return BoundedNormal(mean, std, low, high, squashed=self._squashes)
 
+    def _predict(self, observations: Any) -> Any:
+        with evaluating(self._policy):
+            return self._policy.predict(
+                self._prepare(observations), deterministic=self._deterministic, **self._masks()
+            )[0]
+
     def _choice(self, observations: Any) -> Any:
         with evaluating(self._policy):
             return self._policy.get_distribution(self._tensors(observations), **self._masks())
@@ -215,3 +216,36 @@ class _SB3Policy(ModelPolicy):
     def _prepare(self, observations: Any) -> Any:
         current().remarks.update(dict.fromkeys(self.notes, False))
         return prepare(observations, self._policy.observation_space, self._normalizer)
+
+
+class _RecurrentSB3(_SB3Policy):
+    """RecurrentPPO. Its memory is the actor's two LSTM states, with the episodes put first."""
+
+    def _initial_state(self, n: int) -> tuple[NDArray[Any], ...]:
+        layers, _, width = self._policy.lstm_hidden_state_shape
+        return tuple(np.zeros((2, n, layers, width), np.float32))
+
+    def _predict(self, observations: Any) -> Any:
+        with self._memory(observations) as memory, evaluating(self._policy):
+            states = tuple(part.swapaxes(0, 1).copy() for part in memory.held)
+            actions, states = self._policy.predict(
+                self._prepare(observations), states, deterministic=self._deterministic
+            )
+            memory.held = tuple(part.swapaxes(0, 1) for part in states)
+        return actions
+
+    def _choice(self, observations: Any) -> Any:
+        device = self._policy.device
+        with self._memory(observations) as memory, evaluating(self._policy):
+            states = tuple(
+                torch.tensor(p.swapaxes(0, 1).copy(), device=device) for p in memory.held
+            )
+            resets = torch.zeros(n_rows(observations), device=device)
+            choice, states = self._policy.get_distribution(
+                self._tensors(observations), states, resets
+            )
+            memory.held = tuple(part.swapaxes(0, 1) for part in states)
+        return choice
+
+    def _memory(self, observations: Any) -> Any:
+        return memory_of(self._policy, self._initial_state, n_rows(observations))

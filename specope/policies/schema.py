@@ -158,6 +158,7 @@ class Scope:
     Attributes:
         masks: What `masked` was told to allow in this batch, as an agent takes it.
         allowed: The same with a column for each position, if the actions are numbered.
+        memory: What is `Carried` to a recurrent policy in this batch, if anything.
         remarks: Sentences for the result, each with whether it is a doubt.
         bare_positions: The actions that were given as plain integers, and so taken as positions.
         takes_gaps: For a model's id and a column, whether it was found to accept NaN there.
@@ -166,6 +167,7 @@ class Scope:
     schema: Schema = field(default_factory=Schema)
     masks: NDArray[np.bool_] | None = None
     allowed: NDArray[np.bool_] | None = None
+    memory: Any = None
     remarks: dict[str, bool] = field(default_factory=dict)
     bare_positions: set[int] = field(default_factory=set)
     takes_gaps: dict[tuple[int, str], bool] = field(default_factory=dict)

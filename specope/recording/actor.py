@@ -1,5 +1,7 @@
 """From a policy's answers to actions that an environment takes."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,10 +9,16 @@ import numpy as np
 from specope.data.spaces import form_of
 from specope.data.tree import Tree, tree_map
 from specope.policies import PolicyError, bind
+from specope.policies.recurrence import Layout, NeedsMemory, Remembering
+from specope.support.extended import LOGGED_PART, POLICY_MEMORY
 
 
 class Actor:
-    """Draws actions in the form of `action_space`."""
+    """Draws actions in the form of `action_space`, for several copies of an environment.
+
+    Attributes:
+        memories: The flat memory of a recurrent policy in each copy that is past its start.
+    """
 
     def __init__(self, pi: Any, space: Any, seed: int, rng: np.random.Generator) -> None:
         from gymnasium import spaces
@@ -21,22 +29,48 @@ class Actor:
         else:
             n_actions = int(space.start + space.n) if isinstance(space, spaces.Discrete) else None
             size = int(np.prod(space.shape))
-        self._policy = bind(
-            pi, discrete=bool(n_actions), n_actions=n_actions, action_dim=size, seed=seed, log=self
+        self._bind = partial(
+            bind,
+            discrete=bool(n_actions),
+            n_actions=n_actions,
+            action_dim=size,
+            seed=seed,
+            log=self,
         )
+        self._pi, self._policy = pi, self._bind(pi)
+        self._layout: Layout | None = None
+        self.memories: dict[int, Any] = {}
 
-    def act(self, observations: list[Tree]) -> list[Any]:
-        batch = tree_map(lambda *rows: np.array(rows), *observations)
-        space, form = self.action_space, self.action_form
+    def act(self, observations: dict[int, Tree]) -> dict[int, Any]:
+        space, form, stored = self.action_space, self.action_form, self._answers(observations)
         if self._policy.discrete:
-            stored = np.array([self._draw(row) for row in self._policy.probabilities(batch)])
-        else:
-            stored = self._policy.actions(batch)
+            stored = np.array([self._draw(row) for row in stored])
         logged = stored if form is None else form.to_logged(stored)
-        return [_single(logged, row, space) for row in range(len(stored))]
+        return {copy: _single(logged, row, space) for row, copy in enumerate(observations)}
 
-    def propensities(self, observations: Tree, actions: Tree) -> Any:
-        form = self.action_form
+    def _answers(self, observations: dict[int, Tree]) -> Any:
+        batch = tree_map(lambda *rows: np.array(rows), *observations.values())
+        if self._layout is None:
+            try:
+                return self._policy(batch)
+            except NeedsMemory as error:
+                self._layout = error.layout
+                self._policy = self._bind(Remembering(self._pi, error.layout))
+        held = [self.memories.get(copy) for copy in observations]
+        answers, after = self._policy.step(self._with_memories(batch, held))
+        self.memories.update(zip(observations, after, strict=True))
+        return answers
+
+    def _with_memories(self, batch: Tree, memories: Sequence[Any]) -> Tree:
+        """None stands for the memory at a start."""
+        if self._layout is None:
+            return batch
+        start = self._layout.at_starts(1)[0]
+        held = np.array([start if memory is None else memory for memory in memories])
+        return {LOGGED_PART: batch, POLICY_MEMORY: held}
+
+    def propensities(self, observations: Tree, actions: Tree, memories: Sequence[Any]) -> Any:
+        form, observations = self.action_form, self._with_memories(observations, memories)
         logs = self._policy.log_density(observations, form.to_stored(actions) if form else actions)
         if logs is None:
             raise PolicyError(

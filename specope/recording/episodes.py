@@ -12,7 +12,8 @@ from specope.policies.random_stream import RandomStream
 from specope.recording.actor import Actor
 from specope.recording.environments import Copies, Outcome, open_copies
 
-_Episode = list[tuple[Tree, Any, Outcome]]
+# Each step's observation, action and outcome, and a recurrent policy's memory before it.
+_Episode = list[tuple[Tree, Any, Outcome, Any]]
 
 
 def record(
@@ -42,7 +43,7 @@ def record(
             environment's first reset. A dm_env environment is seeded where it is made.
         max_episode_steps: Cut each episode at this length, for a task with no time limit.
         propensities: Also log the probability or density that `pi` gives each action. It must
-            return a distribution that depends on the observation alone.
+            return a distribution.
     """
     limits = {"episodes": episodes, "steps": steps, "max_episode_steps": max_episode_steps}
     for name, limit in limits.items():
@@ -58,7 +59,8 @@ def record(
     with RandomStream(global_seed).active():
         played = _play(copies, actor, episodes, steps, max_episode_steps)
 
-    before, taken, outcomes = zip(*(row for episode in played for row in episode), strict=True)
+    rows = (row for episode in played for row in episode)
+    before, taken, outcomes, memories = zip(*rows, strict=True)
     following, rewards, terminated, _ = zip(*outcomes, strict=True)
     observations = tree_map(_stack, *before)
     actions = tree_map(lambda *rows: np.array(rows), *taken)
@@ -70,7 +72,7 @@ def record(
         np.array(terminated),
         np.isin(np.arange(len(taken)), np.cumsum([len(episode) for episode in played]) - 1),
         action_space=copies.action_space,
-        propensities=actor.propensities(observations, actions) if propensities else None,
+        propensities=actor.propensities(observations, actions, memories) if propensities else None,
     )
 
 
@@ -83,6 +85,7 @@ def _play(
     n_steps = 0
 
     def begin(copy: int) -> None:
+        actor.memories.pop(copy, None)
         if len(played) != episodes:
             played.append(running.setdefault(copy, []))
 
@@ -91,11 +94,13 @@ def _play(
             observations = copies.reset()
             for copy in observations:
                 begin(copy)
-        actions = dict(zip(observations, actor.act(list(observations.values())), strict=True))
+        memories = dict(actor.memories)
+        actions = actor.act(observations)
         outcomes, following = copies.step(actions)
         for copy, outcome in outcomes.items():
             if copy in running and n_steps != steps:
-                running[copy].append((observations[copy], actions[copy], outcome))
+                step = observations[copy], actions[copy], outcome, memories.get(copy)
+                running[copy].append(step)
                 n_steps += 1
                 if outcome.is_last or len(running[copy]) == longest:
                     del running[copy]

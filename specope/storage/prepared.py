@@ -22,6 +22,7 @@ from specope.storage.tuples import tuple_fields, with_fields
 from specope.version import __version__
 
 _OF_THIS_RUN = ("callback", "device")  # They belong to the process, and are not saved.
+_ASKED = ("horizon", "history", "level", "overrule")
 _INSTEAD = "Save the log with `Dataset.save`, and call `prepare` on it again."
 
 
@@ -35,6 +36,7 @@ def save_prepared(prepared: PreparedLog, path: str | os.PathLike[str]) -> None:
         "tuple_fields": list(tuple_fields(question.dataset.observations)),
         "gamma": question.gamma,
         "horizon": question.horizon,
+        "history": question.history,
         "level": question.level,
         "overrule": question.overruled,
         "method": prepared.estimator.name,
@@ -78,7 +80,7 @@ def load_prepared(
         )
         if test is not None:
             run: dict[str, Any] = {"method": estimator, "seed": seed, "progress": progress}
-            run |= {name: getattr(question, name) for name in ("horizon", "level", "overrule")}
+            run |= {name: getattr(question, name) for name in _ASKED}
             test = backtest(question.dataset, question.gamma, **run)
     prepared = PreparedLog(
         question, estimator, seed, math.inf, progress=progress, workers=workers, backtest=test
@@ -122,7 +124,7 @@ class _Stored:
             setattr(dataset, name, named(getattr(dataset, name)))
         if (steps := dataset.unfollowed) is not None:
             dataset.unfollowed = steps._replace(observations=named(steps.observations))
-        asked = {name: contents[name] for name in ("gamma", "horizon", "level", "overrule")}
+        asked = {name: ({"history": None} | contents)[name] for name in ("gamma", *_ASKED)}
         test = contents["backtest"]
         return cls(
             release=str(contents["release"]),

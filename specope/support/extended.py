@@ -4,6 +4,8 @@ from typing import Any
 
 # Sorts before the added parts, so that the logged columns keep their numbers.
 LOGGED_PART = "as_logged"
+# What `history="auto"` and a recurrent policy add. Both are 0 at a start, and they sort last.
+SUMMARY, POLICY_MEMORY = "summary", "working_memory"
 # Ends the name of a column that marks where the gaps in another were filled.
 GAP_SUFFIX = " missing"
 

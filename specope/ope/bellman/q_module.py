@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
+from specope.data.history import as_starts
 from specope.data.tree import leaves
 from specope.ope.bellman.linear import Readout
 from specope.ope.inputs import Scaler, tuning
@@ -35,7 +36,8 @@ class QModule(nn.Module):
         q, device = self._q, self.weight.device
         arrays = q.state_coder.conform(observations)
         stored = q.action_coder.conform(actions, len(leaves(arrays)[0]))
-        given = leaves(observations if _has_tensors(observations) else arrays)
+        has_tensors = _has_tensors(observations)
+        given = leaves(as_starts(observations, q.state_coder.template) if has_tensors else arrays)
         states = self._states([torch.as_tensor(leaf, device=device) for leaf in given], arrays)
         codes = states.new_tensor(q.action_coder.codes(stored))
         if isinstance(actions, Tensor) and actions.is_floating_point() and stored.ndim == 2:

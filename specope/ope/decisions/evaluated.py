@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from specope.checks import review_log
 from specope.data import Dataset, as_dataset
 from specope.ope import logged
 from specope.ope.api import compare_policies, evaluate_policy
 from specope.ope.decisions.answer import Answer
 from specope.ope.results import Comparison, PolicyValue
+from specope.ope.running import Question
 
 _FOR_Q = {"seed", "overrule", "encoder", "device", "table"}
 
@@ -51,10 +51,8 @@ class Evaluated:
 
     def repaired(self) -> Dataset:
         """The log as the estimator saw it."""
-        first, overrule = self.first, self.options.get("overrule", ())
-        return review_log(
-            self.dataset, first.gamma, horizon=first.horizon, overrule=overrule
-        ).dataset
+        asked = {key: self.options[key] for key in self.options.keys() & {"overrule", "history"}}
+        return Question(self.dataset, self.first.gamma, self.first.horizon, **asked).review.dataset
 
 
 def with_names(found: Any, **names: str) -> Any:

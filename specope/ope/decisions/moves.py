@@ -108,7 +108,7 @@ def moves_of(found: Evaluated) -> dict[str, Moves]:
     acting = {name: pi for name, pi in found.policies.items() if pi is not LOGGED}
     results = dict(found.results)
     if lacking := {name: pi for name, pi in acting.items() if results[name]._q is None}:
-        results |= found.for_q(found.dataset, lacking).results
+        results |= found.for_q(dataset, lacking).results
     with isolated(seed):
         log = CodedLog(dataset, first.gamma, settings, first.horizon)
         problems = (Problem(dataset, pi, log.gamma, seed, n) for n, pi in acting.items())

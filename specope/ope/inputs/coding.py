@@ -9,6 +9,7 @@ import numpy as np
 from specope.data import Dataset, frames
 from specope.data.arrays import Array
 from specope.data.chunking import chunks, flatten, n_rows, to_array
+from specope.data.history import as_starts
 from specope.data.names import Labels
 from specope.data.tree import Tree, leaves, named_leaves, take, tree_map, unflatten
 from specope.learn.trainer import fixed_sample
@@ -21,6 +22,7 @@ from specope.ope.inputs.categories import (
     profiles,
 )
 from specope.ope.inputs.scaling import Scaler, adds_up
+from specope.support.extended import as_logged
 
 
 def is_image(leaf: Array) -> bool:
@@ -237,7 +239,15 @@ class StateCoder:
         return unflatten(self.template, parts)
 
     def conform(self, observations: Any) -> Tree:
-        """A user's batch as arrays, if it has the logged structure and shapes."""
+        """A user's batch as arrays, if it has the logged structure and shapes.
+
+        If the states hold more than was logged, such a batch is taken for the starts of episodes.
+        """
+        logged = as_logged(self.template)
+        if logged is not self.template and as_logged(observations) is observations:
+            names = self.names and self.names[: sum(math.prod(a.shape[1:]) for a in leaves(logged))]
+            plain = replace(self, template=logged, names=names)
+            return as_starts(plain.conform(observations), self.template)
         if self.names is not None and frames.names_of(observations) is not None:
             observations = self._from_frame(observations, self.names)
         wanted = named_leaves(self.template, "observations")

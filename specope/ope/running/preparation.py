@@ -8,12 +8,14 @@ from typing import Any, Self
 from specope.checks import Finding
 from specope.ope.estimator import Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
+from specope.ope.memory import HIDDEN_STATE, HiddenState
 from specope.ope.results import PolicyValue, Provenance
 from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import policy_value
 from specope.ope.running.question import Question
 from specope.ope.running.stages import StagedEstimator
 from specope.parallel import Workers, one_thread
+from specope.policies.recurrence import NeedsMemory
 from specope.support.progress import Progress
 
 
@@ -24,6 +26,7 @@ class Preparation:
     Attributes:
         given: A checkpoint knows the results by this one, so that those of a comparison stand when
             it gains a policy. A prepared log has no such number, and settles its choice at once.
+        hidden: What the states leave out, if there is a sign of that and it is not overruled.
         learned: What its `pretrain` gave, or None until `learn` is called.
     """
 
@@ -32,6 +35,7 @@ class Preparation:
     log: CodedLog
     findings: tuple[Finding, ...]
     level: float
+    hidden: HiddenState | None
     provenance: Provenance
     learned: Any = None
 
@@ -41,11 +45,14 @@ class Preparation:
     ) -> list[Self]:
         """Check and code the log once for all the `seeds`. Nothing is trained yet."""
         given = staged(estimator)
-        review = question.review_for(given.name, given.unaffected_by(question.review.dataset))
+        spared = given.unaffected_by(question.review.dataset)
+        review = question.review_for(given.name, spared)
         log = given.prepare(review.dataset, question.gamma, question.horizon)
         settled = given.for_policies(policies)
         known_as = settled if math.isinf(policies) else given
-        shared = known_as, settled, log, review.findings, question.level
+        is_judged = HIDDEN_STATE not in (*spared, *question.overruled)
+        hidden = HiddenState.of(log, review.findings) if is_judged else None
+        shared = known_as, settled, log, review.findings, question.level, hidden
         return [cls(*shared, question.origin.under(seed, given.chosen_settings)) for seed in seeds]
 
     @property
@@ -59,10 +66,15 @@ class Preparation:
     def check(self, policies: Mapping[str, Any]) -> list[TargetPolicy]:
         """Call each policy on the whole log."""
         log, gamma, horizon = self.log, self.log.discount.gamma, self.log.discount.horizon
-        return [
-            TargetPolicy(log, Problem(log.dataset, pi, gamma, self.seed, name, horizon, self.level))
-            for name, pi in policies.items()
-        ]
+        targets = []
+        for name, pi in policies.items():
+            problem = Problem(log.dataset, pi, gamma, self.seed, name, horizon, self.level)
+            try:
+                targets.append(TargetPolicy(log, problem))
+            except NeedsMemory as need:
+                need.policy = name
+                raise
+        return targets
 
     def learn(self, progress: Progress) -> None:
         if self.has_to_learn:
@@ -90,8 +102,15 @@ class Preparation:
         self.learn(progress)
         estimates = self.estimator.estimate_group(targets, self.learned, progress, workers)
         return [
-            policy_value(target, estimate, self.estimator.name, self.provenance).with_findings(
-                self.findings
+            self.judged(
+                target, policy_value(target, estimate, self.estimator.name, self.provenance)
             )
             for target, estimate in zip(targets, estimates, strict=True)
         ]
+
+    def judged(self, target: TargetPolicy, result: PolicyValue) -> PolicyValue:
+        """With the log's findings, of which that of hidden state depends on the policy."""
+        if self.hidden is None:
+            return result.with_findings(self.findings)
+        low, high = result.interval
+        return result.with_findings(self.hidden.judge(target, (high - low) / 2, self.findings))

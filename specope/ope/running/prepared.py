@@ -7,12 +7,15 @@ from typing import Any, Self
 
 from specope import outlets
 from specope.ope.estimator import LOGGED, Estimator
+from specope.ope.inputs import TargetPolicy
 from specope.ope.results import Backtest, Comparison, PolicyValue
 from specope.ope.running.outcome import tested
 from specope.ope.running.preparation import Preparation
 from specope.ope.running.question import Question
+from specope.ope.running.remembering import for_recurrent
 from specope.ope.running.runner import answer_prepared, check_names, logged_answer
 from specope.parallel import Workers
+from specope.policies.recurrence import NeedsMemory
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
@@ -52,15 +55,23 @@ class PreparedLog:
         """Raise what `evaluate` would if `pi` does not suit the log. Nothing is trained."""
         if pi is not LOGGED:
             with isolated(self.seed):
-                self.preparation.check({"pi": pi})
+                self._checked(pi)
+
+    def _checked(self, pi: Any) -> tuple[Preparation, list[TargetPolicy]]:
+        try:
+            return self.preparation, self.preparation.check({"pi": pi})
+        except NeedsMemory as error:
+            need = error
+        (own,), policy = for_recurrent(self.question, [self.preparation], pi, need)
+        return own, own.check({"pi": policy})
 
     def evaluate(self, pi: Any) -> PolicyValue:
         """The value of `pi`, which is anything that `evaluate_policy` takes."""
         if pi is LOGGED:
             return self.question.named(None, logged_answer(self.question, self.seed))
         with Progress(self._progress) as bar, isolated(self.seed):
-            targets = self.preparation.check({"pi": pi})
-            (result,) = self.preparation.estimate(targets, bar, self._workers)
+            preparation, targets = self._checked(pi)
+            (result,) = preparation.estimate(targets, bar, self._workers)
         return tested(self.question.named(None, result), self.backtest)
 
     def compare(

@@ -7,6 +7,8 @@ from typing import Any
 
 from specope.checks import Review, review_log
 from specope.data import Dataset
+from specope.data.reloading import reload
+from specope.ope.memory import AUTO, with_summaries
 from specope.ope.results import Baseline, PolicyValue, Provenance, start_columns
 from specope.ope.uncertainty import LEVEL
 
@@ -27,6 +29,7 @@ class Question:
     overrule: str | Iterable[str] = ()
     source: object = None
     known: Review | None = None
+    history: int | str | None = None
 
     @property
     def overruled(self) -> list[str]:
@@ -34,9 +37,12 @@ class Question:
 
     @cached_property
     def review(self) -> Review:
-        return self.known or review_log(
-            self.dataset, self.gamma, horizon=self.horizon, overrule=self.overrule
-        )
+        if self.known is None and self.history == AUTO:
+            return with_summaries(self.check(reload(self.dataset, history=0)), self.check)
+        return self.known or self.check(reload(self.dataset, history=self.history))
+
+    def check(self, dataset: Dataset) -> Review:
+        return review_log(dataset, self.gamma, horizon=self.horizon, overrule=self.overrule)
 
     @cached_property
     def origin(self) -> Provenance:

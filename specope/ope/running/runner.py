@@ -16,7 +16,9 @@ from specope.ope.running.keys import group_keys, log_key
 from specope.ope.running.outcome import logged_value
 from specope.ope.running.preparation import Preparation
 from specope.ope.running.question import Question
+from specope.ope.running.remembering import for_recurrent
 from specope.parallel import Workers
+from specope.policies.recurrence import NeedsMemory
 from specope.support.digests import digest
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
@@ -71,7 +73,7 @@ def answer_prepared(
     with Progress(progress) as bar, isolated(preparations[0].seed):
         folder = None if checkpoint is None else outlets.open_checkpoints(checkpoint)
         queue = Queue(workers, folder, bar, len(preparations) * len(others))
-        found = _estimate(others, preparations, queue)
+        found = _estimate_any(question, others, preparations, queue)
     return [
         _with_logged(question, policies, results, preparation.seed)
         for results, preparation in zip(found, preparations, strict=True)
@@ -98,6 +100,25 @@ def logged_answer(question: Question, seed: int) -> PolicyValue:
             result = logged_value(strict, *asked)
         question.logged[seed] = result
     return question.logged[seed]
+
+
+def _estimate_any(
+    question: Question,
+    policies: Mapping[str, Any],
+    preparations: Sequence[Preparation],
+    queue: Queue,
+) -> list[Results]:
+    """A recurrent policy makes itself known when it is checked, and is then set apart."""
+    try:
+        return _estimate(policies, preparations, queue)
+    except NeedsMemory as error:
+        need, name = error, error.policy
+    alike = (list(group) for _, group in itertools.groupby(preparations, lambda p: p.log))
+    apart = [for_recurrent(question, group, policies[name], need) for group in alike]
+    others = {other: pi for other, pi in policies.items() if other != name}
+    rest = _estimate_any(question, others, preparations, queue)
+    found = [result for own, pi in apart for result in _estimate({name: pi}, own, queue)]
+    return [these | those for these, those in zip(rest, found, strict=True)]
 
 
 def _estimate(
@@ -142,5 +163,5 @@ def _jobs(
             further = map(preparation.given.further_answers, job.targets)
             job.keys = group_keys(key, job.targets, further)
             kept = queue.folder.load(job.keys, estimator.settings.encoder)
-            job.results = [result.with_findings(preparation.findings) for result in kept]
+            job.results = list(map(preparation.judged, job.targets, kept))
     return jobs
