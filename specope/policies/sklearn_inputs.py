@@ -28,7 +28,9 @@ def feature_names(model: Any) -> list[str] | None:
 
 
 def _steps(model: Any) -> list[Any]:
-    return [step for _, step in getattr(model, "steps", ()) if step not in (None, "passthrough")]
+    steps = getattr(model, "steps", None)  # In some models it is a number.
+    pairs = steps if isinstance(steps, list | tuple) else ()
+    return [step for _, step in pairs if step not in (None, "passthrough")]
 
 
 def known_categories(model: Any) -> dict[str, list[Any]]:
@@ -41,8 +43,8 @@ def known_categories(model: Any) -> dict[str, list[Any]]:
         return known_categories(rest[0])
     if first is not model:
         return known_categories(first)
-    if (names := feature_names(model)) and hasattr(model, "categories_"):
-        return dict(zip(names, map(list, model.categories_), strict=True))
+    if (columns := feature_names(model)) and hasattr(model, "categories_"):
+        return dict(zip(columns, map(list, model.categories_), strict=True))
     parts = map(known_categories, _estimators_in(list(vars(model).values())))
     return {name: cells for part in parts for name, cells in part.items()}
 

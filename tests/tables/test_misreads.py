@@ -80,6 +80,13 @@ def test_zones_and_the_dates_of_unix_and_javascript(read_text, before, after):
     assert any("IST" in note for note in log.notes) == ("IST" in before)
 
 
+def test_serial_days_under_a_name_that_could_hold_seconds(read_text):
+    text = timed([45334.25, 45335.25])
+    assert any("name it 'datetime'" in note for note in read_text(text).notes)
+    log = read_text(text.replace("time", "datetime"), episodes_end="terminated")
+    assert np.diff(log.times).tolist() == [86_400]
+
+
 def test_a_zone_with_no_known_offset_beside_another_is_refused_by_name(read_text):
     with pytest.raises(DataError, match="time zone IST"):
         read_text(timed(["2024-10-27 01:30 IST", "2024-10-27 01:30 GMT"]))

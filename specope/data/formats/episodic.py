@@ -54,7 +54,7 @@ def collect(episodes: Iterable[Mapping[str, Any]], layout: Layout, done: str = "
     fields = spool.finish() | {"notes": tuple(notes)}
     is_told = layout.episodes_end is not None or layout.time_limit is not None
     if done and not is_told and fields.keys() & _FLAGS == {"done"}:
-        _settle_done(fields, *np.array(lengths).T, done)
+        _settle_done(fields, np.array(lengths), done)
     return flat.interpret(fields, layout, float_labels=False)
 
 
@@ -73,8 +73,9 @@ def _steps_of(fields: Fields) -> Fields:
     return {field: to_tree(value, field, n) for field, value in block.items()}
 
 
-def _settle_done(fields: Fields, lengths: arrays.Array, kept: arrays.Array, name: str) -> None:
+def _settle_done(fields: Fields, counts: arrays.Array, name: str) -> None:
     """Put `terminated` in place of `done`, from how many steps each episode had and kept."""
+    lengths, kept = counts.T
     tails = np.cumsum(kept) - 1
     done = arrays.to_flags(fields.pop("done"), name, tails[-1] + 1)[tails]
     # If one of the longest episodes has no flag, then time-outs get none.

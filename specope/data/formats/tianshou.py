@@ -79,7 +79,7 @@ def read(
 
 def _leaves(batch: Any, prefix: str = "") -> dict[str, Any]:
     check_depth(prefix.count("/"), prefix)
-    found = {}
+    found: dict[str, Any] = {}
     for key, value in batch.items():
         is_batch = hasattr(value, "items")
         found |= _leaves(value, f"{prefix}{key}/") if is_batch else {f"{prefix}{key}": value}

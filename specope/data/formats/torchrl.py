@@ -161,7 +161,7 @@ def _repeats(columns: Columns, heads: Array, observed: list[str], others: list[s
     if not len(rows) or copies[follows_end].all():
         return copies
 
-    def content(row: int) -> bytes:
+    def content(row: Any) -> bytes:
         return b"".join(part[row].tobytes() for part in state)
 
     starts = set(map(content, np.flatnonzero((heads | follows_end) & ~copies)))

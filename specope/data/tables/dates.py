@@ -28,10 +28,10 @@ _IN_WORDS = rf"(?i)\d(st|nd|rd|th)?\W*{_MONTH}\W*\d\d|{_MONTH}\W*\d\d?\D+\d\d|^{
 _DATE = rf"{_YEAR_FIRST}|{_YEAR_LAST}|^\d{{4}}-\d\d$|^\d{{8}}T\d|{_IN_WORDS}"
 _ZONED = r"(?i):\d\d([.,]\d+)?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d(:?\d\d)?)$"
 # pandas knows no zone by its letters. Only differences matter, so a namesake does no harm.
-_OFFSETS = {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_OFFSETS: dict[str, float] = {"UTC": 0, "GMT": 0, "Z": 0, "AKST": -9, "AKDT": -8}
+_OFFSETS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _OFFSETS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9}
 _OFFSETS |= {"AEST": 10, "AEDT": 11, "ACST": 9.5, "ACDT": 10.5, "NZST": 12, "NZDT": 13}
-_OFFSETS |= {"AKST": -9, "AKDT": -8, "UTC": 0, "GMT": 0, "Z": 0}
 _ZONE_NAME = r":\d\d(?:[.,]\d+)? ?(?:[APap][Mm])? (?P<zone>[A-Z]{3,5}|Z)$"
 
 

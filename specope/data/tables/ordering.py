@@ -228,6 +228,11 @@ def _read_steps(cells: Cells, roles: Roles, options: TableOptions) -> tuple[Arra
         steps = dates.from_numbers(steps)
         if roles.time_of_day is not None:
             steps = steps + dates.read_times_of_day(sheet, roles.time_of_day)
+    elif is_clock and 30_000 <= steps.min() <= steps.max() < 60_000:
+        sheet.notes.append(
+            f"Column {name!r} was read as plain numbers. If they are a spreadsheet's serial days, "
+            "name it 'datetime'."
+        )
     return arrays.cast(steps, np.float64 if steps.dtype.kind == "f" else np.int64), is_clock
 
 
