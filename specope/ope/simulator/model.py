@@ -10,6 +10,7 @@ from specope.data.arrays import Array
 from specope.data.chunking import slices, to_array
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
+from specope.ope.simulator.constraints import Constraints
 
 
 def can_simulate(log: CodedLog) -> bool:
@@ -54,6 +55,7 @@ class TransitionModel(nn.Module, ABC):
             np.where(at_low < tuning.ROWS_AT_A_WALL, self._edges[0], -np.inf),
             np.where(at_high < tuning.ROWS_AT_A_WALL, self._edges[1], np.inf),
         )
+        self._constraints = Constraints(going_on, ~coder.whole[coder.kept])
         self.ending_use = np.zeros(self.columns)  # How much endings depend on each, from 0 to 1.
 
     def note_ending_use(self, slopes: Tensor) -> None:
@@ -131,7 +133,7 @@ class TransitionModel(nn.Module, ABC):
         move, hazard, reward = (to_array(part.nan_to_num())[members, places] for part in drawn)
         ends = rng.random(len(rows)) < hazard
         rewards = np.where(ends, reward, move[:, -1]).clip(*self.reward_range)
-        return rows[:, : self.columns] + move[:, :-1], rewards, ends
+        return self._constraints.project(rows[:, : self.columns] + move[:, :-1]), rewards, ends
 
 
 def _beyond(scaled: Array, low: Array, high: Array) -> Array:

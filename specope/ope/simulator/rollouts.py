@@ -26,7 +26,8 @@ class Rollouts:
         visits: Transitions whose weights follow the policy's discounted occupancy.
         escaped: Which visits tried to leave the logged range, and were held at its edge.
         disagreement: The members' mean disagreement on the visits.
-        finished: Whether the rollouts ran long enough for `returns` to be trusted.
+        finished: Whether `returns` are whole. Without a discount or a horizon, they may be cut off.
+        tail_error: Of the part of `value` that lies beyond the last simulated step.
     """
 
     returns: Array
@@ -35,6 +36,7 @@ class Rollouts:
     escaped: Array
     disagreement: float
     finished: bool
+    tail_error: float
 
     @property
     def value(self) -> float:
@@ -42,15 +44,17 @@ class Rollouts:
 
     @property
     def stderr(self) -> float:
-        """The Monte Carlo error of `value`."""
-        return float(np.sqrt(self.returns.var(1, ddof=1).mean() / self.returns.size))
+        """The error of `value` that more and longer rollouts would remove."""
+        chance = math.sqrt(self.returns.var(1, ddof=1).mean() / self.returns.size)
+        return math.hypot(chance, self.tail_error)
 
 
 def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size: int) -> Rollouts:
     """Take enough rollouts for about `size` visits.
 
-    Late steps count for little, so half of the discount thins the rollouts out. Those that remain
-    of a batch take over the weight of the others.
+    Late steps count for little, so half of the discount thins the rollouts out, and so does their
+    cost if they outlast the logged episodes. Those that remain of a batch take over the weight of
+    the others.
 
     A model knows only the endings that were logged. One that has seen falls to the left would hold
     a robot that falls to the right at the edge of the logged range, and pay it for ever. So a
@@ -74,7 +78,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
     returns, rollout_returns = np.zeros(n_batches), np.zeros(total)
     strayed, carried = np.zeros(total), np.ones(total)  # That is the product of continuations.
-    visits, paid, n_visits = [], [], 0
+    visits, paid, went_on = [], [], []
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
         codes = here[2][:, int(rng.integers(here[2].shape[1]))]
@@ -91,31 +95,27 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         if log.continuation_model is not None:
             onward *= log.continuation_model(inputs, there[0])
         carried[live] *= onward
-        visits.append(
-            (weights, here[0], blocks, codes, rewards, ends, onward, live, scaled, *there)
-        )
+        visits.append((weights, here[0], blocks, codes, rewards, ends, live, scaled, *there))
         paid.append(rewards.mean())
-        n_visits += len(live)
+        went_on.append(onward)
 
         # A batch always keeps its first rollout that goes on, lest its weight be lost.
         going = np.flatnonzero(~ends)
         kept = live[going] // n_batches < max(each * gamma ** (step / 2), 2)
+        kept[max(2 * size // (step + 1), 2 * n_batches) :] = False
         kept[np.unique(batch[going], return_index=True)[1]] = True
         before, after = (np.bincount(batch[i], minlength=n_batches) for i in (going, going[kept]))
         shares *= before / np.maximum(after, 1)
         live, here = live[going[kept]], tuple(column.take(going[kept], 0) for column in there)
         remaining = np.bincount(live % n_batches, carried[live], n_batches)
         left = gamma ** (step + 1) * shares * remaining * (step + 1 != horizon)
-        if (
-            left.sum() < total * tuning.REMAINDER / (10 if gamma == 1 else 1)
-            or n_visits > 10 * size
-        ):
+        if left.sum() < total * tuning.REMAINDER / (10 if gamma == 1 else 1):
             break
 
-    weights, states, blocks, codes, rewards, ends, onward, slots, scaled, *ahead = map(
+    weights, states, blocks, codes, rewards, ends, slots, scaled, *ahead = map(
         np.concatenate, zip(*visits, strict=True)
     )
-    ahead[1] = ahead[1] * onward[:, None]
+    ahead[1] = ahead[1] * np.concatenate(went_on)[:, None]
     rows = Batch(
         states=log.tensor(states),
         blocks=log.tensor(blocks, torch.int64),
@@ -126,12 +126,10 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         index=log.tensor(-1 - slots, torch.int64),
         next=StateActions(*map(log.tensor, ahead)),
     )
-    if (gamma < 1 or horizon) and len(live):
-        # The rest of the way pays what the last tenth did, and ends as often.
-        recent = math.ceil(len(paid) / 10)
-        lately = onward[sum(len(visit[0]) for visit in visits[:-recent]) :].mean()
-        to_come = discounted_steps(gamma * lately, (horizon or math.inf) - step - 1)
-        returns += left * np.mean(paid[-recent:]) * to_come
+    is_bounded, tail_error = bool(gamma < 1 or horizon), 0.0
+    if is_bounded and len(live):
+        tail, tail_error = _tail(paid, went_on, gamma, (horizon or math.inf) - step - 1)
+        returns += left * tail
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
         returns.reshape(model.n_members, -1) / each,
@@ -139,5 +137,25 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         rows,
         model.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
-        bool(left.sum() < 5 * tuning.REMAINDER * total),
+        is_bounded or bool(left.sum() < 5 * tuning.REMAINDER * total),
+        float(left.sum() / total * tail_error),
     )
+
+
+def _tail(
+    paid: list[float], went_on: list[Array], gamma: float, steps: float
+) -> tuple[float, float]:
+    """The return of so many more `steps`, and its error, from each step's pay and continuations.
+
+    The rest of the way pays what the last tenth did, and ends as often. The error is how much less
+    or more it would pay by the last half, had that seen one more ending.
+    """
+
+    def by_last(share: float, endings: int) -> float:
+        recent = math.ceil(share * len(paid))
+        onward = np.concatenate(went_on[-recent:])
+        lately = onward.sum() / (len(onward) + endings)
+        return float(np.mean(paid[-recent:]) * discounted_steps(gamma * lately, steps))
+
+    tail = by_last(0.1, 0)
+    return tail, abs(by_last(0.5, 1) - tail)

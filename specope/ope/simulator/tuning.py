@@ -42,6 +42,11 @@ MOST_DISAGREEMENT = 0.2
 ENSEMBLE_MEMBERS, ENSEMBLE_BLOCKS = 6, 2
 ENSEMBLE_STEPS, ENSEMBLE_BATCH, ENSEMBLE_RATE = 400, 512, 1e-2
 
+THIN = 0.01  # States that lie within so many stds of a quadratic surface are kept to it.
+MOST_CONSTRAINTS, DAMPING = 8, 1e-2  # Some may repeat others, so the step back is damped.
+MOST_CONSTRAINED = 40  # The search costs the sixth power of the number of columns.
+CONSTRAINT_ROWS, ROWS_A_TERM = 10_000, 10  # Some surface passes through any few rows.
+
 LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step has left the log.
 # A rollout ends after so many steps beyond that range. Good policies overshoot it only briefly.
 MOST_STRAYS = 7.0

@@ -118,9 +118,8 @@ def not_converged(fit: Evaluation) -> str | None:
 
 
 def episodes_never_end(fit: Evaluation) -> str | None:
-    undiscounted, cut_off = fit.log.gamma == 1, fit.coverage and not fit.coverage.rollouts.finished
-    endless = undiscounted and fit.solution.horizon > tuning.ENDLESS
-    if not (endless or (cut_off and (undiscounted or fit.model_based))):
+    cut_off = fit.coverage and not fit.coverage.rollouts.finished
+    if fit.log.gamma < 1 or not (cut_off or fit.solution.horizon > tuning.ENDLESS):
         return None
     return Advice(
         "Under this policy, episodes seem not to end within any horizon that the log can speak "

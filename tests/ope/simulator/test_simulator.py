@@ -206,3 +206,18 @@ def test_discounts_follow_interleaved_episodes():
     log = CodedLog(dataset, 0.5, Settings())
     assert list(log.discounts) == [1, 1, 0.5, 0.25, 0.5]
     assert list(log.returns * log.unit) == [5, 6]
+
+
+def test_a_policy_that_outlasts_every_logged_episode_is_followed_to_the_end(monkeypatch):
+    """Action 0 ends the episode, so logged episodes last 5 steps. Each step pays 1."""
+    monkeypatch.setattr(tuning, "LONGEST", 500)
+    rng = np.random.default_rng(0)
+    states, actions = rng.normal(size=(4001, 1)), (rng.random(4000) < 0.8).astype(int)
+    log = Dataset(
+        states[:-1], actions, np.ones(4000), next_observations=states[1:], terminated=actions == 0
+    )
+    _, (coverage,) = simulate(log, 0.999, coin(1))
+    rollouts = coverage.rollouts
+    assert rollouts.finished
+    assert rollouts.value == pytest.approx(1000, rel=0.15)
+    assert 0 < rollouts.tail_error < 100
