@@ -53,6 +53,7 @@ nav:
       - tables.md
       - formats.md
       - checks.md
+      - hidden-state.md
       - policies.md
   - Estimates and decisions:
       - choosing.md

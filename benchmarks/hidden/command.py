@@ -13,13 +13,17 @@ from pathlib import Path
 from joblib import Parallel, delayed
 
 from benchmarks.cells import ROOT, Record, kept, write_atomically
-from benchmarks.hidden import instruments, proxies
+from benchmarks.hidden import instruments, memory, proxies
 from benchmarks.hidden.problem import Family, HiddenProblem
 from benchmarks.hidden.report import LEGEND, table
 from benchmarks.noisy.command import FIRST_SEED
 from specope import __version__
 
-FAMILIES: dict[str, Family] = {"proxies": proxies.FAMILY, "instruments": instruments.FAMILY}
+FAMILIES: dict[str, Family] = {
+    "memory": memory.FAMILY,
+    "proxies": proxies.FAMILY,
+    "instruments": instruments.FAMILY,
+}
 PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family.problems}
 CELLS = ROOT / "benchmarks" / "cells" / "hidden"
 

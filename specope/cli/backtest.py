@@ -59,4 +59,5 @@ def backtest(
         words={},
         save=None,
         progress=progress,
+        chosen=chosen,
     )

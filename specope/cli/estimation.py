@@ -152,6 +152,8 @@ def estimate(
         taken.append(path)
 
     policies = {label: _find_policy(spec) for label, spec in specs.items()}
+    if chosen is not None and isinstance(loading.get("history"), str):
+        chosen["history"] = loading.pop("history")  # "auto" is learned by the evaluation.
     dataset = log_options.load(data, loading, progress)
     if progress is not False:
         terminal.tell(f"Read {len(dataset):,} transitions in {dataset.n_episodes:,} episodes.")

@@ -69,7 +69,9 @@ def options(
     add_step: Annotated[
         bool | None, _switch("--add-step", "Add the step's number to the state.")
     ] = None,
-    history: Annotated[int | None, _flag("N", "Add the last N steps to the state.")] = None,
+    history: Annotated[
+        str | None, _flag("N", "Add the last N steps to the state, or with auto all that matters.")
+    ] = None,
     propensities: Annotated[
         str | None, _flag("COLUMN", "The chance of each logged action; or an .npy file.")
     ] = None,
@@ -175,6 +177,8 @@ def options(
             given[name] = _read_array(Path(value).expanduser())
     if action_features is not None:
         given["action_features"] = _read_features(Path(action_features).expanduser())
+    if history is not None:
+        given["history"] = parse_value(history)
     if step_size is not None:
         given["step_size"] = parse_value(step_size)
     if observation_shape is not None:

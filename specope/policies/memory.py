@@ -66,8 +66,9 @@ class MemoryProbe:
         return (
             f"{name} has a memory: its answer for an observation depends {self._cause}. States are "
             "not shown to it in the order of an episode, so this is not its value. Put what it "
-            "remembers (a counter, its last action, a hidden state) into the observation. If it "
-            "is only meant to be random, seed its generator once, outside the function.",
+            "remembers (a counter, its last action, a hidden state) into the observation, or write "
+            "it with specope.policies.recurrent. If it is only meant to be random, seed its "
+            "generator once, outside the function.",
         )
 
     def _search(self, answers: Floats, places: NDArray[np.intp]) -> str | None:

@@ -128,6 +128,7 @@ def test_findings_are_shown_in_the_logs_words_with_a_flag_that_settles_them(run)
     for words in (
         "serious (hidden_state)",
         "through ward",
+        "--history auto",
         "--history 1",
         "dose = high: ",
         "ICU: ",
@@ -135,6 +136,9 @@ def test_findings_are_shown_in_the_logs_words_with_a_flag_that_settles_them(run)
         assert words in shown
     assert "--overrule hidden_state" in shown
     assert run(f"{line} --json --history 1").json()["findings"] == []
+    evaluate = line.replace("inspect", "evaluate") + " --policy LOGGED --json --history"
+    assert any("the last step" in note for note in run(f"{evaluate} auto").json()["notes"])
+    assert "--history is 'all'" in run(f"{evaluate} all").error()
     (finding,) = run(f"{line} --json --overrule hidden_state").json()["findings"]
     assert (finding["name"], finding["serious"]) == ("hidden_state", False)
     assert "no finding's name" in run(f"{line} --overrule hidden").error()

@@ -10,7 +10,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import flatten, n_rows
 from specope.data.episodes import find_episodes
-from specope.data.history import added_to
+from specope.data.history import has_past
 from specope.data.names import width_of
 from specope.data.tree import Tree, leaves, take, unflatten
 from specope.learn.trainer import fixed_sample
@@ -74,8 +74,10 @@ class ConfoundedLog(CodedLog):
         if not self.dataset.discrete or not self.action_coder.in_blocks:
             most = self.action_coder.most_blocks
             raise self._unsupported(f"continuous actions, or over {most} discrete ones. Bin them")
-        if added_to(self.dataset)[1]:
-            raise self._unsupported("`history`, since the past is their instrument. Leave one out")
+        if has_past(self.dataset):
+            raise self._unsupported(
+                "`history` or a recurrent policy, since the past is their instrument. Leave one out"
+            )
         coder = self.state_coder
         for column in self.proxies[~np.isin(coder.source[self.proxies], coder.kept)]:
             raise AdvisedError(

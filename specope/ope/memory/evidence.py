@@ -48,14 +48,12 @@ class Evidence:
         if np.count_nonzero(timeline.elapsed) < tuning.LEAST_ROWS:
             return None
         summaries = Summaries(past := Past(log, timeline, coder))
-        if not summaries.count:
+        if not (count := min(summaries.count, 2 * tuning.MOST_SUMMARIES)):
             return None
-        after, present = (
-            summaries.after(min(summaries.count, 2 * tuning.MOST_SUMMARIES)),
-            Present(rows, places),
-        )
-        is_hidden = _predict_a_step(past, after, present, np.searchsorted(places, present.at))
-        return cls(past, after, is_hidden, is_hidden and not present.is_sparse)
+        present = Present(rows, places[past.halves()])
+        unseen, at = summaries.after(count, from_first_half=True), places.searchsorted(present.at)
+        is_hidden = _predict_a_step(past, unseen, present, at)
+        return cls(past, summaries.after(count), is_hidden, is_hidden and not present.is_sparse)
 
     def rewards_predict_actions(self) -> bool:
         """Beyond all earlier observations and actions. A logger that saw more does that."""
@@ -86,6 +84,7 @@ def _some_episodes(rows: Excerpt) -> Array:
 def _predict_a_step(past: Past, after: Array, present: Present, at: Array) -> bool:
     now, goes_on = standardised(past.timeline.before(after)[at].astype(float)), ~past.ended[at, 0]
     paid = standardised(np.c_[past.signals[at][:, past.is_paid], past.ended[at]].astype(float))
+    present.sharpen(paid[:, [0, -1]])
     residuals = np.c_[present.residuals(paid), present.residuals(past.following[at], goes_on)]
     for clue in (now, np.c_[now[:, :4], products(now[:, :4], past.acted[at, :3])]):
         z, explained, predicted = regression.score(

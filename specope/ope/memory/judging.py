@@ -62,8 +62,12 @@ class HiddenState:
             return tuple(findings)
         moved = movement(target, self.timeline, self.after)
         if abs(moved.size) + tuning.CHANCE * moved.stderr < half_width:
-            return (*others, _stays(moved))
-        return tuple(findings) if flagged else (*others, _moves(target, moved))
+            return (*others, _stays(moved)) if len(others) < len(findings) else tuple(findings)
+        # An added past has to be shown to suffice. A plain log is believed until it is refuted.
+        is_noise = abs(moved.size) < tuning.CHANCE * moved.stderr
+        if flagged or (is_noise and not history.has_past(target.log.dataset)):
+            return tuple(findings)
+        return (*others, _moves(target, moved))
 
 
 def _has_summaries(target: TargetPolicy) -> bool:

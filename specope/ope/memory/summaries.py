@@ -36,14 +36,15 @@ class Summaries:
         one, other = (_gram(blocks, np.flatnonzero(half == side)) for side in (False, True))
         halves = _Covariances.of(one, *cuts), _Covariances.of(other, *cuts)
         self.correlations = (_held_out(*halves) + _held_out(*halves[::-1])) / 2
-        self._gram, self._cuts = one + other, cuts
+        self._gram, self._cuts, self._first_half = one + other, cuts, halves[0]
 
     @property
     def count(self) -> int:
-        """How many reach as far as the last that tells something."""
-        return int(np.flatnonzero(np.r_[True, self.correlations > tuning.LEAST_CORRELATION])[-1])
+        """How many come before the first that tells too little, or no more than chance would."""
+        least = max(tuning.LEAST_CORRELATION, tuning.CHANCE_CORRELATION / len(self._fitted) ** 0.5)
+        return int(np.argmin(np.r_[self.correlations > least, False]))
 
-    def after(self, count: int) -> Array:
+    def after(self, count: int, *, from_first_half: bool = False) -> Array:
         """The first so many of each position's next state, less what its observation predicts.
 
         A position and the one before it then become a position and a velocity. But a summary
@@ -51,7 +52,8 @@ class Summaries:
         that noise is penalised in the regression.
         """
         past, fitted = self._past, self._fitted
-        weights = signed(_Covariances.of(self._gram, *self._cuts).variates()[0][:, :count])
+        known = self._first_half if from_first_half else _Covariances.of(self._gram, *self._cuts)
+        weights = signed(known.variates()[0][:, :count])
         weights = (weights / self._scale[:, None]).astype(np.float32)
         parts = np.split(weights, len(weights) // past.signals.shape[1])
         after = np.asarray(sum(f @ w for f, w in zip(past.filters(), parts, strict=True)))

@@ -14,7 +14,7 @@ FOURIER_FEATURES = 64
 # Ridges, as shares of a column's variance. That of the future hides what barely varies, such as
 # the part of a deterministic step that the features of the present miss.
 PAST_RIDGE, FUTURE_RIDGE = 1e-5, 0.02
-LEAST_CORRELATION = 0.1  # On 20,000 rows, chance gives up to 0.05.
+LEAST_CORRELATION, CHANCE_CORRELATION = 0.1, 5.0  # The second is over the root of the rows.
 MOST_SUMMARIES = 16
 NOISE_PENALTY = 100.0  # So a sensor is left out of the summaries if over 1% of it is noise.
 
