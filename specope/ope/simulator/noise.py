@@ -27,9 +27,9 @@ class NeighbourNoise(Cells):
         used, cell = np.unique(Cells(anchors).cell_of(keys), return_inverse=True)
         super().__init__(anchors[used])
         order = np.argsort(cell, kind="stable")
-        self._residuals = to_array(residuals)[:, order]
         self._totals = np.pad(weights[:, order].cumsum(1), ((0, 0), (1, 0)))
         self._edges = np.r_[0, np.bincount(cell).cumsum()]
+        self._residuals = _without_own_error(to_array(residuals)[:, order], self._edges)
 
     def draw(self, keys: Tensor, members: Array, uniform: Array) -> Array:
         """A residual [n, d] for each of the `keys`, from its member, by its `uniform` number."""
@@ -40,3 +40,25 @@ class NeighbourNoise(Cells):
             low, high = totals[first[asked]], totals[stop[asked]]
             rows[asked] = np.searchsorted(totals, low + uniform[asked] * (high - low), "right") - 1
         return self._residuals[members, rows.clip(first, stop - 1)]
+
+
+def _without_own_error(residuals: Array, edges: Array) -> Array:
+    """Narrow the residuals [M, n, d] of each cell by what their members' own errors explain.
+
+    A residual holds the task's noise and the member's error, and a step holds that error once
+    more. Left so, a good policy is jostled more than it ever was. The members' variance measures
+    the error, so a noisy task that is well learned keeps all its noise.
+    """
+    if len(residuals) < 2:
+        return residuals
+    sizes = np.diff(edges)
+
+    def mean_in_cell(values: Array) -> Array:
+        means = np.add.reduceat(values, edges[:-1], -2) / sizes[:, None]
+        return means.astype(values.dtype).repeat(sizes, -2)
+
+    bias = mean_in_cell(residuals)
+    centred = residuals - bias
+    own = mean_in_cell(centred.var(0, ddof=1).sum(1, keepdims=True))
+    total = mean_in_cell(np.square(centred).mean(0).sum(1, keepdims=True))
+    return bias + np.sqrt((1 - 2 * own / (total + 1e-12)).clip(min=0)) * centred

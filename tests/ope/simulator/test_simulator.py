@@ -53,6 +53,16 @@ def test_noise_comes_from_nearby_rows_by_each_members_weights():
     assert [mean(1.0, 0), mean(9.0, 0), mean(9.0, 1)] == pytest.approx([0, 0.2, 0.5], abs=0.03)
 
 
+@pytest.mark.parametrize("error", [0.0, 0.3, 0.6])
+def test_a_members_error_and_the_noise_drawn_for_it_add_up_to_the_tasks_noise(error):
+    rng = np.random.default_rng(0)
+    errors, true_noise = error * rng.normal(size=(2, 20_000, 1)), rng.normal(size=(20_000, 1))
+    keys = torch.zeros(20_000, 1)
+    noise = NeighbourNoise(keys, torch.tensor(true_noise - errors), np.ones((2, 20_000)), rng)
+    drawn = noise.draw(keys, np.zeros(20_000, int), rng.random(20_000))
+    assert (errors[0] + drawn).std() == pytest.approx(1, abs=0.03)
+
+
 @pytest.mark.usefixtures("_either_model")
 def test_a_rare_slip_over_an_edge_is_neither_smeared_nor_lost():
     """One step in twenty slips to 1, where the next step ends the episode. Each step pays 1."""
