@@ -1,6 +1,6 @@
 """What an estimator is given, what it returns, and what it must offer."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any, Protocol, runtime_checkable
@@ -95,6 +95,8 @@ class Estimate:
         starts: Their value of each start state, with its error. It stands in for `start_values`.
         ratios: Their occupancy ratio on a sample of the rows, up to a factor.
         plan: The stages that ran. Without it, the result names the estimator as its one fit.
+        outcomes: Any of the log's further outcomes that were valued along the way. For each other
+            one the estimator is called again, with that outcome as the log's reward.
     """
 
     value: float
@@ -111,6 +113,7 @@ class Estimate:
     starts: StartValues | None = field(default=None, repr=False)
     ratios: ArrayLike = field(default=(), repr=False)
     plan: Sequence[Stage] = field(default=(), repr=False)
+    outcomes: Mapping[str, "Estimate"] = field(default_factory=dict, repr=False)
 
 
 @runtime_checkable

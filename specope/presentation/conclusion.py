@@ -4,7 +4,7 @@ import itertools
 
 from specope.ope.decisions import Sensitivity, SensitivityComparison
 from specope.ope.results import Comparison, PolicyValue
-from specope.presentation import markup, phrases
+from specope.presentation import markup, outcomes, phrases
 from specope.presentation.dossier import Dossier
 from specope.presentation.phrases import listed, quoted
 from specope.presentation.vocabulary import Vocabulary
@@ -30,7 +30,8 @@ def conclusion(dossier: Dossier) -> str:
     grounds = (
         f"<small>{' '.join([_meaning(dossier.best, dossier.terms), *_support(dossier)])}</small>"
     )
-    paragraphs = headline, " ".join(details), *_risks(dossier), grounds
+    paragraphs = headline, " ".join(details), outcomes.side_effects(dossier), *_risks(dossier)
+    paragraphs = *filter(None, paragraphs), grounds
     kind = "conclusion doubted" if dossier.doubted or rivals else "conclusion"
     return f'<div class="{kind}">{"".join(map(markup.paragraph, paragraphs))}</div>'
 

@@ -65,23 +65,23 @@ def _table(
     """The head, and a row for each policy."""
     total = f"per {terms.each.one}"
     if isinstance(shown, PolicyValue):
-        return [total], [[_value(shown, terms)]]
+        return [total], [[value_cell(shown, terms)]]
     if reference not in shown.results:
         _, reference = Dossier(shown).contest
     rows = []
     for name in shown.ranking:
-        gap = () if name == reference else _gain(shown.difference(name, reference), terms)
-        rows.append([markup.name(name), _value(shown.results[name], terms), *(gap or ("", ""))])
+        gap = () if name == reference else gain_cells(shown.difference(name, reference), terms)
+        rows.append([markup.name(name), value_cell(shown.results[name], terms), *(gap or ("", ""))])
     return ["policy", total, f"gain over {markup.name(reference)}", "in percent"], rows
 
 
-def _value(result: PolicyValue, terms: Vocabulary) -> str:
+def value_cell(result: PolicyValue, terms: Vocabulary) -> str:
     cell = terms.amount(result.value, result.interval)
     cell += f" <small>{terms.span(result.interval)}</small>"
     return cell if result.reliable else cell + markup.doubt(words.UNRELIABLE)
 
 
-def _gain(gap: Difference, terms: Vocabulary) -> tuple[str, str]:
+def gain_cells(gap: Difference, terms: Vocabulary) -> tuple[str, str]:
     amount = terms.amount(gap.value, gap.interval, signed=True)
     amount += f" <small>{terms.span(gap.interval, signed=True)}</small>"
     if not phrases.has_percent(gap):

@@ -41,8 +41,11 @@ def _advice(dossier: Dossier, comparison: Comparison, now: str | None) -> list[s
     gain = comparison.difference(contender, reference)
     if gain.interval[0] > 0:
         least = terms.amount(gain.interval[0], gain.interval, signed=True)
+        changes = comparison.outcomes.items()
+        moved = [quoted(k) for k, c in changes if c.difference(contender, reference).distinct]
+        proviso = f", if the gain is worth the change in {' and '.join(moved)}" * bool(moved)
         return [
-            f"{'Choose' if now is None else 'Switch to'} {quoted(contender)}.",
+            f"{'Choose' if now is None else 'Switch to'} {quoted(contender)}{proviso}.",
             f"Even at the low end of its likely range it gains {least} per {terms.each.one} "
             f"over {quoted(reference)}. Weigh that against any cost that the amounts leave out. "
             "It rests on the assumptions below, so hold a small control group back if you can.",

@@ -17,6 +17,7 @@ from specope.presentation import (
     gains,
     markup,
     numbers,
+    outcomes,
     record,
     styles,
     words,
@@ -95,6 +96,7 @@ def _for_the_reader(dossier: Dossier) -> Iterator[str]:
     yield next_step(dossier)
     yield markup.section("Doubts", markup.bullets(evidence.doubts(dossier)))
     yield gains.estimates(dossier)
+    yield outcomes.section(dossier)
     yield changes.differences(dossier)
     yield gains.by_group(dossier)
     yield from _distributions(dossier)

@@ -209,7 +209,13 @@ def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
         "provenance": result.provenance and _record(result.provenance, _PROVENANCE),
     }
     record["starts"], starts = _pack_starts(result._starts)
-    return record, nested("q", q_arrays) | nested("uncertainty", parts) | nested("starts", starts)
+    arrays = nested("q", q_arrays) | nested("uncertainty", parts) | nested("starts", starts)
+    record["outcomes"] = []
+    for number, (name, outcome) in enumerate(result.outcomes.items()):
+        own, own_arrays = _pack(outcome)
+        record["outcomes"].append({"name": name, **own})
+        arrays |= nested(f"outcomes/{number}", own_arrays)
+    return record, arrays
 
 
 def _pack_changes(changes: ActionChanges) -> dict[str, Any]:
@@ -254,6 +260,10 @@ def _unpack(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | None) -
         findings=tuple(Finding(**_arguments(finding, _FINDING)) for finding in record["findings"]),
         plan=tuple(Stage(**_arguments(stage, _STAGE)) for stage in record.get("plan", ())),
         action_changes=_optional(_unpack_changes)(record.get("action_changes")),
+        outcomes={
+            str(own["name"]): _unpack(own, within(f"outcomes/{number}", arrays), encoder)
+            for number, own in enumerate(record.get("outcomes", ()))
+        },
         provenance=origin and Provenance(**_arguments(origin, _PROVENANCE)),
         _q=None if record["q"] is None else unpack_q(record["q"], within("q", arrays), encoder),
         _uncertainty=Uncertainty(parts=parts, **_arguments(noise, _UNCERTAINTY)),

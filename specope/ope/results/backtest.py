@@ -52,8 +52,15 @@ class Backtest:
         )
         doubts, notes = list(result.doubts), list(result.notes)
         (notes if self.passed else doubts).append(sentence)
+        outcomes = {
+            name: own
+            if self.passed
+            else replace(own, **verdict([*own.doubts, sentence], own.notes))
+            for name, own in result.outcomes.items()
+        }
         return replace(
             result,
+            outcomes=outcomes,
             interval=error.around(result.value, result.level, result.diagnostics.return_bounds),
             stderr=error.stderr,
             diagnostics=replace(result.diagnostics, backtest_tolerance=self.tolerance),

@@ -8,8 +8,9 @@ from typing import Any
 from specope.data import Dataset
 from specope.ope.results.difference import Difference
 from specope.ope.results.groups import Groups
-from specope.ope.results.value import PolicyValue, Presentable, plain, remarks_by_name
+from specope.ope.results.value import PolicyValue, Presentable, plain, remarks, remarks_by_name
 from specope.ope.uncertainty import LEVEL, Uncertainty
+from specope.support.advice import AdvisedError, Option
 from specope.support.text import aligned, format_estimate, interval_name, printable, wrap
 
 # Cut-off episodes tend to be the long ones, so leaving out more than a few would bias the mean.
@@ -78,8 +79,26 @@ class Comparison(Presentable):
         pairs = itertools.combinations(self.ranking, 2)
         return [(a, b) for a, b in pairs if not self.difference(a, b).distinct]
 
-    def difference(self, a: str, b: str) -> Difference:
-        """The value of policy `a` minus that of policy `b`."""
+    @property
+    def outcomes(self) -> dict[str, "Comparison"]:
+        """For each further outcome that all the results have, the comparison by it."""
+        first, *others = self.results.values()
+        return {
+            name: Comparison(results={k: own.outcomes[name] for k, own in self.results.items()})
+            for name in first.outcomes
+            if all(name in result.outcomes for result in others)
+        }
+
+    def difference(self, a: str, b: str, outcome: str | None = None) -> Difference:
+        """The value of policy `a` minus that of policy `b`, in the reward or in an `outcome`."""
+        if outcome is not None:
+            if outcome not in (outcomes := self.outcomes):
+                raise AdvisedError(
+                    f"No outcome is named {outcome!r:.60}. Choose from {list(outcomes)}, or give "
+                    "the log its `%s`.",
+                    Option("outcomes"),
+                )
+            return outcomes[outcome].difference(a, b)
         for name in (a, b):
             if name not in self.results:
                 raise ValueError(f"No policy is named {name!r}. Choose from {list(self.results)}.")
@@ -118,6 +137,24 @@ class Comparison(Presentable):
             table.append(["", "(the log itself)", *cells, "", "", ""])
         return table
 
+    def _outcome_lines(self) -> list[str]:
+        """A table of each outcome and its change from the same policy as the reward's."""
+        base, interval = self._logged or self.ranking[0], interval_name(self.level)
+        change = f"change from {printable(base)}"
+        table = [["outcome", "policy", "value", interval, change, interval, "reliable"]]
+        for outcome, found in self.outcomes.items():
+            for name in self.ranking:
+                *cells, verdict = found.results[name]._table()[1]
+                gap = found.difference(name, base)
+                apart = ("", "") if name == base else format_estimate(gap.value, gap.interval)
+                table.append([printable(outcome), printable(name), *cells, *apart, verdict])
+        doubts = [
+            f"{outcome} under {printable(name)}: {doubt}"
+            for name in self.ranking
+            for outcome, doubt in self.results[name]._outcome_doubts()
+        ]
+        return ["", *aligned(table), *remarks(doubts, ())] if self.outcomes else []
+
     def _remarks(self) -> list[tuple[str, tuple[str, ...]]]:
         return [(name, self.results[name].doubts) for name in self.ranking]
 
@@ -131,7 +168,7 @@ class Comparison(Presentable):
         if ties := self.ties:
             lines.append(wrap("cannot be told apart: " + "; ".join(map(" and ".join, ties))))
         lines += remarks_by_name([(name, self.results[name]) for name in self.ranking])
-        return "\n".join(lines)
+        return "\n".join(lines + self._outcome_lines())
 
     def _rows(self) -> list[dict[str, Any]]:
         """A row for each policy, best first."""
@@ -140,10 +177,17 @@ class Comparison(Presentable):
             gap = self.difference(name, self.ranking[0])
             row = {"policy": name, "rank": rank, **self.results[name]._rows()[0]}
             row |= {**_columns("gap", gap), "tied_with_best": not gap.distinct}
-            rows.append(
-                row | ({} if logged is None else _columns("gain", self.difference(name, logged)))
-            )
+            if logged is not None:
+                row |= _columns("gain", self.difference(name, logged))
+            for outcome, found in self.outcomes.items():
+                base = self.ranking[0] if logged is None else logged
+                row |= _columns(f"{outcome}/change", found.difference(name, base))
+            rows.append(row)
         return rows
+
+    def _difference_record(self, a: str, b: str) -> dict[str, Any]:
+        outcomes = {name: own.difference(a, b).to_dict() for name, own in self.outcomes.items()}
+        return self.difference(a, b).to_dict() | ({"outcomes": outcomes} if outcomes else {})
 
     def to_dict(self) -> dict[str, Any]:
         """Ready for strict JSON."""
@@ -151,7 +195,7 @@ class Comparison(Presentable):
             "ranking": self.ranking,
             "results": {name: result.to_dict() for name, result in self.results.items()},
             "differences": [
-                {"a": a, "b": b, **self.difference(a, b).to_dict()}
+                {"a": a, "b": b, **self._difference_record(a, b)}
                 for a, b in itertools.combinations(self.ranking, 2)
             ],
             "ties": [list(pair) for pair in self.ties],

@@ -155,6 +155,7 @@ class PolicyValue(Presentable):
         plan: The stages that ran, in order. It is empty if an earlier release saved the result.
         action_changes: Where the policy acts differently from whatever made the log. It is None
             for `LOGGED`, a group or a learner, and if an earlier release saved the result.
+        outcomes: For each of the log's further outcomes, the result with it in the reward's place.
     """
 
     value: float
@@ -174,6 +175,7 @@ class PolicyValue(Presentable):
     history: tuple[float, ...] = field(repr=False)
     plan: tuple[Stage, ...] = field(default=(), repr=False)
     action_changes: ActionChanges | None = field(default=None, repr=False, compare=False)
+    outcomes: Mapping[str, "PolicyValue"] = field(default_factory=dict, repr=False, hash=False)
     diagnostics: Diagnostics = field(repr=False)
     _q: Callable[[Any, Any], Any] | None = field(repr=False, compare=False)
     _uncertainty: Uncertainty = field(repr=False, compare=False)
@@ -198,7 +200,11 @@ class PolicyValue(Presentable):
         doubts += [sentence for sentence in self.doubts if sentence not in old]
         notes = [f.message for f in findings if not f.serious]
         notes += [sentence for sentence in self.notes if sentence not in old]
-        return dataclasses.replace(self, findings=tuple(findings), **verdict(doubts, notes))
+        of_all = [finding for finding in findings if finding.name != "constant_reward"]
+        outcomes = {name: result.with_findings(of_all) for name, result in self.outcomes.items()}
+        return dataclasses.replace(
+            self, findings=tuple(findings), outcomes=outcomes, **verdict(doubts, notes)
+        )
 
     def q(self, observations: Any, actions: Any) -> Array:
         """Q-values [n] for a batch of observations and actions, in logged structure and units."""
@@ -259,6 +265,13 @@ class PolicyValue(Presentable):
         bounds, found = self.diagnostics.return_bounds, {}
         whole = {"fit_values": (), "fit_history": (), "second_opinion": None}
         groups = starts.groups(list(members.values()), self.value, self._uncertainty, bounds)
+        outcomes = {
+            name: dataclasses.replace(
+                own, _starts=dataclasses.replace(own._starts, columns=starts.columns)
+            ).by_group(labels, bins)
+            for name, own in self.outcomes.items()
+            if own._starts is not None
+        }
         for label, (value, error, doubts) in zip(members, groups, strict=True):
             measured: dict[str, Any] = whole | {"sampling_stderr": error.size("sampling")}
             found[label] = dataclasses.replace(
@@ -269,6 +282,7 @@ class PolicyValue(Presentable):
                 **verdict((*self.doubts, *doubts), self.notes),
                 history=(),
                 action_changes=None,
+                outcomes={name: own[label] for name, own in outcomes.items()},
                 diagnostics=dataclasses.replace(self.diagnostics, **measured),
                 _uncertainty=error,
                 _starts=None,
@@ -278,7 +292,10 @@ class PolicyValue(Presentable):
 
     def _rows(self) -> list[dict[str, Any]]:
         row = {"value": self.value, "low": self.interval[0], "high": self.interval[1]}
-        return [row | {"stderr": self.stderr, "reliable": self.reliable}]
+        row |= {"stderr": self.stderr, "reliable": self.reliable}
+        for name, result in self.outcomes.items():
+            row |= {f"{name}/{key}": cell for key, cell in result._rows()[0].items()}
+        return [row]
 
     def _table(self) -> list[list[str]]:
         row = [*format_estimate(self.value, self.interval), "yes" if self.reliable else "NO"]
@@ -304,13 +321,27 @@ class PolicyValue(Presentable):
     def summary(self) -> str:
         """The value, the interval, the doubts and the notes, in a few lines."""
         about = self.diagnostics
-        value, interval = format_estimate(self.value, self.interval)
-        trust = "reliable" if self.reliable else "NOT reliable"
         origin = f"{printable(self.method)} {self._asked} on {about.n_rows:,} rows"
         if about.effective_share is not None:
             origin += f", effective share {about.effective_share:.1%}"
-        headline = f"value {value}, {interval_name(self.level)} {interval}, {trust}"
-        return "\n".join([headline, origin, *remarks(self.doubts, self.notes)])
+        lines = [self._headline("value"), origin]
+        lines += [result._headline(printable(name)) for name, result in self.outcomes.items()]
+        doubts = [*self.doubts, *(f"{name}: {doubt}" for name, doubt in self._outcome_doubts())]
+        return "\n".join([*lines, *remarks(doubts, self.notes)])
+
+    def _headline(self, name: str) -> str:
+        value, interval = format_estimate(self.value, self.interval)
+        trust = "reliable" if self.reliable else "NOT reliable"
+        return f"{name} {value}, {interval_name(self.level)} {interval}, {trust}"
+
+    def _outcome_doubts(self) -> list[tuple[str, str]]:
+        """Those that the reward does not have too, each with its outcome's name."""
+        return [
+            (printable(name), doubt)
+            for name, result in self.outcomes.items()
+            for doubt in result.doubts
+            if doubt not in self.doubts
+        ]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything but Q, ready for strict JSON: a number that is not finite becomes None."""
@@ -337,6 +368,8 @@ def remarks_by_name(named: Sequence[tuple[str, PolicyValue]]) -> list[str]:
 
 def plain(value: Any) -> Any:
     """Dataclasses as dicts, tuples as lists, and None for what is not finite."""
+    if isinstance(value, PolicyValue):
+        return value.to_dict()
     if dataclasses.is_dataclass(value):
         return {f.name: plain(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, Mapping):
