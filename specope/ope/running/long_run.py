@@ -28,7 +28,8 @@ from specope.support.advice import AdvisedError, Option
 
 _STARTS = 4096
 _LASTING = 0.05  # Of the rewards' standard deviation: a start that leaves less is forgotten.
-_MOST_CORRELATION = 0.9  # Of successive stretches. Fifty of them then count as two or three.
+_MOST_LAGS = 10
+_FEW_SPELLS = 10  # With fewer, the log understates how alike its stretches are.
 
 _STAGE = (
     f"The value over about {LONG_RUN} steps from each logged state was weighted by how often the "
@@ -36,8 +37,9 @@ _STAGE = (
 )
 _DRIFTS = (
     f"What the policy earns drifts over more than {LONG_RUN} steps, as with the seasons. Each "
-    "spell counts as much as it does in the log, and the interval allows for how few they are."
+    "spell counts as much as it does in the log."
 )
+_FEW = " The log holds too few of them to tell the noise of their mean. Log a longer series."
 
 
 class LongRunLog(RestatedLog):
@@ -93,11 +95,16 @@ def extrapolated(estimate: Estimate, log: CodedLog) -> Estimate:
     shift = float(np.clip(shares @ values, values.min(), values.max()))
     value = float(np.clip(estimate.value + shift, *estimate.diagnostics.return_bounds))
 
-    slow, lasting = _by_stretch(values, dataset, log)
+    clusters = log.cluster[dataset.start_rows]
+    lasting, alike = _by_stretch(values, clusters, dataset.start_series)
     allowed, doubts = max(error.half_width, _LASTING * std), list(estimate.doubts)
     if max(lasting, abs(shift)) > allowed > 0:
         doubts.append(_depends_on_start(estimate.value + values))
-    notes = [_DRIFTS] if float(values.std()) > allowed >= lasting else []
+    notes, spells = list(estimate.notes), len(np.unique(clusters)) / alike
+    if values.std() > allowed >= lasting:
+        error = replace(error, freedom=min(error.freedom, max(spells - 1, 2)))
+        (doubts if spells < _FEW_SPELLS else notes).append(_DRIFTS + _FEW * (spells < _FEW_SPELLS))
+    slow = math.sqrt(alike) * np.bincount(clusters, values / len(values))
     left = shift * min(float(values.std()) / (std or 1.0), 1.0)
     error += Uncertainty({"sampling": slow}, left**2 + float(shares**2 @ (values - shift) ** 2))
     if not doubts:
@@ -116,20 +123,19 @@ def extrapolated(estimate: Estimate, log: CodedLog) -> Estimate:
         q=q,
         starts=None,
         doubts=tuple(doubts),
-        notes=(*estimate.notes, *notes),
+        notes=tuple(notes),
         diagnostics=replace(estimate.diagnostics, sampling_stderr=error.size("sampling")),
         plan=tuple(plan),
     )
 
 
-def _by_stretch(values: Array, dataset: LongRunLog, log: CodedLog) -> tuple[Array, float]:
-    """Each cluster's influence on the mean of the starts' `values`, and their lasting spread.
+def _by_stretch(values: Array, clusters: Array, series: Array) -> tuple[float, float]:
+    """The lasting spread of the starts' `values`, and how many stretches are worth one.
 
-    That is the spread within a stretch of the log, which the logger crossed and the policy does
-    not, and the spread between separate series. What drifts along a series, as the weather does,
-    is sampling noise, and a log of few such spells has much of it.
+    The first is their spread within a stretch of the log, which the logger crossed and the policy
+    does not, and between separate series. What drifts along a series, as the weather does, is
+    sampling noise, and makes successive stretches alike.
     """
-    clusters, series = log.cluster[dataset.start_rows], dataset.start_series
 
     def means(groups: Array) -> Array:
         return (np.bincount(groups, values) / np.bincount(groups).clip(min=1))[groups]
@@ -137,11 +143,27 @@ def _by_stretch(values: Array, dataset: LongRunLog, log: CodedLog) -> tuple[Arra
     lasting = float(np.std(values - (of_stretch := means(clusters)) + means(series)))
     heads = np.unique(clusters, return_index=True)[1]
     heads = heads[np.lexsort((heads, series[heads]))]
-    drift, joined = of_stretch[heads], np.diff(series[heads]) == 0
-    correlation = float((drift[1:] * drift[:-1]) @ joined / (drift @ drift or 1.0))
-    correlation = min(max(correlation, 0.0), _MOST_CORRELATION)
-    boost = math.sqrt((1 + correlation) / (1 - correlation))
-    return boost * np.bincount(clusters, values / len(values)), lasting
+    return lasting, _correlation_time(of_stretch[heads], series[heads])
+
+
+def _correlation_time(values: Array, series: Array) -> float:
+    """The variance of the mean over that of independent values, from an autoregression.
+
+    Its order is chosen by Akaike's criterion, so that a cycle is not taken for a random drift.
+    """
+    from scipy.linalg import solve_toeplitz
+
+    n = len(values)
+    lags = range(min(_MOST_LAGS, n // 5) + 1)
+    moments = np.array(
+        [values[k:] * values[: n - k] @ (series[k:] == series[: n - k]) for k in lags]
+    )
+    fits = [(0.0, 1.0)]
+    for order in lags[1:] if moments[0] > 0 else ():
+        slopes = solve_toeplitz(moments[:order], moments[1 : order + 1])
+        left = 1 - slopes @ moments[1 : order + 1] / moments[0]
+        fits.append((n * math.log(left) + 2 * order, left / (1 - slopes.sum()) ** 2))
+    return float(np.clip(min(fits)[1], 1, max(n / 3, 1)))
 
 
 def _depends_on_start(values: Array) -> str:
