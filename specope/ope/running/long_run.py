@@ -8,11 +8,13 @@ weight those states by the policy's occupancy ratio leaves only the square of th
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from specope.data import Dataset
 from specope.data.arrays import Array
+from specope.data.record import Unfollowed
 from specope.data.tree import take
 from specope.learn.trainer import fixed_sample
 from specope.ope.bellman import QFunction
@@ -71,13 +73,18 @@ def restated(dataset: Dataset, asked: Discount) -> LongRunLog:
         dataset,
         asked,
         1 - 1 / LONG_RUN,
-        rewards=dataset.rewards / LONG_RUN,
-        unfollowed=lost and lost._replace(rewards=lost.rewards / LONG_RUN),
+        **_per_step(dataset),
+        unfollowed=lost and lost._replace(**_per_step(lost)),
         initial_observations=take(dataset.observations, rows),
         initial_episode=None,
         start_rows=rows,
         start_series=series.cumsum()[dataset.episode_id[rows]],
     )
+
+
+def _per_step(steps: Dataset | Unfollowed) -> dict[str, Any]:
+    outcomes = steps.outcomes and {name: paid / LONG_RUN for name, paid in steps.outcomes.items()}
+    return {"rewards": steps.rewards / LONG_RUN, "outcomes": outcomes}
 
 
 def extrapolated(estimate: Estimate, log: CodedLog) -> Estimate:
