@@ -76,7 +76,10 @@ class Settings:
         npiv: The loop's inner estimator, in place of an `AugSpecIV` of the sizes above. A copy is
             trained for each policy.
         initial_q: Q_0, as a function of (observations, actions) in logged units.
-        encoder: A torch module from a batch of observations to [n, e]. A copy is trained.
+        encoder: A torch module from a batch of observations to [n, e]. A copy is trained,
+            unless it is frozen. Its features are then read once, and the state is made from them.
+        state_size: How many numbers the learned state of images or wide vectors has. None lets
+            held-out rows choose, and 0 learns none.
         callback: Called with an `Iteration` after each one.
     """
 
@@ -101,6 +104,7 @@ class Settings:
     npiv: InnerEstimator | None = None
     initial_q: Callable[[Any, Any], Any] | None = None
     encoder: nn.Module | None = None
+    state_size: int | None = None
     callback: Callable[[Iteration], object] | None = None
     device: torch.device | str = "cpu"
     proxies: Sequence[str | int] = ()
@@ -140,6 +144,8 @@ class Settings:
                 "`npiv` brings its own networks. Give `encoder` or `%s` to it.", Option("delta")
             )
         self._require("encoder", isinstance(self.encoder, nn.Module | None), "a torch module")
+        size = self.state_size
+        self._require("state_size", size is None or _is_count(size, 0), "a whole number from 0 up")
         try:
             torch.empty(0, device=self.device)
         except (RuntimeError, AssertionError, TypeError) as error:
@@ -161,6 +167,11 @@ class Settings:
             if name not in known:
                 raise ValueError(f"`{name}` is not a setting. Choose from: {', '.join(known)}.")
         return cls(**keywords)
+
+    @property
+    def outcome_aware(self) -> bool:
+        """Whether any fit has a delta above 0."""
+        return isinstance(self.delta, str) or any(self.deltas())
 
     def deltas(self) -> list[float]:
         """One delta for each fit. With fewer fits than deltas, the middle ones are taken."""

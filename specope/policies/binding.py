@@ -1,6 +1,6 @@
 """The one door through which the library calls a user's policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from operator import itemgetter
@@ -23,7 +23,7 @@ from specope.policies.sb3 import is_sb3
 from specope.policies.schema import Schema, Scope, numbers_taken_as_positions
 from specope.policies.tables import TablePolicy
 from specope.support.advice import Advice, Option
-from specope.support.extended import POLICY_MEMORY, as_logged
+from specope.support.extended import POLICY_MEMORY, as_logged, view_of
 from specope.support.text import shortened
 
 Floats = NDArray[np.float64]
@@ -54,6 +54,7 @@ class BoundPolicy:
         schema: Schema | None = None,
         rows_per_call: int | None = None,
         remembering: Remembering | None = None,
+        view: Any = None,
     ) -> None:
         self._scope = Scope(schema or Schema(n_actions), remarks=dict.fromkeys(notes, False))
         self._form = self._scope.schema.form
@@ -62,6 +63,7 @@ class BoundPolicy:
         self.discrete = discrete
         self.sampled = not discrete
         self._function, self._remembering = function, remembering
+        self._view = view  # From a log's learned states to what it logged.
         self._carried: Any = None  # To and from the last call of a recurrent policy.
         self._n_actions = n_actions or 1
         self._width = self._n_actions
@@ -97,7 +99,7 @@ class BoundPolicy:
         if len(parts) == 1:
             return parts[0]
         probs = np.zeros((n_rows(observations), self._width))
-        for rows, part in zip(chunks(observations, self.rows_per_call), parts, strict=True):
+        for rows, part in zip(self._chunks(observations), parts, strict=True):
             probs[rows, : part.shape[1]] = part
         return probs
 
@@ -134,7 +136,7 @@ class BoundPolicy:
                 return None if self.sampled else np.log(probabilities)
         function = self._function
         function = function.distribution if isinstance(function, ModelPolicy) else function
-        slices = chunks(observations, self.rows_per_call)
+        slices = self._chunks(observations)
 
         def read(output: Any, n: int) -> Floats | None:
             taken = actions[next(slices)].reshape(n, -1).astype(np.float64)
@@ -146,13 +148,19 @@ class BoundPolicy:
         parts = self._in_chunks(observations, read, function)
         return None if any(part is None for part in parts) else np.concatenate([[], *parts])
 
+    def _chunks(self, observations: Any) -> Iterator[slice]:
+        most = self.rows_per_call or (self._view and self._view.rows_at_once)
+        return chunks(observations, most)
+
     def _in_chunks(
         self, observations: Any, read: Callable[[Any, int], Any], function: Any = None
     ) -> list[Any]:
-        parts, shown = [], observations if self._remembering else as_logged(observations)
+        parts = []
         with self._stream.active(), self._scope.entered():
-            for rows in chunks(observations, self.rows_per_call):
-                chunk = map_leaves(itemgetter(rows), shown)
+            for rows in self._chunks(observations):
+                chunk = map_leaves(itemgetter(rows), observations)
+                chunk = chunk if self._view is None else self._view(chunk)
+                chunk = chunk if self._remembering else as_logged(chunk)
                 try:
                     parts.append(read(self._call(chunk, function), rows.stop - rows.start))
                 except PolicyError as error:
@@ -271,7 +279,8 @@ def bind(
     if isinstance(pi, Remembering):
         remembering, pi = pi, pi.policy
     function, notes = (pi._function, pi.notes) if bound else (as_function(pi, name), ())
-    schema = Schema.of(log, n_actions if discrete else None)
+    view = pi._view if bound and log is None else view_of(log)
+    schema = Schema.of(view.log if view_of(log) else log, n_actions if discrete else None)
     if bound and log is None:
         schema = replace(pi._scope.schema, n_actions=schema.n_actions)
     _check_kind(function, schema, discrete, name)
@@ -294,6 +303,7 @@ def bind(
         schema=schema,
         rows_per_call=pi.rows_per_call if bound else None,
         remembering=remembering,
+        view=view,
     )
 
 

@@ -1,14 +1,12 @@
 """What was learned from a log for all its policies, as named arrays.
 
-The names are those of the networks' own attributes, but for `_stored_names`, so only the same
-release can read them.
+The names are those of the networks' own attributes, so only the same release can read them.
 """
 
 import numpy as np
 import torch
 
 from specope.data.chunking import to_array
-from specope.ope.bellman import ImageEncoder
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv.inner import new_networks
 from specope.ope.running import Preparation
@@ -23,7 +21,7 @@ def pack_learned(learned: Pretrained | None) -> Arrays:
         return {}
     states = {} if learned.simulator is None else learned.simulator.weights.states()
     for name, network in zip(_FEATURES, learned.features or (), strict=False):
-        states[name] = _renamed(network.state_dict(), _stored_names(network))
+        states[name] = network.state_dict()
     return {
         f"{network}/{name}": to_array(tensor)
         for network, state in states.items()
@@ -46,22 +44,8 @@ def unpack_learned(arrays: Arrays, preparation: Preparation) -> Pretrained | Non
             rows = log.rows(np.arange(1))  # What they calibrate is among the stored weights.
             features = new_networks(log, estimator.settings, rows, torch.Generator())
             for name, module in zip(_FEATURES, features, strict=True):
-                attributes = {stored: path for path, stored in _stored_names(module).items()}
-                if not restore(module.eval(), _renamed(states.pop(name, {}), attributes)):
+                if not restore(module.eval(), states.pop(name, {})):
                     return None
         if estimator.simulates(log):
             simulator = Simulator(log, seed, estimator.budget, threads, Weights(states))
     return Pretrained(simulator, features)
-
-
-def _stored_names(network: torch.nn.Module) -> dict[str, str]:
-    """Files hold the `std` of an image encoder as "spread"."""
-    return {
-        f"{path}.std": f"{path}.spread"
-        for path, module in network.named_modules(remove_duplicate=False)
-        if isinstance(module, ImageEncoder)
-    }
-
-
-def _renamed(state: dict[str, torch.Tensor], names: dict[str, str]) -> dict[str, torch.Tensor]:
-    return {names.get(name, name): tensor for name, tensor in state.items()}

@@ -12,13 +12,17 @@ import torch
 from specope.data import Dataset
 from specope.ope import Backtest, PreparedLog, backtest
 from specope.ope.estimators.registry import BUILT_IN, make_estimator
+from specope.ope.representation import reducer_key
 from specope.ope.running import Question
+from specope.ope.running.adapter import staged
 from specope.parallel import Workers
 from specope.storage import prepared_file
 from specope.storage.envelope import Arrays, blaming, nested, within
 from specope.storage.learned import pack_learned, unpack_learned
+from specope.storage.reducer import pack_reducer, unpack_reducer
 from specope.storage.results import pack_backtest, unpack_backtest
 from specope.storage.tuples import tuple_fields, with_fields
+from specope.support.extended import view_of
 from specope.version import __version__
 
 _OF_THIS_RUN = ("callback", "device")  # They belong to the process, and are not saved.
@@ -46,6 +50,9 @@ def save_prepared(prepared: PreparedLog, path: str | os.PathLike[str]) -> None:
     }
     learned = pack_learned(prepared.preparation.learned)
     arrays = nested("learned", learned) | nested("backtest", test_arrays)
+    if (view := view_of(prepared.preparation.log.dataset)) is not None:
+        contents["reducer"], weights = pack_reducer(view.reducer)
+        arrays |= nested("reducer", weights)
     prepared_file.write(path, question.dataset, contents, arrays)
 
 
@@ -59,9 +66,9 @@ def load_prepared(
 ) -> PreparedLog:
     """Open what `PreparedLog.save` wrote, with no other file. No code in the file is run.
 
-    The simulator and the first features are not trained again, unless another release of specope
-    wrote the file. Then its log is prepared anew, with a warning. A large log is memory-mapped.
-    The other arguments are those of `prepare`.
+    What was learned from the log is not trained again, unless another release of specope wrote the
+    file. Then its log is prepared anew, with a warning. A large log is memory-mapped. The other
+    arguments are those of `prepare`.
 
     Raises:
         ValueError: The file is missing, damaged, of another kind or in a later format.
@@ -86,6 +93,10 @@ def load_prepared(
         question, estimator, seed, math.inf, progress=progress, workers=workers, backtest=test
     )
     if not is_stale:
+        if stored.reducer is not None:
+            with blaming(path):
+                reducer = unpack_reducer(*stored.reducer, None)
+            question.reducers[reducer_key(staged(estimator).settings)] = reducer
         prepared.preparation.learned = unpack_learned(stored.learned, prepared.preparation)
     return prepared.learn()
 
@@ -114,6 +125,7 @@ class _Stored:
     settings: dict[str, Any]
     backtest: Backtest | None
     learned: Arrays
+    reducer: tuple[dict[str, Any], Arrays] | None
 
     @classmethod
     def of(cls, dataset: Dataset, contents: dict[str, Any], arrays: Arrays) -> "_Stored":
@@ -134,4 +146,5 @@ class _Stored:
             settings=dict(contents["settings"]),
             backtest=test and unpack_backtest(test, within("backtest", arrays)),
             learned=within("learned", arrays),
+            reducer=contents.get("reducer") and (contents["reducer"], within("reducer", arrays)),
         )

@@ -27,9 +27,27 @@ _PROBE_TOLERANCE = 2e-3
 def pack_trunk(trunk: Trunk) -> Arrays:
     arrays = {name: to_array(tensor) for name, tensor in _tensors(trunk)}
     if trunk.encoder.custom is not None:
-        weights = {name: to_array(value) for name, value in _state(trunk.encoder.custom).items()}
-        arrays |= nested("encoder", weights) | nested("probe", _probe(trunk))
+        arrays |= pack_encoder(trunk.encoder, next(trunk.hidden.parameters()).device)
     return arrays
+
+
+def pack_encoder(encoder: StateEncoder, device: torch.device) -> Arrays:
+    """The weights of the user's own, and the test that recognises it."""
+    assert encoder.custom is not None
+    weights = {name: to_array(value) for name, value in _state(encoder.custom).items()}
+    return nested("encoder", weights) | nested("probe", _probe(encoder, device))
+
+
+def unpack_encoder(arrays: Arrays, states: StateCoder, custom: nn.Module) -> StateEncoder:
+    """A copy of `custom`, with the saved weights."""
+    _require(arrays["probe/inputs"].shape == (_PROBE_ROWS, states.width))
+    with untouched():
+        try:
+            encoder = StateEncoder(states, custom)
+        except Exception as error:
+            raise _failing(error) from error
+        _restore_encoder(encoder, arrays)
+    return encoder
 
 
 def unpack_trunk(
@@ -38,7 +56,7 @@ def unpack_trunk(
     """`width` is the number of features that the saved readout takes."""
     n_fits, hidden = _sizes(arrays, states, actions, custom_encoder=encoder is not None)
     first_stage = _first_stage(arrays)
-    with _untouched():
+    with untouched():
         try:
             trunk = Trunk(
                 states,
@@ -53,9 +71,7 @@ def unpack_trunk(
         except Exception as error:
             if encoder is None:
                 raise
-            raise _other_encoder(
-                f"it fails on these observations ({error.__cause__ or error})"
-            ) from error
+            raise _failing(error) from error
         if encoder is not None:
             _restore_encoder(trunk.encoder, arrays)
         for name, tensor in _tensors(trunk):
@@ -68,7 +84,7 @@ def unpack_trunk(
 
 
 @contextmanager
-def _untouched() -> Iterator[None]:
+def untouched() -> Iterator[None]:
     """Layers draw their first weights from torch's global stream, which belongs to the user."""
     with torch.random.fork_rng(devices=[]), torch.no_grad():
         yield
@@ -155,6 +171,10 @@ def _other_encoder(reason: str) -> DataError:
     )
 
 
+def _failing(error: Exception) -> DataError:
+    return _other_encoder(f"it fails on these observations ({error.__cause__ or error})")
+
+
 def _state(module: nn.Module) -> dict[str, Tensor]:
     """A module's parameters and buffers, as real views of its own memory."""
     tensors = itertools.chain(module.named_parameters(), module.named_buffers())
@@ -168,12 +188,11 @@ def _features(encoder: StateEncoder, inputs: Array, device: torch.device | None 
     return to_array(encoder(torch.tensor(inputs, device=device)))
 
 
-def _probe(trunk: Trunk) -> Arrays:
+def _probe(encoder: StateEncoder, device: torch.device) -> Arrays:
     """Made-up states and their features, by which loading recognises the user's encoder.
 
     Weights alone cannot tell ReLU from tanh, and the wrong one would give wrong Q-values silently.
     """
-    encoder, device = trunk.encoder, next(trunk.hidden.parameters()).device
     rng, columns = np.random.default_rng(0), []
     for leaf in encoder.coder.raw_leaves:
         draws = rng.random((_PROBE_ROWS, math.prod(leaf.shape[1:])), np.float32)
@@ -183,7 +202,7 @@ def _probe(trunk: Trunk) -> Arrays:
             # Integers may index an embedding, where only the smallest are sure to be valid.
             columns.append(np.rint(draws * (255 if is_image(leaf) else 1)))
     inputs = np.hstack(columns)
-    with _untouched():
+    with untouched():
         try:
             features = _features(encoder, inputs, device)
         except Exception:  # Every encoder has passed a batch of zeros before its fit.
@@ -212,6 +231,6 @@ def _restore_encoder(encoder: StateEncoder, arrays: Arrays) -> None:
         try:
             same = _agree(arrays["probe/features"], _features(encoder, arrays["probe/inputs"]))
         except Exception as error:
-            raise _other_encoder(f"it fails on these observations ({error})") from error
+            raise _failing(error) from error
         if not same:
             raise _other_encoder("with the saved weights, it computes other features")

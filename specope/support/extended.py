@@ -14,3 +14,13 @@ def as_logged(observations: Any) -> Any:
     """The observations without what `add_step` and `history` added."""
     is_extended = isinstance(observations, dict) and LOGGED_PART in observations
     return observations[LOGGED_PART] if is_extended else observations
+
+
+def view_of(log: Any) -> Any:
+    """What maps a log's learned states back to logged observations. None if it has none."""
+    return getattr(log, "view", None)
+
+
+def observed(log: Any, states: Any) -> Any:
+    """Some of a log's states as a user's function takes them."""
+    return states if (view := view_of(log)) is None else view(states)

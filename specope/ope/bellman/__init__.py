@@ -9,14 +9,13 @@ from specope.ope.bellman.linear import Moments, Readout
 from specope.ope.bellman.networks import (
     BlockHeads,
     Features,
-    ImageEncoder,
     NextStateFeatures,
     StateEncoder,
     Trunk,
     new_trunk,
 )
 from specope.ope.bellman.projection import projected_error, stage2_loss
-from specope.ope.bellman.qfunction import HorizonQ, QFunction
+from specope.ope.bellman.qfunction import LACKS_ENCODER, HorizonQ, QFunction
 from specope.ope.bellman.solution import Influence, Solution
 from specope.ope.bellman.tabular import TabularQ
 from specope.ope.bellman.tuning import WINDOW

@@ -17,7 +17,7 @@ from specope.ope.settings import Settings
 
 
 class ImageEncoder(nn.Module):
-    """Strided convolutions down to at most 6 x 6, then one linear layer. Takes pixels in 0..255."""
+    """Strided convolutions and a linear layer, by which Q reads images in files up to format 7."""
 
     def __init__(self, shape: Sequence[int]) -> None:
         super().__init__()
@@ -30,9 +30,6 @@ class ImageEncoder(nn.Module):
             stride = 4 if not layers and min(height, width) >= 48 else 2
             layers += [nn.Conv2d(channels, 16, stride + 1, stride, stride // 2), nn.GELU()]
             channels, height, width = 16, -(-height // stride), -(-width // stride)
-        for layer in layers[::2]:
-            assert isinstance(layer, nn.Conv2d)
-            nn.init.kaiming_normal_(layer.weight)
         self.layers = nn.Sequential(
             *layers, nn.Flatten(), nn.Linear(channels * height * width, tuning.IMAGE_FEATURES)
         )
@@ -40,13 +37,6 @@ class ImageEncoder(nn.Module):
         self.std: Tensor
         self.register_buffer("centre", torch.zeros(self.shape))
         self.register_buffer("std", torch.full((), 255.0))
-
-    def calibrate(self, images: Tensor) -> None:
-        """Take away the background, and scale what moves, however faint, to a useful size."""
-        images = images.reshape(-1, *self.shape)
-        self.centre = images.mean(0)
-        moving = images - self.centre
-        self.std = (moving.square().mean().sqrt() * moving.abs().max()).sqrt().clamp(min=0.5)
 
     def forward(self, images: Tensor) -> Tensor:
         images = (images.reshape(-1, *self.shape) - self.centre) / self.std
@@ -76,11 +66,6 @@ class StateEncoder(nn.Module):
     def _split(self, states: Tensor) -> Sequence[Tensor]:
         sizes = [math.prod(leaf.shape[1:]) for leaf in self.coder.raw_leaves]
         return states.split([self.coder.n_plain, *sizes], dim=1)
-
-    def calibrate(self, states: Tensor) -> None:
-        for encoder, images in zip(self.images, self._split(states[:512])[1:], strict=False):
-            assert isinstance(encoder, ImageEncoder)
-            encoder.calibrate(images)
 
     def forward(self, states: Tensor) -> Tensor:
         if not self.coder.raw.any():
@@ -166,17 +151,16 @@ class Trunk(nn.Module, Features):
 def new_trunk(
     log: CodedLog, settings: Settings, rows: Batch, generator: torch.Generator, **layers: Any
 ) -> Trunk:
-    """An untrained trunk, whose image encoders are calibrated on `rows`."""
+    """An untrained trunk. A frozen encoder is no part of it, since the log holds its states."""
     trunk = Trunk(
         log.state_coder,
         log.action_coder,
         hidden=settings.hidden,
         n_fits=settings.n_fits,
-        encoder=settings.encoder,
+        encoder=settings.encoder if log.state_coder.raw.any() else None,
         generator=generator,
         **layers,
     ).to(log.device)
-    trunk.encoder.calibrate(rows.states[:: max(len(rows) // 512, 1)])
     return trunk.eval()
 
 

@@ -17,6 +17,11 @@ from specope.ope.bellman.networks import Features
 from specope.ope.bellman.q_module import QModule
 from specope.ope.inputs import ActionCoder, StateCoder, fingerprints
 
+LACKS_ENCODER = (
+    "This result was fitted with your own encoder, whose code is not in the file. Pass a module of "
+    "the same shape: `load_result(path, encoder=...)`."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class QFunction:
@@ -58,10 +63,7 @@ class QFunction:
 
     def loaded_features(self) -> Features:
         if self.features is None:
-            raise ValueError(
-                "This result was fitted with your own encoder, whose code is not in the file. "
-                "Pass a module of the same shape: `load_result(path, encoder=...)`."
-            )
+            raise ValueError(LACKS_ENCODER)
         return self.features
 
     def overruled(self, values: Array, table: Array, observations: Any, columns: Array) -> Array:

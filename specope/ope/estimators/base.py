@@ -43,6 +43,7 @@ class Pretrained:
 class BellmanEstimator(StagedEstimator):
     """A subclass gives `evaluate`, which fits Q, and may replace any other stage."""
 
+    learns_q = True
     budget = GUIDE  # The size of its simulator.
     needs_rollouts = False  # Whether it cannot do without one.
     takes_explicit = True  # Whether it can run the paper's printed update.

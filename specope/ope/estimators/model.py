@@ -24,7 +24,7 @@ class ModelBased(IterativeNPIVEvaluator):
         if log.states is None and not can_simulate(log):
             raise AdvisedError(
                 "`%s` needs episodes of more than one step, and observations of at most 256 "
-                "numbers with no images and no `encoder`. Use the default method.",
+                "numbers or a learned state, with no `encoder` to train. Use the default method.",
                 Option("method", "model"),
             )
         return log

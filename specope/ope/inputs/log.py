@@ -29,6 +29,7 @@ from specope.ope.inputs.states import StateIndex, find_states
 from specope.ope.inputs.support import ActionSupport
 from specope.ope.settings import Settings
 from specope.support.advice import AdvisedError, Option
+from specope.support.extended import view_of
 
 
 class CodedLog:
@@ -76,7 +77,8 @@ class CodedLog:
             )
         self.dataset = dataset
         self.device = torch.device(settings.device)
-        self.state_coder = StateCoder.fit(dataset, all_raw=settings.encoder is not None)
+        is_encoded = settings.encoder is not None and view_of(dataset) is None
+        self.state_coder = StateCoder.fit(dataset, all_raw=is_encoded)
         self.action_coder = ActionCoder.fit(dataset)
         if settings.npiv is not None:  # Its features alone make Q, so they must see the action.
             self.action_coder = replace(self.action_coder, most_blocks=0)

@@ -17,6 +17,7 @@ from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.settings import Settings
 from specope.policies import PolicyError
 from specope.support.digests import digest, digest_of_object
+from specope.support.extended import view_of
 from specope.support.seeding import isolated
 from specope.version import __version__
 
@@ -41,10 +42,12 @@ def describe_settings(settings: Settings, log: CodedLog, seed: int) -> dict[str,
     values |= {"callback": None, "device": str(settings.device)}
     with isolated(seed):
         if settings.initial_q is not None:
-            values["initial_q"] = _initial_q(log.dataset, settings.initial_q)
+            values["initial_q"] = _initial_q(
+                view.log if (view := view_of(log.dataset)) else log.dataset, settings.initial_q
+            )
         if settings.npiv is not None:
             values["npiv"] = digest_of_object(settings.npiv)
-        if settings.encoder is not None:
+        if settings.encoder is not None and log.state_coder.raw.any():
             values["encoder"] = _encoder(log, settings.encoder)
     return values
 

@@ -9,10 +9,12 @@ from specope.checks import Finding
 from specope.ope.estimator import Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.memory import HIDDEN_STATE, HiddenState
+from specope.ope.representation import on_observations
 from specope.ope.results import PolicyValue, Provenance
 from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import policy_value
 from specope.ope.running.question import Question
+from specope.ope.running.reducing import reduced
 from specope.ope.running.stages import StagedEstimator
 from specope.parallel import Workers, one_thread
 from specope.policies.recurrence import NeedsMemory
@@ -43,10 +45,10 @@ class Preparation:
     def for_seeds(
         cls, question: Question, estimator: Estimator, seeds: Sequence[int], policies: float
     ) -> list[Self]:
-        """Check and code the log once for all the `seeds`. Nothing is trained yet."""
+        """Check and code the log once for all the `seeds`. Only a wide one's state is trained."""
         given = staged(estimator)
         spared = given.unaffected_by(question.review.dataset)
-        review = question.review_for(given.name, spared)
+        review = reduced(question, given, question.review_for(given.name, spared), spared)
         log = given.prepare(review.dataset, question.gamma, question.horizon)
         settled = given.for_policies(policies)
         known_as = settled if math.isinf(policies) else given
@@ -101,6 +103,7 @@ class Preparation:
         """For one of the estimator's `groups`."""
         self.learn(progress)
         estimates = self.estimator.estimate_group(targets, self.learned, progress, workers)
+        estimates = [on_observations(self.log.dataset, estimate) for estimate in estimates]
         return [
             self.judged(
                 target, policy_value(target, estimate, self.estimator.name, self.provenance)

@@ -12,6 +12,7 @@ from specope.ope.results import Backtest, Comparison, PolicyValue
 from specope.ope.running.outcome import tested
 from specope.ope.running.preparation import Preparation
 from specope.ope.running.question import Question
+from specope.ope.running.reducing import try_out
 from specope.ope.running.remembering import for_recurrent
 from specope.ope.running.runner import answer_prepared, check_names, logged_answer
 from specope.parallel import Workers
@@ -58,6 +59,8 @@ class PreparedLog:
                 self._checked(pi)
 
     def _checked(self, pi: Any) -> tuple[Preparation, list[TargetPolicy]]:
+        if "preparation" not in vars(self):
+            try_out(self.question, [self.estimator], {"pi": pi})
         try:
             return self.preparation, self.preparation.check({"pi": pi})
         except NeedsMemory as error:

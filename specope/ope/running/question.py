@@ -9,6 +9,7 @@ from specope.checks import Review, review_log
 from specope.data import Dataset
 from specope.data.reloading import reload
 from specope.ope.memory import AUTO, with_summaries
+from specope.ope.representation import Reducer
 from specope.ope.results import Baseline, PolicyValue, Provenance, start_columns
 from specope.ope.uncertainty import LEVEL
 
@@ -55,6 +56,11 @@ class Question:
     @cached_property
     def logged(self) -> dict[int, PolicyValue]:
         """The value of `LOGGED` under each seed for which it has been asked."""
+        return {}
+
+    @cached_property
+    def reducers(self) -> dict[object, Reducer]:
+        """What gives a wide log its states, under each choice of settings that has needed one."""
         return {}
 
     @cached_property

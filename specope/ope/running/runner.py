@@ -16,6 +16,7 @@ from specope.ope.running.keys import group_keys, log_key
 from specope.ope.running.outcome import logged_value
 from specope.ope.running.preparation import Preparation
 from specope.ope.running.question import Question
+from specope.ope.running.reducing import try_out
 from specope.ope.running.remembering import for_recurrent
 from specope.parallel import Workers
 from specope.policies.recurrence import NeedsMemory
@@ -53,6 +54,7 @@ def answer(
     if not (count := sum(pi is not LOGGED for pi in policies.values())):
         return [_with_logged(question, policies, {}, seed) for seed in seeds] * len(estimators)
     with isolated(seeds[0]):
+        try_out(question, estimators, policies)
         each = [
             Preparation.for_seeds(question, estimator, seeds, count) for estimator in estimators
         ]

@@ -11,10 +11,12 @@ from specope.ope.estimator import Estimate, Problem
 from specope.ope.horizon import asked_of
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.inputs.confounding import refuse_confounding
+from specope.ope.representation import needs_reducing, on_observations, reduce_log
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
 from specope.parallel import Workers
 from specope.support.advice import AdvisedError, Option
+from specope.support.extended import view_of
 from specope.support.progress import Progress
 from specope.support.seeding import isolated
 
@@ -27,6 +29,7 @@ class StagedEstimator(ABC):
     name: str
     settings: Settings
     takes_horizon = takes_per = takes_average = takes_confounding = False
+    learns_q = False
 
     def __init_subclass__(cls) -> None:
         """A subclass must not pass for the estimator that it changes."""
@@ -54,15 +57,23 @@ class StagedEstimator(ABC):
             )
         first, progress, estimator = problems[0], Progress(False), self.for_policies(len(problems))
         with isolated(first.seed, self.settings.device):
-            log = self.prepare(first.dataset, first.gamma, first.horizon)
+            dataset = first.dataset
+            dataset = reduce_log(dataset, self.settings, {}) if self.reduces(dataset) else dataset
+            log = self.prepare(dataset, first.gamma, first.horizon)
             problems = [replace(problem, dataset=log.dataset) for problem in problems]
             groups = self.groups([TargetPolicy(log, problem) for problem in problems])
             shared = (
                 estimator.pretrain(log, first.seed, progress) if estimator.pretrains(log) else None
             )
             return [
-                e for g in groups for e in estimator.estimate_group(g, shared, progress, Workers())
+                on_observations(log.dataset, estimate)
+                for group in groups
+                for estimate in estimator.estimate_group(group, shared, progress, Workers())
             ]
+
+    def reduces(self, dataset: Dataset) -> bool:
+        """Whether it reads this log through a small state, as all do that learn a Q."""
+        return self.learns_q and view_of(dataset) is None and needs_reducing(dataset, self.settings)
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         """Check what is asked, and `read` the log."""

@@ -62,16 +62,6 @@ def pictures(shape):
     return observed(switch(episodes=60), see)
 
 
-@pytest.mark.parametrize("shape", [(12, 12), (12, 10, 3), (2, 10, 12)])
-def test_images_go_through_a_convolutional_encoder(shape):
-    def policy(images):
-        assert (images.dtype, images.shape[1:]) == (np.uint8, shape)
-        return coin(0.3)(images)
-
-    result = evaluate_policy(pictures(shape), policy, 0.9, steps=15, batch_size=64)
-    assert result.value == pytest.approx(2.7, abs=0.15)
-
-
 def test_a_users_encoder_is_trained_as_a_copy():
     class Encoder(torch.nn.Module):
         def __init__(self):

@@ -45,6 +45,7 @@ class DoublyRobust(PerDecision):
         if q is not None and settings:
             raise ValueError(f"`q` takes the place of the loop. Leave out {', '.join(settings)}.")
         self.q, self.settings = q, Settings.from_keywords(settings)
+        self.learns_q = q is None
         if self.settings.update == "explicit":
             raise ValueError(
                 f"`update` belongs to the spectral loop. Leave it out for {self.name!r}."

@@ -14,6 +14,7 @@ from specope.ope.context import Context
 from specope.ope.estimators import tuning
 from specope.ope.estimators.iterative_npiv.conditions import Condition
 from specope.ope.inputs import Batch, WeightedRows
+from specope.support.extended import observed
 
 
 @dataclass(eq=False)
@@ -61,7 +62,7 @@ def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
         index = to_array(rows.index[logged])
         given = to_array(
             initial_q(
-                take(log.dataset.observations, index),
+                observed(log.dataset, take(log.dataset.observations, index)),
                 log.dataset.in_action_space(log.dataset.actions[index]),
             )
         )

@@ -1,0 +1,137 @@
+"""Two ways to read a wide part of an observation as a few hundred numbers at most.
+
+A reader's `fixed` step has nothing to train, so a sample passes through it once.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import torch
+from torch import Tensor, nn
+
+from specope.learn.trainer import fixed_sample
+from specope.ope.representation import tuning
+
+
+def grid_axis(shape: Sequence[int]) -> int | None:
+    """The first of the two axes that make a row of this shape an image, if any do."""
+    sides = [min(shape[axis : axis + 2]) for axis in range(len(shape) - 1)]
+    if max(sides, default=0) < tuning.LEAST_SIDE:
+        return None
+    return max(range(len(sides)), key=lambda axis: (sides[axis], axis))
+
+
+def as_planes(images: Tensor) -> Tensor:
+    """Floats [n, planes, height, width], with a plane for each colour of each stacked frame."""
+    axis = grid_axis(images.shape[1:])
+    assert axis is not None
+    planes = images.movedim((axis + 1, axis + 2), (-2, -1))
+    planes = planes.reshape(len(images), -1, *planes.shape[-2:]).float()
+    window = [max(round(side / tuning.USUAL_SIDE), 1) for side in planes.shape[2:]]
+    return planes if window == [1, 1] else nn.functional.avg_pool2d(planes, window, ceil_mode=True)
+
+
+class Keypoints(nn.Module):
+    """Where each filter responds most, and how widely: a spatial softmax (Finn et al., 2016).
+
+    All planes share the filters, so a speed is a difference of two outputs. So few weights cannot
+    learn a background, or a frame's noise, by heart.
+    """
+
+    centre: Tensor
+    std: Tensor
+    moments: Tensor
+
+    def __init__(self, centre: Tensor, std: Tensor) -> None:
+        """`centre` [planes, height, width] is the scenery that stands still."""
+        super().__init__()
+        self.register_buffer("centre", centre)
+        self.register_buffer("std", std)
+        places = [(side - tuning.KERNEL) // tuning.STRIDE + 1 for side in centre.shape[1:]]
+        y, x = torch.cartesian_prod(*(torch.linspace(-1, 1, n) for n in places)).T
+        self.register_buffer("moments", torch.stack([x, y, x * x, y * y, x * y], 1), False)
+        shape = tuning.FILTERS, 1, tuning.KERNEL, tuning.KERNEL
+        self.filters = nn.Parameter(torch.randn(shape) / tuning.KERNEL)
+        # A filter may favour a region, which tells objects apart that look alike.
+        self.regions = nn.Parameter(torch.zeros(tuning.FILTERS, 5))
+        self.width = len(centre) * tuning.FILTERS * 5
+        self.norm = nn.BatchNorm1d(self.width, affine=False)
+
+    @classmethod
+    def fit(cls, planes: Tensor) -> Self:
+        sample = planes[fixed_sample(len(planes), 512)].float()
+        centre = sample.median(0).values
+        return cls(centre, (sample - centre).std() + 1e-6)
+
+    def fixed(self, planes: Tensor) -> Tensor:
+        return planes
+
+    def forward(self, planes: Tensor) -> Tensor:
+        scaled = ((planes - self.centre) / self.std).flatten(0, 1)[:, None]
+        logits = nn.functional.conv2d(scaled, 2 * self.filters, stride=tuning.STRIDE).flatten(2)
+        attention = (logits + 10 * self.regions @ self.moments.T).softmax(2)
+        return self.norm((attention @ self.moments).view(len(planes), -1))
+
+
+class Components(nn.Module):
+    """Leading principal components. In training they get as much noise again as they hold.
+
+    A network could otherwise tell each row by its noise.
+    """
+
+    centre: Tensor
+    limit: Tensor
+    axes: Tensor
+    noise: Tensor
+
+    def __init__(self, centre: Tensor, limit: Tensor, axes: Tensor, noise: Tensor) -> None:
+        """Columns [p] are cut off at `limit` from their `centre`, and meet the `axes` [p, k]."""
+        super().__init__()
+        for name, values in {
+            "centre": centre,
+            "limit": limit,
+            "axes": axes,
+            "noise": noise,
+        }.items():
+            self.register_buffer(name, values)
+        self.width = axes.shape[1]
+
+    @classmethod
+    def of_pixels(cls, planes: Tensor) -> Self:
+        sample = planes[fixed_sample(len(planes), tuning.COMPONENT_ROWS)].flatten(1).float()
+        centre = sample.mean(0)
+        return cls(centre, torch.full_like(centre, math.inf), *_leading_axes(sample - centre))
+
+    @classmethod
+    def of_columns(cls, columns: Tensor, outcomes: Tensor) -> Self:
+        """Few are only standardised. Many count by how they bear on the standardised `outcomes`."""
+        std, centre = torch.std_mean(columns.double(), 0, correction=0)
+        centre, limit = centre.float(), tuning.LARGEST_SCALED * std.float()
+        factors = (1 / std).float().nan_to_num(posinf=0)
+        if len(centre) <= tuning.COMPONENTS:
+            return cls(centre, limit, torch.diag(factors), torch.zeros(()))
+        scaled = (columns - centre).clamp(-limit, limit) * factors
+        bearing = sum((each.T @ outcomes).square().sum(1) for each in (scaled, scaled.abs()))
+        weights = torch.as_tensor(bearing).sqrt() / len(scaled) + len(scaled) ** -0.5
+        sample = scaled[fixed_sample(len(scaled), tuning.COMPONENT_ROWS)]
+        axes, noise = _leading_axes(sample * weights)
+        return cls(centre, limit, axes * (factors * weights)[:, None], noise)
+
+    def fixed(self, values: Tensor) -> Tensor:
+        return (values.flatten(1) - self.centre).clamp(-self.limit, self.limit) @ self.axes
+
+    def forward(self, components: Tensor) -> Tensor:
+        if not self.training:
+            return components
+        return components + self.noise * torch.randn_like(components)
+
+
+def _leading_axes(centred: Tensor) -> tuple[Tensor, Tensor]:
+    """Axes [p, k] along which the mean variance is 1, and the deviation along any other."""
+    n, p = centred.shape
+    _, singular, axes = torch.svd_lowrank(centred, min(tuning.COMPONENTS, n, p))
+    kept = singular.square().sum()
+    rest = (centred.square().sum() - kept).clamp(min=0) / max(p - len(singular), 1)
+    unit = kept / len(singular) + 1e-12
+    return axes * (n / unit).sqrt(), (rest / unit).sqrt()
