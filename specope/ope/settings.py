@@ -147,7 +147,8 @@ class Settings:
         size = self.state_size
         self._require("state_size", size is None or _is_count(size, 0), "a whole number from 0 up")
         try:
-            torch.empty(0, device=self.device)
+            # The solves need double precision, which Apple's mps lacks.
+            torch.empty(0, dtype=torch.float64, device=self.device)
         except (RuntimeError, AssertionError, TypeError) as error:
             raise AdvisedError(
                 f'`%s` is {self.device!r}, which torch cannot use ({error}). Try "cpu".',
