@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -137,8 +138,11 @@ def review_log(
             faults = list(dependence.dependences(rows, gamma))
             if not any(fault.name == "hidden_state" and fault.matters for fault in faults):
                 faults += filter(None, [momentum.hidden_momentum(rows)])
+            # A hidden state drifts from where it starts, so the step's number gives it away too.
+            is_allowed = "hidden_state" in {fault.name for fault in faults}.intersection(overruled)
             for fault in faults:
-                stands(fault)
+                is_symptom = is_allowed and fault.name == "hidden_deadline"
+                stands(replace(fault, matters=False) if is_symptom else fault)
         for check in _ALWAYS:
             if not (by_clock and check is timing.uneven_time):
                 stands(check(rows))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from specope.data import Dataset
+from specope.data import Dataset, rowwise
 from specope.data.arrays import Array
 from specope.data.chunking import flatten, n_rows
 from specope.data.episodes import find_episodes
@@ -63,7 +63,7 @@ class ConfoundedLog(CodedLog):
         if len(self.proxies):
             self._check_proxies()
         if dataset.instruments is None:
-            self._previous = _previous_rows(dataset)
+            self._previous, self._elapsed = _chains(dataset)
             self._check_past()
         self._scaler = self._fit_scaler()
 
@@ -124,7 +124,8 @@ class ConfoundedLog(CodedLog):
         return self._past(index) if given is None else given[index]
 
     def _past(self, index: Array) -> Array:
-        """The step before, and fading sums of the readings, actions and rewards before that.
+        """The step before, the number of steps, and fading sums of earlier readings, actions and
+        rewards.
 
         The last reward is left out, since it may have been computed from the present readings.
         """
@@ -134,7 +135,7 @@ class ConfoundedLog(CodedLog):
         for lag in range(_LAGS - 1):
             rows = np.where(rows < 0, -1, self._previous[rows])
             sums = sums + _DECAY**lag * self._step(rows)[:, summed]
-        return np.hstack([last, sums])
+        return np.column_stack([last, np.log1p(self._elapsed[index]), sums])
 
     def _step(self, rows: Array) -> Array:
         """Each row's state, action and reward, or zeros for -1."""
@@ -181,11 +182,11 @@ def _positions(dataset: Dataset, proxies: Sequence[str | int]) -> Array:
     return np.unique([names.index(c) if isinstance(c, str) else c for c in proxies]).astype(int)
 
 
-def _previous_rows(dataset: Dataset) -> Array:
-    """The row that led to each, or -1."""
+def _chains(dataset: Dataset) -> tuple[Array, Array]:
+    """For each row, the one that led to it or -1, and how many came before it with no gap."""
     episodes = find_episodes(dataset.terminated, dataset.truncated, dataset.episode_id, None, True)
     order, previous = episodes.arranged(np.arange(len(dataset))), np.full(len(dataset), -1)
     jumps = episodes.jumps(dataset.observations, dataset.next_observations)
     leads_on = ~(episodes.last | jumps[order])[:-1]
     previous[order[1:][leads_on]] = order[:-1][leads_on]
-    return previous
+    return previous, episodes.logged(rowwise.elapsed(np.r_[True, ~leads_on]))

@@ -47,6 +47,7 @@ class Sieve:
     Attributes:
         x_prior, z_prior: Each feature's prior variance, [M, p] and [M, d]. Rough ones get little.
         is_control: Which of the d instruments are regressors too.
+        is_exogenous: Which of the p regressors are instruments too.
         confounded: The few plainest regressors that are not.
     """
 
@@ -86,12 +87,16 @@ class Sieve:
             for prior in (common, own, excluded)
         )
         self.x_prior = np.tile(np.hstack([common, own]), k)
+        self.is_exogenous = np.arange(self.x_prior.shape[1]) < common.shape[1]
+        if has_proxies:
+            self.is_exogenous = np.tile(self.is_exogenous[: common.shape[1] + own.shape[1]], k)
         self.confounded = common.shape[1] + np.arange(min(n_confounded, own.shape[1]))
         if self._x is None:
             self.confounded = common.shape[1] * np.arange(1, k)
         if isinstance(group, ProxyRows) and group.mean_next is not None:
             self.confounded += self.x_prior.shape[1]
             self.x_prior = np.hstack([self.x_prior, tuning.REMAINDER * self.x_prior])
+            self.is_exogenous = np.pad(self.is_exogenous, (0, len(self.is_exogenous)))
         z_prior, blocks = np.hstack([common, excluded]), k if has_proxies else 1
         self.z_prior = np.tile(z_prior, blocks)
         self.is_control = np.tile(np.arange(z_prior.shape[1]) < common.shape[1], blocks)

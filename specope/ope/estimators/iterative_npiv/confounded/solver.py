@@ -30,10 +30,12 @@ Run = tuple[int, Tensor, Batch, Tensor]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class ConfoundedSolution(Solution):
-    """Its `uncertainty` has the parts "unidentified" and "misfit" too.
+    """Its `uncertainty` holds the sampling noise and the scatter of the fits.
 
     Attributes:
         strength: The held-out F of the first stage, for what the instruments predict best.
+        unidentified: A standard error for what the ridge and the instruments leave open.
+        misfit: The same for residuals that the instruments can still predict.
         ignoring: The value in the same features, if nothing were hidden.
     """
 
@@ -91,15 +93,13 @@ class TwoStageSolver:
         sums = _Residuals(group, fits, start)
         for (fold, _, rows, _), design in self._designs(sieve):
             sums.add(fold, rows, design)
-        biases = np.array([
-            _biases(fit, own, prior, sums.variance, n)
-            for fit, own, prior in zip(fits, start, sieve.x_prior, strict=True)
-        ])  # fmt: skip
-        unidentified, misfit = biases.mean(0)
+        size = sums.variance * (tuning.BRIDGE_PRIOR if isinstance(group, ProxyRows) else 1.0)
+        unidentified = np.mean(list(map(_unidentified, fits, start, size * sieve.x_prior**2)))
+        misfit = np.mean([_misfit(fit, sums.variance / n) for fit in fits])
         fit_values = each.mean(1).clip(*log.bounds)
         by_start = each.mean(0).reshape(-1, group.target.start_repeats).mean(1)
         uncertainty = sums.influence.uncertainty(by_start).plus(
-            fits=scatter(fit_values, float(fit_values.mean())),
+            fits=scatter(fit_values, fit_values.mean())
         )
         strengths = [fit.strength(sieve.confounded, sieve.is_control) for fit in fits]
         return ConfoundedSolution(
@@ -153,25 +153,25 @@ class TwoStageSolver:
     def _solve(self, sieve: Sieve, moments: Array, n: float, horizon: int | None) -> list[TwoStage]:
         d, p, given = moments.shape[2], sieve.x_prior.shape[1], self._context.settings.ridge
         moments[..., d + p : d + 2 * p] *= self._gamma(horizon)
-        x_ridges = (tuning.X_RIDGE / n if given is None else max(given, 1e-9)) / sieve.x_prior
+        ridge = tuning.X_RIDGE / math.sqrt(n) if given is None else max(given, tuning.FREE)
+        x_ridges = np.where(sieve.is_exogenous, tuning.CONTROL_RIDGE / n, ridge) / sieve.x_prior
         # The constant is all but free, or its shrinkage would add up over the horizon.
         x_ridges[:, 0] = tuning.FREE
-        z_ridges = np.where(sieve.is_control, tuning.FREE, tuning.Z_RIDGE / n / sieve.z_prior)
+        first = min(tuning.Z_RIDGE / n, tuning.X_RIDGE / math.sqrt(n))
+        z_ridges = np.where(sieve.is_control, tuning.FREE, first / sieve.z_prior)
         return [TwoStage(*own, horizon) for own in zip(moments, x_ridges, z_ridges, strict=True)]
 
 
-def _biases(
-    fit: TwoStage, start: Array, prior: Array, variance: float, n: float
-) -> tuple[float, float]:
-    """What the ridge and weak instruments may cost, and the size of E[residual | z] beyond noise.
-
-    The first counts the coefficients as estimated, and others of the residuals' size.
-    """
+def _unidentified(fit: TwoStage, start: Array, prior: Array) -> float:
+    """The bias of the coefficients as estimated, and of others with these `prior` variances."""
     imbalance = fit.imbalance(start)
-    seen, unseen = (imbalance * fit.now).sum(), variance * prior @ imbalance.sum(0) ** 2
+    return math.sqrt((imbalance * fit.now).sum() ** 2 + prior @ imbalance.sum(0) ** 2)
+
+
+def _misfit(fit: TwoStage, variance_of_a_mean: float) -> float:
+    """The size of E[residual | z], beyond two standard errors."""
     square, predicted = fit.misfit
-    noise = math.sqrt(2 * variance * predicted / n)
-    return math.sqrt(seen**2 + unseen), math.sqrt(max(square - 2 * noise, 0.0))
+    return math.sqrt(max(square - 2 * math.sqrt(2 * variance_of_a_mean * predicted), 0.0))
 
 
 class _Residuals:

@@ -32,7 +32,9 @@ class TwoStage:
         self._zz, self._zx, self._z_ahead, self._zr = np.split(moments, [d, d + p, d + 2 * p], 2)
         self._z_ridges = z_ridges
         self.first_stage = self._held_out(self._zx, z_ridges)
-        self._inverse = np.linalg.inv(self._fitted(self._zz @ self.first_stage) + np.diag(x_ridges))
+        inverse = np.linalg.inv(self._fitted(self._zz @ self.first_stage) + np.diag(x_ridges))
+        # A second round on the residuals squares the shrinkage, which so spares what is well known.
+        self._inverse = 2 * inverse - inverse @ self._fitted(self._zx) @ inverse
         self.recursion = recursion(self._inverse @ self._fitted(self._z_ahead), horizon)
         self.now, self.ahead = self.recursion.at_knots(self._inverse @ self._fitted(self._zr)[:, 0])
 
