@@ -24,7 +24,7 @@ class Reducer(nn.Module):
 
     Attributes:
         coder: It knows the structure of the logged observations, and leaves them raw.
-        filter: What takes the noise out of a log's states. A single observation needs none.
+        filter: What takes the noise out of the readings, unless they have none.
     """
 
     def __init__(
@@ -41,7 +41,10 @@ class Reducer(nn.Module):
         return self
 
     def forward(self, given: Sequence[Tensor]) -> Tensor:
-        """From the leaves of a batch of observations to float32 [n, size]."""
+        """From the leaves of a batch of single observations to states, float32 [n, size]."""
+        return self._read(given) if self.filter is None else self.filter(self._read(given))
+
+    def _read(self, given: Sequence[Tensor]) -> Tensor:
         if self.encoder is not None:
             flat = torch.cat([leaf.reshape(len(leaf), -1).float() for leaf in given], 1)
             weights = next(iter(self.encoder.state_dict().values()), flat)
@@ -52,7 +55,12 @@ class Reducer(nn.Module):
 
     @torch.no_grad()
     def states(self, observations: Tree) -> Array:
-        return to_array(self([torch.from_numpy(np.array(a)) for a in leaves(observations)]))
+        return to_array(self(_tensors(observations)))
+
+    @torch.no_grad()
+    def readings(self, observations: Tree) -> Array:
+        """The states before any filter."""
+        return to_array(self._read(_tensors(observations)))
 
     @property
     def source(self) -> str:
@@ -62,3 +70,7 @@ class Reducer(nn.Module):
         if any(isinstance(reader, Keypoints) for reader in self.network.readers):
             return "keypoints of the images"
         return "principal components of the observations"
+
+
+def _tensors(observations: Tree) -> list[Tensor]:
+    return [torch.from_numpy(np.array(leaf)) for leaf in leaves(observations)]

@@ -70,7 +70,7 @@ def reduce_log(log: Dataset, settings: Settings, known: dict[object, Reducer]) -
     """
     with isolated(0, settings.device):
         if (key := reducer_key(settings)) in known:
-            reducer, reduced = known[key], with_states(log, known[key].states)
+            reducer, reduced = known[key], with_states(log, known[key].readings)
         else:
             reducer, reduced = _learned(log, settings)
             known[key] = reducer
@@ -92,7 +92,7 @@ def _learned(log: Dataset, settings: Settings) -> tuple[Reducer, Dataset]:
     size, reduced = settings.state_size, log
     if settings.encoder is not None:
         encoder = StateEncoder(coder, settings.encoder).to(settings.device)
-        log = reduced = with_states(log, Reducer(coder, encoder, None).states)
+        log = reduced = with_states(log, Reducer(coder, encoder, None).readings)
         encoder.cpu()
         if not all(np.isfinite(log.observations[part]).all() for part in chunks(log.observations)):
             raise ValueError("`encoder` gave features that are not finite. Scale its inputs.")
@@ -100,7 +100,7 @@ def _learned(log: Dataset, settings: Settings) -> tuple[Reducer, Dataset]:
     if size != 0:
         with one_thread():
             network = learn_state(log, size, settings.outcome_aware)
-        reduced = with_states(log, Reducer(coder, None, network).states)
+        reduced = with_states(log, Reducer(coder, None, network).readings)
     reducer = Reducer(coder, encoder, network)
     # States that recur are read without noise.
     is_narrow = reduced.observations.shape[1] <= tuning.MOST_COLUMNS

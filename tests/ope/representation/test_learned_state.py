@@ -87,6 +87,7 @@ def test_q_and_its_companions_take_frames(log, result):
     q, v = result.q(frames, actions), result.v(frames)
     assert q == pytest.approx(is_lit(frames) + 0.9 * (2.7 + actions), abs=0.3)
     assert v == pytest.approx(is_lit(frames) + 2.7, abs=0.3)
+    assert result.ratio(log.observations, log.actions).mean() == pytest.approx(1, abs=0.1)
     assert result.q_module()(torch.tensor(frames), actions).numpy() == pytest.approx(q, abs=1e-4)
     assert result.q(frames[:0], actions[:0]).shape == (0,)
     with pytest.raises(ValueError, match=r"needs n rows of shape \(12, 10, 3\)"):
