@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit
 
+from benchmarks.cells import Record
 from benchmarks.hidden.problem import Family, evaluated
 from benchmarks.noisy.problem import Rule, either
 from specope import Dataset
@@ -157,14 +158,22 @@ VELOCITY_ONLY = MemoryProblem(
 )
 
 
+def _by_sieve(problem: MemoryProblem, log: Dataset, policy: Rule) -> Record:
+    """The simulator has no part in this value, but would in its interval."""
+    found = evaluated(problem, log, policy, history="auto", method="lstd", simulator=False)
+    return {"value": found["value"]}
+
+
 FAMILY = Family(
     title="Hidden state that the past reveals",
-    about="Each log has 40,000 rows, and its logger acted only on what was logged.",
+    about="Each log has 40,000 rows, and its logger acted only on what was logged. SpecIV and the "
+    'sieve, which is `method="lstd"`, get the same summaries of the past.',
     problems=(NOISY_CARTPOLE, NOISY_LAB, VELOCITY_ONLY),
     methods={
         '`history="auto"`': partial(evaluated, history="auto"),
-        "The same with SpecIV": partial(evaluated, history="auto", method="speciv"),
-        "The same with a linear sieve": partial(evaluated, history="auto", method="lstd"),
+        "With SpecIV": partial(evaluated, history="auto", method="speciv"),
+        "With a linear sieve": _by_sieve,
         "Ignoring it": evaluated,
     },
+    cheap=("With a linear sieve",),
 )
