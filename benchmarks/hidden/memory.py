@@ -54,7 +54,8 @@ class MemoryProblem:
 
     def true_value(self, policy: str) -> float:
         steps = self.play(self.policies[policy], TRUE_EPISODES, np.random.default_rng(2**40))
-        return sum(self.gamma**t * step[2].sum() for t, step in enumerate(steps)) / TRUE_EPISODES
+        paid = (self.gamma**t * step[2].sum(dtype=float) for t, step in enumerate(steps))
+        return float(sum(paid)) / TRUE_EPISODES
 
 
 def _act(policy: Rule, observations: Array, rng: Generator) -> Array:

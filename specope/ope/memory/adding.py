@@ -1,13 +1,14 @@
 """What `history` does to a log before any estimator sees it."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from specope.checks import Finding, Review
 from specope.data import Dataset, history
+from specope.data.arrays import Array
 from specope.data.reloading import reload
 from specope.ope.inputs.states import find_states
 from specope.ope.memory import tuning
@@ -18,6 +19,7 @@ from specope.support.advice import Advice, AdvisedError, Option, options_in
 from specope.support.extended import SUMMARY
 
 AUTO, HIDDEN_STATE = "auto", "hidden_state"
+_AGE = ("(age)", "(after a gap)")
 
 
 def check_history(given: Any) -> int | str | None:
@@ -32,20 +34,28 @@ def check_history(given: Any) -> int | str | None:
 
 
 def with_summaries(review: Review, check: Callable[[Dataset], Review]) -> Review:
-    """The log with summaries of the past in its states, if those hide anything.
+    """The log with as much of the past in its states as they need, if they hide anything.
 
     Args:
         check: Reviews a log, as `review` was made.
     """
-    log, evidence = review.dataset, Evidence.of(review.dataset)
-    if evidence is not None and (evidence.is_hidden or any(map(is_serious, review.findings))):
-        log = _with_few_steps(log) or _summarised(log)
-    if log is review.dataset and not history.has_past(log):
-        return Review(log, tuple(map(_beyond_summaries, review.findings)))
+    log, findings = review
+    if history.has_past(log):  # A policy's memory has joined the states since, and may suffice.
+        findings = check(log).findings
+    if _is_flagged(findings) or _hides(log):
+        tried = []
+        for longer in _candidates(log):
+            tried.append(Review(longer, check(longer).findings))
+            if not _is_flagged(tried[-1].findings):
+                break
+        first = tried[0] if tried else Review(log, findings)
+        log, findings = next((found for found in tried if not _is_flagged(found.findings)), first)
+    elif not history.has_past(log):
+        return review
     # What the step or the date seemed to predict may have come of the hidden state too.
-    stand = [f for f in review.findings if not _is_about_prediction(f)]
+    stand = [finding for finding in review.findings if not _is_about_prediction(finding)]
     kept = {finding.name for finding in stand}
-    found = [f for f in check(log).findings if _is_about_prediction(f) and f.name not in kept]
+    found = [f for f in findings if _is_about_prediction(f) and f.name not in kept]
     return Review(log, (*stand, *map(_beyond_summaries, found)))
 
 
@@ -54,33 +64,53 @@ def is_serious(finding: Finding) -> bool:
     return finding.name == HIDDEN_STATE and finding.serious
 
 
-def _with_few_steps(log: Dataset) -> Dataset | None:
-    """With the last steps as they are, if that hides nothing and the states still fit a table."""
-    if not log.discrete or history.has_past(log):
-        return None
-    for steps in range(1, tuning.LAGS + 1):
+def _is_flagged(findings: Sequence[Finding]) -> bool:
+    return any(map(is_serious, findings))
+
+
+def _hides(log: Dataset) -> bool:
+    return (evidence := Evidence.of(log)) is not None and evidence.is_hidden
+
+
+def _candidates(log: Dataset) -> Iterator[Dataset]:
+    """The last steps while the states fit a table, then summaries, and then both.
+
+    Summaries are linear, so they miss a past that matters only in a product with the present.
+    """
+    takes_steps = not history.has_past(log)
+    for steps in range(1, tuning.LAGS + 1) if takes_steps and log.discrete else ():
         if find_states(longer := reload(log, history=steps)) is None:
             break
-        if (left := Evidence.of(longer)) is None or not left.is_hidden:
-            return _noted(longer, "the last step" if steps == 1 else f"the last {steps} steps")
-    return None
+        if not _hides(longer):
+            yield _noted(longer, steps, 0)
+    part = _summaries(log)
+    count = max(part.shape[1] - len(_AGE), 0)
+    labels = [*(f"(summary {i + 1} of the past)" for i in range(count)), *_AGE]
+    for steps in range(not count, 1 + tuning.STEPS_BESIDE_SUMMARIES * takes_steps):
+        longer = reload(log, history=steps or None)
+        longer = history.with_memory(longer, SUMMARY, part, labels) if count else longer
+        yield _noted(longer, steps, count)
 
 
-def _noted(log: Dataset, added: str) -> Dataset:
+def _summaries(log: Dataset) -> Array:
+    """With the age, or no columns at all."""
+    timeline = history.Timeline.of(log)
+    if np.count_nonzero(timeline.elapsed) >= tuning.LEAST_ROWS:
+        summaries = Summaries(past := Past(log, timeline))
+        if count := min(summaries.count, tuning.MOST_SUMMARIES):
+            return np.c_[summaries.after(count), past.age()]
+    return np.zeros((len(log), 0))
+
+
+def _noted(log: Dataset, steps: int, summaries: int) -> Dataset:
+    learned = "a summary" if summaries == 1 else f"{summaries} summaries"
+    added = ["the last step" if steps == 1 else f"the last {steps} steps"] * bool(steps)
+    added += [f"{learned} of the episode's earlier observations, actions and rewards"] * bool(
+        summaries
+    )
     assumed = "That assumes that the logging policy acted only on what was logged."
-    log.notes = (*log.notes, f"The state gained {added}. {assumed}")
+    log.notes = (*log.notes, f"The state gained {', and '.join(added)}. {assumed}")
     return log
-
-
-def _summarised(log: Dataset) -> Dataset:
-    past = Past(log, history.Timeline.of(log))
-    summaries = Summaries(past)
-    if not (count := min(summaries.count, tuning.MOST_SUMMARIES)):
-        return log
-    labels = [*(f"(summary {i + 1} of the past)" for i in range(count)), "(age)", "(after a gap)"]
-    log = history.with_memory(log, SUMMARY, np.c_[summaries.after(count), past.age()], labels)
-    added = "a summary" if count == 1 else f"{count} summaries"
-    return _noted(log, f"{added} of the episode's earlier observations, actions and rewards")
 
 
 def _is_about_prediction(finding: Finding) -> bool:
@@ -97,11 +127,9 @@ def _beyond_summaries(finding: Finding) -> Finding:
         return finding
     seen = finding.message.partition(" The state ")[0]
     message = Advice(
-        f"{seen} The summaries of `%s` do not hold that, or the log is too small to learn them. "
-        "Log what is missing, or add the last few steps as they are, by `%s` with a number. If it "
-        "cannot move the value, pass `%s`.",
+        f"{seen} What `%s` adds does not hold that, or the log is too small to learn it. Log what "
+        "is missing, or more episodes. If it cannot move the value, pass `%s`.",
         Option("history", AUTO),
-        Option("history"),
         Option("overrule", HIDDEN_STATE),
     )
     return Finding(HIDDEN_STATE, message, True)

@@ -91,9 +91,8 @@ def _predict_a_step(past: Past, after: Array, present: Present, at: Array) -> bo
             residuals, present.residuals(clue), present.freedom
         )
         holds = (z > tuning.Z) & (explained > tuning.LEAST_OF_STEP)
-        if (
-            holds.any()
-            and (explained > tuning.MISFITS * present.misfit(residuals, predicted))[holds].any()
-        ):
+        if holds.any():
+            holds &= explained > tuning.MISFITS * present.misfit(residuals, predicted)
+        if holds.any():
             return True
     return False

@@ -29,7 +29,9 @@ class Movement(NamedTuple):
 
 def movement(target: TargetPolicy, timeline: Timeline, after: Array) -> Movement:
     """`after` holds the summaries of the next state of each position in the `timeline`."""
-    log, rows, now = target.log, target.rows(timeline.rows), timeline.before(after)
+    log, size = target.log, target.log.affordable(len(after))
+    timeline, after = Timeline(*(column[:size] for column in timeline)), after[:size]
+    rows, now = target.rows(timeline.rows), timeline.before(after)
     blocks = one_hot(rows.blocks, log.action_coder.n_blocks).float()
     taken = StateActions(rows.states, blocks, rows.codes[:, None])
     starts = target.starts[log.tensor(fixed_sample(len(target.starts), 4096)).long()]

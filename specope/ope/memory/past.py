@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from specope.checks.regression import one_hot
 from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import slices
@@ -11,7 +12,7 @@ from specope.data.history import Timeline, without_additions
 from specope.data.tree import Tree, take
 from specope.learn.fourier import FourierFeatures
 from specope.learn.trainer import fixed_sample
-from specope.ope.inputs import ActionCoder, Scaler, StateCoder
+from specope.ope.inputs import Scaler, StateCoder
 from specope.ope.memory import tuning
 
 
@@ -37,8 +38,8 @@ class Past:
         observed = Components(now, tuning.OBSERVED)
         self.following = np.where(self.ended, 0, observed(following))
 
-        actions, taken = ActionCoder.fit(log), log.actions[rows]
-        codes = np.c_[np.eye(actions.n_blocks)[actions.blocks(taken), 1:], actions.codes(taken)]
+        taken = log.actions[rows]
+        codes = one_hot(taken, tuning.OBSERVED)[:, 1:] if log.discrete else taken
         self.acted = acted = Components(codes, tuning.ACTED)(codes)
         rewards = log.rewards[rows, None].astype(float)
         rewards = Scaler.fit(rewards, rewards.min(0), rewards.max(0), np.arange(1))(rewards)
@@ -75,7 +76,8 @@ class Past:
 
     def halves(self) -> Array:
         """Two sets of positions, which take turns by episodes, or by stretches of long ones."""
-        return np.cumsum(self.timeline.elapsed % tuning.STRETCH == 0) % 2 == 1
+        elapsed = self.timeline.elapsed
+        return np.cumsum((elapsed % tuning.STRETCH == 0) & (np.roll(elapsed, -1) > 0)) % 2 == 1
 
 
 class Components:
@@ -86,18 +88,20 @@ class Components:
     """
 
     def __init__(self, columns: Array, most: int, weights: Array | float = 1.0) -> None:
-        sample = columns[fixed_sample(len(columns), 8192)].astype(float)
-        self._centre, std = sample.mean(0), sample.std(0)
-        varies = std > 1e-6
-        self._axes = np.diag(weights / np.where(varies, std, 1))[:, varies]
+        sample = columns[fixed_sample(len(columns), 8192)]
+        varying = np.flatnonzero(np.ptp(sample, axis=0) > 1e-6)
+        self._kept = kept = varying[fixed_sample(len(varying), tuning.READ_COLUMNS)]
+        sample = sample[:, kept].astype(float)
+        self._centre = sample.mean(0)
+        self._axes = np.diag(np.broadcast_to(weights, columns.shape[1])[kept] / sample.std(0))
         scaled = (sample - self._centre) @ self._axes
-        if varies.sum() > most:
+        if len(kept) > most:
             axes = signed(np.linalg.eigh(scaled.T @ scaled)[1][:, -most:])
             self._axes, scaled = self._axes @ axes, scaled @ axes
         self._axes /= scaled.std(0) + tuning.LEAST_STD
 
     def __call__(self, columns: Array) -> Array:
-        scaled = ((columns - self._centre) @ self._axes).astype(np.float32)
+        scaled = ((columns[:, self._kept] - self._centre) @ self._axes).astype(np.float32)
         return scaled.clip(-tuning.LARGEST_SIGNAL, tuning.LARGEST_SIGNAL)
 
 

@@ -5,6 +5,7 @@ DECAYS = (0.6, 0.8, 0.9, 0.97, 0.995)  # Of those averages. Together they span m
 STEPS_AHEAD, DECAYS_AHEAD = 3, (0.7, 0.9)  # The same for the future that is to be predicted.
 # Wider observations, actions and whole states give way to so many principal components.
 OBSERVED, ACTED, STATE_COLUMNS = 24, 8, 96
+READ_COLUMNS = 256  # Those come from a sample of so many columns.
 LARGEST_SIGNAL = 5.0  # In standard deviations, lest one wild row be remembered for long.
 LEAST_STD = 1e-3  # A filter that varies less holds only rounding.
 
@@ -16,12 +17,13 @@ FOURIER_FEATURES = 64
 PAST_RIDGE, FUTURE_RIDGE = 1e-5, 0.02
 LEAST_CORRELATION, CHANCE_CORRELATION = 0.1, 5.0  # The second is over the root of the rows.
 MOST_SUMMARIES = 16
+STEPS_BESIDE_SUMMARIES = 2  # The checks look no further back for products with the present.
 NOISE_PENALTY = 100.0  # So a sensor is left out of the summaries if over 1% of it is noise.
 
 # The evidence of hidden state. Z and MISFITS are those of the checks of a log, and the other two
 # are shares of the variance of a step's outcome, and of its action.
 TESTED_ROWS, Z, MISFITS = 30_000, 4.5, 6
-LEAST_OF_STEP, LEAST_OF_ACTION = 1e-3, 2e-3
+LEAST_OF_STEP, LEAST_OF_ACTION = 1e-3, 5e-3
 
 # The solves that tell how far it moves a value. Each action has features of its own.
 TEST_COMPONENTS, TEST_FEATURES, TEST_RIDGE = 12, 192, 1e-5

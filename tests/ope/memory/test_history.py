@@ -12,10 +12,10 @@ import specope
 from benchmarks.hidden.memory import NOISY_CARTPOLE, NOISY_LAB, lab_values
 from specope import LOGGED, Dataset, evaluate_policy, load_dataset
 from specope.checks import review_log
-from specope.data.history import Timeline
+from specope.data.history import Timeline, added_to
 from specope.ope import Problem, Settings
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.memory import HiddenState
+from specope.ope.memory import HiddenState, with_summaries
 from specope.ope.memory import past as filters
 from specope.ope.memory.evidence import Evidence
 from specope.ope.memory.summaries import Summaries
@@ -68,9 +68,10 @@ def hidden_state(result):
     return [finding for finding in result.findings if finding.name == "hidden_state"]
 
 
-def judged(log, policy, gamma, within):
+def judged(log, policy, gamma, within, history=None):
     """The findings for a value whose interval reaches so far to each side."""
-    coded, findings = CodedLog(log, gamma, Settings()), specope.check_log(log, gamma)
+    log, findings = Question(log, gamma, history=history).review
+    coded = CodedLog(log, gamma, Settings())
     target = TargetPolicy(coded, Problem(log, policy, gamma))
     return HiddenState.of(coded, findings).judge(target, within, findings)
 
@@ -163,29 +164,63 @@ def test_hidden_state_that_cannot_move_the_value_is_only_a_note():
 @pytest.mark.parametrize("history", [None, 1])
 def test_too_little_history_stays_a_doubt(history):
     log, policy = NOISY_CARTPOLE.log(0, 12_000), NOISY_CARTPOLE.policies["40%"]
-    (finding,) = judged(load_dataset(log, history=history), policy, 0.99, within=4)
+    (finding,) = judged(log, policy, 0.99, within=4, history=history)
     assert finding.serious
     assert '`history="auto"`' in finding.message
 
 
-def test_a_finding_of_hidden_state_can_be_overruled(lab):
-    result = evaluate_policy(lab, TREAT, 1.0, horizon=10, overrule="hidden_state", **QUICK)
+def test_a_finding_of_hidden_state_can_be_overruled():
+    result = evaluate_policy(echo(), always_one, 0.9, overrule="hidden_state", **QUICK)
     assert not any(finding.serious for finding in result.findings)
 
 
-def test_auto_says_so_if_the_log_is_too_small_for_it():
-    log = echo().select_episodes(np.arange(10))
-    (finding,) = hidden_state(evaluate_policy(log, always_one, 0.9, history="auto", **QUICK))
+def with_product(lag):
+    """The reward is the product of a reading and the one so many steps before it."""
+
+    def step(states, actions, rng):
+        following = np.c_[rng.standard_normal(len(states)), states[:, :-1]]
+        return states[:, 0] * states[:, lag] + actions, following, np.zeros(len(states), bool)
+
+    def start(rng, n):
+        return np.c_[rng.standard_normal(n), np.zeros((n, lag))]
+
+    return played(step, start, lambda states, rng: states[:, :1], lambda states: 0.5)
+
+
+@pytest.mark.parametrize("lag", [1, 2])
+def test_a_past_that_no_linear_summary_holds_is_added_as_it_is(lag):
+    log, findings = Question(with_product(lag), 0.9, history="auto").review
+    assert added_to(log) == (False, lag)
+    assert not findings
+
+
+def test_auto_says_so_if_it_cannot_add_enough():
+    review = review_log(echo(), 0.9)
+    (finding,) = with_summaries(review, check=lambda longer: review).findings
     assert finding.serious
-    assert "do not hold that" in finding.message
+    assert "does not hold that" in finding.message
+
+
+@pytest.mark.parametrize("constant", ["observations", "actions", "rewards", "all", "lengths"])
+def test_odd_logs_raise_no_error(constant, lab):
+    columns = {name: getattr(lab, name) for name in ("observations", "actions", "rewards")}
+    columns = {k: v * (constant not in (k, "all")) for k, v in columns.items()}
+    ids = lab.episode_id * 2 + (constant == "lengths") * (np.arange(len(lab)) % 10 > 0)
+    evidence = Evidence.of(
+        Dataset(
+            **columns,
+            next_observations=lab.next_observations * (constant not in ("observations", "all")),
+            episode_id=ids,
+        )
+    )
+    assert (evidence is None) == (constant == "all")
+    assert evidence is None or (evidence.is_hidden and np.isfinite(evidence.after).all())
+    assert evidence is None or evidence.rewards_predict_actions() == (constant == "observations")
 
 
 def test_a_doctor_who_saw_more_is_not_hidden_by_history():
     problem = replace(NOISY_LAB, play_logger=partial(lab_values, sees_illness=True))
-    result = evaluate_policy(
-        problem.log(0, 12_000), TREAT, 1.0, horizon=10, history="auto", **QUICK
-    )
-    (finding,) = hidden_state(result)
+    (finding,) = judged(problem.log(0, 12_000), TREAT, 0.9, within=1, history="auto")
     assert finding.serious
     assert "`proxies`" in finding.message
 
@@ -204,7 +239,7 @@ def test_a_lasting_trait_shows_in_the_earlier_actions():
     (finding,) = specope.check_log(log, 0.95)
     assert (finding.name, finding.serious) == ("hidden_state", True)
     assert "earlier actions" in finding.message
-    assert not evaluate_policy(log, always_one, 0.95, history="auto", **QUICK).reliable
+    assert any(found.serious for found in judged(log, always_one, 0.95, 50, history="auto"))
 
 
 def test_a_prepared_log_keeps_its_history_in_a_file(prepared, lab, tmp_path):
