@@ -1,7 +1,8 @@
 """The `instruments` and `outcomes` of a log: further numbers for each row, or names of columns."""
 
+import copy
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -11,6 +12,8 @@ from specope.data.errors import DataError
 from specope.data.record import FURTHER_COLUMNS, TransitionRecord
 from specope.data.tree import tree_map
 from specope.support.advice import Option
+
+Log = TypeVar("Log", bound=TransitionRecord)
 
 
 def column_names(value: Any) -> dict[str, str] | None:
@@ -80,6 +83,24 @@ def _checked(value: Any, name: str, unused: Array) -> Array:
     numbers = arrays.check_length(arrays.to_numbers(value, name), name, len(unused))
     arrays.check_finite(numbers, name, excused=unused)
     return arrays.cast(numbers, np.float64)
+
+
+def with_reward(log: Log, outcome: str) -> Log:
+    """A copy whose reward is one of the outcomes, and which has no others."""
+    assert log.outcomes is not None
+    other = copy.copy(log)
+    other.rewards, other.outcomes = log.outcomes[outcome], None
+    if (lost := log.unfollowed) is not None:
+        assert lost.outcomes is not None
+        rewards = lost.outcomes[outcome]
+        if (gaps := ~np.isfinite(rewards)).any():
+            like = other.rewards if log.terminated.all() else other.rewards[~log.terminated]
+            rewards = np.where(gaps, like.mean(), rewards)
+            other.notes += (
+                f"{gaps.sum():,} last steps have no {outcome!r:.60}, so its mean stands in there.",
+            )
+        other.unfollowed = lost._replace(rewards=rewards, outcomes=None)
+    return other
 
 
 def take_from_states(log: TransitionRecord, instruments: Any = None, outcomes: Any = None) -> None:

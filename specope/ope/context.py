@@ -34,6 +34,7 @@ class Context:
     threads: int
     shared_features: tuple[nn.Module, nn.Module] | None = None
     plan: list[Stage] = field(default_factory=list)
+    keeps_q: bool = True  # A further outcome's result does without, which saves a quarter.
 
     @property
     def log(self) -> CodedLog:

@@ -124,7 +124,11 @@ def cross_validate(
         if not doubts and _doubts_beyond_width(folds[-1].result, log):
             # The whole log flatters the value, but shows which doubts come of a fold's size.
             doubts = _doubts_beyond_width(judge(pi, whole), log)
-    return _pooled(folds, doubts, log, question).with_findings(findings)
+    outcomes = {}
+    for name in whole.outcomes or ():
+        own = [replace(fold, result=fold.result.outcomes[name]) for fold in folds]
+        outcomes[name] = _pooled(own, doubts, log.valuing(name), question)
+    return replace(_pooled(folds, doubts, log, question), outcomes=outcomes).with_findings(findings)
 
 
 def _held_out(log: Dataset, n_folds: int, seed: int) -> tuple[list[Dataset], Partition]:

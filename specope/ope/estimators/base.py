@@ -4,7 +4,7 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -34,10 +34,14 @@ from specope.support.seeding import isolated
 
 @dataclass(frozen=True, eq=False)
 class Pretrained:
-    """What is learned from the log alone, for all its policies. `features` are phi and psi."""
+    """What is learned from the log alone, for all its policies. `features` are phi and psi.
+
+    `for_outcomes` keeps what the first policy learns for the log's further outcomes.
+    """
 
     simulator: Simulator | None = None
     features: tuple[nn.Module, nn.Module] | None = None
+    for_outcomes: dict[str, Any] = field(default_factory=dict)
 
 
 class BellmanEstimator(StagedEstimator):
@@ -69,10 +73,22 @@ class BellmanEstimator(StagedEstimator):
         with self._context(target, shared, progress, workers) as context:
             context.record("prepare", reasons.prepared(context, shared.simulator))
             coverage = self.cover(context, shared.simulator)
+            common = list(context.plan)
             solution = self.evaluate(context, coverage)
-            correction = self.correct(context, solution, coverage)
-            evaluation = self.combine(context, solution, coverage, correction)
-            return [diagnose(context, evaluation)]
+            estimate = self.conclude(context, solution, coverage)
+            outcomes = self.outcomes(replace(context, plan=common), solution, coverage, shared)
+            return [replace(estimate, outcomes=outcomes)]
+
+    def conclude(self, context: Context, solution: Solution, coverage: Coverage | None) -> Estimate:
+        """The stages after the fit."""
+        correction = self.correct(context, solution, coverage)
+        return diagnose(context, self.combine(context, solution, coverage, correction))
+
+    def outcomes(
+        self, context: Context, solution: Solution, coverage: Coverage | None, shared: Pretrained
+    ) -> dict[str, Estimate]:
+        """The further outcomes that the reward's stages can serve. The others take all anew."""
+        return {}
 
     def cover(self, context: Context, simulator: Simulator | None) -> Coverage | None:
         """Roll the policy out, and find how the log covers its visits."""

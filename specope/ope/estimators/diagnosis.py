@@ -26,13 +26,13 @@ def diagnose(context: Context, evaluation: Evaluation) -> Estimate:
         value=log.in_logged_units(evaluation.value),
         stderr=uncertainty.stderr,
         uncertainty=uncertainty,
-        q=_q_function(evaluation),
+        q=_q_function(evaluation) if context.keeps_q else None,
         starts=starts,
         ratios=evaluation.influence.ratios,
         history=tuple(log.in_logged_units(solution.learned.history.mean(1)).tolist()),
         doubts=doubts,
         notes=tuple(filter(None, notes)),
-        diagnostics=_diagnostics(evaluation, uncertainty.size("sampling")),
+        diagnostics=_diagnostics(evaluation, uncertainty.size("sampling"), context.keeps_q),
         plan=tuple(context.plan),
     )
 
@@ -63,7 +63,7 @@ def _base(offset: float, gamma: float, steps: int) -> float:
     return float(offset * discounted_steps(gamma, steps))
 
 
-def _diagnostics(evaluation: Evaluation, sampling_stderr: float) -> Diagnostics:
+def _diagnostics(evaluation: Evaluation, sampling_stderr: float, scores_q: bool) -> Diagnostics:
     log, solution, coverage = evaluation.log, evaluation.solution, evaluation.coverage
     learned, second, fit_values = solution.learned, evaluation.second_opinion, solution.fit_values
     uncovered = None if coverage is None else coverage.uncovered
@@ -72,7 +72,9 @@ def _diagnostics(evaluation: Evaluation, sampling_stderr: float) -> Diagnostics:
     if evaluation.model_based and coverage is not None:
         fit_values = coverage.rollouts.returns.mean(1)
     # Under a horizon, Q obeys no one Bellman equation.
-    loss = None if log.discount.horizon else stage2_loss(evaluation.target, solution)
+    loss = (
+        None if log.discount.horizon or not scores_q else stage2_loss(evaluation.target, solution)
+    )
     return Diagnostics(
         converged=learned.converged,
         effective_share=evaluation.influence.effective_share,

@@ -11,6 +11,7 @@ THIN = 0.03  # Where the weights leave a smaller share of the log, simulated row
 FIRST_ROWS = 100_000  # The features that all policies share have no weights to pick their rows.
 AMPLE = 8  # So many times the effective rows, drawn by weight, add an eighth to the variance.
 NARROW = 8  # The fewest principal components of each fit in a last solve that is narrowed.
+OUTCOME_ITERATIONS = 2  # The further outcomes adapt the features in so many iterations' steps.
 DIVERGED = 1e12  # Values this many times the largest reward never come back.
 # An update of a table leaves `prior_share` of its error. Below the first of these, less is left
 # than the last update took away. Below the second, the features no longer matter.

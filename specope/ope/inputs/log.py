@@ -1,9 +1,10 @@
 """Everything about a log that does not depend on the policy."""
 
+import copy
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from torch import Tensor
 from specope.data import Dataset
 from specope.data.arrays import Array, allocate
 from specope.data.chunking import chunks, count, n_rows
+from specope.data.further import with_reward
 from specope.data.tree import leaves, take
 from specope.learn.returns import elapsed_steps, episode_returns, returns_to_go
 from specope.learn.trainer import fixed_sample
@@ -83,18 +85,32 @@ class CodedLog:
         if settings.npiv is not None:  # Its features alone make Q, so they must see the action.
             self.action_coder = replace(self.action_coder, most_blocks=0)
         self.effective_horizon = 1 / (1 - gamma + gamma * endings / len(dataset))
+        self._is_centred = centred and self.asked.per is None and endings in (0, len(dataset))
+        self._measure_rewards()
+        self.states = _states(dataset, settings)
+        self.cluster, self.start_cluster = _clusters(dataset)
+        self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
+        self._endings, self._followed = follow_up(dataset, self.state_coder, self.action_coder)
+
+    def _measure_rewards(self) -> None:
+        dataset = self.dataset
         least, most = float(dataset.rewards.min()), float(dataset.rewards.max())
         self.offset = 0.0
-        if centred and self.asked.per is None and endings in (0, len(dataset)) and least < most:
+        if self._is_centred and least < most:
             self.offset = float(np.median(dataset.rewards[:: max(len(dataset) // 100_000, 1)]))
         self.unit = max(most - self.offset, self.offset - least) or 1.0
         self.reward_range = (least - self.offset) / self.unit, (most - self.offset) / self.unit
         self._logged_bounds = low, high = self.discount.bounds(dataset)
         self.bounds = (low - self.base) / self.unit, (high - self.base) / self.unit
-        self.states = _states(dataset, settings)
-        self.cluster, self.start_cluster = _clusters(dataset)
-        self.n_clusters = int(max(self.cluster.max(), self.start_cluster.max())) + 1
-        self._endings, self._followed = follow_up(dataset, self.state_coder, self.action_coder)
+
+    def valuing(self, outcome: str) -> Self:
+        """The log with one of its further outcomes as the reward. All else is shared with it."""
+        log = copy.copy(self)
+        log.dataset = with_reward(self.dataset, outcome)
+        log._measure_rewards()
+        for stale in ("returns", "long_run_scale"):
+            vars(log).pop(stale, None)
+        return log
 
     def __len__(self) -> int:
         return len(self.dataset)

@@ -1,6 +1,8 @@
 """The policy under evaluation, called on the whole log before any training."""
 
+import copy
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 import torch
@@ -73,6 +75,13 @@ class TargetPolicy:
             self.unsupported_at_start = float(np.mean(lost))
         self.at_starts = choice
         self.starts = self.state_actions(initial, choice)
+
+    def on(self, log: CodedLog) -> Self:
+        """The same policy, with the same answers, on a log that differs only in its rewards."""
+        target = copy.copy(self)
+        target.log, target.problem = log, replace(self.problem, dataset=log.dataset)
+        target.rng = np.random.default_rng([self.problem.seed, 4])
+        return target
 
     @property
     def notes(self) -> tuple[str, ...]:

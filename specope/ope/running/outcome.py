@@ -23,14 +23,16 @@ from specope.support.advice import Advice, Option
 def policy_value(
     target: TargetPolicy, estimate: Estimate, method: str, provenance: Provenance | None
 ) -> PolicyValue:
-    problem, (doubts, notes) = target.problem, remarks_on_items(target)
-    estimate = replace(
-        estimate,
-        doubts=(*target.doubts, *doubts, *estimate.doubts),
-        notes=(*target.notes, *notes, *estimate.notes),
-    )
-    fields = {"method": method, "provenance": provenance, "action_changes": action_changes(target)}
-    return _result(estimate, target.log, problem.level, **fields)
+    log, (doubts, notes) = target.log, remarks_on_items(target)
+    doubts, notes = [*target.doubts, *doubts], [*target.notes, *notes]
+
+    def result(own: Estimate, valued: CodedLog, **fields: Any) -> PolicyValue:
+        own = replace(own, doubts=(*doubts, *own.doubts), notes=(*notes, *own.notes))
+        fields |= {"method": method, "provenance": provenance}
+        return _result(own, valued, target.problem.level, **fields)
+
+    outcomes = {name: result(own, log.valuing(name)) for name, own in estimate.outcomes.items()}
+    return result(estimate, log, outcomes=outcomes, action_changes=action_changes(target))
 
 
 def logged_value(
@@ -38,9 +40,13 @@ def logged_value(
 ) -> PolicyValue:
     """That of `LOGGED`, which is the same whatever the method."""
     log = CodedLog(through_features(review.dataset), gamma, Settings(table=False), horizon)
-    estimate = logged.estimate_logged(log, gamma, horizon, provenance.seed)
-    result = _result(estimate, log, level, method=logged.NAME, provenance=provenance)
-    return result.with_findings(review.findings)
+
+    def result(valued: CodedLog, **fields: Any) -> PolicyValue:
+        estimate = logged.estimate_logged(valued, gamma, horizon, provenance.seed)
+        return _result(estimate, valued, level, method=logged.NAME, provenance=provenance, **fields)
+
+    outcomes = {name: result(log.valuing(name)) for name in log.dataset.outcomes or ()}
+    return result(log, outcomes=outcomes).with_findings(review.findings)
 
 
 def tested(result: PolicyValue, backtest: Backtest | None) -> PolicyValue:

@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 from specope.checks import Finding
-from specope.ope.estimator import Estimator, Problem
+from specope.ope.estimator import Estimate, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.memory import HIDDEN_STATE, HiddenState
 from specope.ope.representation import on_observations
 from specope.ope.results import PolicyValue, Provenance
 from specope.ope.running.adapter import staged
+from specope.ope.running.further_outcomes import FurtherOutcomes
 from specope.ope.running.outcome import policy_value
 from specope.ope.running.question import Question
 from specope.ope.running.reducing import reduced
@@ -40,6 +41,7 @@ class Preparation:
     hidden: HiddenState | None
     provenance: Provenance
     learned: Any = None
+    further: FurtherOutcomes = field(default_factory=FurtherOutcomes)
 
     @classmethod
     def for_seeds(
@@ -103,13 +105,18 @@ class Preparation:
         """For one of the estimator's `groups`."""
         self.learn(progress)
         estimates = self.estimator.estimate_group(targets, self.learned, progress, workers)
-        estimates = [on_observations(self.log.dataset, estimate) for estimate in estimates]
+        estimates = self.further.added(self.estimator, targets, estimates, progress, workers)
+        estimates = list(map(self._on_observations, estimates))
         return [
             self.judged(
                 target, policy_value(target, estimate, self.estimator.name, self.provenance)
             )
             for target, estimate in zip(targets, estimates, strict=True)
         ]
+
+    def _on_observations(self, estimate: Estimate) -> Estimate:
+        outcomes = {name: self._on_observations(own) for name, own in estimate.outcomes.items()}
+        return replace(on_observations(self.log.dataset, estimate), outcomes=outcomes)
 
     def judged(self, target: TargetPolicy, result: PolicyValue) -> PolicyValue:
         """With the log's findings, of which that of hidden state depends on the policy."""

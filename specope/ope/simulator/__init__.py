@@ -3,6 +3,7 @@
 from specope.ope.simulator.cloning import ClonedPolicy
 from specope.ope.simulator.coverage import Coverage
 from specope.ope.simulator.model import can_simulate
+from specope.ope.simulator.outcomes import OutcomeModel
 from specope.ope.simulator.rollouts import Rollouts
 from specope.ope.simulator.simulation import Simulator
 from specope.ope.simulator.training import regress

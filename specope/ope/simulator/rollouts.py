@@ -1,6 +1,7 @@
 """Runs a policy in the learned model."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,6 +29,7 @@ class Rollouts:
         disagreement: The members' mean disagreement on the visits.
         finished: Whether `returns` are whole. Without a discount or a horizon, they may be cut off.
         tail_error: Of the part of `value` that lies beyond the last simulated step.
+        pay: From a reward for each visit to the `returns` and the `tail_error` that those give.
     """
 
     returns: Array
@@ -37,6 +39,7 @@ class Rollouts:
     disagreement: float
     finished: bool
     tail_error: float
+    pay: Callable[[Array], tuple[Array, float]]
 
     @property
     def value(self) -> float:
@@ -76,9 +79,9 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         take(initial, rng.permutation(max(n_rows(initial), total))[:total] % n_rows(initial))
     )
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
-    returns, rollout_returns = np.zeros(n_batches), np.zeros(total)
+    rollout_returns = np.zeros(total)
     strayed, carried = np.zeros(total), np.ones(total)  # That is the product of continuations.
-    visits, paid, went_on = [], [], []
+    visits, went_on = [], []
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
         codes = here[2][:, int(rng.integers(here[2].shape[1]))]
@@ -88,7 +91,6 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         weights = discounts * shares[batch]
         strayed[live] += model.straying(scaled)
         ends = ends | (strayed[live] >= tuning.MOST_STRAYS)
-        returns += np.bincount(batch, weights * rewards, n_batches)
         rollout_returns[live] += discounts * rewards
         there = act(log.state_coder.decode(scaled))
         onward = 1.0 - ends
@@ -96,7 +98,6 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
             onward *= log.continuation_model(inputs, there[0])
         carried[live] *= onward
         visits.append((weights, here[0], blocks, codes, rewards, ends, live, scaled, *there))
-        paid.append(rewards.mean())
         went_on.append(onward)
 
         # A batch always keeps its first rollout that goes on, lest its weight be lost.
@@ -126,19 +127,28 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         index=log.tensor(-1 - slots, torch.int64),
         next=StateActions(*map(log.tensor, ahead)),
     )
-    is_bounded, tail_error = bool(gamma < 1 or horizon), 0.0
-    if is_bounded and len(live):
-        tail, tail_error = _tail(paid, went_on, gamma, (horizon or math.inf) - step - 1)
-        returns += left * tail
+    is_bounded = bool(gamma < 1 or horizon)
+
+    def pay(amounts: Array) -> tuple[Array, float]:
+        returns, error = np.bincount(slots % n_batches, weights * amounts, n_batches), 0.0
+        if is_bounded and len(live):
+            by_step = np.split(amounts, np.cumsum([len(onward) for onward in went_on])[:-1])
+            paid = [float(part.mean()) for part in by_step]
+            tail, error = _tail(paid, went_on, gamma, (horizon or math.inf) - step - 1)
+            returns += left * tail
+        return returns.reshape(model.n_members, -1) / each, float(left.sum() / total * error)
+
+    returns, tail_error = pay(rewards)
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
-        returns.reshape(model.n_members, -1) / each,
+        returns,
         float(rollout_returns[: 2 * n_batches].std()),  # These were never thinned out.
         rows,
         model.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
         is_bounded or bool(left.sum() < 5 * tuning.REMAINDER * total),
-        float(left.sum() / total * tail_error),
+        tail_error,
+        pay,
     )
 
 

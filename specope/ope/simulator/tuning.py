@@ -21,6 +21,7 @@ ENDINGS_A_BATCH = 32  # However rare they are, since they decide the return.
 AMPLE_ROWS = 20_000  # A smaller log is learned sooner, and more steps would only fit its noise.
 COMPONENTS = 3  # One Gaussian would smear distinct outcomes, such as those of a slipped action.
 BATCH, RATE = 256, 1e-2
+OUTCOME_STEPS = 300  # Of the regression of further outcomes, which sees where a step led.
 # Noise that the likelihood allows for free, in units of a step's std. The model's own small
 # residuals go there, and are not drawn as if the task were that random.
 LEAST_NOISE = 0.08

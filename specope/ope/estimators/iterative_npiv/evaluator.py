@@ -14,7 +14,7 @@ from specope.ope.context import Context
 from specope.ope.estimator import Estimate
 from specope.ope.estimators import reasons, tuning
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
-from specope.ope.estimators.iterative_npiv import inner
+from specope.ope.estimators.iterative_npiv import inner, outcomes
 from specope.ope.estimators.iterative_npiv.conditions import condition_of
 from specope.ope.estimators.iterative_npiv.confounded import stages as confounded
 from specope.ope.estimators.iterative_npiv.delta import choose_delta
@@ -132,6 +132,17 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         context.record("fit", reasons.fitted(solution, type(learned.npiv).__name__))
         return solution
 
+    def outcomes(
+        self, context: Context, solution: Solution, coverage: Coverage | None, shared: Pretrained
+    ) -> dict[str, Estimate]:
+        """Each is fitted as a policy is from shared features, and has the reward's rollouts."""
+        if not context.log.dataset.outcomes or not self._can_share_features():
+            return {}
+        return {
+            name: self.conclude(own, self.evaluate(own, covered), covered)
+            for name, own, covered in outcomes.fits(context, solution, coverage, shared)
+        }
+
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""
         if coverage is None:
@@ -175,11 +186,14 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return super().further_answers(target)
 
     def _shares_features(self) -> bool:
+        return bool(self.settings.share_features) and self._can_share_features()
+
+    def _can_share_features(self) -> bool:
         """Only our own networks can be shared, and only once their deltas are known."""
         settings = self.settings
         known = settings.npiv is None and not isinstance(settings.delta, str)
         learns = settings.update == "implicit" and not self.is_baseline
-        return bool(settings.share_features) and known and learns
+        return known and learns
 
     def pretrains(self, log: CodedLog) -> bool:
         learns = super().pretrains(log) or self._shares_features()
