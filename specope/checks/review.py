@@ -154,6 +154,7 @@ def check_log(
     gamma: float = 0.99,
     *,
     horizon: int | None = None,
+    per: Any = None,
     overrule: str | Iterable[str] = (),
 ) -> list[Finding]:
     """What in a log contradicts the way that it was read, or the methods' assumptions.
@@ -162,10 +163,14 @@ def check_log(
         dataset: A `Dataset`, or whatever `load_dataset` takes.
         gamma: The discount of the value that is wanted, which decides how much a fault matters.
         horizon: How many steps count towards that value. None counts them all.
+        per: The span of time that `gamma` is for, if any. The times may then be uneven.
         overrule: Names of findings, from `specope.checks.NAMES`. They are still reported, but are
             neither serious nor repaired.
     """
-    return list(review_log(dataset, gamma, horizon=horizon, overrule=overrule).findings)
+    review = review_log(
+        dataset, gamma, horizon=horizon, overrule=overrule, by_clock=per is not None
+    )
+    return list(review.findings)
 
 
 def _attempt(repair: Callable[[], Dataset]) -> Dataset | None:

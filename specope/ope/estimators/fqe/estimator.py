@@ -85,7 +85,8 @@ def row_weights(target: TargetPolicy) -> Array:
 def _schedule(context: Context) -> tuple[Array, int]:
     """Each step's rate, and the steps that a backup serves. Each looks one step further."""
     log, settings = context.log, context.settings
-    horizon = min(1 / max(1 - log.gamma, 1e-9), 2 * log.effective_horizon)
+    longest = log.gamma * log.continuation(log.sampled_rows).max(initial=1)
+    horizon = min(1 / max(1 - longest, 1e-9), 2 * log.effective_horizon)
     backups = min(tuning.HORIZONS * horizon, tuning.MOST_BACKUPS)
     for_rows = settings.min_iterations * np.clip(len(log) / tuning.ROWS_A_ROUND, 1, tuning.ROUNDS)
     steps = np.arange(math.ceil(settings.steps * max(backups / tuning.BACKUPS_A_ROUND, for_rows)))
