@@ -25,6 +25,8 @@ _SWEEPS = 4
 # The weights are made for an h this many times as large. That trades bias, which is known only as
 # far as the prior is right, for noise, which is measured.
 _UNDERSMOOTHING = 3.0
+# And the error allows for one this many times as large: h may be rougher than the moments show.
+_MARGIN = 2.0
 _LEAST_NOISE = 1e-8
 LINE = -1
 
@@ -205,6 +207,7 @@ class Debiaser:
         # The bias is what the weights leave of the true h, less what they leave of the model's.
         # The model may be right about that part, or of no use, and the error allows for both.
         imbalance = ridge.imbalance(self._target)
+        of_truth = imbalance.norm() * _MARGIN / _UNDERSMOOTHING
         of_model = max(trust, 1 - trust) * (h[1] - weights * h[0]).mean()
 
         # How the true h would differ from the fit, for each unit by which the functional does.
@@ -225,7 +228,7 @@ class Debiaser:
             value=float(terms.mean()) + jackknife,
             jackknife=jackknife,
             sampling=float(spread[0, 0]),
-            unresolved=float(imbalance.square().sum() / _UNDERSMOOTHING**2 + of_model**2),
+            unresolved=float(of_truth**2 + of_model**2),
             tilt=float(spread[0, 1]),
             curve=float(spread[1, 1]),
             pull=pull,

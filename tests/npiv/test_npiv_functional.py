@@ -110,7 +110,7 @@ def test_the_interval_holds_over_repeated_samples():
     ]
     x = np.random.default_rng(0).normal(0, 2**0.5, 1_000_000)
     assert sum(holds(result, shift(np.abs, x).mean()) for result in results) >= 35
-    assert np.median([result.stderr for result in results]) < 2 * np.std([r.value for r in results])
+    assert np.median([result.stderr for result in results]) < 3 * np.std([r.value for r in results])
 
 
 def test_an_effect_that_varies_with_the_covariates():

@@ -39,9 +39,10 @@ def test_first_stage_f_is_the_squared_t_wherever_the_controls_are_passed(card):
     first = IV2SLS(card["educ"], card[["const", *CONTROLS, "nearc4"]], None, None)
     t = first.fit(cov_type="unadjusted", debiased=True).tstats["nearc4"]
     apart = TwoStageLeastSquares().fit(card["educ"], card["lwage"], card["nearc4"], card[CONTROLS])
-    joined = TwoStageLeastSquares().fit(
-        card[["educ", *CONTROLS]], card["lwage"], card[["nearc4", "const", *CONTROLS]]
-    )
+    with pytest.warns(IVWarning, match="pass it as `covariates`"):
+        joined = TwoStageLeastSquares().fit(
+            card[["educ", *CONTROLS]], card["lwage"], card[["nearc4", "const", *CONTROLS]]
+        )
     assert [apart.first_stage_f_, joined.first_stage_f_] == pytest.approx([t**2, t**2])
     np.testing.assert_allclose(joined.coef_, apart.coef_)
     with pytest.warns(WeakInstrumentWarning):
