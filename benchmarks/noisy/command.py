@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cells import ROOT, Record, kept, write_atomically
-from benchmarks.noisy import held_out, tuned
+from benchmarks.noisy import described, held_out, tuned
 from benchmarks.noisy.measure import measure, measure_again
 from benchmarks.noisy.peer import estimate_by_doubleml
 from benchmarks.noisy.problem import Problem, Truth
@@ -19,6 +19,7 @@ from benchmarks.noisy.report import held, table
 from specope import __version__
 
 FAMILIES = {"Tuned on": tuned.PROBLEMS, "Never tuned on": held_out.PROBLEMS}
+FAMILIES["Catalogues and further outcomes"] = described.PROBLEMS
 PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family}
 CELLS = ROOT / "benchmarks" / "cells" / "noisy"
 FIRST_SEED, QUICK_LOGS = 1000, 3  # Seeds below the first are for tuning.
@@ -36,10 +37,13 @@ def truth_of(problem: Problem) -> Truth:
 
 def _cell(name: str, seed: int, again: bool, peer: bool, folder: Path) -> Record:
     problem, key = PROBLEMS[name], f"{name}-{seed}"
+    if isinstance(problem, described.WithOutcomes):  # One fit serves all the outcomes of a log.
+        record = kept(f"{problem.logs}-{seed}", lambda: measure(problem, seed), folder)
+        return record["outcomes"][problem.valued]
     record = kept(key, lambda: measure(problem, seed), folder)
     if again:
         record["again"] = kept(f"{key}-again", lambda: measure_again(problem, seed), folder)
-    if peer and problem.one_step:
+    if peer and problem.one_step and not isinstance(problem, described.Catalogue):
         record["peer"] = kept(
             f"{key}-peer", lambda: estimate_by_doubleml(problem.log(seed), problem.policy), CELLS
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.cells import Record
 from benchmarks.noisy.problem import Problem
-from specope import LOGGED, compare_policies, evaluate_policy
+from specope import LOGGED, Comparison, compare_policies, evaluate_policy
 
 
 def measure(problem: Problem, seed: int) -> Record:
@@ -16,8 +16,14 @@ def measure(problem: Problem, seed: int) -> Record:
     policies = {"policy": problem.target(seed), "logged": LOGGED}
     found = compare_policies(log, policies, problem.gamma, horizon=problem.horizon, progress=False)
     seconds = time.process_time() - began
+    rest = problem.half(log.initial_observations), seconds
+    outcomes = {name: _record(own, *rest) for name, own in found.outcomes.items()}
+    return _record(found, *rest) | {"outcomes": outcomes}
+
+
+def _record(found: Comparison, half: np.ndarray, seconds: float) -> Record:
     result, gain = found.results["policy"], found.difference("policy", "logged")
-    halves = result.by_group(problem.half(log.initial_observations))
+    halves = result.by_group(half)
     return {
         "value": [result.value, *result.interval],
         "gain": [gain.value, *gain.interval],

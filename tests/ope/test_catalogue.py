@@ -86,6 +86,14 @@ def test_one_new_item_is_as_uncertain_as_items_differ():
     assert result.stderr == pytest.approx(0.4, rel=0.2)
 
 
+def test_a_price_that_is_one_of_the_features_is_exact():
+    log = shop(n=2000)
+    priced = Dataset(**log.arguments() | {"rewards": 2 + circle(360)[log.actions, 0]})
+    result = evaluate_policy(priced, lambda u: np.zeros(len(u), int), 1, **QUICK)
+    assert result.reliable
+    assert result.value == pytest.approx(3, abs=1e-3)
+
+
 def test_a_peak_that_no_quadratic_follows_is_not_smoothed_away():
     log = shop()
     gaps = (log.actions - best()(log.observations) + 180) % 360 - 180

@@ -23,6 +23,7 @@ from specope.policies.catalogue import FeaturePolicy
 
 _KERNELS, _FAVOUR = slice(-3 - len(tuning.NEAREST_SHARES), -3), slice(-3, None)
 _LEFT_OUT = 1e12  # As a ridge.
+_ROUNDING = 1e-4  # Of the largest reward. A pattern in smaller errors is not worth any noise.
 
 
 class ItemBasis:
@@ -118,11 +119,13 @@ def balanced_ratios(target: TargetPolicy, solution: Solution, share: float) -> A
     inverse = np.linalg.inv(gram + np.diag(ridge))
     fitted = inverse @ moment
     residuals = errors - np.concatenate([x @ fitted for _, x, _ in basis.logged()])
-    noise, (between, by_chance) = float(residuals.var()), _item_variance(residuals, basis.taken)
+    noise = float(residuals.var()) + _ROUNDING**2
+    between, pairs = _item_variance(residuals, basis.taken)
     if not (fitted**2 > tuning.CURVED**2 * noise * inverse.diagonal())[_KERNELS].any():
         ridge[_KERNELS] = _LEFT_OUT
-    if items_differ := between > 2 * by_chance:
-        ridge[_FAVOUR] = noise / between
+    if items_differ := between > 2 * noise * (2 / pairs) ** 0.5:
+        # However sure an item's few rows are, they must not take all the weight.
+        ridge[_FAVOUR] = max(noise / between, tuning.LEAST_ROWS)
 
     slopes = np.linalg.solve(gram + np.diag(ridge), wanted) / gram[0, 0]
     weights = log.per_row(np.float64)
@@ -146,12 +149,8 @@ def _td_errors(target: TargetPolicy, solution: Solution, basis: ItemBasis) -> Ar
     return np.nan_to_num(np.concatenate(found))
 
 
-def _item_variance(errors: Array, items: Array) -> tuple[float, float]:
-    """That of an item's own effect, and its standard error if there is none.
-
-    It is the mean product of the errors of two rows that share an item.
-    """
+def _item_variance(errors: Array, items: Array) -> tuple[float, int]:
+    """That of an item's own effect: the mean product of the errors in so many pairs of its rows."""
     counts, sums = np.bincount(items), np.bincount(items, errors)
     pairs = max(int(counts @ (counts - 1)), 1)
-    variance = max(float(sums @ sums - errors @ errors), 0.0) / pairs
-    return variance, float(errors.var()) * (2 / pairs) ** 0.5
+    return max(float(sums @ sums - errors @ errors), 0.0) / pairs, pairs

@@ -1,0 +1,188 @@
+"""Noisy problems whose logs have further outcomes, or features for their actions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial import KDTree
+from scipy.special import expit
+
+from benchmarks.noisy.problem import Problem, Rule, always, either, noise, normal, toss
+from specope import Dataset
+from specope.data.arrays import Array
+
+# From states and actions to each row's amount of an outcome.
+Outcome = Callable[[Array, Array, Generator], Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithOutcomes(Problem):
+    """Its log has the `outcomes`, and its truth is that of the one which is `valued`.
+
+    Problems whose `logs` have one name differ in nothing else.
+    """
+
+    outcomes: Mapping[str, Outcome] = field(default_factory=dict)
+    valued: str
+    logs: str
+
+    def log(self, seed: int) -> Dataset:
+        log, rng = Problem.log(self, seed), np.random.default_rng([seed, 2])
+        drawn = {
+            name: own(log.observations, log.actions, rng) for name, own in self.outcomes.items()
+        }
+        return Dataset(**log.arguments() | {"outcomes": drawn, "initial_observations": None})
+
+    @cached_property
+    def truth(self) -> Any:
+        def step(states: Array, actions: Array, rng: Generator) -> Any:
+            found = self.step(states, actions, rng)
+            amounts = self.outcomes[self.valued](states, actions, rng)
+            return amounts if self.one_step else (amounts, *found[1:])
+
+        return Problem.truth.func(replace(self, step=step))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Catalogue(Problem):
+    """Its rules give items [n], since a probability for each would not fit in memory.
+
+    Attributes:
+        logger: Unlike the policy, it also takes a generator.
+    """
+
+    features: Array
+
+    def _act(self, rule: Any, noise: float, states: Array, rng: Generator) -> tuple[Array, Array]:
+        items = rule(states, rng) if rule is self.logger else rule(states)
+        return items, np.ones(len(items))
+
+    def log(self, seed: int) -> Dataset:
+        log = Problem.log(self, seed).arguments()
+        return Dataset(**log | {"action_features": self.features, "initial_observations": None})
+
+
+@cache
+def _sphere(items: int, size: int) -> Array:
+    points = np.random.default_rng(7).standard_normal((items, size))
+    return points / np.linalg.norm(points, axis=1, keepdims=True)
+
+
+def _softmax_logger(features: Array, strength: float) -> Any:
+    """Draws by softmax(strength u·f), by rejection. u is the first columns of the state."""
+
+    def draw(states: Array, rng: Generator) -> Array:
+        tastes, left = strength * states[:, : features.shape[1]], np.arange(len(states))
+        items = np.empty(len(states), np.int64)
+        while len(left):
+            items[left] = rng.integers(len(features), size=len(left))
+            scores = (tastes[left] * features[items[left]]).sum(1)
+            left = left[~toss(np.exp(scores - np.linalg.norm(tastes[left], axis=1)), rng)]
+        return items
+
+    return draw
+
+
+def _best_match(features: Array, weights: Any, among: Any = slice(None)) -> Rule:
+    """The item with the greatest u·f, which on a sphere is the nearest to u's direction."""
+    items = np.arange(len(features))[among]
+    tree = KDTree(features[items])
+
+    def choose(states: Array) -> Array:
+        tastes = states[:, : features.shape[1]] * weights
+        return items[tree.query(tastes / (np.linalg.norm(tastes, axis=1)[:, None] + 1e-12))[1]]
+
+    return choose
+
+
+def _clicks(name: str, about: str, items: int, quality: float = 0.0) -> Catalogue:
+    features, own = _sphere(items, 4), np.random.default_rng(8).standard_normal(items)
+
+    def click(s: Array, a: Array, rng: Generator) -> Array:
+        return toss(expit(0.8 * (s * features[a]).sum(1) - 3 + quality * own[a]), rng)
+
+    return Catalogue(
+        name=name,
+        about=about,
+        start=normal(4),
+        step=click,
+        logger=_softmax_logger(features, 0.8),
+        policy=_best_match(features, [1, 1, 1, 0.3], own > 0.8 if quality else slice(None)),
+        episodes=30_000,
+        features=features,
+        true_logs=20,
+    )
+
+
+_SONGS = _sphere(2000, 3)
+
+
+def _song(s: Array, a: Array, rng: Generator) -> tuple:
+    match = (s * _SONGS[a]).sum(1)
+    following = 0.7 * s - 0.3 * _SONGS[a] + 0.6 * noise(s, rng)
+    return np.tanh(match) + noise(match, rng), following, toss(expit(-2 - 0.5 * match), rng)
+
+
+def _month(s: Array, a: Array, rng: Generator) -> tuple:
+    use = s[:, 0]
+    following = 0.7 * s + 0.7 * noise(s, rng)
+    following[:, 0] += 0.2 * a
+    revenue = 30 * np.exp(0.2 * use + 0.4 * noise(use, rng))
+    return revenue, following, toss(expit(-2.3 - 0.5 * use - 0.4 * a), rng)
+
+
+_OFFER_OUTCOMES: dict[str, Outcome] = {
+    "cost": lambda s, a, rng: (1 + 4 * a) * np.exp(0.4 * s[:, 1] + 0.5 * noise(a, rng)),
+    "complaints": lambda s, a, rng: 1.0 * toss(0.01 + 0.08 * a * (s[:, 2] > 0.5), rng),
+    "returns": lambda s, a, rng: np.sin(2 * s[:, 1]) * (2 * a - 1) * s[:, 0] + noise(a, rng),
+}
+_ABOUT_OUTCOMES = {
+    "cost": "Monthly offers with churn, valued by their log-normal cost beside the revenue.",
+    "complaints": "The same logs, by rare complaints behind a threshold that the revenue ignores.",
+    "returns": "The same logs, by an outcome that is an interaction.",
+}
+
+PROBLEMS = [
+    _clicks("items_500", "The `catalogue`, with the four features of each item.", 500),
+    _clicks("items_50000", "The same with 50,000 items, most of them never logged.", 50_000),
+    _clicks(
+        "item_quality",
+        "500 items differ by more than their features, and the policy keeps to the best fifth.",
+        500,
+        quality=0.4,
+    ),
+    Catalogue(
+        name="playlist",
+        about="2,000 songs over time. A song sates the taste for its like, and a poor one loses "
+        "the listener.",
+        start=normal(3),
+        step=_song,
+        logger=_softmax_logger(_SONGS, 0.5),
+        policy=_best_match(_SONGS, [1, 1, 0.3]),
+        episodes=1500,
+        steps=10,
+        gamma=0.8,
+        features=_SONGS,
+        true_logs=100,
+    ),
+    *(
+        WithOutcomes(
+            name=f"offer_{name}",
+            about=about,
+            start=normal(3),
+            step=_month,
+            logger=always(0.4),
+            policy=lambda s: either(s[:, 0] < 0.3),
+            episodes=1500,
+            steps=12,
+            gamma=0.9,
+            outcomes=_OFFER_OUTCOMES,
+            valued=name,
+            logs="offer",
+        )
+        for name, about in _ABOUT_OUTCOMES.items()
+    ),
+]
