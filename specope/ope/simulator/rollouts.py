@@ -23,7 +23,7 @@ class Rollouts:
 
     Attributes:
         returns: The mean return of each member's independent batches of rollouts, [M, batches].
-        deviation: The standard deviation of one rollout's return.
+        pairs: Whole returns of two rollouts from the same start, [2, starts].
         visits: Transitions whose weights follow the policy's discounted occupancy.
         escaped: Which visits tried to leave the logged range, and were held at its edge.
         disagreement: The members' mean disagreement on the visits.
@@ -33,7 +33,7 @@ class Rollouts:
     """
 
     returns: Array
-    deviation: float
+    pairs: Array
     visits: Batch
     escaped: Array
     disagreement: float
@@ -75,9 +75,9 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         choice = target.choose(observations, target.draws)
         return log.state_coder(observations), *target.coded(choice)
 
-    here = act(
-        take(initial, rng.permutation(max(n_rows(initial), total))[:total] % n_rows(initial))
-    )
+    starts = rng.permutation(max(n_rows(initial), total))[:total] % n_rows(initial)
+    starts[n_batches : 2 * n_batches] = starts[:n_batches]
+    here = act(take(initial, starts))
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
     rollout_returns = np.zeros(total)
     strayed, carried = np.zeros(total), np.ones(total)  # That is the product of continuations.
@@ -142,7 +142,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
         returns,
-        float(rollout_returns[: 2 * n_batches].std()),  # These were never thinned out.
+        rollout_returns[: 2 * n_batches].reshape(2, -1),  # These were never thinned out.
         rows,
         model.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),

@@ -190,9 +190,15 @@ class Evaluation:
 
     @cached_property
     def _loop(self) -> Uncertainty:
-        """The solution's, widened by as much as an explicit update has left the possible range."""
-        variance = (self.loop_value - float(np.clip(self.loop_value, *self.log.bounds))) ** 2
-        uncertainty = self.solution.uncertainty.plus(variance)
+        """The solution's, widened by as much as it has left the possible range.
+
+        Fits that all lie beyond one end agree once they are clipped, and must not seem sure.
+        """
+        value = float(np.nan_to_num(self.solution.value))
+        outside = abs(value - float(np.clip(value, *self.log.bounds)))
+        if self.settings.update == "implicit":
+            outside = min(outside, self.widest)
+        uncertainty = self.solution.uncertainty.plus(outside * outside)
         return uncertainty if math.isfinite(uncertainty.stderr) else Uncertainty({}, self.widest**2)
 
     @cached_property

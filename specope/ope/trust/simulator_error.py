@@ -30,10 +30,14 @@ class SimulatorError:
         log, rollouts = coverage.target.log, coverage.rollouts
         value = float(np.clip(rollouts.value, *log.bounds))
         scale = log.usual_range(value)
-        # A model is as noisy as the mean of the logged episodes that count for this policy. The
-        # loop's figure is exact where its features are, and too large where they are poor.
-        episodes = min(coverage.effective_rows / log.effective_horizon, len(log.start_cluster))
-        sampling = min(loop_sampling, rollouts.deviation / math.sqrt(episodes))
+        # A model is as noisy as the mean of the logged episodes that count for this policy, but
+        # it has all the starts. The loop's figure is exact where its features are, and too large
+        # where they are poor.
+        starts = len(log.start_cluster)
+        episodes = min(coverage.effective_rows / log.effective_horizon, starts)
+        by_chance = float(rollouts.pairs.var(0, ddof=1).mean())
+        by_start = max(float(rollouts.pairs.var()) - by_chance, 0.0)
+        sampling = min(loop_sampling, math.sqrt(by_chance / episodes + by_start / starts))
         members = float(rollouts.returns.mean(1).std(ddof=1))
         guess = (
             min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.LARGEST_MODEL_ERROR) * scale

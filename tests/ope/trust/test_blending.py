@@ -1,11 +1,13 @@
 """Evidence decides between the loop and the simulator, and the result says how it went."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from toys import constant, drift, drift_value
 
-from specope import evaluate_policy
+from specope import IterativeNPIVEvaluator, evaluate_policy
 from specope.ope.bellman import Readout
 from specope.ope.bellman.solution import steadied
 from specope.ope.simulator.mixture import MixtureModel
@@ -45,6 +47,17 @@ def test_it_carries_nothing_if_the_user_says_so(log):
     assert result.diagnostics.simulator_share == 0
     assert result.diagnostics.second_opinion == pytest.approx(TRUTH, abs=0.3)
     assert not result.reliable
+
+
+def test_fits_that_agree_only_once_they_are_clipped_carry_nothing(log):
+    class Overshooting(IterativeNPIVEvaluator):
+        def evaluate(self, context, coverage):
+            solution = super().evaluate(context, coverage)
+            sure = solution.uncertainty.times(1e-6)
+            return replace(solution, value=3 * context.log.bounds[1], uncertainty=sure)
+
+    result = Overshooting(0.9, **POOR_LOOP).fit(log, constant(0.2))
+    assert result.value == pytest.approx(TRUTH, abs=0.3)
 
 
 def test_the_loop_carries_a_poor_simulator(log, monkeypatch):
