@@ -10,16 +10,23 @@ from benchmarks.noisy.report import held
 LEGEND = """\
 Each log is asked about one of its problem's policies, in turn. The error is the mean absolute \
 one, and the width that of the median 95% interval. Both are shares of the spread between the \
-true values of the problem's best and worst policy. Held counts the intervals that hold the true \
+true values of the problem's best and worst policy. A method that ran on fewer logs has the \
+first one's error on those same logs in brackets. Held counts the intervals that hold the true \
 value, and misled the results that are called reliable and do not."""
 
 _HEADER = "Problem | Method | Logs | Error | Width | Held | Reliable | Misled | CPU seconds"
 
 
-def _cells(records: Sequence[Record], truths: Mapping[str, float]) -> list[str]:
+def _cells(
+    records: Sequence[Record], ours: Sequence[Record], truths: Mapping[str, float]
+) -> list[str]:
     spread = max(truths.values()) - min(truths.values())
     truth = np.array([truths[record["policy"]] for record in records])
-    error = np.abs([record["value"] for record in records] - truth).mean() / spread
+    error, paired = (
+        f"{np.abs([record['value'] for record in side] - truth).mean() / spread:.3f}"
+        for side in (records, ours[: len(records)])
+    )
+    error += f" ({paired})" * (len(records) < len(ours))
     about_intervals = [""] * 4
     if "interval" in records[0]:
         found = np.array([[record["value"], *record["interval"]] for record in records])
@@ -27,7 +34,7 @@ def _cells(records: Sequence[Record], truths: Mapping[str, float]) -> list[str]:
         counts = (str(flags.sum()) for flags in (holds, reliable, reliable & ~holds))
         about_intervals = [f"{np.median(found[:, 2] - found[:, 1]) / spread:.2f}", *counts]
     seconds = np.mean([record["seconds"] for record in records])
-    return [str(len(records)), f"{error:.3f}", *about_intervals, f"{seconds:.1f}"]
+    return [str(len(records)), error, *about_intervals, f"{seconds:.1f}"]
 
 
 def table(
@@ -38,6 +45,10 @@ def table(
     for problem, methods in found.items():
         for method, records in methods.items():
             if records:
-                cells = problem, method, *_cells(records, truths[problem])
+                cells = (
+                    problem,
+                    method,
+                    *_cells(records, next(iter(methods.values())), truths[problem]),
+                )
                 lines.append(f"| {' | '.join(cells)} |")
     return lines

@@ -18,6 +18,7 @@ from specope.cli.estimation import (
     Level,
     Method,
     Overrule,
+    Proxies,
     Report,
     Save,
     Seed,
@@ -42,6 +43,7 @@ def compare(
     ],
     gamma: Gamma,
     horizon: Horizon = None,
+    proxies: Proxies = None,
     level: Level = 0.95,
     by: By = None,
     bins: Bins = None,
@@ -77,7 +79,7 @@ def compare(
     Example:
       specope compare steps.csv --policy now=LOGGED --policy new=agents:v2 --gamma 0.99
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule}
+    asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
     asked |= {"backtest": True} if backtest else {}
     chosen = keywords(
         method,

@@ -22,6 +22,15 @@ Horizon = Annotated[
     int | None,
     typer.Option(metavar="H", show_default=False, help="Count the first H steps only."),
 ]
+Proxies = Annotated[
+    str | None,
+    typer.Option(
+        metavar="COLUMNS",
+        show_default=False,
+        help="Noisy readings of a hidden state that the logger may have seen: names or positions "
+        "of observation columns, as in lab,pulse.",
+    ),
+]
 Level = Annotated[float, typer.Option(metavar="P", help="The level of every interval.")]
 Overrule = Annotated[
     list[str] | None,
@@ -107,6 +116,9 @@ def keywords(
     given = {"method": importing.find_method(method), "seed": seed, "progress": progress, **flags}
     if "overrule" in given:
         given["overrule"] = given["overrule"] or ()
+    if (proxies := given.pop("proxies", None)) is not None:
+        columns = (column.strip() for column in proxies.split(","))
+        given["proxies"] = [int(column) if column.isdecimal() else column for column in columns]
     parsed = parse_pairs(settings, "--set")
     for name in parsed.keys() & {*given, "gamma"}:
         raise ValueError(f"--set does not take {name}. Use --{name.removeprefix('n_')}.")

@@ -17,6 +17,7 @@ from specope.cli.estimation import (
     Level,
     Method,
     Overrule,
+    Proxies,
     Report,
     Save,
     Seed,
@@ -43,6 +44,7 @@ def evaluate(
     ],
     gamma: Gamma,
     horizon: Horizon = None,
+    proxies: Proxies = None,
     level: Level = 0.95,
     by: By = None,
     bins: Bins = None,
@@ -70,7 +72,7 @@ def evaluate(
     Example:
       specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule}
+    asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
     asked |= {"backtest": True} if backtest else {}
     chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend, **asked)
 

@@ -16,6 +16,7 @@ from specope.ope.estimators.registry import Method, make_estimator
 from specope.ope.horizon import check_horizon, discounted_steps
 from specope.ope.inputs import CodedLog, fingerprints
 from specope.ope.inputs.catalogue import through_features
+from specope.ope.inputs.confounding import refuse_confounding
 from specope.ope.logged.episodes import follow_episodes
 from specope.ope.memory import check_history
 from specope.ope.results import Backtest, fingerprint_of
@@ -55,13 +56,16 @@ def backtest(
     that the log covers any other policy. The arguments are those of `evaluate_policy`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
+    # Its copy of the logger would see only the log, and so be another policy than the logger.
+    proxies = staged(estimator).settings.proxies
+    refuse_confounding(dataset := as_dataset(dataset), proxies, "A backtest", "Do without it")
     horizon, level, rng = (
         check_horizon(horizon),
         check_level(level),
         np.random.default_rng([seed, 5]),
     )
     asked = horizon, level, overrule
-    question = Question(as_dataset(dataset), gamma, *asked, history=check_history(history))
+    question = Question(dataset, gamma, *asked, history=check_history(history))
     spared = staged(estimator).unaffected_by(question.review.dataset)
     whole, findings = question.review_for(estimator.name, spared)
     seen, unseen = _halves(whole, rng)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from specope.ope.results import PolicyValue
-from specope.presentation import markup, words
+from specope.presentation import confounding, markup, words
 from specope.presentation.conclusion import policy_name
 from specope.presentation.dossier import Dossier
 from specope.support.text import format_estimate
@@ -32,8 +32,11 @@ def assumptions(dossier: Dossier) -> str:
     assumed = _ASSUMPTIONS
     if dossier.terms.long_run:
         assumed = dict(list(assumed.items())[:3]) | _IN_THE_LONG_RUN
-    said = (f"<strong>{what}</strong> {why}" for what, why in assumed.items())
-    return markup.bullets(item.format(episodes=dossier.terms.episode.many) for item in said)
+    many = dossier.terms.episode.many
+    said = [tuple(text.format(episodes=many) for text in item) for item in assumed.items()]
+    if instead := confounding.assumptions(dossier):
+        said[:2] = instead.items()
+    return markup.bullets(f"<strong>{what}</strong> {why}" for what, why in said)
 
 
 def making(dossier: Dossier) -> str:

@@ -12,6 +12,7 @@ from pathlib import Path
 from specope.ope.results import Comparison
 from specope.presentation import (
     changes,
+    confounding,
     evidence,
     figures,
     gains,
@@ -96,6 +97,7 @@ def _for_the_reader(dossier: Dossier) -> Iterator[str]:
     yield next_step(dossier)
     yield markup.section("Doubts", markup.bullets(evidence.doubts(dossier)))
     yield gains.estimates(dossier)
+    yield confounding.section(dossier)
     yield outcomes.section(dossier)
     yield changes.differences(dossier)
     yield gains.by_group(dossier)

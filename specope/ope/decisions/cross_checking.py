@@ -95,6 +95,9 @@ def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
         tested = given if isinstance(given, Backtest) else backtest(log, first.gamma, **passed)
     except ValueError as error:
         skipped["backtest"] = str(error)
+    # Another estimator must not pass for a check by ignoring the confounding.
+    asked = first.provenance.settings if first.provenance else {}
+    call |= {"proxies": asked["proxies"]} if "proxies" in asked else {}
     for estimator in (_like(method, options) for method in methods):
         if estimator.name != first.method:
             try:

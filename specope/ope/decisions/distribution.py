@@ -34,7 +34,7 @@ def return_distribution(dataset: Any, pi: Any, gamma: float, **options: Any) -> 
     """
     if are_named(pi):
         raise ValueError("`pi` names several policies. Call `return_distribution` for each.")
-    found = Evaluated.of(dataset, pi, gamma, options)
+    found = Evaluated.unconfounded("The distribution of returns", dataset, pi, gamma, options)
     result = found.first
     with Progress(options.get("progress")) as bar:
         bar.show("replaying the policy")

@@ -9,8 +9,11 @@ from specope.data import Dataset, as_dataset
 from specope.ope import logged
 from specope.ope.api import compare_policies, evaluate_policy
 from specope.ope.decisions.answer import Answer
+from specope.ope.estimator import LOGGED
+from specope.ope.inputs.confounding import refuse_confounding
 from specope.ope.results import Comparison, PolicyValue
-from specope.ope.running import Question
+from specope.ope.running import Question, StagedEstimator
+from specope.ope.settings import Settings
 
 _FOR_Q = {"seed", "overrule", "encoder", "device", "table"}
 
@@ -25,12 +28,33 @@ class Evaluated:
     options: Mapping[str, Any]
 
     @classmethod
-    def of(cls, dataset: Any, pi: Any, gamma: float, options: Mapping[str, Any]) -> "Evaluated":
-        log = as_dataset(dataset)
+    def of(
+        cls,
+        dataset: Any,
+        pi: Any,
+        gamma: float,
+        options: Mapping[str, Any],
+        log: Dataset | None = None,
+    ) -> "Evaluated":
+        """`log` is the `dataset`, if that has been loaded already."""
+        log = as_dataset(dataset if log is None else log)
         result = (compare_policies if are_named(pi) else evaluate_policy)(log, pi, gamma, **options)
         if isinstance(dataset, str | Path):
             result = with_names(result, log=Path(dataset).name)
         return cls(log, pi if are_named(pi) else {"pi": pi}, result, options)
+
+    @classmethod
+    def unconfounded(
+        cls, what: str, dataset: Any, pi: Any, gamma: float, options: Mapping[str, Any]
+    ) -> "Evaluated":
+        """The same, for an answer that replays the logged moves as if nothing had been hidden."""
+        log, method = as_dataset(dataset), options.get("method")
+        proxies = Settings(proxies=options.get("proxies", ())).proxies
+        if isinstance(method, StagedEstimator):
+            proxies = proxies or method.settings.proxies
+        if pi is not LOGGED:
+            refuse_confounding(log, proxies, what, "Ask for the value alone")
+        return cls.of(dataset, pi, gamma, options, log)
 
     @property
     def results(self) -> Mapping[str, PolicyValue]:

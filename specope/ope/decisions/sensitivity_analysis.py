@@ -43,7 +43,9 @@ def sensitivity(
         A `Sensitivity`, or for several policies a `SensitivityComparison`.
     """
     factors = check_odds(odds)
-    found = Evaluated.of(dataset, pi, gamma, options)
+    found = Evaluated.unconfounded(
+        "The starting point of `sensitivity`", dataset, pi, gamma, options
+    )
     with Progress(options.get("progress")) as bar:
         bar.show("bounding the values")
         moves = moves_of(found)

@@ -13,7 +13,7 @@ class ModelBased(IterativeNPIVEvaluator):
     name = "model"
     budget = ESTIMATOR
     needs_rollouts = True
-    takes_explicit = False
+    takes_explicit = takes_confounding = False
 
     def read(self, dataset: Dataset, gamma: float, horizon: int | None = None) -> CodedLog:
         if not self.settings.simulator:

@@ -208,6 +208,7 @@ class PolicyValue(Presentable):
 
     def q(self, observations: Any, actions: Any) -> Array:
         """Q-values [n] for a batch of observations and actions, in logged structure and units."""
+        self._refuse_if_confounded("Q-function")
         if self._q is None:
             raise ValueError(
                 f"This result has no Q: the estimator {self.method!r} gave none, or gave a "
@@ -234,7 +235,16 @@ class PolicyValue(Presentable):
         module: nn.Module = self._fitted_q("module for Q").module()
         return module
 
+    def _refuse_if_confounded(self, wanted: str) -> None:
+        """Such a fit may be far off at any one state, and still right on average."""
+        for option in self.diagnostics.confounding:
+            raise AdvisedError(
+                f"With `%s` only the mean over all starts is estimated, so there is no {wanted}.",
+                Option(option),
+            )
+
     def _fitted_q(self, wanted: str) -> Any:
+        self._refuse_if_confounded(wanted)
         if not hasattr(self._q, "companions"):
             raise ValueError(
                 f"This result has no {wanted}: the estimator {self.method!r} fitted no Q of ours, "
@@ -255,6 +265,10 @@ class PolicyValue(Presentable):
                 "Evaluate each group's episodes apart, with `select_episodes`.",
                 Option("average", True),
             )
+        self._refuse_if_confounded(
+            "value for each start state. Evaluate each group's episodes apart, with "
+            "`select_episodes`"
+        )
         if (starts := self._starts) is None:
             raise ValueError(
                 f"This result has no value for each start state: the estimator {self.method!r} "

@@ -9,6 +9,7 @@ from specope import outlets
 from specope.ope.estimator import LOGGED, Estimator
 from specope.ope.inputs import TargetPolicy
 from specope.ope.results import Backtest, Comparison, PolicyValue
+from specope.ope.running.adapter import staged
 from specope.ope.running.outcome import tested
 from specope.ope.running.preparation import Preparation
 from specope.ope.running.question import Question
@@ -71,7 +72,8 @@ class PreparedLog:
     def evaluate(self, pi: Any) -> PolicyValue:
         """The value of `pi`, which is anything that `evaluate_policy` takes."""
         if pi is LOGGED:
-            return self.question.named(None, logged_answer(self.question, self.seed))
+            has_proxies = bool(staged(self.estimator).settings.proxies)
+            return self.question.named(None, logged_answer(self.question, self.seed, has_proxies))
         with Progress(self._progress) as bar, isolated(self.seed):
             preparation, targets = self._checked(pi)
             (result,) = preparation.estimate(targets, bar, self._workers)

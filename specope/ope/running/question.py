@@ -54,8 +54,8 @@ class Question:
         return None if self.horizon else Baseline.of(self.review.dataset, self.gamma, self.level)
 
     @cached_property
-    def logged(self) -> dict[int, PolicyValue]:
-        """The value of `LOGGED` under each seed for which it has been asked."""
+    def logged(self) -> dict[tuple[int, bool], PolicyValue]:
+        """The value of `LOGGED` under each seed, with proxies or without, once it is asked for."""
         return {}
 
     @cached_property

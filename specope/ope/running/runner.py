@@ -85,23 +85,29 @@ def answer_prepared(
 def _with_logged(
     question: Question, policies: Mapping[str, Any], found: Results, seed: int
 ) -> Results:
-    results = {name: found.get(name) or logged_answer(question, seed) for name in policies}
+    has_proxies = any("proxies" in result.diagnostics.confounding for result in found.values())
+    results = {
+        name: found.get(name) or logged_answer(question, seed, has_proxies) for name in policies
+    }
     several = len(policies) > 1
     return {name: question.named(name if several else None, r) for name, r in results.items()}
 
 
-def logged_answer(question: Question, seed: int) -> PolicyValue:
-    """The returns of whole episodes need no Markov state, but the rest of cut-off ones does."""
-    if seed not in question.logged:
+def logged_answer(question: Question, seed: int, has_proxies: bool = False) -> PolicyValue:
+    """The returns of whole episodes need no Markov state, but the rest of cut-off ones does.
+
+    With proxies, that something is hidden is no news, and the interval allows for what it costs.
+    """
+    if (key := (seed, has_proxies)) not in question.logged:
         asked = question.gamma, question.horizon, question.level, question.origin.under(seed)
         spared = ("wrong_propensities", "action_in_state")  # It asks about no other action.
-        strict = question.review_for(logged.NAME, spared)
+        strict = question.review_for(logged.NAME, spared + ("hidden_state",) * has_proxies)
         lenient = question.review_for(logged.NAME, (*spared, "hidden_deadline", "hidden_state"))
         result = logged_value(lenient, *asked)
         if lenient.findings != strict.findings and any(map(logged.is_cut_off_note, result.notes)):
             result = logged_value(strict, *asked)
-        question.logged[seed] = result
-    return question.logged[seed]
+        question.logged[key] = result
+    return question.logged[key]
 
 
 def _estimate_any(

@@ -10,7 +10,7 @@ from specope.data import Dataset
 from specope.ope.estimator import Estimate, Problem
 from specope.ope.horizon import asked_of
 from specope.ope.inputs import CodedLog, TargetPolicy
-from specope.ope.inputs.confounding import refuse_confounding
+from specope.ope.inputs.confounding import confounding_options, refuse_confounding
 from specope.ope.representation import needs_reducing, on_observations, reduce_log
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
@@ -73,6 +73,8 @@ class StagedEstimator(ABC):
 
     def reduces(self, dataset: Dataset) -> bool:
         """Whether it reads this log through a small state, as all do that learn a Q."""
+        if confounding_options(dataset, self.settings.proxies):
+            return False  # Such a state is learned as if nothing were hidden.
         return self.learns_q and view_of(dataset) is None and needs_reducing(dataset, self.settings)
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:

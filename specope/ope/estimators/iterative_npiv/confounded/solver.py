@@ -94,14 +94,19 @@ class TwoStageSolver:
         for (fold, _, rows, _), design in self._designs(sieve):
             sums.add(fold, rows, design)
         size = sums.variance * (tuning.BRIDGE_PRIOR if isinstance(group, ProxyRows) else 1.0)
-        unidentified = np.mean(list(map(_unidentified, fits, start, size * sieve.x_prior**2)))
+        strength = np.mean([fit.strength(sieve.confounded, sieve.is_control) for fit in fits])
+        # The share of its true size that even the best-known confounded coefficient keeps.
+        kept = max(1 - (1 + strength / self._ridge(n)) ** -2, tuning.LEAST_KEPT)
+        priors = size * sieve.x_prior**2
+        unidentified = np.mean(
+            [_unidentified(*each, kept) for each in zip(fits, start, priors, strict=True)]
+        )
         misfit = np.mean([_misfit(fit, sums.variance / n) for fit in fits])
         fit_values = each.mean(1).clip(*log.bounds)
         by_start = each.mean(0).reshape(-1, group.target.start_repeats).mean(1)
         uncertainty = sums.influence.uncertainty(by_start).plus(
             fits=scatter(fit_values, fit_values.mean())
         )
-        strengths = [fit.strength(sieve.confounded, sieve.is_control) for fit in fits]
         return ConfoundedSolution(
             float(each.mean()),
             learned,
@@ -110,7 +115,7 @@ class TwoStageSolver:
             uncertainty,
             sums.influence,
             horizon=sums.steps,
-            strength=n * float(np.mean(strengths)),
+            strength=n * float(strength),
             unidentified=float(unidentified),
             misfit=tuning.MISFIT * float(misfit) * sums.weight_norm,
             ignoring=sums.ignoring(start[-1], sieve.x_prior[-1], self._gamma(horizon), horizon),
@@ -118,6 +123,10 @@ class TwoStageSolver:
 
     def _gamma(self, horizon: int | None) -> float:
         return self._log.gamma if horizon is None else self._log.discount.gamma
+
+    def _ridge(self, n: float) -> float:
+        given = self._context.settings.ridge
+        return tuning.X_RIDGE / math.sqrt(n) if given is None else max(given, tuning.FREE)
 
     def _runs(self, batches: Iterable[Batch]) -> Iterator[Run]:
         """A fold holds whole episodes, since a row's instrument may hold the rows before it."""
@@ -151,9 +160,8 @@ class TwoStageSolver:
         return sums
 
     def _solve(self, sieve: Sieve, moments: Array, n: float, horizon: int | None) -> list[TwoStage]:
-        d, p, given = moments.shape[2], sieve.x_prior.shape[1], self._context.settings.ridge
+        d, p, ridge = moments.shape[2], sieve.x_prior.shape[1], self._ridge(n)
         moments[..., d + p : d + 2 * p] *= self._gamma(horizon)
-        ridge = tuning.X_RIDGE / math.sqrt(n) if given is None else max(given, tuning.FREE)
         x_ridges = np.where(sieve.is_exogenous, tuning.CONTROL_RIDGE / n, ridge) / sieve.x_prior
         # The constant is all but free, or its shrinkage would add up over the horizon.
         x_ridges[:, 0] = tuning.FREE
@@ -162,10 +170,10 @@ class TwoStageSolver:
         return [TwoStage(*own, horizon) for own in zip(moments, x_ridges, z_ridges, strict=True)]
 
 
-def _unidentified(fit: TwoStage, start: Array, prior: Array) -> float:
+def _unidentified(fit: TwoStage, start: Array, prior: Array, kept: float) -> float:
     """The bias of the coefficients as estimated, and of others with these `prior` variances."""
     imbalance = fit.imbalance(start)
-    return math.sqrt((imbalance * fit.now).sum() ** 2 + prior @ imbalance.sum(0) ** 2)
+    return math.sqrt(((imbalance * fit.now).sum() / kept) ** 2 + prior @ imbalance.sum(0) ** 2)
 
 
 def _misfit(fit: TwoStage, variance_of_a_mean: float) -> float:
