@@ -4,15 +4,18 @@ from typing import Any
 
 from specope.cli.command import Outcome
 from specope.cli.estimation import (
+    Average,
     Gamma,
     Horizon,
     Level,
     Method,
     Overrule,
+    Per,
     Seed,
     Settings,
     estimate,
     keywords,
+    timing,
 )
 from specope.cli.log_options import Data, Progress
 
@@ -22,6 +25,8 @@ def backtest(
     *,
     gamma: Gamma,
     horizon: Horizon = None,
+    per: Per = None,
+    average: Average = False,
     level: Level = 0.95,
     overrule: Overrule = None,
     method: Method = "augspeciv",
@@ -33,7 +38,7 @@ def backtest(
     """See whether the estimator works on a log.
 
     Estimates from half of the episodes what the logging policy earns, and compares that with what
-    the other half earned. It needs no policy.
+    the other half earned. One long series is cut into stretches. It needs no policy.
 
     \b
     Example:
@@ -42,6 +47,7 @@ def backtest(
     chosen = keywords(
         method, seed, progress, settings, horizon=horizon, level=level, overrule=overrule
     )
+    chosen |= timing(per, average, loading)
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import backtest

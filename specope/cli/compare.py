@@ -7,6 +7,7 @@ import typer
 
 from specope.cli.command import Outcome
 from specope.cli.estimation import (
+    Average,
     Backend,
     Backtest,
     Bins,
@@ -18,6 +19,7 @@ from specope.cli.estimation import (
     Level,
     Method,
     Overrule,
+    Per,
     Proxies,
     Report,
     Save,
@@ -25,6 +27,7 @@ from specope.cli.estimation import (
     Settings,
     estimate,
     keywords,
+    timing,
 )
 from specope.cli.log_options import Data, Progress
 from specope.cli.reporting import CrossCheck
@@ -43,6 +46,8 @@ def compare(
     ],
     gamma: Gamma,
     horizon: Horizon = None,
+    per: Per = None,
+    average: Average = False,
     proxies: Proxies = None,
     level: Level = 0.95,
     by: By = None,
@@ -80,6 +85,7 @@ def compare(
       specope compare steps.csv --policy now=LOGGED --policy new=agents:v2 --gamma 0.99
     """
     asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
+    asked |= timing(per, average, loading)
     asked |= {"backtest": True} if backtest else {}
     chosen = keywords(
         method,

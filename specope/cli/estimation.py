@@ -8,7 +8,7 @@ import typer
 
 from specope.cli import grouping, importing, log_options, reporting, terminal
 from specope.cli.command import Outcome
-from specope.cli.values import check_writable, is_same, parse_pairs
+from specope.cli.values import check_writable, is_same, parse_pairs, parse_value
 
 Gamma = Annotated[
     float,
@@ -30,6 +30,17 @@ Proxies = Annotated[
         help="Noisy readings of a hidden state that the logger may have seen: names or positions "
         "of observation columns, as in lab,pulse.",
     ),
+]
+Per = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SPAN",
+        show_default=False,
+        help="Discount by the clock: --gamma is for this span of the log's times, such as 1D.",
+    ),
+]
+Average = Annotated[
+    bool, typer.Option("--average", help="Give the reward per step in the long run. --gamma is 1.")
 ]
 Level = Annotated[float, typer.Option(metavar="P", help="The level of every interval.")]
 Overrule = Annotated[
@@ -107,6 +118,14 @@ Save = Annotated[
     Path | None,
     typer.Option(metavar="FILE", show_default=False, help="Also save the result for load_result."),
 ]
+
+
+def timing(per: str | None, average: bool, loading: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of those two flags. By the clock, `loading` takes no long step for a gap."""
+    if per is None:
+        return {"average": True} if average else {}
+    loading.setdefault("step_size", "any")
+    return {"per": parse_value(per), "average": average}
 
 
 def keywords(

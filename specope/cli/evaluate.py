@@ -6,6 +6,7 @@ import typer
 
 from specope.cli.command import Outcome
 from specope.cli.estimation import (
+    Average,
     Backend,
     Backtest,
     Bins,
@@ -17,6 +18,7 @@ from specope.cli.estimation import (
     Level,
     Method,
     Overrule,
+    Per,
     Proxies,
     Report,
     Save,
@@ -24,6 +26,7 @@ from specope.cli.estimation import (
     Settings,
     estimate,
     keywords,
+    timing,
 )
 from specope.cli.log_options import Data, Progress
 from specope.cli.reporting import CrossCheck
@@ -44,6 +47,8 @@ def evaluate(
     ],
     gamma: Gamma,
     horizon: Horizon = None,
+    per: Per = None,
+    average: Average = False,
     proxies: Proxies = None,
     level: Level = 0.95,
     by: By = None,
@@ -73,6 +78,7 @@ def evaluate(
       specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
     """
     asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
+    asked |= timing(per, average, loading)
     asked |= {"backtest": True} if backtest else {}
     chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend, **asked)
 

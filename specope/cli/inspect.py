@@ -5,6 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from specope.cli.command import Outcome
+from specope.cli.estimation import Per, timing
 from specope.cli.log_options import Data, Progress, load
 
 
@@ -18,6 +19,7 @@ def inspect(
         int | None,
         typer.Option(metavar="H", show_default=False, help="Check for a value of H steps only."),
     ] = None,
+    per: Per = None,
     overrule: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", show_default=False, help="A finding to show as a note."),
@@ -34,10 +36,11 @@ def inspect(
     Example:
       specope inspect steps.csv
     """
+    timing(per, False, loading)
     dataset = load(data, loading, progress)
     from specope.checks import check_log
     from specope.data.inspection import inspect_dataset
 
-    findings = check_log(dataset, gamma, horizon=horizon, overrule=overrule or ())
+    findings = check_log(dataset, gamma, horizon=horizon, per=per, overrule=overrule or ())
     found = inspect_dataset(dataset, gamma, findings)
     return Outcome(found.summary(), found.to_dict())

@@ -11,7 +11,7 @@ from specope.ope import backtesting
 from specope.ope.cross_validation import check_learner, cross_validate
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator, takes_settings
-from specope.ope.horizon import check_horizon
+from specope.ope.horizon import check_average, check_horizon, check_per
 from specope.ope.memory import check_history
 from specope.ope.results import Backtest, Comparison, PolicyValue, Sweep, fingerprint_of
 from specope.ope.running import PreparedLog, Question, answer, check_names, tested
@@ -27,6 +27,8 @@ def evaluate_policy(
     gamma: float,
     *,
     horizon: int | None = None,
+    per: Any = None,
+    average: bool = False,
     history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
@@ -46,6 +48,9 @@ def evaluate_policy(
             Stable-Baselines3 or d3rlpy model. `specope.LOGGED` stands for whatever made the log.
         gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
         horizon: How many steps count. None counts them all.
+        per: The span of the log's `times` for which `gamma` is the discount, such as "1D", or a
+            number where the times are numbers. None discounts by the row.
+        average: Whether the value is the reward per step in the long run. `gamma` must be 1.
         history: "auto" adds summaries of the episode's past to the state, if that hides anything.
             A number adds so many steps as they are. The policy sees neither.
         level: That of every interval in the result.
@@ -64,7 +69,7 @@ def evaluate_policy(
         ValueError: For bad input, before any training. Doubt about the result is not an error:
             it makes `reliable` false and adds to `doubts`.
     """
-    asked = _asked(horizon, level, overrule, history)
+    asked = _asked(horizon, level, overrule, history, per, average)
     run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
     return _prepared(dataset, gamma, asked, *run, policies=1).evaluate(pi)
 
@@ -74,6 +79,8 @@ def prepare(
     gamma: float,
     *,
     horizon: int | None = None,
+    per: Any = None,
+    average: bool = False,
     history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
@@ -90,7 +97,7 @@ def prepare(
     That is the check of the log, the simulator and the first features. The arguments are those of
     `evaluate_policy`, whose very results it gives with `share_features=False`.
     """
-    asked = _asked(horizon, level, overrule, history)
+    asked = _asked(horizon, level, overrule, history, per, average)
     run = backtest, make_estimator(method, settings), seed, progress, Workers(n_jobs, backend)
     return _prepared(dataset, gamma, asked, *run, policies=math.inf).learn()
 
@@ -158,6 +165,8 @@ def compare_policies(
     gamma: float,
     *,
     horizon: int | None = None,
+    per: Any = None,
+    average: bool = False,
     history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
@@ -184,7 +193,7 @@ def compare_policies(
         "method": method,
         "checkpoint": checkpoint,
         "backtest": backtest,
-        **_asked(horizon, level, overrule, history),
+        **_asked(horizon, level, overrule, history, per, average),
     }
     return sweep(dataset, policies, gamma, seeds=[seed], settings=[settings], **run).comparison()
 
@@ -197,6 +206,8 @@ def sweep(
     seeds: Iterable[int] = (0,),
     settings: Iterable[Mapping[str, Any]] = ({},),
     horizon: int | None = None,
+    per: Any = None,
+    average: bool = False,
     history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
@@ -215,7 +226,7 @@ def sweep(
         **shared: Settings for every method that is a name or a class, unless its dict differs.
     """
     gamma, workers = check_gamma(gamma), Workers(n_jobs, backend)
-    asked = _asked(horizon, level, overrule, history)
+    asked = _asked(horizon, level, overrule, history, per, average)
     seeds = tuple(map(check_seed, _listed(seeds, "seeds", "[0, 1, 2]")))
     if len(set(seeds)) < len(seeds):
         raise ValueError(f"`seeds` is {list(seeds)}, which holds a seed twice. Give each once.")
@@ -250,9 +261,17 @@ def sweep(
     )
 
 
-def _asked(horizon: Any, level: Any, overrule: Any, history: Any = None) -> dict[str, Any]:
+def _asked(
+    horizon: Any,
+    level: Any,
+    overrule: Any,
+    history: Any = None,
+    per: Any = None,
+    average: Any = False,
+) -> dict[str, Any]:
     overrule = list(overrule) if isinstance(overrule, Iterator) else overrule
     asked = {"horizon": check_horizon(horizon), "level": check_level(level), "overrule": overrule}
+    asked |= {"per": check_per(per), "average": check_average(average)}
     return asked | {"history": check_history(history)}
 
 
@@ -279,6 +298,8 @@ def _backtest(
     for name, had, wanted in (
         ("`gamma`", earlier.gamma, gamma),
         ("`horizon`", earlier.horizon, asked["horizon"]),
+        ("`per`", earlier.per, asked["per"]),
+        ("`average`", earlier.average, asked["average"]),
         ("`method`", earlier.method, estimator.name),
         ("log", earlier.provenance and earlier.provenance.fingerprint, fingerprint_of(log)),
     ):

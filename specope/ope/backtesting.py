@@ -11,9 +11,10 @@ from specope.checks import Review
 from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
 from specope.data.history import without_additions
+from specope.data.stretches import in_stretches
 from specope.data.tree import Tree, take
 from specope.ope.estimators.registry import Method, make_estimator
-from specope.ope.horizon import check_horizon, discounted_steps
+from specope.ope.horizon import check_average, check_horizon, check_per, discounted_steps
 from specope.ope.inputs import CodedLog, fingerprints
 from specope.ope.inputs.catalogue import through_features
 from specope.ope.inputs.confounding import refuse_confounding
@@ -22,7 +23,7 @@ from specope.ope.memory import check_history
 from specope.ope.results import Backtest, fingerprint_of
 from specope.ope.running import Question, answer
 from specope.ope.running.adapter import staged
-from specope.ope.running.outcome import logged_value
+from specope.ope.running.runner import logged_on
 from specope.ope.settings import Settings, check_gamma, check_seed
 from specope.ope.simulator import ClonedPolicy
 from specope.ope.uncertainty import LEVEL, check_level
@@ -35,6 +36,8 @@ from specope.support.seeding import isolated
 _LEAST_EPISODES = 10
 # The share of the usual range of returns by which the copy of the logging policy may be off.
 _COPY_ERROR = 0.02
+# A stretch spans a few horizons, as far as that leaves neither too few stretches nor too many.
+_HORIZONS, _FEWEST_STRETCHES, _MOST_STRETCHES, _LEAST_ROWS = 3, 40, 400, 10
 
 
 def backtest(
@@ -42,6 +45,8 @@ def backtest(
     gamma: float,
     *,
     horizon: int | None = None,
+    per: Any = None,
+    average: bool = False,
     history: int | str | None = None,
     level: float = LEVEL,
     overrule: str | Iterable[str] = (),
@@ -53,7 +58,8 @@ def backtest(
     """Estimate from half of the episodes what the logging policy earns, and check on the others.
 
     It needs no policy and no true value. A pass says that the estimator suits this log, and not
-    that the log covers any other policy. The arguments are those of `evaluate_policy`.
+    that the log covers any other policy. One long series is cut into stretches of time, which stand
+    for episodes. The arguments are those of `evaluate_policy`.
     """
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
     # Its copy of the logger would see only the log, and so be another policy than the logger.
@@ -65,29 +71,30 @@ def backtest(
         np.random.default_rng([seed, 5]),
     )
     asked = horizon, level, overrule
-    question = Question(dataset, gamma, *asked, history=check_history(history))
+    timing: dict[str, Any] = {"per": check_per(per), "average": check_average(average)}
+    question = Question(dataset, gamma, *asked, history=check_history(history), **timing)
     spared = staged(estimator).unaffected_by(question.review.dataset)
     whole, findings = question.review_for(estimator.name, spared)
-    seen, unseen = _halves(whole, rng)
+    seen, unseen = _halves_in_time(whole, question, rng) or _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")
-        copied = seen if seen.action_form else through_features(seen)
+        timed, gamma = question.restated(seen)
+        copied = timed if seen.action_form else through_features(timed)
         log = CodedLog(without_additions(copied), gamma, Settings(table=False), horizon)
         clone = ClonedPolicy(log, rng)
-        logger = {"pi": clone if copied is seen else NearestItem(clone, seen)}
+        logger = {"pi": clone if copied is timed else NearestItem(clone, seen)}
     half = replace(question, dataset=seen, known=Review(seen, ()))
     result = answer(half, logger, [estimator], [seed], progress, Workers())[0]["pi"]
     assert result.provenance is not None
     origin = replace(result.provenance, fingerprint=fingerprint_of(question.dataset))
-    observed = logged_value(Review(unseen, ()), gamma, horizon, level, origin)
+    observed = logged_on(question, Review(unseen, ()), origin)
 
     allowance = _COPY_ERROR * log.usual_range(observed.value / log.unit) * log.unit
     tolerance = math.hypot(
         *(side._uncertainty.half_width for side in (result, observed)), allowance
     )
-    followed = follow_episodes(unseen, gamma, horizon)
-    steps = followed.steps[followed.cut]
-    left = gamma**steps
+    followed = follow_episodes(*question.restated(unseen), horizon)
+    steps, left = followed.steps[followed.cut], followed.left * (not average)
     if horizon is not None:
         left = left * discounted_steps(gamma, horizon - steps) / discounted_steps(gamma, horizon)
     return Backtest(
@@ -97,9 +104,27 @@ def backtest(
         tolerance=tolerance,
         observed_interval=observed.interval,
         cut_off_share=float(left.sum()) / len(followed.steps),
-        n_episodes=len(followed.steps),
+        n_episodes=unseen.n_episodes if average else len(followed.steps),
         result=replace(result, provenance=origin).with_findings(findings),
     )
+
+
+def _halves_in_time(
+    dataset: Dataset, question: Question, rng: np.random.Generator
+) -> tuple[Dataset, Dataset] | None:
+    """Each holds half of the stretches of a series. None if the log is no long series."""
+    started, longest = dataset.initial_episode, len(dataset) // _FEWEST_STRETCHES
+    is_few = question.average if started is None else (started >= 0).sum() < _LEAST_EPISODES
+    if not is_few or longest < _LEAST_ROWS or dataset.terminated.any():
+        return None
+    gamma = question.restated(dataset)[1]
+    span = _HORIZONS * discounted_steps(gamma, question.horizon or len(dataset))
+    length = min(max(math.ceil(span), len(dataset) // _MOST_STRETCHES, _LEAST_ROWS), longest)
+    halves = _halves(in_stretches(dataset, length), rng)
+    for half in halves if question.average else ():  # It is still one series, with gaps.
+        half.initial_observations = take(half.initial_observations, slice(1))
+        half.initial_episode = np.zeros(1, np.int64)
+    return halves
 
 
 def _halves(dataset: Dataset, rng: np.random.Generator) -> tuple[Dataset, Dataset]:

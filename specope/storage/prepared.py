@@ -26,7 +26,8 @@ from specope.support.extended import view_of
 from specope.version import __version__
 
 _OF_THIS_RUN = ("callback", "device")  # They belong to the process, and are not saved.
-_ASKED = ("horizon", "history", "level", "overrule")
+_ASKED = ("horizon", "per", "average", "history", "level", "overrule")
+_LATER = {"per": None, "average": False, "history": None}  # Older files lack these.
 _INSTEAD = "Save the log with `Dataset.save`, and call `prepare` on it again."
 
 
@@ -40,6 +41,8 @@ def save_prepared(prepared: PreparedLog, path: str | os.PathLike[str]) -> None:
         "tuple_fields": list(tuple_fields(question.dataset.observations)),
         "gamma": question.gamma,
         "horizon": question.horizon,
+        "per": question.per,
+        "average": question.average,
         "history": question.history,
         "level": question.level,
         "overrule": question.overruled,
@@ -136,7 +139,7 @@ class _Stored:
             setattr(dataset, name, named(getattr(dataset, name)))
         if (steps := dataset.unfollowed) is not None:
             dataset.unfollowed = steps._replace(observations=named(steps.observations))
-        asked = {name: ({"history": None} | contents)[name] for name in ("gamma", *_ASKED)}
+        asked = {name: (_LATER | contents)[name] for name in ("gamma", *_ASKED)}
         test = contents["backtest"]
         return cls(
             release=str(contents["release"]),

@@ -17,7 +17,18 @@ from specope.support.text import aligned, format_estimate, interval_name, printa
 
 # They fail in different ways: by their features, by their weights, and only if both are wrong.
 OTHERS = ("augspeciv", "fqe", "wpdis", "wdr")
-_OF_THE_CALL = ("history", "horizon", "level", "overrule", "seed", "progress", "n_jobs", "backend")
+_OF_THE_CALL = (
+    "history",
+    "horizon",
+    "per",
+    "average",
+    "level",
+    "overrule",
+    "seed",
+    "progress",
+    "n_jobs",
+    "backend",
+)
 _NOT_OF_A_BACKTEST = ("n_jobs", "backend", "checkpoint", "backtest")
 
 

@@ -14,6 +14,7 @@ from specope.ope.inputs.confounding import refuse_confounding
 from specope.ope.results import Comparison, PolicyValue
 from specope.ope.running import Question, StagedEstimator
 from specope.ope.settings import Settings
+from specope.support.advice import AdvisedError, Option
 
 _FOR_Q = {"seed", "overrule", "encoder", "device", "table"}
 
@@ -48,6 +49,9 @@ class Evaluated:
         cls, what: str, dataset: Any, pi: Any, gamma: float, options: Mapping[str, Any]
     ) -> "Evaluated":
         """The same, for an answer that replays the logged moves as if nothing had been hidden."""
+        for name in ("per", "average"):  # It follows single episodes, at one discount a step.
+            if options.get(name) is not None and options[name] is not False:
+                raise AdvisedError(f"{what} cannot take `%s`. Leave it out.", Option(name))
         log, method = as_dataset(dataset), options.get("method")
         proxies = Settings(proxies=options.get("proxies", ())).proxies
         if isinstance(method, StagedEstimator):

@@ -51,7 +51,7 @@ class Preparation:
         given = staged(estimator)
         spared = given.unaffected_by(question.review.dataset)
         review = reduced(question, given, question.review_for(given.name, spared), spared)
-        log = given.prepare(review.dataset, question.gamma, question.horizon)
+        log = given.prepare(*question.restated(review.dataset), question.horizon)
         settled = given.for_policies(policies)
         known_as = settled if math.isinf(policies) else given
         is_judged = HIDDEN_STATE not in (*spared, *question.overruled)

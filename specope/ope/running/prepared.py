@@ -99,5 +99,9 @@ class PreparedLog:
         outlets.storage().save_prepared(self, path)
 
     def __repr__(self) -> str:
-        rows, gamma = len(self.question.dataset), self.question.gamma
-        return f"PreparedLog({rows:,} rows, gamma={gamma:g}, method={self.estimator.name!r})"
+        question = self.question
+        asked = f"gamma={question.gamma:g}" + f", per={question.per!r}" * (question.per is not None)
+        asked += ", average=True" * question.average
+        return (
+            f"PreparedLog({len(question.dataset):,} rows, {asked}, method={self.estimator.name!r})"
+        )

@@ -8,9 +8,11 @@ from typing import Any
 from specope.checks import Review, review_log
 from specope.data import Dataset
 from specope.data.reloading import reload
+from specope.ope.horizon import Discount, by_the_clock
 from specope.ope.memory import AUTO, with_summaries
 from specope.ope.representation import Reducer
 from specope.ope.results import Baseline, PolicyValue, Provenance, start_columns
+from specope.ope.running import long_run
 from specope.ope.uncertainty import LEVEL
 
 
@@ -31,6 +33,22 @@ class Question:
     source: object = None
     known: Review | None = None
     history: int | str | None = None
+    per: str | float | None = None
+    average: bool = False
+
+    def __post_init__(self) -> None:
+        _ = self.discount  # That refuses what cannot be asked together.
+
+    @property
+    def discount(self) -> Discount:
+        return Discount(self.gamma, self.horizon, self.per, self.average)
+
+    def restated(self, dataset: Dataset) -> tuple[Dataset, float]:
+        """A reviewed log as the stages take it, and its discount for one step."""
+        if self.per is None and not self.average:
+            return dataset, self.gamma
+        log = (long_run.restated if self.average else by_the_clock)(dataset, self.discount)
+        return log, log.gamma
 
     @property
     def overruled(self) -> list[str]:
@@ -43,7 +61,11 @@ class Question:
         return self.known or self.check(reload(self.dataset, history=self.history))
 
     def check(self, dataset: Dataset) -> Review:
-        return review_log(dataset, self.gamma, horizon=self.horizon, overrule=self.overrule)
+        by_clock = self.per is not None
+        gamma = self.restated(dataset)[1] if by_clock else self.gamma
+        return review_log(
+            dataset, gamma, horizon=self.horizon, overrule=self.overrule, by_clock=by_clock
+        )
 
     @cached_property
     def origin(self) -> Provenance:
@@ -51,7 +73,9 @@ class Question:
 
     @cached_property
     def baseline(self) -> Baseline | None:
-        return None if self.horizon else Baseline.of(self.review.dataset, self.gamma, self.level)
+        if self.discount != Discount(self.gamma):
+            return None
+        return Baseline.of(self.review.dataset, self.gamma, self.level)
 
     @cached_property
     def logged(self) -> dict[tuple[int, bool], PolicyValue]:

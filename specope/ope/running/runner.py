@@ -7,10 +7,11 @@ from functools import cache
 from typing import Any
 
 from specope import outlets
+from specope.checks import Review
 from specope.data.chunking import slices
 from specope.ope import logged
 from specope.ope.estimator import LOGGED, Estimator
-from specope.ope.results import PolicyValue
+from specope.ope.results import PolicyValue, Provenance
 from specope.ope.running.jobs import Job, Queue
 from specope.ope.running.keys import group_keys, log_key
 from specope.ope.running.outcome import logged_value
@@ -93,19 +94,26 @@ def _with_logged(
     return {name: question.named(name if several else None, r) for name, r in results.items()}
 
 
+def logged_on(question: Question, review: Review, origin: Provenance) -> PolicyValue:
+    """The value of `LOGGED` on a reviewed log, or on a part of it."""
+    dataset, gamma = question.restated(review.dataset)
+    asked = gamma, question.horizon, question.level, origin
+    return logged_value(Review(dataset, review.findings), *asked)
+
+
 def logged_answer(question: Question, seed: int, has_proxies: bool = False) -> PolicyValue:
     """The returns of whole episodes need no Markov state, but the rest of cut-off ones does.
 
     With proxies, that something is hidden is no news, and the interval allows for what it costs.
     """
     if (key := (seed, has_proxies)) not in question.logged:
-        asked = question.gamma, question.horizon, question.level, question.origin.under(seed)
+        origin = question.origin.under(seed)
         spared = ("wrong_propensities", "action_in_state")  # It asks about no other action.
         strict = question.review_for(logged.NAME, spared + ("hidden_state",) * has_proxies)
         lenient = question.review_for(logged.NAME, (*spared, "hidden_deadline", "hidden_state"))
-        result = logged_value(lenient, *asked)
+        result = logged_on(question, lenient, origin)
         if lenient.findings != strict.findings and any(map(logged.is_cut_off_note, result.notes)):
-            result = logged_value(strict, *asked)
+            result = logged_on(question, strict, origin)
         question.logged[key] = result
     return question.logged[key]
 

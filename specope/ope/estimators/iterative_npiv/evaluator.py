@@ -24,7 +24,7 @@ from specope.ope.estimators.iterative_npiv.iterates import (
 )
 from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, TableSolver
 from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
-from specope.ope.horizon import check_horizon
+from specope.ope.horizon import asked_of, check_average, check_horizon, check_per
 from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
 from specope.ope.inputs.confounding import ConfoundedLog, confounding_options
 from specope.ope.results import PolicyValue
@@ -43,13 +43,14 @@ class IterativeNPIVEvaluator(BellmanEstimator):
     Args:
         gamma: The discount, from 0 to 1. 1 needs a `horizon`, or episodes that terminate.
         horizon: How many steps count. None counts them all.
+        per, average: As for `evaluate_policy`.
         level: That of the result's intervals.
         seed: The same seed gives the same result.
         progress: Whether to draw a bar. None draws on a terminal or in a notebook only.
         **settings: The fields of `specope.ope.Settings`, among them `npiv`, `callback`,
             `initial_q`, `encoder` and `device`.
 
-    The first five are for `fit`. As a `method`, the evaluator takes those of the call.
+    All but the settings are for `fit`. As a `method`, the evaluator takes those of the call.
     """
 
     name = "augspeciv"
@@ -61,6 +62,8 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         gamma: float | None = None,
         *,
         horizon: int | None = None,
+        per: Any = None,
+        average: bool = False,
         level: float = LEVEL,
         seed: int = 0,
         progress: bool | None = None,
@@ -69,12 +72,15 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         self.gamma = None if gamma is None else check_gamma(gamma)
         self.seed, self.progress = check_seed(seed), progress
         self.horizon, self.level = check_horizon(horizon), check_level(level)
+        self.per, self.average = check_per(per), check_average(average)
         super().__init__(**settings)
 
     def fit(self, dataset: Any, pi: Any) -> PolicyValue:
         """Evaluate the policy `pi` on a `Dataset`, or on whatever `load_dataset` takes."""
         asked = check_gamma(self.gamma), self.horizon, self.level
-        question = Question(as_dataset(dataset), *asked, source=dataset)
+        question = Question(
+            as_dataset(dataset), *asked, source=dataset, per=self.per, average=self.average
+        )
         return PreparedLog(question, self, self.seed, 1, progress=self.progress).evaluate(pi)
 
     def iterate(self, context: Context, group: WeightedRows, solve: Solver) -> LearnedQ:
@@ -152,9 +158,12 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         return coverage.filled() if lacking and self.settings.simulated_rows else logged
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
+        asked = asked_of(dataset, gamma, horizon)
         for name, given, configured in (
-            ("gamma", gamma, self.gamma),
+            ("gamma", asked.gamma, self.gamma),
             ("horizon", horizon, self.horizon),
+            ("per", asked.per, self.per),
+            ("average", asked.average, self.average or None),
         ):
             if configured not in (None, given):
                 raise ValueError(
