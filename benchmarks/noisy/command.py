@@ -11,7 +11,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from benchmarks.cells import ROOT, Record, kept, write_atomically
-from benchmarks.noisy import described, held_out, tuned
+from benchmarks.noisy import described, held_out, timed, tuned
 from benchmarks.noisy.measure import measure, measure_again
 from benchmarks.noisy.peer import estimate_by_doubleml
 from benchmarks.noisy.problem import Problem, Truth
@@ -20,6 +20,7 @@ from specope import __version__
 
 FAMILIES = {"Tuned on": tuned.PROBLEMS, "Never tuned on": held_out.PROBLEMS}
 FAMILIES["Catalogues and further outcomes"] = described.PROBLEMS
+FAMILIES["By the clock, and in the long run"] = timed.PROBLEMS
 PROBLEMS = {problem.name: problem for family in FAMILIES.values() for problem in family}
 CELLS = ROOT / "benchmarks" / "cells" / "noisy"
 FIRST_SEED, QUICK_LOGS = 1000, 3  # Seeds below the first are for tuning.

@@ -14,7 +14,7 @@ def measure(problem: Problem, seed: int) -> Record:
     """The value, the gain over the logger, and the value from each half of the starts."""
     log, began = problem.log(seed), time.process_time()
     policies = {"policy": problem.target(seed), "logged": LOGGED}
-    found = compare_policies(log, policies, problem.gamma, horizon=problem.horizon, progress=False)
+    found = compare_policies(log, policies, problem.gamma, **problem.asked, progress=False)
     seconds = time.process_time() - began
     rest = problem.half(log.initial_observations), seconds
     outcomes = {name: _record(own, *rest) for name, own in found.outcomes.items()}
@@ -23,11 +23,11 @@ def measure(problem: Problem, seed: int) -> Record:
 
 def _record(found: Comparison, half: np.ndarray, seconds: float) -> Record:
     result, gain = found.results["policy"], found.difference("policy", "logged")
-    halves = result.by_group(half)
+    halves = None if result.average else result.by_group(half)
     return {
         "value": [result.value, *result.interval],
         "gain": [gain.value, *gain.interval],
-        "halves": [[halves[half].value, *halves[half].interval] for half in (False, True)],
+        "halves": halves and [[halves[h].value, *halves[h].interval] for h in (False, True)],
         "stderr": result.stderr,
         "reliable": result.reliable,
         "doubts": result.doubts,
@@ -48,7 +48,7 @@ def measure_again(problem: Problem, seed: int) -> float:
 
     def step(states: np.ndarray, actions: np.ndarray, rng: np.random.Generator) -> object:
         found = problem.step(relabelled(states, True), actions, rng)
-        return found if problem.one_step else (found[0], relabelled(found[1]), found[2])
+        return found if problem.one_step else (found[0], relabelled(found[1]), *found[2:])
 
     other = replace(
         problem,
@@ -57,5 +57,5 @@ def measure_again(problem: Problem, seed: int) -> float:
         logger=lambda states: problem.logger(relabelled(states, True)),
         policy=lambda states: problem.policy(relabelled(states, True)),
     )
-    asked = {"horizon": problem.horizon, "seed": 1, "progress": False}
+    asked = {**problem.asked, "seed": 1, "progress": False}
     return evaluate_policy(other.log(seed), other.target(seed + 1), problem.gamma, **asked).value

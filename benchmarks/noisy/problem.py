@@ -58,6 +58,11 @@ class Problem:
     def one_step(self) -> bool:
         return self.steps == 1
 
+    @property
+    def asked(self) -> dict[str, Any]:
+        """The keywords that say which value is wanted."""
+        return {"horizon": self.horizon}
+
     def target(self, seed: int) -> Rule:
         """The policy as an estimator gets it."""
         rng = np.random.default_rng([seed, 1])

@@ -45,7 +45,7 @@ def _figures(records: Sequence[Record], truth: Truth) -> list[float]:
         (reliable & ~held(value, truth.value)).mean(),
         held(gain, truth.gain).mean(),
         _width(gain, truth.gain),
-        held(column("halves"), np.array(truth.halves)).mean(),
+        held(column("halves"), np.array(truth.halves)).mean() if records[0]["halves"] else np.nan,
         _rms(np.array(moves)),
         column("seconds").mean(),
     ]

@@ -151,6 +151,12 @@ def evaluate_learner(
         folds: How many parts the episodes are dealt into, by `seed`.
     """
     check_learner(learn, folds)
+    for name in settings.keys() & {"per", "average"}:
+        raise AdvisedError(
+            "`evaluate_learner` cannot take `%s`. Learn on one part of `Dataset.split`, and call "
+            "`evaluate_policy` on the other.",
+            Option(name),
+        )
     gamma, estimator, seed = check_gamma(gamma), make_estimator(method, settings), check_seed(seed)
     asked, workers = _asked(horizon, level, overrule), Workers(n_jobs, backend)
     question = Question(as_dataset(dataset), gamma, source=dataset, **asked)

@@ -253,3 +253,5 @@ def test_long_steps_that_were_read_as_gaps_are_refused():
 def test_what_replays_single_returns_refuses(call, asked):
     with pytest.raises(ValueError, match=f"cannot take `{next(iter(asked))}`"):
         call(visits(), coin(1), 1, **asked)
+    with pytest.raises(ValueError, match=f"cannot take `{next(iter(asked))}`"):
+        specope.evaluate_learner(visits(), lambda log: coin(1), 1, **asked)
