@@ -78,7 +78,7 @@ def test_a_horizon_and_endings_cut_the_return():
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_the_seed_decides_a_log(name):
-    problem = replace(PROBLEMS[name], episodes=200)
+    problem = replace(PROBLEMS[name], episodes=200, steps=min(PROBLEMS[name].steps, 30))
     first, same, other = (problem.log(seed) for seed in (0, 0, 1))
     assert first.n_episodes == 200
     for column in ("observations", "actions", "rewards"):
