@@ -72,8 +72,8 @@ class ProxyRows(WeightedRows):
         if len(live):
             ahead[live] = mean(take(dataset.next_observations, live)) + floor
         weights, starts = usual[taken] + floor, mean(dataset.initial_observations) + floor
-        means = {"mean_next": ahead, "mean_starts": starts.repeat(target.start_repeats, 0)}
-        return cls(target, weights, ratios=own[taken] / weights, **means)
+        ratios, starts = own[taken] / weights, starts.repeat(target.start_repeats, 0)
+        return cls(target, weights, ratios=ratios, mean_next=ahead, mean_starts=starts)
 
 
 def confounded_rows(target: TargetPolicy) -> NudgedRows | ProxyRows:

@@ -105,6 +105,14 @@ def test_instruments_find_the_value_of_a_dose(horizon):
     assert result.diagnostics.ignoring_confounding < result.interval[0] - 0.5
 
 
+def test_the_discount_may_go_by_the_clock_but_the_long_run_is_refused():
+    gaps = np.random.default_rng(0).choice([1.0, 3.0], (600, STEPS))
+    result = evaluate_policy(doses(times=gaps.cumsum(1).ravel()), one_dose, 0.8, per=1, **QUICK)
+    assert holds(result, dose_value((0.8 + 0.8**3) / 2), 2.0)
+    with pytest.raises(ValueError, match="`average=True` cannot be used with `instruments`"):
+        evaluate_policy(doses(), one_dose, 1.0, average=True)
+
+
 def test_one_step_with_a_binary_nudge_agrees_with_walds_estimator():
     rng, n = np.random.default_rng(0), 10_000
     nudge, need = rng.integers(2, size=n), rng.standard_normal(n)
@@ -146,6 +154,19 @@ def test_worthless_ones_give_a_wide_interval_and_a_doubt(log, policy, asked, tru
     assert result.interval[0] < truth < result.interval[1]
     assert any(f"{option}" in doubt and "too weak" in doubt for doubt in result.doubts)
     assert Option(option) in options_in(result.doubts)
+
+
+def test_a_second_hidden_trait_with_no_reading_is_a_doubt():
+    rng, shape = np.random.default_rng(0), (4000, STEPS + 1)
+    seen, unseen = ((rng.random((2, *shape)) < np.r_[0.5, np.full(STEPS, 0.1)]).cumsum(2)) % 2
+    readings = 1.0 * (seen != (rng.random(shape) < 0.1))
+    actions = (rng.random(shape) < 0.1 + 0.4 * seen + 0.4 * unseen).astype(int)
+    rewards = actions - 2 * seen - 0.7 * (unseen - 0.5) + 0.2 * rng.standard_normal(shape)
+    columns = (column[:, :-1].ravel() for column in (readings, actions, rewards))
+    log = Dataset(*columns, readings[:, 1:].ravel(), episode_id=np.arange(4000).repeat(STEPS))
+    result = evaluate_policy(log, treat(1.0), GAMMA, proxies=0, **QUICK)
+    assert any("do not account for what is hidden" in doubt for doubt in result.doubts)
+    assert result.interval[0] < 0 < result.interval[1]
 
 
 @pytest.mark.parametrize(

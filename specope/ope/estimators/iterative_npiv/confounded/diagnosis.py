@@ -122,11 +122,11 @@ def _leave_it_open(
     return _advice(
         log,
         f"{named(log)} are too weak for this policy, whose value they fix only to about "
-        f"{uncertainty.half_width * log.unit:.4g}. Go by the interval, or",
+        f"{uncertainty.half_width * log.unit:.4g}. Go by the interval,",
         "log more, or name sharper readings in `%s`.",
         "log more, or give stronger `%s`."
         if is_noise
-        else "give `%s` with more levels, which move the action over all that the policy takes.",
+        else "or give `%s` with more levels, which move the action over all that the policy takes.",
     )
 
 

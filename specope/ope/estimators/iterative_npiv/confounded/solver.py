@@ -97,10 +97,8 @@ class TwoStageSolver:
         strength = np.mean([fit.strength(sieve.confounded, sieve.is_control) for fit in fits])
         # The share of its true size that even the best-known confounded coefficient keeps.
         kept = max(1 - (1 + strength / self._ridge(n)) ** -2, tuning.LEAST_KEPT)
-        priors = size * sieve.x_prior**2
-        unidentified = np.mean(
-            [_unidentified(*each, kept) for each in zip(fits, start, priors, strict=True)]
-        )
+        of_fits = zip(fits, start, size * sieve.x_prior**2, strict=True)
+        unidentified = np.mean([_unidentified(*of_fit, kept) for of_fit in of_fits])
         misfit = np.mean([_misfit(fit, sums.variance / n) for fit in fits])
         fit_values = each.mean(1).clip(*log.bounds)
         by_start = each.mean(0).reshape(-1, group.target.start_repeats).mean(1)

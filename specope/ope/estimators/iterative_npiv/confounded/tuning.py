@@ -23,7 +23,7 @@ X_RIDGE, CONTROL_RIDGE, Z_RIDGE = 1.2, 10.0, 200.0
 # mostly the readings' noise, so only this share of their variance counts.
 BRIDGE_PRIOR = 0.1
 LEAST_KEPT = 0.25  # A coefficient that was shrunk further than this is mostly noise.
-MISFIT = 0.25  # The share of its greatest possible effect that a misfit is taken to have.
+MISFIT = 0.75  # A hidden trait with no reading biases the value by about all that its misfit can.
 WEAK = 30.0  # A held-out first-stage F below this leaves the value all but unknown.
-DOUBTFUL = 2.0  # A misfit of so many standard errors is a doubt.
+DOUBTFUL = 3.0  # A misfit of so many standard errors is a doubt.
 FEW_EPISODES = 8
