@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.spatial import KDTree
 from scipy.special import expit
 
-from benchmarks.noisy.problem import Problem, Rule, always, either, noise, normal, toss
+from benchmarks.noisy.problem import Problem, Rule, Step, always, either, noise, normal, toss
 from specope import Dataset
 from specope.data.arrays import Array
 
@@ -52,9 +52,15 @@ class Catalogue(Problem):
 
     Attributes:
         logger: Unlike the policy, it also takes a generator.
+        mean_step: The `step` with no noise in its reward, which makes the truth more exact.
     """
 
     features: Array
+    mean_step: Step
+
+    @cached_property
+    def truth(self) -> Any:
+        return Problem.truth.func(replace(self, step=self.mean_step))
 
     def _act(self, rule: Any, noise: float, states: Array, rng: Generator) -> tuple[Array, Array]:
         items = rule(states, rng) if rule is self.logger else rule(states)
@@ -101,14 +107,15 @@ def _best_match(features: Array, weights: Any, among: Any = slice(None)) -> Rule
 def _clicks(name: str, about: str, items: int, quality: float = 0.0) -> Catalogue:
     features, own = _sphere(items, 4), np.random.default_rng(8).standard_normal(items)
 
-    def click(s: Array, a: Array, rng: Generator) -> Array:
-        return toss(expit(0.8 * (s * features[a]).sum(1) - 3 + quality * own[a]), rng)
+    def chance(s: Array, a: Array, rng: Generator) -> Array:
+        return expit(0.8 * (s * features[a]).sum(1) - 3 + quality * own[a])
 
     return Catalogue(
         name=name,
         about=about,
         start=normal(4),
-        step=click,
+        step=lambda s, a, rng: toss(chance(s, a, rng), rng),
+        mean_step=chance,
         logger=_softmax_logger(features, 0.8),
         policy=_best_match(features, [1, 1, 1, 0.3], own > 0.8 if quality else slice(None)),
         episodes=30_000,
@@ -120,10 +127,11 @@ def _clicks(name: str, about: str, items: int, quality: float = 0.0) -> Catalogu
 _SONGS = _sphere(2000, 3)
 
 
-def _song(s: Array, a: Array, rng: Generator) -> tuple:
+def _song(s: Array, a: Array, rng: Generator, std: float = 1.0) -> tuple:
     match = (s * _SONGS[a]).sum(1)
     following = 0.7 * s - 0.3 * _SONGS[a] + 0.6 * noise(s, rng)
-    return np.tanh(match) + noise(match, rng), following, toss(expit(-2 - 0.5 * match), rng)
+    rewards = np.tanh(match) + std * noise(match, rng)
+    return rewards, following, toss(expit(-2 - 0.5 * match), rng)
 
 
 def _month(s: Array, a: Array, rng: Generator) -> tuple:
@@ -160,6 +168,7 @@ PROBLEMS = [
         "the listener.",
         start=normal(3),
         step=_song,
+        mean_step=partial(_song, std=0.0),
         logger=_softmax_logger(_SONGS, 0.5),
         policy=_best_match(_SONGS, [1, 1, 0.3]),
         episodes=1500,

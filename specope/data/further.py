@@ -103,6 +103,13 @@ def with_reward(log: Log, outcome: str) -> Log:
     return other
 
 
+def without_outcomes(log: Log) -> Log:
+    """A copy for a test or a second opinion, which speaks of the reward alone."""
+    other, lost = copy.copy(log), log.unfollowed
+    other.outcomes, other.unfollowed = None, lost and lost._replace(outcomes=None)
+    return other
+
+
 def take_from_states(log: TransitionRecord, instruments: Any = None, outcomes: Any = None) -> None:
     """Set those that are named among the observations. An instrument then leaves the state."""
     lost = log.unfollowed

@@ -10,6 +10,7 @@ import numpy as np
 from specope.checks import Review
 from specope.data import Dataset, as_dataset
 from specope.data.arrays import Array
+from specope.data.further import without_outcomes
 from specope.data.history import without_additions
 from specope.data.stretches import in_stretches
 from specope.data.tree import Tree, take
@@ -75,6 +76,7 @@ def backtest(
     question = Question(dataset, gamma, *asked, history=check_history(history), **timing)
     spared = staged(estimator).unaffected_by(question.review.dataset)
     whole, findings = question.review_for(estimator.name, spared)
+    whole = without_outcomes(whole)
     seen, unseen = _halves_in_time(whole, question, rng) or _halves(whole, rng)
     with Progress(progress) as bar, isolated(seed), one_thread():
         bar.show("copying the logging policy")

@@ -139,3 +139,17 @@ def test_the_simulator_pays_each_outcome():
     assert level.value == pytest.approx(truth, abs=1)
     assert level.diagnostics.second_opinion == pytest.approx(truth, abs=1.5)
     assert [stage.name for stage in level.plan][:3] == ["prepare", "cover", "fit"]
+
+
+def test_the_long_run_is_per_step_in_them_too():
+    result = evaluate_policy(switch(2, 300), always(1), 1, average=True, **QUICK)
+    assert result.outcomes[RISKY].value == pytest.approx(300)
+
+
+def test_second_opinions_leave_them_out_and_still_belong_to_the_log(tmp_path):
+    checked = specope.cross_check(switch(40), always(1), 0.5, methods=["wpdis"], **QUICK)
+    assert list(checked.result.outcomes) == [RISKY, "noisy"]
+    assert not checked.backtest.result.outcomes
+    assert not checked.others["wpdis"].outcomes
+    checked.report(tmp_path / "page.html")
+    assert "Other outcomes" in (tmp_path / "page.html").read_text()

@@ -116,16 +116,21 @@ def balanced_ratios(target: TargetPolicy, solution: Solution, share: float) -> A
     gram, moment, wanted = (np.sum(terms, 0) for terms in zip(*sums, strict=True))
     ridge = np.full(len(gram), tuning.RIDGE_ROWS)
     ridge[: log.state_basis.size], ridge[_FAVOUR] = 1e-9 * len(errors), _LEFT_OUT
-    inverse = np.linalg.inv(gram + np.diag(ridge))
-    fitted = inverse @ moment
+    fitted = np.linalg.solve(gram + np.diag(ridge), moment)
     residuals = errors - np.concatenate([x @ fitted for _, x, _ in basis.logged()])
     noise = float(residuals.var()) + _ROUNDING**2
     between, pairs = _item_variance(residuals, basis.taken)
-    if not (fitted**2 > tuning.CURVED**2 * noise * inverse.diagonal())[_KERNELS].any():
-        ridge[_KERNELS] = _LEFT_OUT
     if items_differ := between > 2 * noise * (2 / pairs) ** 0.5:
         # However sure an item's few rows are, they must not take all the weight.
         ridge[_FAVOUR] = max(noise / between, tuning.LEAST_ROWS)
+    # The nearest items are favoured ones too, and their rewards are often the noisiest.
+    to_kernels = np.linalg.inv(gram + np.diag(ridge))[:, _KERNELS]
+    variances = sum(
+        (residuals[part] ** 2 + _ROUNDING**2) @ np.square(x @ to_kernels)
+        for part, x, _ in basis.logged()
+    )
+    if not (np.square(moment @ to_kernels) > tuning.CURVED**2 * variances).any():
+        ridge[_KERNELS] = _LEFT_OUT
 
     slopes = np.linalg.solve(gram + np.diag(ridge), wanted) / gram[0, 0]
     weights = log.per_row(np.float64)

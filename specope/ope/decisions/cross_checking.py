@@ -4,13 +4,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+from specope.data.further import without_outcomes
 from specope.ope.api import compare_policies
 from specope.ope.backtesting import backtest
 from specope.ope.decisions.answer import Answer
-from specope.ope.decisions.evaluated import Evaluated, is_logged
+from specope.ope.decisions.evaluated import Evaluated, is_logged, with_names
 from specope.ope.estimator import Estimator
 from specope.ope.estimators.registry import Method, make_estimator
 from specope.ope.results import Backtest, Comparison, PolicyValue, verdict
+from specope.ope.results.provenance import fingerprint_of
 from specope.ope.results.value import plain, remarks
 from specope.ope.settings import Settings
 from specope.support.text import aligned, format_estimate, interval_name, printable
@@ -112,9 +114,10 @@ def checked(found: Evaluated, methods: Iterable[Method] = OTHERS) -> CrossCheck:
     for estimator in (_like(method, options) for method in methods):
         if estimator.name != first.method:
             try:
-                others[estimator.name] = compare_policies(
-                    log, policies, first.gamma, method=estimator, **call
+                other = compare_policies(
+                    without_outcomes(log), policies, first.gamma, method=estimator, **call
                 )
+                others[estimator.name] = with_names(other, fingerprint=fingerprint_of(log))
             except ValueError as error:
                 skipped[estimator.name] = str(error)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from specope.data import Dataset, as_dataset
+from specope.data.further import without_outcomes
 from specope.ope import logged
 from specope.ope.api import compare_policies, evaluate_policy
 from specope.ope.decisions.answer import Answer
@@ -75,7 +76,7 @@ class Evaluated:
         """An evaluation on the same terms by the default loop, of which only Q is wanted."""
         options = {key: self.options[key] for key in self.options.keys() & _FOR_Q}
         options |= {"horizon": self.first.horizon, "simulator": False, "progress": False}
-        return Evaluated.of(dataset, policies, self.first.gamma, options)
+        return Evaluated.of(without_outcomes(dataset), policies, self.first.gamma, options)
 
     def repaired(self) -> Dataset:
         """The log as the estimator saw it."""
