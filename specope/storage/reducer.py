@@ -40,6 +40,7 @@ def pack_reducer(reducer: Reducer) -> tuple[dict[str, Any], Arrays]:
             "exact": network.exact,
             "size": network.size,
             "is_too_small": network.is_too_small,
+            "by_heart": network.by_heart,
         }
         arrays |= nested("network", _weights(network))
     if reducer.filter is not None:
@@ -57,6 +58,7 @@ def unpack_reducer(record: dict[str, Any], arrays: Arrays, encoder: nn.Module | 
         if weights := within("network", arrays):
             network = _network(weights, int(record["exact"]))
             network.size, network.is_too_small = int(record["size"]), bool(record["is_too_small"])
+            network.by_heart = float(record["by_heart"])
         reducer = Reducer(coder, frozen, network)
         if weights := within("filter", arrays):
             size, inputs = weights["gain"].shape[1], weights["move.hidden.layers.0.weight"].shape[1]

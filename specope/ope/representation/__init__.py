@@ -11,4 +11,5 @@ from specope.ope.representation.reduction import (
     on_observations,
     reduce_log,
     reducer_key,
+    with_allowance,
 )

@@ -41,6 +41,7 @@ class StateNetwork(nn.Module):
         exact: How many numbers, those of the last part, lead the state as they are.
         size: How many of its outputs follow them.
         is_too_small: Whether the size was chosen, and only the largest would do.
+        by_heart: The share of what it explains in its training rows that it does not in others.
     """
 
     def __init__(
@@ -48,7 +49,7 @@ class StateNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.readers, self.exact, self.size = list(readers), exact, outputs
-        self.is_too_small = False
+        self.is_too_small, self.by_heart = False, 0.0
         self.parts = nn.ModuleList(readers)
         width = sum(reader.width for reader in readers)
         self.curved = FeatureNetwork(width, outputs, hidden=tuning.HIDDEN, generator=generator)

@@ -51,8 +51,7 @@ class Keypoints(nn.Module):
         places = [(side - tuning.KERNEL) // tuning.STRIDE + 1 for side in centre.shape[1:]]
         y, x = torch.cartesian_prod(*(torch.linspace(-1, 1, n) for n in places)).T
         self.register_buffer("moments", torch.stack([x, y, x * x, y * y, x * y], 1), False)
-        shape = tuning.FILTERS, 1, tuning.KERNEL, tuning.KERNEL
-        self.filters = nn.Parameter(torch.randn(shape) / tuning.KERNEL)
+        self.filters = nn.Parameter(_first_filters())
         # A filter may favour a region, which tells objects apart that look alike.
         self.regions = nn.Parameter(torch.zeros(tuning.FILTERS, 5))
         self.width = len(centre) * tuning.FILTERS * 5
@@ -60,7 +59,7 @@ class Keypoints(nn.Module):
 
     @classmethod
     def fit(cls, planes: Tensor) -> Self:
-        sample = planes[fixed_sample(len(planes), 512)].float()
+        sample = planes[fixed_sample(len(planes), 2048)].float()
         centre = sample.median(0).values
         return cls(centre, (sample - centre).std() + 1e-6)
 
@@ -72,6 +71,19 @@ class Keypoints(nn.Module):
         logits = nn.functional.conv2d(scaled, 2 * self.filters, stride=tuning.STRIDE).flatten(2)
         attention = (logits + 10 * self.regions @ self.moments.T).softmax(2)
         return self.norm((attention @ self.moments).view(len(planes), -1))
+
+
+def _first_filters() -> Tensor:
+    """For a bright patch, a dark one and a small spot, and then random ones.
+
+    Random ones alone may all settle on the background, from where no gradient leads to an object.
+    """
+    offsets = torch.arange(tuning.KERNEL) - (tuning.KERNEL - 1) / 2
+    squares = offsets[:, None] ** 2 + offsets**2
+    patch, spot = (torch.exp(-squares / w) / torch.exp(-squares / w).sum() for w in (3, 1.5))
+    filters = torch.randn(tuning.FILTERS, tuning.KERNEL, tuning.KERNEL) / (2 * tuning.KERNEL)
+    filters[:3] = torch.stack([1.25 * patch, -1.25 * patch, 3 * (spot - spot.mean())])
+    return filters[:, None]
 
 
 class Components(nn.Module):

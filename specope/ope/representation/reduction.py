@@ -10,11 +10,12 @@ from specope.data.tree import leaves
 from specope.learn.trainer import fixed_sample
 from specope.ope.bellman import StateEncoder
 from specope.ope.estimator import Estimate
-from specope.ope.inputs import StateCoder, is_image
+from specope.ope.inputs import CodedLog, StateCoder, is_image
 from specope.ope.inputs.confounding import confounding_options, refuse_confounding
 from specope.ope.inputs.states import find_states
 from specope.ope.representation import tuning
 from specope.ope.representation.filtering import StateFilter
+from specope.ope.representation.network import StateNetwork
 from specope.ope.representation.q import ReducedQ
 from specope.ope.representation.reduced import NearestLogged, with_states
 from specope.ope.representation.reducer import Reducer
@@ -119,22 +120,40 @@ def on_observations(log: Dataset, estimate: Estimate) -> Estimate:
     told = f"{made} from {reducer.source}, and stands for the observation from here on. "
     plan = [replace(s, reason=told + s.reason) if s.name == "prepare" else s for s in estimate.plan]
     q = None if estimate.q is None else ReducedQ(reducer, estimate.q)
-    return replace(estimate, q=q, plan=plan, doubts=(*estimate.doubts, *_doubts(view)))
+    # A table needs no more of a state than that it tells the observations apart.
+    is_counted = estimate.diagnostics is not None and estimate.diagnostics.table
+    doubts = _doubts(view, None if is_counted else reducer.network)
+    return replace(estimate, q=q, plan=plan, doubts=(*estimate.doubts, *doubts))
 
 
-def _doubts(view: NearestLogged) -> list[str]:
+def with_allowance(log: CodedLog, estimate: Estimate) -> Estimate:
+    """All the fits and models share the state's error, so their scatter cannot show it."""
+    if view_of(log.dataset) is None or log.states is not None or estimate.uncertainty is None:
+        return estimate
+    scale = log.usual_range((estimate.value - log.base) / log.unit) * log.unit
+    uncertainty = estimate.uncertainty.plus((tuning.STATE_ERROR * scale) ** 2)
+    return replace(estimate, uncertainty=uncertainty, stderr=uncertainty.stderr)
+
+
+def _doubts(view: NearestLogged, network: StateNetwork | None) -> list[str]:
     doubts: list[str] = []
     if (share := view.mistaken) > tuning.MOST_SHARED:
         doubts.append(
             f"{share:.0%} of the logged observations have the very state of a different one, which "
             "the policy was shown in their place. Use an `encoder` that tells them apart."
         )
-    if (network := view.reducer.network) is not None and network.is_too_small:
+    if network is not None and network.is_too_small:
         doubts.append(
             Advice(
                 f"A state of {network.size} numbers, the largest tried, explains clearly more "
                 "than a smaller one, so it may still leave something out. Try `%s`.",
                 Option("state_size", 2 * network.size),
             )
+        )
+    if network is not None and network.by_heart > tuning.MOST_BY_HEART:
+        doubts.append(
+            "The learned state predicts rewards and actions clearly better in the rows that it was "
+            "trained on than in others, so it partly rests on noise or a background. Log more "
+            "episodes, or pass a pretrained `encoder`."
         )
     return doubts

@@ -13,7 +13,7 @@ from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.learn.networks import FeatureNetwork, StackedLinear
 from specope.learn.optimiser import Soap
-from specope.learn.trainer import train
+from specope.learn.trainer import fixed_sample, train
 from specope.npiv.losses import augmented_loss, outcome_loss
 from specope.ope.representation import tuning
 from specope.ope.representation.network import Reader, StateNetwork
@@ -88,6 +88,23 @@ class Objective(nn.Module):
         judged = outcome_loss(psi, outcomes, self.omega, 1.0) + on_action / delta**2
         return loss + on_action, judged
 
+    def by_heart(self, held_out_losses: Tensor) -> Tensor:
+        """How much more is left unexplained in held-out rows, as a share of what is explained."""
+        sample, weight = self._sample, (tuning.ACTION_DELTA / tuning.DELTA) ** 2
+        seen = sample.training[fixed_sample(len(sample.training), tuning.MOST_HELD_OUT)]
+        losses = self.judge(seen)
+        held_out, training = (
+            sample.outcomes[rows].square().mean(0).sum()
+            + weight * sample.actions[rows].square().mean()
+            for rows in (sample.held_out, seen)
+        )
+        return (held_out + held_out_losses - training - losses) / losses.abs()
+
+    @torch.no_grad()
+    def judge(self, rows: Tensor) -> Tensor:
+        # The spectral loss needs two rows.
+        return self.eval()(rows.repeat(1 + (len(rows) < 2)))[1].nan_to_num(math.inf)
+
 
 def learn_state(log: Dataset, size: int | None, outcome_aware: bool) -> StateNetwork:
     """It draws from torch's global generator. Held-out rows choose the readers and the size."""
@@ -122,11 +139,13 @@ def _trained(
         batches = rows[torch.randint(len(rows), (len(stretch), tuning.BATCH))]
         objective.train()
         train(optimiser, lambda batch: objective(batch)[0], batches, stretch)
-        with torch.no_grad():
-            # The spectral loss needs two rows.
-            losses = objective.eval()(sample.held_out.repeat(1 + (len(sample.held_out) < 2)))[1]
-        found.append(Candidate(copy.deepcopy(network), sizes, losses.nan_to_num(math.inf)))
-    return min(found, key=lambda candidate: float(candidate.losses.min()))
+        found.append((objective.judge(sample.held_out), copy.deepcopy(objective.state_dict())))
+    losses, weights = min(found, key=lambda tested: float(tested[0].min()))
+    objective.load_state_dict(weights)
+    best = Candidate(network, sizes, losses)
+    if outcome_aware:
+        network.by_heart = float(objective.by_heart(losses)[best.chosen].nan_to_num())
+    return best
 
 
 def learning_rates(peak: float, effort: float, rows: int) -> Array:

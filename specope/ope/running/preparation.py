@@ -9,7 +9,7 @@ from specope.checks import Finding
 from specope.ope.estimator import Estimate, Estimator, Problem
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.memory import HIDDEN_STATE, HiddenState
-from specope.ope.representation import on_observations
+from specope.ope.representation import on_observations, with_allowance
 from specope.ope.results import PolicyValue, Provenance
 from specope.ope.running.adapter import staged
 from specope.ope.running.further_outcomes import FurtherOutcomes
@@ -106,7 +106,7 @@ class Preparation:
         self.learn(progress)
         estimates = self.estimator.estimate_group(targets, self.learned, progress, workers)
         estimates = self.further.added(self.estimator, targets, estimates, progress, workers)
-        estimates = list(map(self._on_observations, estimates))
+        estimates = [self._on_observations(with_allowance(self.log, e)) for e in estimates]
         return [
             self.judged(
                 target, policy_value(target, estimate, self.estimator.name, self.provenance)

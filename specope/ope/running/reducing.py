@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from specope.checks import Review
+from specope.checks import NAMES, Review
 from specope.data.tree import take
 from specope.learn.trainer import fixed_sample
 from specope.ope.estimator import LOGGED, Estimator, Problem
@@ -15,7 +15,7 @@ from specope.ope.running.question import Question
 from specope.ope.running.stages import StagedEstimator
 from specope.policies.recurrence import NeedsMemory
 
-# The checks that wide observations escape. All the others have read the log as it was given.
+# These checks cannot read wide observations, so the state has the last word on them.
 _ON_THE_STATE = ("hidden_state", "hidden_deadline", "shifted_rewards", "world_changed")
 _TRIED_ROWS = 64
 
@@ -33,10 +33,13 @@ def reduced(
     log = reduce_log(log, settings, question.reducers)
     if question.known is not None:
         return Review(log, review.findings)
-    of_states = replace(question, dataset=log, history=None).review_for(estimator.name, spared)
-    seen = {finding.name for finding in review.findings}
-    new = [f for f in of_states.findings if f.name in _ON_THE_STATE and f.name not in seen]
-    return Review(log, (*review.findings, *new))
+    # The other checks are overruled, lest they repair this log or end the list early.
+    overruled = [*question.overruled, *(name for name in NAMES if name not in _ON_THE_STATE)]
+    of_states = replace(question, dataset=log, history=None, overrule=overruled)
+    found = of_states.review_for(estimator.name, spared).findings
+    kept = [f for f in review.findings if not (f.serious and f.name in _ON_THE_STATE)]
+    judged = set(_ON_THE_STATE) - {finding.name for finding in kept}
+    return Review(log, (*kept, *(finding for finding in found if finding.name in judged)))
 
 
 def try_out(

@@ -11,7 +11,7 @@ from specope.ope.estimator import Estimate, Problem
 from specope.ope.horizon import asked_of
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.inputs.confounding import confounding_options, refuse_confounding
-from specope.ope.representation import needs_reducing, on_observations, reduce_log
+from specope.ope.representation import needs_reducing, on_observations, reduce_log, with_allowance
 from specope.ope.running.keys import answers_between_rows
 from specope.ope.settings import Iteration, Settings
 from specope.parallel import Workers
@@ -66,7 +66,7 @@ class StagedEstimator(ABC):
                 estimator.pretrain(log, first.seed, progress) if estimator.pretrains(log) else None
             )
             return [
-                on_observations(log.dataset, estimate)
+                on_observations(log.dataset, with_allowance(log, estimate))
                 for group in groups
                 for estimate in estimator.estimate_group(group, shared, progress, Workers())
             ]

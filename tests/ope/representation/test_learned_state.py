@@ -1,5 +1,7 @@
 """Frames and wide vectors, through the state that is learned for them."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import torch
@@ -8,7 +10,7 @@ from toys import coin, constant, drift, drift_value, switch
 import specope
 from specope import Dataset, evaluate_policy, load_result
 from specope.ope import Settings
-from specope.ope.representation import needs_reducing, reduce_log, reduction
+from specope.ope.representation import needs_reducing, reduce_log, reduction, tuning
 
 QUICK = {"steps": 10, "n_fits": 1, "simulator": False, "correction": False}
 
@@ -200,3 +202,69 @@ def test_a_frozen_encoder_gives_the_state_and_is_needed_to_load_q(log, tmp_path)
 def test_an_encoder_that_gives_different_frames_one_state_is_doubted(log):
     result = evaluate_policy(log, coin(0.3), 0.9, encoder=Frozen(levels=2), **QUICK)
     assert any("the very state of a different one" in doubt for doubt in result.doubts)
+
+
+@pytest.mark.slow
+def test_a_log_on_disk_is_never_held_whole(tmp_path, monkeypatch):
+    plain, see = switch(episodes=100), lit((3, 128, 128))
+    frames = np.lib.format.open_memmap(tmp_path / "f.npy", "w+", np.uint8, (2001, 3, 128, 128))
+    states = np.r_[[[0]], plain["next_observations"]]
+    for start in range(0, len(frames), 100):
+        frames[start : start + 100] = see(states[start : start + 100])
+    log = Dataset(frames[:-1], plain["actions"], states[:-1, 0], frames[1:])
+    monkeypatch.setattr(tuning, "EFFORT", 1)
+    tracemalloc.start()
+    reduced = reduce_log(log, Settings(), {})
+    shown = reduced.view(reduced.observations[:5])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < frames.nbytes / 3
+    assert (shown == frames[:5]).all()
+    fitted = np.linalg.lstsq(np.c_[reduced.observations, np.ones(2000)], states[:-1], rcond=None)
+    assert fitted[1] / 2000 < 0.01
+
+
+@pytest.mark.slow
+def test_workers_and_a_checkpoint_give_the_same_results(log, tmp_path):
+    policies = {"coin": coin(0.3), "relight": lambda images: (~is_lit(images)).astype(int)}
+    asked = {"gamma": 0.9, "checkpoint": tmp_path, "state_size": 2, **QUICK}
+    first = specope.compare_policies(log, policies, n_jobs=2, **asked)
+    assert first["relight"].value == pytest.approx(0.9 / (1 - 0.81), abs=0.2)
+    calls = []
+    again = specope.compare_policies(log, policies, callback=calls.append, **asked)
+    assert not calls
+    assert again["relight"].value == first["relight"].value
+    assert (again["coin"].v(log.observations) == first["coin"].v(log.observations)).all()
+
+
+@pytest.mark.slow
+def test_a_recurrent_policy_keeps_its_memory_beside_the_state(log):
+    def step(images, memories):
+        assert images.dtype == np.uint8
+        return 1 - memories[:, 0].astype(int), 1 - memories
+
+    alternating = specope.policies.recurrent(step, lambda n: np.zeros((n, 1)))
+    result = evaluate_policy(log, alternating, 0.9, history=0, **QUICK)
+    assert result.value == pytest.approx(0.9 / (1 - 0.81), abs=0.25)
+
+
+@pytest.mark.slow
+def test_the_checks_read_the_state_and_find_what_a_frame_lacks():
+    plain = switch(episodes=100)
+    earlier = np.r_[0, np.where(plain["truncated"], 0, plain["rewards"])[:-1]]
+    log = seen_as(plain, lit((20, 20))) | {"rewards": plain["rewards"] + earlier}
+    assert not specope.check_log(log, 0.9)
+
+    def initial_q(images, actions):
+        return is_lit(images) + actions
+
+    result = evaluate_policy(log, coin(0.9), 0.9, initial_q=initial_q, **QUICK)
+    assert "hidden_state" in {finding.name for finding in result.findings}
+
+
+@pytest.mark.slow
+def test_the_long_run_and_further_outcomes_take_frames(log):
+    log = Dataset(**log.arguments() | {"outcomes": {"pressed": log.actions * 2.0}})
+    result = evaluate_policy(log, coin(0.3), 1, average=True, state_size=2, steps=10)
+    assert result.value == pytest.approx(0.3, abs=0.03)
+    assert result.outcomes["pressed"].value == pytest.approx(0.6, abs=0.06)
