@@ -54,6 +54,7 @@ nav:
       - formats.md
       - checks.md
       - hidden-state.md
+      - pixels.md
       - policies.md
   - Estimates and decisions:
       - choosing.md
