@@ -1,0 +1,3 @@
+from benchmarks.pixels.command import main
+
+main()
