@@ -190,10 +190,11 @@ def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: fl
     if half_width <= min(tuning.WIDE * widest, tuning.WIDE_IN_PRACTICE * usual):
         return None
     share = half_width / min(widest, usual)
+    what, more = ("usual rewards", "steps") if log.asked.average else ("returns", "episodes")
     return (
         f"The estimate is only good to about {_text(log, half_width)}, which is "
-        f"{f'{share:.0%} of' if share < 1 else 'more than'} the range of returns. Go by the "
-        "interval, or log more episodes."
+        f"{f'{share:.0%} of' if share < 1 else 'more than'} the range of {what}. Go by the "
+        f"interval, or log more {more}."
     )
 
 

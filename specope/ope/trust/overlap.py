@@ -184,9 +184,10 @@ def pairs_never_logged(fit: Evaluation) -> str | None:
         state, position = divmod(pair, len(log.action_coder.labels))
         where = dataset.describe_observation(take(log.states.observations, state))
         named.append(f"{dataset.describe_action(log.action_coder.labels[position])} where {where}")
+    often = f"in {log.effective_horizon:.0f} steps" if log.asked.average else "an episode"
     return (
         "The policy reaches states in which the log lacks its action (such as "
-        f"{'; '.join(that_fit(named, 100))}), about {unseen.sum():.2g} times an episode, and Q is "
+        f"{'; '.join(that_fit(named, 100))}), about {unseen.sum():.2g} times {often}, and Q is "
         "guessed there. Log more of those states."
     )
 
