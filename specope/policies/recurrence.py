@@ -56,10 +56,10 @@ class _Recurrent:
 
 
 class Layout:
-    """Converts between the memories of one `owner` and their flat form."""
+    """Converts between the memories of one policy and their flat form."""
 
-    def __init__(self, owner: object, initial_state: Callable[[int], Any]) -> None:
-        self.owner, self._like = owner, _as_tree(initial_state(_PROBED))
+    def __init__(self, initial_state: Callable[[int], Any]) -> None:
+        self._like = _as_tree(initial_state(_PROBED))
         parts = _rows(self._like, _PROBED, "initial_state(n)")
         self._shapes = [part.shape[1:] for part in parts]
         self._whole = [part.dtype.kind != "f" for part in parts]
@@ -148,6 +148,7 @@ class Carried:
     before: Array
     after: Array | None = None
     held: Any = field(default=None, repr=False)
+    owner: object = None  # The recurrent part that has taken them.
 
     def through(self, policy: Callable[[Any], Any], observations: Any) -> Any:
         with replace(current(), memory=self).entered():
@@ -164,11 +165,13 @@ def memory_of(owner: object, initial_state: Callable[[int], Any], n: int) -> Ite
         raise NeedsMemory(
             "this policy is recurrent, so it needs its episodes in order. Only `evaluate_policy`, "
             "`compare_policies`, `sweep`, a prepared log and `record` give it those.",
-            Layout(owner, initial_state),
+            Layout(initial_state),
         )
-    if carried.layout.owner is not owner or len(carried.before) != n:
+    if carried.owner is None:
+        carried.owner = owner
+    if carried.owner is not owner or len(carried.before) != n:
         raise PolicyError(
-            "a policy may hold one recurrent part, which is made once and is given whole batches. "
+            "a policy may hold one recurrent part, which must be given whole batches. "
             "Join several in one `recurrent`, with a tuple of their memories."
         )
     carried.held = carried.layout.unflat(carried.before)

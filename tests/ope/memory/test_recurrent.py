@@ -90,6 +90,15 @@ def test_recurrent_and_plain_policies_are_compared_in_pairs(log, tmp_path):
     assert prepared.evaluate(REPEAT).value == found.results["repeat"].value
 
 
+def test_a_recurrent_part_may_be_another_object_at_each_call(log):
+    """As in a worker, which imports a function's globals anew."""
+
+    def policy(observations):
+        return recurrent(remember_the_cue, lambda n: np.full(n, -1))(observations)
+
+    assert evaluate_policy(log, policy, 1.0, method="wis").value == pytest.approx(1)
+
+
 @pytest.mark.parametrize("method", ["is", "pdis", "wis"])
 def test_importance_sampling_weights_by_the_replayed_memory(log, method):
     cues, actions = log.observations[::3, 0], log.actions.reshape(-1, 3)
