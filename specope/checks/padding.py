@@ -7,6 +7,7 @@ from specope.checks.excerpt import Excerpt, hashed, mode
 from specope.checks.fault import Fault, Repair
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
+from specope.data.tree import leaves
 from specope.support.advice import Advice, Option
 
 _MASK = Advice(
@@ -216,7 +217,11 @@ def dropouts(rows: Excerpt) -> Fault | None:
     if rows.states_recur:
         return None
     suspects = [(np.ones(len(rows.columns), bool), 0.0, "The observation is all zeros")]
-    for column in _large_columns(rows):
+    # Among pixels, 99 is a shade of grey like any other.
+    are_pixels = rows.is_narrowed and any(
+        a.dtype == np.uint8 for a in leaves(rows.log.observations)
+    )
+    for column in () if are_pixels else _large_columns(rows):
         values, name = rows.states[:, column], rows.log.column_name(int(rows.columns[column]))
         suspects += [
             (np.arange(len(rows.columns)) == column, code, f"{name} is {code:g}")

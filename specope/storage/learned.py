@@ -3,7 +3,6 @@
 The names are those of the networks' own attributes, so only the same release can read them.
 """
 
-import numpy as np
 import torch
 
 from specope.data.chunking import to_array
@@ -41,8 +40,7 @@ def unpack_learned(arrays: Arrays, preparation: Preparation) -> Pretrained | Non
     simulator = features = None
     with estimator._alone(log, seed) as threads:
         if states.keys() & _FEATURES:
-            rows = log.rows(np.arange(1))  # What they calibrate is among the stored weights.
-            features = new_networks(log, estimator.settings, rows, torch.Generator())
+            features = new_networks(log, estimator.settings, torch.Generator())
             for name, module in zip(_FEATURES, features, strict=True):
                 if not restore(module.eval(), states.pop(name, {})):
                     return None

@@ -12,7 +12,7 @@ from specope.data.tree import unflatten
 from specope.learn.networks import FeatureNetwork, HiddenLayers, ResidualNetwork, StackedLinear
 from specope.ope.bellman import tuning
 from specope.ope.bellman.categorical import ReturnLayers
-from specope.ope.inputs import ActionCoder, Batch, CodedLog, StateActions, StateCoder, is_image
+from specope.ope.inputs import ActionCoder, CodedLog, StateActions, StateCoder, is_image
 from specope.ope.settings import Settings
 
 
@@ -149,7 +149,7 @@ class Trunk(nn.Module, Features):
 
 
 def new_trunk(
-    log: CodedLog, settings: Settings, rows: Batch, generator: torch.Generator, **layers: Any
+    log: CodedLog, settings: Settings, generator: torch.Generator, **layers: Any
 ) -> Trunk:
     """An untrained trunk. A frozen encoder is no part of it, since the log holds its states."""
     trunk = Trunk(

@@ -31,9 +31,9 @@ class DeepFeatureIV(GradientBaseline):
             settings.n_features,
         )
         phi, psi = (
-            BlockHeads(
-                new_trunk(log, settings, rows, context.generator), k, size, context.generator
-            ).to(log.device)
+            BlockHeads(new_trunk(log, settings, context.generator), k, size, context.generator).to(
+                log.device
+            )
             for size in (d, 2 * d)
         )
         phi_adam, psi_adam = Adam(phi.parameters()), Adam(psi.parameters())

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from specope.ope.context import Context
 from specope.ope.estimators.iterative_npiv import inner
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
-from specope.ope.inputs import Batch, TargetPolicy, WeightedRows
+from specope.ope.inputs import TargetPolicy, WeightedRows
 from specope.ope.simulator import Coverage
 
 _GAIN = 3.0  # Small weights would leave the features all but linear.
@@ -32,8 +32,8 @@ class LSTD(IterativeNPIVEvaluator):
     takes_explicit = False
     is_baseline = True
 
-    def inner_estimator(self, context: Context, rows: Batch) -> UntrainedNetwork:
-        sizes = context.log, context.settings, rows
+    def inner_estimator(self, context: Context) -> UntrainedNetwork:
+        sizes = context.log, context.settings
         return UntrainedNetwork(inner.new_networks(*sizes, context.generator, _GAIN))
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:

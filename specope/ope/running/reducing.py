@@ -28,7 +28,7 @@ def reduced(
     if not estimator.reduces(log):
         return review
     # What the estimator refuses, it refuses before any training.
-    estimator.prepare(without_states(log), question.gamma, question.horizon)
+    estimator.prepare(*question.restated(without_states(log)), question.horizon)
 
     log = reduce_log(log, settings, question.reducers)
     if question.known is not None:

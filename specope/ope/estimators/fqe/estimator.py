@@ -40,7 +40,7 @@ class FittedQEvaluation(GradientBaseline):
         rows = target.redrawn(rows, settings.n_fits)
         first_stage = learn_first_stage(context, rows)
         layers = {"atoms": _atoms(log), "first_stage": first_stage}
-        trunk = new_trunk(log, settings, rows, context.generator, **layers)
+        trunk = new_trunk(log, settings, context.generator, **layers)
         _start_at_logged_returns(trunk, log)
         inputs = rows if first_stage is None else with_first_stage(rows, first_stage)
         optimiser, q = Soap(trunk.parameters(), tuning.MOMENTUM), _mean_of_atoms(trunk, log)

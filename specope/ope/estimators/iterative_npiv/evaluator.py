@@ -25,7 +25,7 @@ from specope.ope.estimators.iterative_npiv.iterates import (
 from specope.ope.estimators.iterative_npiv.solvers import LinearSolver, Solver, TableSolver
 from specope.ope.estimators.iterative_npiv.stopping import has_blown_up, has_settled
 from specope.ope.horizon import asked_of, check_average, check_horizon, check_per
-from specope.ope.inputs import Batch, CodedLog, TargetPolicy, WeightedRows
+from specope.ope.inputs import CodedLog, TargetPolicy, WeightedRows
 from specope.ope.inputs.confounding import ConfoundedLog, confounding_options
 from specope.ope.results import PolicyValue
 from specope.ope.running import PreparedLog, Question
@@ -94,7 +94,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
             context.report(iterate.history, math.nan)
         rows, steps = iterate.rows, math.ceil(context.effort * settings.steps)
         x, z = condition.regressors(rows), condition.instruments(rows)
-        npiv = self.inner_estimator(context, rows)
+        npiv = self.inner_estimator(context)
 
         for k in range(first, first + settings.max_iterations):
             # Rebuild Y_k from Q_k.
@@ -117,14 +117,12 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         deltas = tuple(settings.deltas()) if settings.npiv is None and not self.is_baseline else ()
         return LearnedQ(features, *state, npiv, deltas, iterate.width)
 
-    def inner_estimator(self, context: Context, rows: Batch) -> InnerEstimator:
+    def inner_estimator(self, context: Context) -> InnerEstimator:
         """The inner estimator, before it has seen this policy."""
         log, settings = context.log, context.settings
         if settings.npiv is not None:
             return copy.deepcopy(settings.npiv)
-        networks = context.shared_features or inner.new_networks(
-            log, settings, rows, context.generator
-        )
+        networks = context.shared_features or inner.new_networks(log, settings, context.generator)
         return inner.augspeciv(log, settings, networks, context.target.problem.seed)
 
     def evaluate(self, context: Context, coverage: Coverage | None) -> Solution:

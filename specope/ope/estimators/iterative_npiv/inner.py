@@ -83,10 +83,10 @@ class ExcludedNetwork(InstrumentNetwork):
 
 
 def new_networks(
-    log: CodedLog, settings: Settings, rows: Batch, generator: torch.Generator, gain: float = 1.0
+    log: CodedLog, settings: Settings, generator: torch.Generator, gain: float = 1.0
 ) -> tuple[nn.Module, nn.Module]:
     """phi and psi, untrained. They share an image's encoder, or if confounded all the trunk."""
-    trunk, d = new_trunk(log, settings, rows, generator, gain=gain), settings.n_features
+    trunk, d = new_trunk(log, settings, generator, gain=gain), settings.n_features
     phi: nn.Module
     psi: nn.Module
     if isinstance(log, ConfoundedLog):
@@ -126,7 +126,7 @@ def learn_first_features(log: CodedLog, settings: Settings, seed: int) -> Any:
     """phi and psi for any policy. Their outcomes are the reward and the logged return."""
     index = fixed_sample(len(log), log.affordable(tuning.FIRST_ROWS))
     rows = log.rows(index)
-    networks = new_networks(log, settings, rows, torch.Generator().manual_seed(seed))
+    networks = new_networks(log, settings, torch.Generator().manual_seed(seed))
     y = torch.stack([rows.rewards, log.tensor(log.returns_from(index))], 1)
     steps = settings.min_iterations * settings.steps
     rates = learning_rates(settings, 0, settings.min_iterations, steps)

@@ -54,9 +54,9 @@ class TwoStageSolver:
     @cached_property
     def _random_trunk(self) -> Trunk:
         """An inner estimator of a user's own gives the instrument's features, and none of X."""
-        context, rows = self._context, self._loop_runs[0][2]
+        context = self._context
         settings = replace(context.settings, n_fits=1)
-        return new_trunk(self._log, settings, rows, context.generator, gain=tuning.RANDOM_GAIN)
+        return new_trunk(self._log, settings, context.generator, gain=tuning.RANDOM_GAIN)
 
     def __call__(self, context: Context, features: Features, iterate: QIterate) -> None:
         rows = iterate.rows
