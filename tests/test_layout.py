@@ -1,4 +1,4 @@
-"""The rules of docs/contributing.md that the import linter cannot hold."""
+"""The rules of docs/architecture.md that the import linter cannot hold."""
 
 import ast
 from pathlib import Path

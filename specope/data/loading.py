@@ -118,7 +118,7 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
             `Dataset`s is read as one log.
         **options: Every format takes `action_space`, `discrete` and `initial_observations`, which
             override what the log says, and the options of docs/checks.md, such as `mask`.
-            docs/formats.md and docs/tables.md list the others, as does the error for a wrong one.
+            docs/data.md and docs/formats.md list the others, as does the error for a wrong one.
 
     Raises:
         DataError: The log is damaged, ambiguous or unusable. It is a `ValueError`.

@@ -1,4 +1,4 @@
-"""A prepared log as a record and arrays. docs/sharing.md describes them."""
+"""A prepared log as a record and arrays. docs/formats.md describes them."""
 
 import math
 import os

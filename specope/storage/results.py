@@ -1,7 +1,7 @@
 """Results and comparisons as records and arrays.
 
 Every stored name is spelled out in this package and none is taken from a class, so that a change
-to a class cannot change the files. docs/sharing.md describes them.
+to a class cannot change the files. docs/formats.md describes them.
 """
 
 import os
