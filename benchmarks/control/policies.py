@@ -115,7 +115,7 @@ def read_dope(folder: Path, stem: str) -> dict[int, Policy]:
     if not policies:
         raise ValueError(
             f"There is no {pattern} in {folder} or {folder / stem}. "
-            "benchmarks/README.md says where to get DOPE's policies."
+            "benchmarks/control/README.md says where to get DOPE's policies."
         )
     return dict(sorted(policies.items()))
 

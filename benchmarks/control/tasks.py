@@ -226,7 +226,8 @@ def load(
     if task not in available(folder, folder):
         needs = "the zoo's agents (--zoo)" if task in ZOO else "DOPE's policies (--policies)"
         raise ValueError(
-            f"{task} needs the folder of {needs}. benchmarks/README.md says where to get them."
+            f"{task} needs the folder of {needs}. "
+            "benchmarks/control/README.md says where to get them."
         )
     rows = environment.rows if rows is None else rows
     if environment.zoo:

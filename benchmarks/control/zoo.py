@@ -18,7 +18,7 @@ _EPSILON = 1e-8
 class ZooAgent:
     """A deterministic network, with Gaussian `noise` added to its actions.
 
-    benchmarks/README.md lists the `arrays`.
+    benchmarks/control/README.md lists the `arrays`.
     """
 
     name: str
@@ -55,7 +55,7 @@ def _depth(arrays: dict[str, Array]) -> int:
 
 
 def _read_agent(path: Path) -> ZooAgent:
-    refusal = f"{path} is not an agent as benchmarks/README.md describes them"
+    refusal = f"{path} is not an agent as benchmarks/control/README.md describes them"
     try:
         with path.open("rb") as file:
             arrays = {name: np.float32(array) for name, array in dict(np.load(file)).items()}
@@ -74,6 +74,6 @@ def read_zoo(folder: Path) -> list[ZooAgent]:
     if not (paths := sorted(folder.glob("*.npz"))):
         raise ValueError(
             f"There is no *.npz in {folder}. "
-            "benchmarks/README.md says where the zoo's agents come from."
+            "benchmarks/control/README.md says where the zoo's agents come from."
         )
     return [_read_agent(path) for path in paths]
