@@ -14,7 +14,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from specope import datasets
+from specope import __version__, datasets
 from specope.data.atomic import atomic_write
 from specope.datasets.cache import VERSION as DATA_VERSION
 
@@ -28,7 +28,10 @@ Record = dict[str, Any]
 
 @dataclass(frozen=True, kw_only=True)
 class BaseCell:
-    """What the cells of every benchmark have. All of a cell's fields go into its file's name."""
+    """What the cells of every benchmark have.
+
+    Its fields and specope's version go into its file's name, so no other version finds the file.
+    """
 
     task: str
     seed: int
@@ -36,7 +39,7 @@ class BaseCell:
     settings: dict[str, Any] = field(default_factory=dict)
 
     def path(self, folder: Path) -> Path:
-        key = json.dumps([DATA_VERSION, asdict(self)], sort_keys=True)
+        key = json.dumps([__version__, DATA_VERSION, asdict(self)], sort_keys=True)
         return folder / f"{self}-{hashlib.sha256(key.encode()).hexdigest()[:10]}.json"
 
 

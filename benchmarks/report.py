@@ -1,17 +1,15 @@
 """Markdown tables from the records of finished cells."""
 
 import json
-import os
-import platform
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks.cells import PEER, Record
 from specope.envs.twins import BSUITE
+from specope.paper import report as paper
+from specope.paper.report import machine as machine
 
 _LOG = ("task", "regime", "noise", "size", "target", "seed")
 _GROSS = 0.05  # An error above this share of the range must not be called reliable.
@@ -109,11 +107,12 @@ def ranking_row(case: str, method: str, group: Sequence[Record]) -> dict[str, st
     }
 
 
-def machine() -> str:
-    cpuinfo, processor = Path("/proc/cpuinfo"), platform.machine()
-    if cpuinfo.exists() and "model name" in (text := cpuinfo.read_text()):
-        processor = text.split("model name")[1].splitlines()[0].strip(": \t")
-    return f"{processor}, {os.cpu_count()} cores, torch {version('torch')}"
+def written_by(command: str) -> str:
+    """The sentence that opens a page: its command, specope's version and the processor.
+
+    `command` is the benchmark's name, with any options that its figures depend on.
+    """
+    return paper.written_by(f"python -m benchmarks.{command}")
 
 
 def cautions(records: Sequence[Record], missing: int) -> list[str]:
@@ -143,9 +142,9 @@ def markdown(records: Sequence[Record], missing: int = 0) -> str:
     alone = [r for key, r in peers.items() if key not in {log(pair) for pair in paired}]
     blocks = [
         "# Accuracy and time",
-        f"Written by `python -m benchmarks.accuracy`. Targets {listed('target')}; seeds "
-        f"{listed('seed')}; action noise {listed('noise')} on the bsuite tasks. One thread a run "
-        f"on {machine()}. Percentages are shares of the task's range of returns.",
+        f"{written_by('accuracy')} Targets {listed('target')}; seeds {listed('seed')}; action "
+        f"noise {listed('noise')} on the bsuite tasks. One thread a run. Percentages are shares of "
+        "the task's range of returns.",
         *cautions(records, missing),
         *table(
             "Values",

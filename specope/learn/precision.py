@@ -12,10 +12,10 @@ def rough_products(like: Tensor, wanted: bool = True) -> torch.autocast:
 
     They are then about four times as fast. On any other processor they would be far slower.
     """
-    return torch.autocast("cpu", torch.bfloat16, enabled=wanted and like.is_cpu and _has_bfloat16())
+    return torch.autocast("cpu", torch.bfloat16, enabled=wanted and like.is_cpu and has_bfloat16())
 
 
 @cache
-def _has_bfloat16() -> bool:
+def has_bfloat16() -> bool:
     capabilities: Any = getattr(torch.cpu, "get_capabilities", dict)()
     return bool(capabilities.get("avx512_bf16")) and torch.backends.mkldnn.is_available()

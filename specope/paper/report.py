@@ -1,12 +1,18 @@
 """What a study hands back, and the pieces that its tables and figures share."""
 
+import os
+import platform
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
+from specope.learn.precision import has_bfloat16
 from specope.paper.cells import Cell
+from specope.version import __version__
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,6 +48,20 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
 
     lines = [header, ["---"] * len(header), *([show(value) for value in row] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def machine() -> str:
+    """The processor, whether training uses bfloat16 on it, and the build of torch."""
+    cpuinfo, processor = Path("/proc/cpuinfo"), platform.processor() or platform.machine()
+    if cpuinfo.exists() and "model name" in (text := cpuinfo.read_text()):
+        processor = text.split("model name")[1].splitlines()[0].strip(": \t")
+    bfloat16 = "with bfloat16" if has_bfloat16() else "no bfloat16"
+    return f"{processor} ({os.cpu_count()} cores, {bfloat16}, torch {torch.__version__})"
+
+
+def written_by(command: str) -> str:
+    """The sentence that opens a page of results."""
+    return f"Written by `{command}`, with specope {__version__} on {machine()}."
 
 
 def page(title: str, *parts: str) -> str:

@@ -90,7 +90,7 @@ def on_both(log, pi, *, cpu_share=0.0, **settings):
 @pytest.fixture(autouse=True)
 def _exact_products(monkeypatch):
     """Only the CPU would round them to bfloat16."""
-    monkeypatch.setattr(precision, "_has_bfloat16", lambda: False)
+    monkeypatch.setattr(precision, "has_bfloat16", lambda: False)
 
 
 @pytest.mark.parametrize("problem", [discrete, continuous, table, images])
