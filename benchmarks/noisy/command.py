@@ -27,9 +27,10 @@ FIRST_SEED, QUICK_LOGS = 1000, 3  # Seeds below the first are for tuning.
 
 _LEGEND = """\
 Held is the share of 95% intervals that hold the true value. Width is the median interval over \
-3.92 times the RMSE, so 1 is right. The gain is the paired one over `LOGGED`, and the halves are \
-two groups of starts. Moved is how far another seed and another order of the labels move the \
-value, in standard errors (the root mean square on {again} logs)."""
+3.92 times the RMSE, so 1 is right. The gain is the paired one over `LOGGED`, and the lift is \
+its share of the logger's value. The halves are two groups of starts. Moved is how far \
+another seed and another order of the labels move the value, in standard errors (the root mean \
+square on up to {again} logs)."""
 
 
 def truth_of(problem: Problem) -> Truth:

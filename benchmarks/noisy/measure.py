@@ -11,7 +11,7 @@ from specope import LOGGED, Comparison, compare_policies, evaluate_policy
 
 
 def measure(problem: Problem, seed: int) -> Record:
-    """The value, the gain over the logger, and the value from each half of the starts."""
+    """The value, the gain and lift over the logger, and the value from each half of the starts."""
     log, began = problem.log(seed), time.process_time()
     policies = {"policy": problem.target(seed), "logged": LOGGED}
     found = compare_policies(log, policies, problem.gamma, **problem.asked, progress=False)
@@ -27,6 +27,7 @@ def _record(found: Comparison, half: np.ndarray, seconds: float) -> Record:
     return {
         "value": [result.value, *result.interval],
         "gain": [gain.value, *gain.interval],
+        "lift": [gain.relative, *gain.relative_interval],
         "halves": halves and [[halves[h].value, *halves[h].interval] for h in (False, True)],
         "stderr": result.stderr,
         "reliable": result.reliable,

@@ -27,6 +27,11 @@ class Truth(NamedTuple):
     halves: tuple[float, float]
     scale: float  # The standard deviation of one episode's return under the policy.
 
+    @property
+    def lift(self) -> float:
+        """The gain as a share of the size of the logger's value."""
+        return self.gain / abs(self.value - self.gain)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:

@@ -9,10 +9,21 @@ from benchmarks.noisy.problem import Truth
 from specope.data.arrays import Array
 
 _NORMAL = 1.96
-_HEADER = (
-    "Problem | True value | RMSE | DoubleML's RMSE | Held | Width | Reliable | Reliable but missed "
-    "| Gain: held | Gain: width | Halves: held | Moved | CPU seconds"
-)
+_FORMATS = {
+    "True value": ".4g",
+    "RMSE": ".3g",
+    "DoubleML's RMSE": ".3g",
+    "Held": ".0%",
+    "Width": ".2f",
+    "Reliable": ".0%",
+    "Reliable but missed": ".0%",
+    "Gain: held": ".0%",
+    "Gain: width": ".2f",
+    "Lift: held": ".0%",
+    "Halves: held": ".0%",
+    "Moved": ".2f",
+    "CPU seconds": ".1f",
+}
 
 
 def held(found: Array, truth: Array | float) -> Array:
@@ -45,6 +56,7 @@ def _figures(records: Sequence[Record], truth: Truth) -> list[float]:
         (reliable & ~held(value, truth.value)).mean(),
         held(gain, truth.gain).mean(),
         _width(gain, truth.gain),
+        held(column("lift"), truth.lift).mean(),
         held(column("halves"), np.array(truth.halves)).mean() if records[0]["halves"] else np.nan,
         _rms(np.array(moves)),
         column("seconds").mean(),
@@ -52,7 +64,7 @@ def _figures(records: Sequence[Record], truth: Truth) -> list[float]:
 
 
 def _line(name: str, figures: Sequence[float]) -> str:
-    forms = ".4g", ".3g", ".3g", ".0%", ".2f", ".0%", ".0%", ".0%", ".2f", ".0%", ".2f", ".1f"
+    forms = _FORMATS.values()
     cells = ("" if np.isnan(x) else f"{x:{form}}" for x, form in zip(figures, forms, strict=True))
     return f"| {name} | {' | '.join(cells)} |"
 
@@ -62,5 +74,5 @@ def table(found: Mapping[str, tuple[Sequence[Record], Truth]]) -> list[str]:
     figures = {name: _figures(*own) for name, own in found.items()}
     means = np.ma.masked_invalid(list(figures.values())).mean(0).filled(np.nan)
     means[:3] = np.nan
-    lines = [f"| {_HEADER} |", "|" + " --- |" * (len(means) + 1)]
+    lines = [f"| Problem | {' | '.join(_FORMATS)} |", "|" + " --- |" * (len(means) + 1)]
     return [*lines, *(_line(*own) for own in figures.items()), _line("**mean**", means)]

@@ -104,6 +104,7 @@ def record(miss, half_width, reliable=True, **more):
     return {
         "value": around(10, miss, half_width),
         "gain": around(1, miss / 10, 0.49),
+        "lift": around(1 / 9, miss / 100, 0.02 if reliable else np.inf),
         "halves": [around(9, 0, 1), around(11, miss, half_width)],
         "stderr": half_width / 2,
         "reliable": reliable,
@@ -133,6 +134,7 @@ def test_the_reports_figures():
         "Reliable but missed": "25%",
         "Gain: held": "50%",
         "Gain: width": "0.50",
+        "Lift: held": "75%",
         "Halves: held": "75%",
         "Moved": "0.50",
         "CPU seconds": "4.0",
