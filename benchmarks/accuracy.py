@@ -25,17 +25,17 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     add("--tasks", nargs="+", choices=TASKS, default=TASKS)
     add("--regimes", nargs="+", choices=REGIMES, help="default: those that suit the task and kind")
     add("--targets", nargs="+", type=int, choices=range(3), default=[1, 2], help="default: 1 2")
-    add("--seeds", nargs="+", type=int, default=[400, 401, 402], help="default: 400 401 402")
+    add("--seeds", nargs="+", type=int, default=[400], help="default: 400")
     add("--noise", type=float, default=0.2, help="action noise on the bsuite tasks")
     add("--size", type=int, help="size of each log, in place of the task's own")
-    add("--fqe-all", action="store_true", help="run d3rlpy on more than the first target and seed")
+    add("--fqe-all", action="store_true", help="run d3rlpy on every log, and not on three")
     return runner.parse(parser, "accuracy", argv)
 
 
 def _regimes(kind: str, task: str) -> list[str]:
     if kind == "ranking" and task != "icu_sepsis":
         return ["mixed"]
-    return ["near", "offline"] if task in BSUITE else ["offline"]
+    return ["offline", "near"] if task in BSUITE else ["offline"]
 
 
 def plan(options: argparse.Namespace) -> list[Cell]:
@@ -48,7 +48,8 @@ def plan(options: argparse.Namespace) -> list[Cell]:
             if kind == "ranking" and target != options.targets[0]:
                 continue
             if method == PEER:
-                wanted = options.fqe_all or (target, seed) == (options.targets[0], options.seeds[0])
+                first = regimes[0], options.targets[0], options.seeds[0]
+                wanted = options.fqe_all or (task in BSUITE and (regime, target, seed) == first)
                 if not wanted or kind == "ranking" or task == "icu_sepsis":
                     continue
             chosen.append(

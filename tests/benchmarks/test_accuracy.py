@@ -48,12 +48,13 @@ def record(**fields):
     return {**cell, **cost, "range": 10, "true_value": 1, "reliable": True, **fields}
 
 
-def test_the_default_plan_holds_out_the_tuning_target_and_gives_fqe_seven_logs():
+def test_the_default_plan_holds_out_the_tuning_target_and_gives_fqe_three_logs():
     plan = accuracy.plan(accuracy.parse([]))
     assert {cell.target for cell in plan} == {1, 2}
     peers = [cell for cell in plan if cell.method == "d3rlpy"]
-    assert len({(cell.task, cell.regime) for cell in peers}) == len(peers) == 7
-    assert len(plan) == 7 + 6 * 8 + 3 * 5
+    assert len({cell.task for cell in peers}) == len(peers) == 3
+    assert {cell.regime for cell in peers} == {"offline"}
+    assert len(plan) == 3 + 2 * 8 + 5
 
 
 def test_a_run_resumes_and_redo_keeps_fqe(bench, started, tmp_path):
