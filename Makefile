@@ -45,8 +45,9 @@ interop-buffers: .venvs/buffers/stamp
 package: .venv/dev.stamp
 	PYTHON=$(PYTHON) TORCH=$(TORCH) bash .ci/package
 
+# Every benchmark, for hours. It resumes. See benchmarks/README.md for ARGS.
 bench: .venv/dev.stamp .venvs/d3rlpy/stamp
-	$(BIN)/python -m benchmarks.accuracy
+	$(BIN)/python -m benchmarks $(ARGS)
 
 clean:
 	rm -rf .venv .venvs build dist

@@ -1,1 +1,1 @@
-"""Measurements of accuracy and speed, run from the checkout with `python -m benchmarks.NAME`."""
+"""Measurements of accuracy and speed, run from the checkout with `python -m benchmarks`."""

@@ -19,6 +19,7 @@ from specope.data.atomic import atomic_write
 from specope.datasets.cache import VERSION as DATA_VERSION
 
 ROOT = Path(__file__).resolve().parents[1]
+CELLS = ROOT / "benchmarks" / "cells"
 PEER = "d3rlpy"
 VERSION = 1
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")

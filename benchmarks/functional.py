@@ -5,8 +5,8 @@
 Each sample is drawn anew, and so is the h of the periodic designs.
 """
 
-import argparse
 import math
+import re
 import sys
 import time
 import warnings
@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import report, runner
-from benchmarks.cells import write_atomically
+from benchmarks.cells import kept
 from specope.datasets import designs
 from specope.datasets.designs.sprite_design import h_old
 from specope.envs.twins import Array
@@ -181,12 +181,12 @@ def row(name: str, make: Callable[[int], Sample], model: str, count: int) -> dic
     return cells
 
 
-def coverage(title: str, legend: str, problems: Problems, factor: float) -> list[str]:
+def coverage(title: str, legend: str, problems: Problems, factor: float, cells: Path) -> list[str]:
     rows = [
-        row(name, make, model, math.ceil(factor * count))
+        kept(re.sub(r"\W+", "-", f"{name} {model} {n}"), partial(row, name, make, model, n), cells)
         for name, (make, counts) in problems.items()
         for model, count in zip(MODELS, counts, strict=True)
-        if count
+        if (n := math.ceil(factor * count))
     ]
     held, total = np.array([each["Covered"].split("/") for each in rows], dtype=int).sum(0)
     return report.table(title, f"{legend} In all, {held} of {total} intervals held.", rows)
@@ -222,33 +222,28 @@ def meps(seeds: int) -> list[str]:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.functional", description=__doc__.splitlines()[0]
-    )
+    parser = runner.page_parser("functional", __doc__)
     parser.add_argument("--factor", type=float, default=1.0, help="times as many samples")
-    parser.add_argument("--out", type=Path, default=runner.RESULTS / "functional.md")
     options = parser.parse_args(argv)
     warnings.simplefilter("ignore", IVWarning)
     models = ", ".join(f"`{model!r}`" for model in MODELS.values())
-    blocks = [
+    given, seeds = (options.factor, options.cells), min(math.ceil(3 * options.factor), 3)
+    return runner.write_page(
+        options.out,
         "# Intervals for functionals of h",
-        "Written by `python -m benchmarks.functional`. The intervals are at 95%. The models are "
-        f"{models}. The last two are smaller than the defaults. The models share a problem's "
-        "first samples. Warned counts the results with any warning.",
-        *coverage(
-            "The shipped designs", "Their other settings are the defaults.", SHIPPED, options.factor
-        ),
+        f"{report.written_by('functional')} The intervals are at 95%. The models are {models}. "
+        "The last two are smaller than the defaults. The models share a problem's first samples. "
+        "Warned counts the results with any warning.",
+        *coverage("The shipped designs", "Their other settings are the defaults.", SHIPPED, *given),
         *coverage(
             "Linear and weak designs",
             "Each has 2,000 rows. The functional is the effect of one more unit of x.",
             OTHERS,
-            options.factor,
+            *given,
         ),
-        *meps(min(math.ceil(3 * options.factor), 3)),
-    ]
-    write_atomically(options.out, "\n\n".join(blocks) + "\n")
-    return 0
+        *kept(f"meps-{seeds}", partial(meps, seeds), options.cells),
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    runner.exit_with(main)

@@ -3,19 +3,16 @@
 Run `python -m benchmarks.log_checks`. It rewrites benchmarks/results/log_checks.md, and resumes.
 """
 
-import argparse
 import itertools
-import json
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 
-from benchmarks import control
-from benchmarks.cells import ROOT, write_atomically
+from benchmarks import report, runner
+from benchmarks.cells import kept
 from benchmarks.noisy import held_out, tuned
 from specope import Dataset, datasets, evaluate_policy
 from specope.checks import review_log
@@ -48,8 +45,8 @@ def false_alarms(problems: Mapping[str, Callable[[int], Dataset]], logs: int) ->
         counts, names = np.zeros(3, int), set[str]()
         for seed in range(FIRST_SEED, FIRST_SEED + logs):
             log = make(seed)
-            kept, found = review_log(log, GAMMA if seed % 4 < 2 else 0.99)
-            is_serious, is_repaired = any(f.serious for f in found), kept is not log
+            repaired, found = review_log(log, GAMMA if seed % 4 < 2 else 0.99)
+            is_serious, is_repaired = any(f.serious for f in found), repaired is not log
             counts += is_serious, is_repaired, bool(found) and not (is_serious or is_repaired)
             names |= {f.name for f in found}
         total += counts
@@ -68,7 +65,7 @@ def logs_of(kinds: Mapping[str, World], read: Any = generated.as_logged) -> dict
     return {name: partial(read, make) for name, make in kinds.items()}
 
 
-def tasks(folder: str | None) -> Iterator[str]:
+def tasks() -> Iterator[str]:
     def row(name: str, log: Dataset, gamma: float) -> str:
         began = time.process_time()
         found = review_log(log, gamma).findings
@@ -81,10 +78,6 @@ def tasks(folder: str | None) -> Iterator[str]:
         for regime in datasets.REGIMES:
             task = datasets.load(name, regime=regime, seed=2)
             yield row(f"{name}, {regime}", task.dataset, task.gamma)
-    for name in control.tasks.available(folder, zoo=None):
-        for kind in control.LOGS if name in control.MUJOCO else ("mixed",):
-            log = control.load(name, kind, policies_folder=folder)
-            yield row(f"{name}, {kind}", log.dataset, log.gamma)
 
 
 def by_episodes(damage: Callable[[Log], Log]) -> Callable[[World, int, Any], Log]:
@@ -147,8 +140,8 @@ FAULTS: dict[str, tuple[Callable[[World, int, Any], Log], tuple[World, World], s
 def smallest_faults() -> Iterator[str]:
     def is_caught(damage: Any, make: World, size: float, seed: int) -> bool:
         log = Dataset(**seeded(lambda s: damage(make, s, size), seed))
-        kept, found = review_log(log, GAMMA)
-        return kept is not log or any(finding.serious for finding in found)
+        repaired, found = review_log(log, GAMMA)
+        return repaired is not log or any(finding.serious for finding in found)
 
     def smallest(damage: Any, make: World, sizes: tuple) -> str:
         for size in reversed(sizes):
@@ -186,13 +179,10 @@ def costs() -> Iterator[str]:
         yield f"| {name} | {checks:.3f} | {rest:.2f} | {checks / rest:.1%} |"
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = runner.page_parser("log_checks", __doc__)
     parser.add_argument("--logs", type=int, default=25, help="of each small problem")
-    parser.add_argument("--policies", help="the folder of DOPE's policies, for the MuJoCo logs")
-    parser.add_argument("--redo", action="store_true", help="discard the stored sections")
-    options = parser.parse_args()
-    torch.set_num_threads(1)
+    options = parser.parse_args(argv)
     sections = {
         "Clean logs of small problems": (
             "The problems are those of `tests/checks/worlds.py`. Half of the logs lack next "
@@ -220,9 +210,8 @@ def main() -> None:
             ),
         ),
         "The benchmark logs": (
-            "All of these are clean. The checks were tuned on other logs of every task but "
-            "HalfCheetah, and on this log of LunarLander.",
-            tasks(options.policies),
+            "All of these are clean. The checks were tuned on other logs of these tasks.",
+            tasks(),
         ),
         "The smallest fault that is caught": (
             f"A fault is caught if it is repaired or serious in at least 9 of {TRIALS} logs, "
@@ -233,22 +222,16 @@ def main() -> None:
         ),
         "Cost": ("Each row is one evaluation with default settings.", costs()),
     }
-    path = (
-        ROOT / "benchmarks" / "cells" / f"log-checks-{options.logs}-{bool(options.policies)}.json"
-    )
-    done = json.loads(path.read_text()) if path.exists() and not options.redo else {}
-    lines = [
+    blocks = [
         "# The checks of a log",
-        "",
-        "Written by `python -m benchmarks.log_checks --policies FOLDER`. Times are those of one "
-        "thread's processor use. Tables of clean logs list only the problems with a finding.",
+        f"{report.written_by(f'log_checks --logs {options.logs}')} Times are CPU seconds on one "
+        "thread. Tables of clean logs list only the problems with a finding.",
     ]
     for title, (text, rows) in sections.items():
-        done[title] = done.get(title) or list(rows)
-        write_atomically(path, json.dumps(done))
-        lines += ["", f"## {title}", "", text, "", *done[title]]
-    write_atomically(ROOT / "benchmarks" / "results" / "log_checks.md", "\n".join(lines) + "\n")
+        lines = kept(f"{title} {options.logs}", partial(list, rows), options.cells)
+        blocks += [f"## {title}", text, "\n".join(lines)]
+    return runner.write_page(options.out, *blocks)
 
 
 if __name__ == "__main__":
-    main()
+    runner.exit_with(main)

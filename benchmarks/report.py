@@ -12,7 +12,7 @@ from specope.paper import report as paper
 from specope.paper.report import machine as machine
 
 _LOG = ("task", "regime", "noise", "size", "target", "seed")
-_GROSS = 0.05  # An error above this share of the range must not be called reliable.
+GROSS = 0.05  # An error above this share of the range must not be called reliable.
 
 
 def _mean(records: Sequence[Record], key: str) -> float:
@@ -49,7 +49,7 @@ def _error(group: Sequence[Record]) -> str:
     return f"{_mean(group, 'error'):.3g} ({share})" if one_scale else share
 
 
-def _covered(results: Sequence[Record]) -> str:
+def covered(results: Sequence[Record]) -> str:
     held = sum(r["interval"][0] <= r["true_value"] <= r["interval"][1] for r in results)
     return f"{held}/{len(results)}"
 
@@ -62,12 +62,10 @@ def value_row(case: str, method: str, group: Sequence[Record]) -> dict[str, str]
         "Case": case,
         "Method": method,
         "Mean absolute error": _error(group),
-        "Covered": _covered(group),
+        "Covered": covered(group),
         "Median width": f"{np.median(widths):.1%}",
         "Reliable": f"{len(reliable)}/{len(group)}",
-        "Reliable but wrong": str(
-            sum(not abs(r["error"]) <= _GROSS * r["range"] for r in reliable)
-        ),
+        "Reliable but wrong": str(sum(not abs(r["error"]) <= GROSS * r["range"] for r in reliable)),
         "Mean seconds": f"{_mean(group, 'wall_seconds'):.1f}",
         "Peak MiB": f"{max(r['peak_mib'] for r in group):.0f}",
     }
@@ -102,7 +100,7 @@ def ranking_row(case: str, method: str, group: Sequence[Record]) -> dict[str, st
         "Largest regret": f"{max(r['regret'] for r in group):.2%}",
         "Mean error": f"{np.mean(errors):.2%}",
         "Largest error": f"{np.max(errors):.2%}",
-        "Covered": _covered([c for r in group for c in r["candidates"].values()]),
+        "Covered": covered([c for r in group for c in r["candidates"].values()]),
         "Mean seconds": f"{_mean(group, 'wall_seconds'):.1f}",
     }
 
@@ -149,7 +147,7 @@ def markdown(records: Sequence[Record], missing: int = 0) -> str:
         *table(
             "Values",
             "Covered counts the runs whose 95% interval holds the true value. Reliable but wrong "
-            f"counts those called reliable with an error above {_GROSS:.0%}.",
+            f"counts those called reliable with an error above {GROSS:.0%}.",
             (value_row(*case) for case in _cases(values)),
         ),
         *table(

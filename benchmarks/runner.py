@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from benchmarks import cells
-from benchmarks.cells import PEER, ROOT, BaseCell, Record
+from benchmarks.cells import CELLS, PEER, ROOT, BaseCell, Record
+from specope import __version__
 from specope.parallel import BACKENDS, Workers
 
 RESULTS = ROOT / "benchmarks" / "results"
@@ -49,7 +50,7 @@ def parse(
     add("--report-only", action="store_true", help="report the stored cells and run nothing")
     add("--jobs", type=int, help="cells at a time (more than 1 disturbs the times)")
     add("--backend", choices=BACKENDS, default="local", help="where those cells run")
-    add("--cells", type=Path, default=ROOT / "benchmarks" / "cells", help="folder of stored cells")
+    add("--cells", type=Path, default=CELLS, help="folder of stored cells")
     add("--out", type=Path, default=RESULTS / name, help="writes OUT.json and OUT.md")
     options = parser.parse_args(argv)
     if options.redo and options.report_only:
@@ -127,6 +128,28 @@ def publish(
     cells.write_atomically(Path(f"{out}.md"), text)
     print(text)
     return int(missing > 0)
+
+
+def page_parser(name: str, doc: str) -> argparse.ArgumentParser:
+    """For a benchmark that stores its cells with `kept`, and writes one page."""
+    parser = argparse.ArgumentParser(
+        prog=f"python -m benchmarks.{name}", description=doc.splitlines()[0]
+    )
+    parser.add_argument(
+        "--cells",
+        type=lambda folder: Path(folder) / __version__,
+        default=str(CELLS / name),
+        help="folder of stored cells, in which each version of specope has its own",
+    )
+    parser.add_argument("--out", type=Path, default=RESULTS / f"{name}.md", help="the page")
+    return parser
+
+
+def write_page(out: Path, *blocks: str) -> int:
+    """Write and print a page. Returns the exit status."""
+    cells.write_atomically(out, text := "\n\n".join(blocks) + "\n")
+    print(text)
+    return 0
 
 
 def exit_with(main: Callable[[], int]) -> NoReturn:

@@ -1,3 +1,4 @@
 from benchmarks.ablation.command import main
+from benchmarks.runner import exit_with
 
-main()
+exit_with(main)

@@ -3,20 +3,18 @@
 python -m benchmarks.ablation --policies FOLDER --zoo FOLDER
 """
 
-import argparse
-import json
 from collections import defaultdict
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
+from benchmarks import report, runner
 from benchmarks.ablation.cases import cases
-from benchmarks.ablation.mechanisms import MECHANISMS
-from benchmarks.ablation.runs import DEFAULT, measure
-from benchmarks.cells import Record
+from benchmarks.ablation.mechanisms import MECHANISMS, Mechanism
+from benchmarks.ablation.runs import DEFAULT, Case, measure
+from benchmarks.cells import Record, kept
 from benchmarks.control.command import add_folders
-from specope.parallel import one_thread
 
 
 def table(records: Sequence[Record]) -> str:
@@ -40,20 +38,30 @@ def _cell(records: Sequence[Record]) -> str:
     return f"{np.mean(errors):.4f}, {missed}, {np.median(widths):.3f}"
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+def _records(load: Callable[[], Case], chosen: Sequence[Mechanism]) -> list[Record]:
+    return list(measure(load(), chosen))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = runner.page_parser("ablation", __doc__)
     add_folders(parser)
     parser.add_argument("--cases", nargs="+", default=[""], help="those whose names hold these")
     parser.add_argument("--off", nargs="*", default=[""], help="the same for mechanisms or stages")
-    parser.add_argument("--records", type=Path, help="a file of JSON lines, to resume from")
-    options = parser.parse_args(arguments)
-    lines = options.records.read_text() if options.records and options.records.exists() else ""
-    records = [json.loads(line) for line in lines.splitlines()]
+    options, records = parser.parse_args(arguments), []
     chosen = [m for m in MECHANISMS if any(w in m.name or w == m.stage for w in options.off)]
+    which = sum(2 ** MECHANISMS.index(mechanism) for mechanism in chosen)
     for name, load in cases(options.policies, options.zoo).items():
-        if any(word in name for word in options.cases) and all(r["case"] != name for r in records):
-            with one_thread():
-                records += measure(load(), chosen)
-            if options.records:
-                options.records.write_text("".join(f"{json.dumps(r)}\n" for r in records))
-    print(table(records))
+        if any(word in name for word in options.cases):
+            records += kept(f"{name} {which:x}", partial(_records, load, chosen), options.cells)
+    if not records:
+        parser.error(f"no case has any of these in its name: {', '.join(options.cases)}")
+    return runner.write_page(
+        options.out,
+        "# What each mechanism adds",
+        f"{report.written_by('ablation')} It switches off one mechanism at a time, on one log of "
+        "each problem, and on three or four policies of each control task. `medium` is the logs of "
+        "one agent. A cell holds the mean error, the intervals that missed, and their median "
+        "width, in the units of [the quick cut](../README.md#the-quick-cut). The second row shows "
+        "the noise.",
+        table(records),
+    )

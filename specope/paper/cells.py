@@ -6,13 +6,13 @@ import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from importlib.metadata import version
 from itertools import product
 from pathlib import Path
 from typing import Any
 
 from specope.data.atomic import atomic_write
 from specope.npiv import IVWarning
+from specope.version import __version__
 
 VERSION = 1
 # The estimators' defaults were tuned on seeds below this.
@@ -77,7 +77,7 @@ class Runner:
         return [cell | (self._read(name, cell) or {}) for cell in cells]
 
     def _path(self, name: str, arguments: Cell) -> Path:
-        key = json.dumps([version("specope"), arguments], sort_keys=True)
+        key = json.dumps([__version__, arguments], sort_keys=True)
         return self.folder / f"{name}-{hashlib.sha256(key.encode()).hexdigest()[:12]}.json"
 
     def _read(self, name: str, arguments: Cell) -> Cell | None:

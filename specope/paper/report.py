@@ -65,7 +65,7 @@ def written_by(command: str) -> str:
 
 
 def page(title: str, *parts: str) -> str:
-    return "\n\n".join([f"# {title}", *parts]) + "\n"
+    return "\n\n".join([f"# {title}", written_by("specope bench"), *parts]) + "\n"
 
 
 def delta_labels(deltas: Iterable[float]) -> list[str]:

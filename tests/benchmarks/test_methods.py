@@ -1,31 +1,15 @@
-"""The benchmark of all methods reports what each method gives when it is called alone."""
-
-import json
+"""The benchmark of all methods scores what a method gives."""
 
 from benchmarks import methods
-from specope import compare_policies
+from specope import datasets, evaluate_policy
 
 
-def test_shared_fits_change_no_result(tmp_path):
-    line = [
-        "--tasks",
-        "catch",
-        "--size",
-        "2000",
-        "--methods",
-        "augspeciv",
-        "wdr",
-        "--set",
-        "steps=2",
-    ]
-    assert methods.main([*line, "--cells", str(tmp_path), "--out", str(tmp_path / "out")]) == 0
-    case, (_, record) = (
-        methods.load("catch", 0, 2000, None),
-        json.loads((tmp_path / "out.json").read_text()),
-    )
-    alone = compare_policies(case.log, case.policies, case.gamma, method="wdr", steps=2).results
-    assert {k: own["estimate"] for k, own in record["results"].items()} == {
-        k: own.value for k, own in alone.items()
-    }
-    error = sum(abs(own.value - case.truths[k]) for k, own in alone.items()) / 2 / case.scale
-    assert f"| {error:.2%} | {error:.2%} |" in (tmp_path / "out.md").read_text().splitlines()[-1]
+def test_the_error_is_a_share_of_the_range_of_returns(tmp_path, monkeypatch):
+    monkeypatch.setenv("SPECOPE_CACHE", str(tmp_path))
+    monkeypatch.setitem(methods.SIZES, "catch", 2000)
+    line = f"--tasks catch --methods lstd wis --cells {tmp_path} --out {tmp_path / 'out.md'}"
+    assert methods.main(line.split()) == 0
+    task = datasets.load("catch", regime="near", size=2000, target=1, seed=400)
+    value = evaluate_policy(task.dataset, task.policy, task.gamma, method="lstd", seed=400).value
+    error = abs(value - task.true_value) / (task.return_range[1] - task.return_range[0])
+    assert f"| lstd | {error:.2%} | {error:.2%} |" in (tmp_path / "out.md").read_text()

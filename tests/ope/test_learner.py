@@ -4,15 +4,13 @@ import json
 
 import numpy as np
 import pytest
+from coins import COINS, SEQUENTIAL, SPARSE
 from toys import coin, constant, drift, drift_value, switch, switch_value
 
-from benchmarks.learner import TASKS
 from specope import Dataset, check_log, evaluate_learner, evaluate_policy, load_result
 from specope.ope import Estimate
 from specope.ope.cross_validation import disagreement, pooled_uncertainty
 from specope.ope.uncertainty import Uncertainty
-
-COINS, SPARSE, _, SEQUENTIAL = TASKS.values()
 
 
 def holds(result, truth):

@@ -1,7 +1,6 @@
 """Importance sampling, doubly robust and the marginal ratio, against answers known on paper."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -9,14 +8,12 @@ from gymnasium import spaces
 from toys import FiniteMDP, coin, constant, drift, drift_value, switch, switch_value
 from typer.testing import CliRunner
 
-from benchmarks.importance_peers import CASES
 from specope import LOGGED, Dataset, compare_policies, evaluate_policy, load_result, prepare
 from specope.cli.app import app
 from specope.policies import gaussian
 
 EPISODIC = ("is", "wis", "pdis", "wpdis", "dr", "wdr")
 FAMILY = (*EPISODIC, "mis")
-PEERS = json.loads(Path(__file__).with_name("importance_peers.json").read_text())
 
 
 def no_q(observations, actions):
@@ -38,7 +35,7 @@ def holds(result, truth):
 
 
 def is_near(result, truth):
-    """For a single log. `benchmarks.importance_coverage` counts how often intervals hold."""
+    """For a single log. `benchmarks.intervals` counts how often intervals hold."""
     return abs(result.value - truth) < 3 * result.stderr
 
 
@@ -48,12 +45,6 @@ def said(sentences, words):
 
 def halves(log):
     return {**log, "propensities": np.full(len(log["rewards"]), 0.5)}
-
-
-@pytest.mark.parametrize(("peer", "case", "method", "value"), PEERS)
-def test_equal_to_scope_rl_and_obp(peer, case, method, value):
-    """The numbers are theirs, as `benchmarks.importance_peers --keep` wrote them."""
-    assert CASES[case].ours(method) == pytest.approx(value, rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,5 @@
 """Intervals against repeated logs. Learned features play no part in these tables, so one step of
-training is enough; `benchmarks/coverage.py` repeats this with the defaults."""
+training is enough; `benchmarks/noisy` measures coverage with the defaults."""
 
 import numpy as np
 import pytest
