@@ -36,6 +36,9 @@ class OutcomeModel:
         batches = torch.randint(len(index), shape, generator=generator).to(log.device)
         rates = np.linspace(tuning.RATE, 0, len(batches), endpoint=False).tolist()
         train(Adam(self._network.parameters()), loss, batches, rates)
+        with torch.no_grad():
+            few = log.tensor(fixed_sample(len(index), 4096), torch.int64)
+            self._residuals = to_array(wanted[few] - self._network(inputs[few]).mean(0)) * self._std
 
     def _inputs(self, rows: Batch) -> Tensor:
         blocks, ends = nn.functional.one_hot(rows.blocks, self._n_blocks), rows.ends[:, None]
@@ -51,16 +54,18 @@ class OutcomeModel:
             each = to_array(self._network(self._inputs(visits[part])))
             predicted[part] = each[batches[part] // tuning.BATCHES, np.arange(each.shape[1])]
 
-        found = {}
-        for name, column in zip(self._names, (predicted * self._std + self._mean).T, strict=True):
+        # The regression has no noise, and the spread of single returns needs it.
+        noise = np.random.default_rng(0).choice(self._residuals, len(visits))
+        predicted, found = predicted * self._std + self._mean, {}
+        for name, column, residuals in zip(self._names, predicted.T, noise.T, strict=True):
             log = targets[name].log
             rewards = ((column - log.offset) / log.unit).clip(*log.reward_range)
-            returns, tail_error = rollouts.pay(rewards)
+            returns, _, tail_error = rollouts.pay(rewards)
             paid = replace(
                 rollouts,
                 returns=returns,
+                pairs=rollouts.pay(rewards + residuals / log.unit)[1],
                 tail_error=tail_error,
-                deviation=float(log.returns.std()),
                 visits=replace(visits, rewards=log.tensor(rewards)),
             )
             shares = replace(coverage.visits, rewards=paid.visits.rewards)

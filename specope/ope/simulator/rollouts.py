@@ -29,7 +29,7 @@ class Rollouts:
         disagreement: The members' mean disagreement on the visits.
         finished: Whether `returns` are whole. Without a discount or a horizon, they may be cut off.
         tail_error: Of the part of `value` that lies beyond the last simulated step.
-        pay: From a reward for each visit to the `returns` and the `tail_error` that those give.
+        pay: From a reward for each visit to the `returns`, `pairs` and `tail_error` that follow.
     """
 
     returns: Array
@@ -39,7 +39,7 @@ class Rollouts:
     disagreement: float
     finished: bool
     tail_error: float
-    pay: Callable[[Array], tuple[Array, float]]
+    pay: Callable[[Array], tuple[Array, Array, float]]
 
     @property
     def value(self) -> float:
@@ -79,9 +79,8 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     starts[n_batches : 2 * n_batches] = starts[:n_batches]
     here = act(take(initial, starts))
     one_hot, shares = np.eye(coder.n_blocks, dtype=np.float32), np.ones(n_batches)
-    rollout_returns = np.zeros(total)
     strayed, carried = np.zeros(total), np.ones(total)  # That is the product of continuations.
-    visits, went_on = [], []
+    visits, went_on, discounted = [], [], []
     for step in range(tuning.LONGEST):
         batch, blocks = live % n_batches, draw_positions(here[1], rng)[:, 0]
         codes = here[2][:, int(rng.integers(here[2].shape[1]))]
@@ -91,7 +90,6 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         weights = discounts * shares[batch]
         strayed[live] += model.straying(scaled)
         ends = ends | (strayed[live] >= tuning.MOST_STRAYS)
-        rollout_returns[live] += discounts * rewards
         there = act(log.state_coder.decode(scaled))
         onward = 1.0 - ends
         if log.continuation_model is not None:
@@ -99,6 +97,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         carried[live] *= onward
         visits.append((weights, here[0], blocks, codes, rewards, ends, live, scaled, *there))
         went_on.append(onward)
+        discounted.append(discounts)
 
         # A batch always keeps its first rollout that goes on, lest its weight be lost.
         going = np.flatnonzero(~ends)
@@ -129,20 +128,22 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     )
     is_bounded = bool(gamma < 1 or horizon)
 
-    def pay(amounts: Array) -> tuple[Array, float]:
+    def pay(amounts: Array) -> tuple[Array, Array, float]:
+        whole = np.bincount(slots, np.concatenate(discounted) * amounts)
+        pairs = whole[: 2 * n_batches].reshape(2, -1)  # These were never thinned out.
         returns, error = np.bincount(slots % n_batches, weights * amounts, n_batches), 0.0
         if is_bounded and len(live):
             by_step = np.split(amounts, np.cumsum([len(onward) for onward in went_on])[:-1])
             paid = [float(part.mean()) for part in by_step]
             tail, error = _tail(paid, went_on, gamma, (horizon or math.inf) - step - 1)
             returns += left * tail
-        return returns.reshape(model.n_members, -1) / each, float(left.sum() / total * error)
+        return returns.reshape(model.n_members, -1) / each, pairs, float(left.sum() / total * error)
 
-    returns, tail_error = pay(rewards)
+    returns, pairs, tail_error = pay(rewards)
     probes = rng.choice(len(rows), tuning.PROBES, p=weights / weights.sum())
     return Rollouts(
         returns,
-        rollout_returns[: 2 * n_batches].reshape(2, -1),  # These were never thinned out.
+        pairs,
         rows,
         model.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
