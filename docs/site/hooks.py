@@ -15,7 +15,8 @@ from mkdocs.structure.pages import Page
 
 ROOT = Path(__file__).parents[2]
 OUTSIDE = "repository/"
-PACKAGES = ("", ".policies", ".data", ".checks", ".ope", ".testing", ".datasets", ".envs", ".npiv")
+_SUBPACKAGES = "policies data checks ope callbacks testing datasets envs npiv"
+PACKAGES = ("", *(f".{name}" for name in _SUBPACKAGES.split()))
 
 _LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml", ".txt": "text", "": "text"}
 # Code is matched too, only so that brackets in it are left alone.
