@@ -72,3 +72,4 @@ nav:
       - api.md
       - cli.md
       - architecture.md
+      - Changelog: repository/CHANGELOG.md

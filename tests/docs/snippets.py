@@ -41,7 +41,7 @@ def test_the_snippets_run(page, tmp_path, monkeypatch):
         OUTCOMES[page](names)
 
 
-@pytest.mark.parametrize("page", ["README.md", *PAGES])
+@pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md", *PAGES])
 def test_install_commands_work_from_a_clone(page):
     """specope is on no package index, so `pip install specope` would find nothing, or worse."""
     text = (ROOT / page).read_text("utf-8")
