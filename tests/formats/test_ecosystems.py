@@ -146,6 +146,48 @@ def test_rllib_steps_with_some_lost_leave_the_start_states_in_doubt(files, is_wh
     assert not load_dataset(tmp_path, initial_observations=np.zeros((1, 3))).notes[is_whole:]
 
 
+@pytest.mark.parametrize(("rows", "starts"), [(range(1, 17), [1, 2, 3]), (range(1, 3), None)])
+def test_the_first_row_of_a_lone_write_may_be_from_the_middle_of_an_episode(rows, starts, tmp_path):
+    log = load_dataset(record_steps(tmp_path, rows))
+    assert len(log) == len(rows)
+    if starts is None:
+        assert has_note(log, "start states are not known")
+    else:
+        assert log.initial_observations[:, :2].tolist() == [[number, 0] for number in starts]
+        assert has_note(log, "not counted as a start state")
+
+
+@pytest.mark.parametrize(("later", "is_whole"), [(range(2, 12), True), (range(6, 12), False)])
+def test_rllib_files_that_were_moved_into_one_folder(later, is_whole, tmp_path):
+    for number, file in enumerate(sorted(record_steps(tmp_path, range(2), later).glob("*/*"))):
+        file.rename(tmp_path / f"035KA{number}_61b4a3cd_000000-0.parquet")
+    log = load_dataset(tmp_path)
+    assert has_note(log, "output_max_rows_per_file") != is_whole
+    if is_whole:
+        assert_follows_the_task(log)
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (lambda lines: [json.dumps(json.loads(lines[0]), indent=2)], "each batch on one line"),
+        (lambda lines: ["// My log", *lines], "no comments"),
+        (lambda lines: ["[", ",".join(lines), "]"], "brackets"),
+        (lambda lines: [lines[0], lines[1][:-1] + ",}"], r"Line 2 .* in column \d+\)"),
+        (lambda lines: [lines[0], "3"], "Record 2 of log.json"),
+        (
+            lambda lines: [lines[0], lines[1].replace('"rewards": [', '"rewards": [0, ')],
+            "Record 2 of log.json: .* `rewards` has 9 rows",
+        ),
+    ],
+)
+def test_rllib_json_that_was_edited_by_hand(edit, message, tmp_path):
+    lines = next((WALK / "rllib-json").iterdir()).read_text().splitlines()
+    (tmp_path / "log.json").write_text("\n".join(edit(lines)))
+    with pytest.raises(DataError, match=message):
+        load_dataset(tmp_path / "log.json")
+
+
 def test_rllib_box_actions_and_their_densities_are_mapped_to_the_bounds():
     stored = load_dataset(WALK / "rllib-episodes-box", scaled_actions=False)
     log = load_dataset(WALK / "rllib-episodes-box")

@@ -1,6 +1,8 @@
 """RLlib's offline data: files of batches, episodes or steps, and those objects in memory."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from itertools import groupby, pairwise
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from specope.data.formats.paths import Layout
 from specope.data.formats.rllib_files import Record
 from specope.data.limits import Budget
 from specope.data.observations import to_tree
+from specope.data.rows import first_kept
 from specope.data.spaces import form_of, kind_of
 from specope.data.spool import Fields, TreeSpool
 from specope.data.tree import Tree, leaves, take, tree_map
@@ -55,10 +58,15 @@ _UNMAPPED = Advice(
 )
 _CLIPPED = "Some actions were clipped, so the logged densities do not apply and were left out."
 _LOST_STEPS = Advice(
-    f"{common.UNKNOWN_STARTS}: the recording has lost steps, as RLlib's does when a sample has "
-    "twice `output_max_rows_per_file`, and its rows have no step number. So an episode's first row "
-    "may be from its middle. Record with output_write_episodes=True, or pass `%s`.",
+    f"{common.UNKNOWN_STARTS}: the recording seems to have lost steps, as RLlib's does when a "
+    "sample has twice `output_max_rows_per_file`, and its rows have no step number. So an "
+    "episode's first row may be from its middle. Record with output_write_episodes=True, or pass "
+    "`%s`.",
     Option("initial_observations"),
+)
+_FIRST_ROW = (
+    "A worker wrote only once, so nothing shows whether RLlib lost the steps before its first row. "
+    "That row was not counted as a start state."
 )
 _LONGEST_SUM = 10
 
@@ -93,12 +101,12 @@ def read(
         time_limit: The step at which such episodes time out.
     """
     items = [source] if isinstance(source, Path) or holds(source) else list(source)
-    steps = _Steps([item for item in items if isinstance(item, Path)], policy_id)
+    files = [item for item in items if isinstance(item, Path)]
+    steps = _Steps(files, policy_id, has_starts=initial_observations is not None)
     for are_files, run in groupby(items, lambda item: isinstance(item, Path)):
         for item in run if are_files else [run]:
             steps.add(item)
     found, notes = steps.finish()
-    notes = [note for note in notes if note != _LOST_STEPS or initial_observations is None]
     propensities = _propensities(found)
 
     space = steps.space if action_space is None else action_space
@@ -125,15 +133,16 @@ def read(
 class _Steps:
     """Gathers the steps of records of any kind."""
 
-    def __init__(self, files: Sequence[Path], policy_id: str | None) -> None:
+    def __init__(self, files: Sequence[Path], policy_id: str | None, *, has_starts: bool) -> None:
         self.space: Any = None
+        self._has_starts = has_starts
         self._policy_id, self._is_chosen = policy_id, policy_id is not None
         self._budget = Budget(*files)
         self._unpacker = Unpacker(self._budget)
         self._spool = TreeSpool("")
         self._ids: dict[tuple[Any, ...], int] = {}
         self._rows = 0
-        self._runs: dict[Path, int] = {}  # The first row of each folder that a recording wrote.
+        self._writes: dict[Path, int] = {}  # The first row of each write of a recording.
         self._marks_timeouts = False
 
     def add(self, item: Any) -> None:
@@ -143,11 +152,17 @@ class _Steps:
             records = (part.get_state() if hasattr(part, "get_state") else part for part in item)
         else:
             records = rllib_files.records(item, self._budget, self._unpacker)
-            if item.parent.name.startswith("run-"):
-                self._runs.setdefault(item.parent, self._rows)
-        for are_steps, run in groupby(records, rllib_files.is_step):
-            for record in self._joined(run) if are_steps else run:
-                self._add_record(record)
+            if write := _write_of(item):
+                self._writes.setdefault(write, self._rows)
+        numbered = enumerate(records, 1)
+        for are_steps, run in groupby(numbered, lambda pair: rllib_files.is_step(pair[1])):
+            if are_steps:
+                for block in self._joined(step for _, step in run):
+                    self._add_record(block)
+                continue
+            for number, record in run:
+                with _blaming(number, item):
+                    self._add_record(record)
 
     def _joined(self, steps: Iterator[Record]) -> Iterator[Record]:
         for block in rllib_files.in_blocks(steps):
@@ -215,9 +230,9 @@ class _Steps:
             found["truncated"] = timed_out
         notes = [_SEVERAL_AGENTS] * (len({key[0] for key in self._ids}) < len(self._ids))
         if "episode_id" in found:
-            kept = _without_repeats(found, [*self._runs.values(), self._rows], notes)
-            if self._runs and "steps" not in found and self._has_lost_steps(found, kept):
-                notes.append(_LOST_STEPS)
+            kept = _without_repeats(found, [*self._writes.values(), self._rows], notes)
+            if self._writes and "steps" not in found and not self._has_starts:
+                notes += self._doubt_starts(found, kept)
             if (rows := _in_order(found, kept)) is not None:
                 found = tree_map(lambda leaf: arrays.gather(leaf, rows), found)
         if "steps" in found:
@@ -227,21 +242,65 @@ class _Steps:
                 _check_single_steps(found)
         return found, notes
 
-    def _has_lost_steps(self, found: Fields, kept: Array) -> bool:
-        """Whether an episode jumps, or breaks off before the last folder of its worker."""
+    def _doubt_starts(self, found: Fields, kept: Array) -> list[str]:
+        """Without step numbers, only the following write shows that a sample lost its beginning."""
+        workers = [write.with_name(f"{write.name.rpartition('-')[0]}-") for write in self._writes]
+        if self._has_lost_steps(found, kept, workers):
+            return [_LOST_STEPS]
+        heads = np.array(list(self._writes.values()))
+        lone = heads[(heads < len(kept)) & [workers.count(worker) == 1 for worker in workers]]
+        if not len(lone):
+            return []
+        first = first_kept(found["episode_id"], kept, kept)
+        first[lone] = False
+        if not first.any():
+            return [_LOST_STEPS]
+        found["is_first"] = first
+        return [_FIRST_ROW]
+
+    def _has_lost_steps(self, found: Fields, kept: Array, workers: list[Path]) -> bool:
+        """Whether an episode jumps, or breaks off before the last write of its worker."""
         rows = np.flatnonzero(kept)
         ended = np.any([arrays.to_flags(found.get(key), key, len(kept)) for key in _FLAGS], axis=0)
         never = np.zeros(len(rows), bool)
         episodes = find_episodes(never, never, found["episode_id"][rows], None, True)
-        workers = [folder.with_name(folder.name.rpartition("-")[0]) for folder in self._runs]
         is_latest = np.array([name not in workers[i + 1 :] for i, name in enumerate(workers)])
-        folder = np.searchsorted(list(self._runs.values()), rows, side="right") - 1
-        if (episodes.logged(episodes.last) & ~ended[rows] & ~is_latest[folder]).any():
+        write = np.searchsorted(list(self._writes.values()), rows, side="right") - 1
+        if (episodes.logged(episodes.last) & ~ended[rows] & ~is_latest[write]).any():
             return True
         pair = (found["observations"], found.get("next_observations"))
         return pair[1] is not None and bool(
             episodes.jumps(*tree_map(lambda leaf: arrays.gather(leaf, rows), pair)).any()
         )
+
+
+def _write_of(file: Path) -> Path | None:
+    """What the files of one write share: their folder or, once moved, the start of their names."""
+    if file.parent.name.startswith("run-"):
+        return file.parent
+    named = re.match(r"(\w+?)_[0-9]{6}[-_][0-9]+\.parquet", file.name)
+    return file.with_name(named[1]) if named else None
+
+
+@contextmanager
+def _blaming(number: int, item: Any) -> Iterator[None]:
+    """Errors name the record of a file."""
+    if not isinstance(item, Path):
+        yield
+        return
+    place = f"Record {number} of {item.name}"
+    try:
+        yield
+    except DataError as error:
+        error.args = (Advice(f"{place}: {error}", quoting=error),)
+        raise
+    except (ValueError, TypeError, OSError) as error:
+        if getattr(error, "errno", None):
+            raise
+        raise DataError(
+            f"{place} is cut off or damaged ({error!s:.100}). A batch needs a list of one length "
+            "under each key, or RLlib's packed text: copy the file again, or mend that record."
+        ) from error
 
 
 def _has_steps(batch: Any) -> bool:

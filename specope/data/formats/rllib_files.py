@@ -35,12 +35,11 @@ _EXTENSION = b"ARROW:extension:"
 
 def is_file(path: Path) -> bool:
     """Whether a file holds RLlib's records. A plain table with its column names does not."""
-    with path.open("rb") as file:
-        head = file.read(4)
+    is_parquet = _head(path) == b"PAR1"
     try:
-        if head == b"PAR1":
+        if is_parquet:
             return _is_rllib_parquet(path)
-        with gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb") as file:
+        with _open(path) as file:
             line = file.read(64).removeprefix(codecs.BOM_UTF8).lstrip()
             if not line.startswith(b"{"):
                 return False
@@ -50,6 +49,15 @@ def is_file(path: Path) -> bool:
         return is_record(json.loads(line.partition(b"\n")[0]))
     except (ValueError, OSError, EOFError, RecursionError, zlib.error):
         return False  # The reader of tables says what is wrong with it.
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(4)
+
+
+def _open(path: Path) -> io.BufferedIOBase:
+    return gzip.open(path) if _head(path).startswith(b"\x1f\x8b") else path.open("rb")
 
 
 def _is_rllib_parquet(path: Path) -> bool:
@@ -93,20 +101,24 @@ def is_step(record: Record) -> bool:
 
 def records(path: Path, budget: Budget, unpacker: Unpacker) -> Iterator[Record]:
     """The records of one file, in order."""
-    with path.open("rb") as file:
-        head = file.read(4)
-    if head == b"PAR1":
+    if _head(path) == b"PAR1":
         yield from _parquet_rows(path, budget, unpacker)
         return
-    with gzip.open(path) if head.startswith(b"\x1f\x8b") else path.open("rb") as lines:
+    with _open(path) as lines:
         for number, line in enumerate(iter(lambda: lines.readline(_MAX_LINE_BYTES), b""), 1):
             budget.spend(len(line), path.name)
             try:
                 record = json.loads(line) if line.strip() else None
-            except (ValueError, RecursionError):
+            except (ValueError, RecursionError) as error:
+                if len(line) == _MAX_LINE_BYTES:
+                    raise DataError(
+                        f"Line {number} of {path.name} is over the limit of "
+                        f"{_MAX_LINE_BYTES >> 30} GiB. Record smaller batches."
+                    ) from None
+                cause = str(error).replace(": line 1 column", " in column").partition(" (char")[0]
                 raise DataError(
-                    f"Line {number} of {path.name} is cut off or damaged, or over the limit of "
-                    f"{_MAX_LINE_BYTES >> 30} GiB; copy the file again, or remove that line."
+                    f"Line {number} of {path.name} is cut off or damaged ({cause:.100}). Each "
+                    "line must be one batch in JSON: copy the file again, or mend that line."
                 ) from None
             if record is not None:
                 yield record

@@ -1,4 +1,4 @@
-"""What the columns of TorchRL's and LeRobot's tables mean, where their names alone mislead."""
+"""What the columns of other libraries' tables mean, where their names alone mislead."""
 
 import re
 from dataclasses import replace
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from specope.data.errors import DataError
 from specope.data.formats.common import settle_endings
 from specope.data.tables import names
 from specope.data.tables.cells import Cells
@@ -19,6 +20,7 @@ _PICTURES = r"observation[./](images?|pixels|videos?)\b.*"
 
 def interpret(sheet: Sheet, options: TableOptions) -> TableOptions:
     """The options, completed. Columns that would be misread are removed from the sheet."""
+    _refuse_rllib_batches(sheet)
     following = {
         name[5:]: column for column, name in enumerate(sheet.names) if re.match("next[./_]", name)
     }
@@ -27,6 +29,16 @@ def interpret(sheet: Sheet, options: TableOptions) -> TableOptions:
     if "reward" in following and following.keys() & set(_FLAGS):
         return _torchrl(sheet, options, following)
     return options
+
+
+def _refuse_rllib_batches(sheet: Sheet) -> None:
+    """They come here only if the file is no longer as RLlib wrote it."""
+    kind = sheet.columns[sheet.names.index("type")][0].as_py() if "type" in sheet.names else None
+    if sheet.from_text and kind in ("SampleBatch", "MultiAgentBatch"):
+        raise DataError(
+            "It holds RLlib's batches, but not as RLlib writes them. Save it as UTF-8 with each "
+            "batch on one line, and with no comments or brackets around them."
+        )
 
 
 def _default(options: TableOptions, **values: Any) -> TableOptions:
