@@ -40,6 +40,7 @@ def test_what_tianshou_saved(kind, n, is_full, monkeypatch):
     monkeypatch.setattr(pickle, "loads", None)
     log = load_dataset(WALK / f"tianshou-{kind}.h5")
     assert (len(log), log.n_actions, has_note(log, "oldest row")) == (n, 2, is_full)
+    assert has_note(log, "ignore_obs_next") == (kind == "part")
     assert_follows_the_task(log)
 
 

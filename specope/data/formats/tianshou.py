@@ -34,6 +34,11 @@ _UNSCALED = Advice(
     Option("action_space"),
     Option("scaled_actions", False),
 )
+_NO_NEXT = (
+    "The buffer holds no `obs_next`, so each row was taken to lead to the following one. If the "
+    "environments were reset in mid-episode, as by collect(reset_before_collect=True), two "
+    "episodes were read as one. Record without ignore_obs_next to have that noticed."
+)
 _STACKED = (
     "The buffer's stack_num was not applied: the log holds single frames. If the policy expects "
     "stacked frames, stack them first."
@@ -118,5 +123,9 @@ def _read_rings(
     fields = paths.load_fields(Stored(steps, in_order), layout) | {"is_first": oldest}
     fields = flat.interpret(fields, layout, float_labels=False)
     fields = rings.find_starts(fields, oldest, ~is_full[ring], has_starts=has_starts)
-    notes = {_OLDEST: is_full.any() and not has_starts, _STACKED: counts.get("stack_num", 1) > 1}
+    notes = {
+        _OLDEST: is_full.any() and not has_starts,
+        _NO_NEXT: "next_observations" not in fields,
+        _STACKED: counts.get("stack_num", 1) > 1,
+    }
     return fields | {"notes": (*fields["notes"], *filter(notes.get, notes))}
