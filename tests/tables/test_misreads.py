@@ -112,6 +112,20 @@ def test_rows_keep_their_order_when_the_clock_goes_back(zone, start, minutes, ne
     assert any("clock change" in note for note in log.notes)
 
 
+@pytest.mark.parametrize("minutes", [15, 17, 60])
+def test_a_clock_change_in_a_table_that_is_not_in_order_is_refused_by_name(minutes):
+    true = pd.date_range("2024-10-26 22:00", periods=24, freq=f"{minutes}min", tz="UTC")
+
+    def shuffled(times):
+        table = pd.read_csv(io.StringIO(timed(times, episodes=2))).sample(frac=1, random_state=0)
+        return load_dataset(table, episodes_end="terminated")
+
+    with pytest.raises(DataError, match="clock change"):
+        shuffled(true.tz_convert("Europe/Berlin").tz_localize(None))
+    for times in (true.tz_convert("Europe/Berlin"), true.tz_localize(None)):
+        assert shuffled(times).observations.tolist() == 2 * list(range(24))
+
+
 @pytest.mark.parametrize(
     "times",
     [

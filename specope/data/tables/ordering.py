@@ -92,7 +92,7 @@ def arrange(
         span=options.episodes_span_files,
     )
     if steps is not None and roles.step is not None and dates.is_local(sheet.columns[roles.step]):
-        steps = _without_clock_change(sheet, steps, keys, ended)
+        steps = clock_change.undo(sheet, steps, keys, ended)
     rows = rowwise.order(keys, steps if roles.episode_id else None)
     first = rowwise.shelve(np.r_[True, _compare(np.not_equal, keys, rows)])
     # Without ids, sort only by a count that runs on through the episodes.
@@ -142,16 +142,6 @@ def arrange(
     times = steps if is_clock or size is None else None
     is_counted, has_ids = size is not None, bool(roles.episode_id)
     return Arrangement(rows, first, linked, start, elapsed, is_counted, times, has_ids)
-
-
-def _without_clock_change(sheet: Sheet, times: Array, keys: Array, ended: Array) -> Array:
-    if (found := clock_change.undo(times, keys, ended)) is None:
-        return times
-    sheet.notes.append(
-        f"The time goes back in {sheet.place(found[1])}, on a night when summer time may end. That "
-        "was taken for a clock change: the table's order stands, and later times gained an hour."
-    )
-    return found[0]
 
 
 def _count_steps(steps: Array, size: float, first: Array, start: Array | None) -> Array:
