@@ -22,6 +22,11 @@ _NO_NORMALIZER = (
     "under one, {}use specope.policies.from_sb3 with vec_normalize=. If not, say "
     "vec_normalize=False there."
 )
+_NEW_ENVIRONMENT = (
+    "Giving this model an environment erased the trace of any VecNormalize that it was trained "
+    "under, and none was applied. Load it without env=, or use specope.policies.from_sb3 with "
+    "vec_normalize=, which is False if there was none."
+)
 
 
 def is_sb3(value: Any) -> bool:
@@ -95,6 +100,13 @@ def _lost_normalizer(model: Any) -> bool:
     return any(before.dtype != after.dtype for before, after in pairs)
 
 
+def _has_lost_trace(model: Any) -> bool:
+    """Whether `_lost_normalizer` could have told, had a new environment not cleared its clue."""
+    raw = model._last_original_obs
+    is_cleared = raw is not None and model._last_obs is None
+    return is_cleared and any(part.dtype == np.float64 for part in leaves(raw))
+
+
 def _was_loaded(model: Any) -> bool:
     """Whether it has no environment, or has not learned in the one that it has.
 
@@ -126,8 +138,11 @@ class _SB3Policy(ModelPolicy):
         self._epsilon = 0.0 if deterministic else getattr(model, "exploration_rate", 0.0)
         self._normalizer = _find_normalizer(model, vec_normalize)
         is_unsaid = vec_normalize is None and self._normalizer is None
+        self._doubts: tuple[str, ...] = ()
         if is_unsaid and not _is_algorithm(model):
             self.notes = (_NO_NORMALIZER.format("policy without its model", "pass the model, or "),)
+        elif is_unsaid and _has_lost_trace(model):
+            self._doubts = (_NEW_ENVIRONMENT,)
         elif is_unsaid and _is_off_policy(model) and _was_loaded(model):
             self.notes = (_NO_NORMALIZER.format("model that was loaded", ""),)
         space = self._policy.action_space
@@ -214,7 +229,9 @@ class _SB3Policy(ModelPolicy):
         return self._policy.obs_to_tensor(self._prepare(observations))[0]
 
     def _prepare(self, observations: Any) -> Any:
-        current().remarks.update(dict.fromkeys(self.notes, False))
+        current().remarks.update(
+            dict.fromkeys(self.notes, False) | dict.fromkeys(self._doubts, True)
+        )
         return prepare(observations, self._policy.observation_space, self._normalizer)
 
 

@@ -84,7 +84,12 @@ def test_a_new_environment_does_not_hide_a_lost_normaliser(space, tmp_path):
     moved = agent(SAC, VecNormalize(plain(space)))
     moved.set_env(plain(space))
     for model in (SAC.load(path, env=plain(space)), moved):
-        assert any("none was applied" in note for note in continuous(model, 3).notes)
+        (policy := continuous(model, 3))(X)
+        # Without the new environment, double precision would have shown the loss.
+        assert bool(policy.doubts) == (space is STATES)
+        assert any("none was applied" in text for text in policy.doubts or policy.notes)
+        (policy := continuous(from_sb3(model, vec_normalize=False), 3))(X)
+        assert policy.doubts == policy.notes == ()
     with pytest.raises(PolicyError, match="new VecNormalize"):
         continuous(SAC.load(path, env=VecNormalize(plain(space))), 3)
     for model in (SAC.load(path, env=trained), agent(SAC, plain(space))):
