@@ -8,6 +8,7 @@ from specope.checks.fault import Fault
 from specope.checks.regression import standardised
 from specope.data import arrays
 from specope.data.arrays import Array
+from specope.support.text import joined
 
 _LEAST_ROWS, _MOST_ROWS = 50, 4096
 _LEAST_CASES = 10  # A column that varies in fewer rows is fitted by chance.
@@ -30,11 +31,10 @@ def action_in_state(rows: Excerpt) -> Fault | None:
     is_set, shows_all = find(states[:, varying], actions)
     if not len(columns := varying[is_set]):
         return None
-    names = [rows.log.column_name(int(column)) for column in rows.columns[columns[:3]]]
-    more = f" and {len(columns) - 3} more" * (len(columns) > 3)
+    names = [rows.log.column_name(int(column)) for column in rows.columns[columns]]
     return Fault(
         "action_in_state",
-        f"A row's action shows in {', '.join(names)}{more} of that same row ({rows.name(at)}). "
+        f"A row's action shows in {joined(names, 3)} of that same row ({rows.name(at)}). "
         "Either the state was recorded after the action, or the logger never departs from a rule. "
         "So the log cannot show what another action does in such a state.",
         "If the action sets it, drop that column from the observations, or lag it by one row.",

@@ -13,6 +13,7 @@ from specope.checks.excerpt import Excerpt, subsample
 from specope.checks.fault import Fault
 from specope.checks.regression import standardised
 from specope.data.arrays import Array
+from specope.support.text import joined
 
 _LEAST_ROWS, _SCREENED, _TRAINED = 1000, 4000, 40_000
 # Shares of a move's variance: what the present leaves, and what the move before leaves of that.
@@ -42,12 +43,11 @@ def hidden_momentum(rows: Excerpt) -> Fault | None:
     if not (hidden := _is_hidden(rows, at, left, least)).any():
         return None
     names = [rows.log.column_name(int(column)) for column in rows.columns[columns[hidden]]]
-    more = f" and {len(names) - 3} more" * (len(names) > 3)
     clearest = at[np.argsort(-(left[0] * left[1])[:, hidden].sum(axis=1))[:3]]
     return Fault(
         "hidden_state",
         f"Given the state and the action, the step before still predicts the change in "
-        f"{', '.join(names[:3])}{more} (most clearly in {rows.name(clearest)}). The state seems to "
+        f"{joined(names, 3)} (most clearly in {rows.name(clearest)}). The state seems to "
         "leave out a velocity or a trend.",
         add_the_past(rows, 1),
         matters=bears_on_value(rows, columns[hidden]),

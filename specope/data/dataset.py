@@ -1,6 +1,5 @@
 """The log that every estimator reads, checked once."""
 
-import copy
 import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -18,8 +17,8 @@ from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import native, tfds_writer
 from specope.data.history import extend_states
-from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
-from specope.data.splitting import Partition, check_share
+from specope.data.record import COLUMNS, TransitionRecord, Unfollowed
+from specope.data.splitting import Partition, check_share, select_episodes
 from specope.data.tree import leaves, named_leaves, take, tree_map
 from specope.learn.returns import episode_returns
 from specope.support.advice import Advice, Option
@@ -344,9 +343,7 @@ class Dataset(TransitionRecord):
 
     def arguments(self) -> dict[str, Any]:
         """The keywords from which `Dataset` builds these transitions again, to change some."""
-        kept = "observations rewards next_observations terminated truncated episode_id notes"
-        fields = (*kept.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS, "action_features")
-        found = {name: getattr(self, name) for name in fields}
+        found = {name: getattr(self, name) for name in (*COLUMNS, "notes", "action_features")}
         return {
             **found,
             **self.naming(),
@@ -361,34 +358,7 @@ class Dataset(TransitionRecord):
 
         Start states and unfollowed steps that belong to no episode come along if -1 is listed.
         """
-        wanted = np.unique(arrays.to_numbers(episodes, "episodes")).astype(np.int64)
-        kept = wanted[wanted >= 0]
-        if not len(kept) or kept[-1] >= self.n_episodes or wanted[0] < -1:
-            raise DataError(f"`episodes` must list some of the numbers 0 to {self.n_episodes - 1}.")
-        chosen, number = np.zeros(self.n_episodes + 1, bool), np.full(self.n_episodes + 1, -1)
-        chosen[wanted], number[kept] = True, np.arange(len(kept))
-        beside = leaves(self.observations)[0]
-        rows = rowwise.flatnonzero(chosen[self.episode_id], beside=beside)
-
-        part = copy.copy(self)
-        columns = "observations actions rewards next_observations terminated truncated episode_id"
-        for name in (*columns.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS):
-            if (tree := getattr(self, name)) is not None:
-                setattr(part, name, tree_map(lambda leaf: arrays.gather(leaf, rows), tree))
-        part.episode_id = rowwise.take(number, part.episode_id, beside=beside)
-        part._finished = self._finished[kept]
-        if self.initial_episode is not None:
-            starts = np.flatnonzero(chosen[self.initial_episode])
-            if not len(starts):
-                raise DataError("None of these episodes has a start state. Choose others too.")
-            part.initial_observations = take(self.initial_observations, starts)
-            part.initial_episode = number[self.initial_episode[starts]]
-        part.unfollowed, part.n_dropped = None, 0
-        if self.unfollowed is not None:
-            lost = self.unfollowed.rows(chosen[self.unfollowed.episode_id])
-            unfollowed_rows.add(part, lost._replace(episode_id=number[lost.episode_id]))
-            part.n_dropped = len(lost.rewards)
-        return part
+        return select_episodes(self, episodes)
 
     def split(self, share: float, seed: int = 0) -> tuple["Dataset", "Dataset"]:
         """Two logs of whole episodes, drawn at random, the first with about `share` of them.

@@ -1,4 +1,4 @@
-"""Tell which format a path or an object holds."""
+"""Tell which format a path holds, and which files make one log."""
 
 import glob
 import os
@@ -6,12 +6,12 @@ import re
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
+from specope.data import objects
 from specope.data.errors import DataError, MissingFileError
 from specope.data.formats import (
     episodic,
@@ -21,16 +21,13 @@ from specope.data.formats import (
     minari,
     native,
     rl_unplugged,
-    rllib,
     rllib_files,
     tfds,
     tianshou,
-    timesteps,
-    torchrl,
+    torchrl_storage,
 )
 from specope.data.formats.common import by_number
 from specope.data.formats.paths import EXTRAS, field_of
-from specope.data.observations import columns_of
 from specope.data.record import TransitionRecord
 
 _TEXT = (".csv", ".tsv", ".txt", ".tab")
@@ -113,11 +110,7 @@ def _fields_in(path: Path) -> frozenset[str | None]:
 
 
 def _is_log(item: Any) -> bool:
-    return isinstance(item, str | os.PathLike | TransitionRecord) or _is_table(item)
-
-
-def _is_table(source: Any) -> bool:
-    return _has(source, "iloc", "columns") or _has(source, "__arrow_c_stream__")
+    return isinstance(item, str | os.PathLike | TransitionRecord) or objects.is_table(item)
 
 
 def are_tables(logs: list[Any]) -> bool:
@@ -127,7 +120,7 @@ def are_tables(logs: list[Any]) -> bool:
 
     def is_table(log: Any) -> bool:
         if not isinstance(log, str | os.PathLike):
-            return _is_table(log)
+            return objects.is_table(log)
         if (suffix := _suffix(Path(log))) in seen:
             return True
         try:
@@ -189,7 +182,7 @@ def _directory_kind(path: Path) -> tuple[str, Path] | None:
         return "RLDS", path
     if lerobot.is_folder(path):
         return "LeRobot", path
-    if torchrl.is_folder(path):
+    if torchrl_storage.is_folder(path):
         return "TorchRL", path
     if data := minari.data_directory(path):
         return "Minari", data
@@ -272,103 +265,3 @@ def _hdf5_kind(archive: hdf5.Archive) -> str:
     if names[0] == "episode_0" and "total_steps" in parent[names[0]].attrs:
         raise DataError("It is part of a Minari dataset; give that dataset's directory.")
     return "HDF5 episodes"
-
-
-def _has(source: Any, *names: str) -> bool:
-    return all(hasattr(source, name) for name in names)
-
-
-def object_kind(source: Any) -> tuple[str, Any]:
-    """The kind of an object in memory, and the object to give its reader.
-
-    Objects are known by their attributes, so that none of their packages has to be imported.
-    """
-    if _is_table(source):
-        return "table", source
-    if _has(source, tianshou.STEPS, "last_index"):
-        return "Tianshou", source
-    if _has(source, "iterate_episodes"):
-        return "Minari episodes", source
-    if _has(source, "episodes", "dataset_info"):
-        return "d3rlpy buffer", source
-    for name, module in (("TorchRL", torchrl), ("RLlib", rllib), ("LeRobot", lerobot)):
-        if module.holds(source):
-            return name, source
-    if _has(getattr(source, "replay_buffer", None), "pos", "full", "timeouts"):
-        return "Stable-Baselines3 buffer", source  # The model knows how many steps it took.
-    if _has(source, "replay_buffer"):
-        return object_kind(source.replay_buffer)
-    if _has(source, "pos", "full", "timeouts"):
-        return "Stable-Baselines3 buffer", source
-    if isinstance(source, Mapping):
-        return _mapping_kind(source)
-    if _has(source, "as_dataset", "info"):
-        return "RLDS splits", source.as_dataset()
-    is_sequence = isinstance(source, Iterable) and not _has(source, "read")
-    if is_sequence and (kind := _sequence_kind(source)):
-        return kind
-    raise DataError(
-        f"Cannot read a log from this {type(source).__name__}. Give a path, a `Dataset`, a dict "
-        "of arrays, a data frame, RLDS or Minari episodes, a d3rlpy, TorchRL, Tianshou or "
-        "Stable-Baselines3 replay buffer, a tensor dict, RLlib's batches, imitation's "
-        "trajectories, or dm_env time steps with their actions."
-    )
-
-
-def _mapping_kind(source: Mapping[Any, Any]) -> tuple[str, Any]:
-    if imitation.holds(source, "indices"):
-        return "imitation arrays", source
-    if "steps" in source and not any(map(field_of, source.keys() - {"episode_id"})):
-        return "RLDS episodes", [source]
-    if {"is_last", "is_terminal"} & set(source):
-        return "RLDS episodes", [source]
-    for key in ("timesteps", "time_steps"):
-        if "actions" in source and timesteps.holds_time_steps(source.get(key)):
-            return "time steps", (source[key], source["actions"])
-    are_splits = "train" in source or any(_has(part, "element_spec") for part in source.values())
-    if are_splits and not any(map(field_of, source)):
-        return "RLDS splits", source
-    return "arrays", source
-
-
-def _sequence_kind(source: Any) -> tuple[str, Any] | None:
-    if getattr(source, "ndim", 1) == 0:
-        return None
-    if _has(source, "element_spec") and "steps" not in source.element_spec:
-        return "RLDS episodes", [source]
-    rest = iter(source)
-    try:
-        first = next(rest)
-    except StopIteration:
-        raise DataError("The log is empty: it holds no episodes. Give at least one step.") from None
-    items = chain([first], rest)  # A generator can be read only once.
-    if torchrl.holds(first):
-        return "TorchRL", items
-    if rllib.holds(first):
-        return "RLlib", items
-    if timesteps.holds_time_steps(first):
-        return "time steps", items
-    if _has(first, "obs", "acts", "terminal"):
-        return "imitation trajectories", items
-    if _has(first, "observations", "terminations"):
-        return "Minari episodes", items
-    if _has(first, "observations", "terminated"):
-        return "d3rlpy episodes", items
-    if isinstance(first, list | tuple) and first and isinstance(first[0], Mapping):
-        is_rlds = {"is_first", "is_last", "is_terminal"} & set(first[0])
-        return ("RLDS episodes", items) if is_rlds else None
-    if not isinstance(first, Mapping):
-        return None
-    marks = [first[key] for key in ("is_last", "is_terminal") if key in first]
-    if "steps" in first or (marks and getattr(marks[0], "shape", isinstance(marks[0], list))):
-        return "RLDS episodes", items
-    if marks:
-        return "RLDS episodes", [items]
-    rewards = [value for key, value in first.items() if field_of(key) == "rewards"]
-    if (
-        rewards
-        and not isinstance(rewards[0], list | tuple)
-        and not getattr(rewards[0], "shape", ())
-    ):
-        return "arrays", columns_of(list(items), "the log")
-    return "trajectories", items

@@ -1,20 +1,15 @@
 """How long each step of a log took: the time from its row to the next one of its episode."""
 
-import copy
-from typing import TypeVar
-
 import numpy as np
 
-from specope.data import arrays
 from specope.data import unfollowed as unfollowed_rows
 from specope.data.arrays import Array
-from specope.data.episodes import Episodes, group
+from specope.data.episodes import Episodes
 from specope.data.errors import DataError
-from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
-from specope.data.tree import take, tree_map
+from specope.data.record import Log, TransitionRecord, Unfollowed
+from specope.data.rows import episodes_of, with_rows
+from specope.data.tree import take
 from specope.support.advice import Advice, Option
-
-Log = TypeVar("Log", bound=TransitionRecord)
 
 ROWS_ARE_STEPS = Advice(
     "Each row was read as one step, however long it took. Unless `%s` is given, `gamma` discounts "
@@ -23,7 +18,6 @@ ROWS_ARE_STEPS = Advice(
 )
 GAPS = "No transition was made across a gap"  # Part of the note of a table that has an even grid.
 
-_ROWS = "observations actions rewards next_observations terminated episode_id"
 _LONGEST = 0.99  # The quantile of the durations that stands for the longest.
 _WORTH_NOTING = 0.01
 
@@ -31,7 +25,7 @@ _WORTH_NOTING = 0.01
 def take_rows_as_steps(log: TransitionRecord) -> None:
     """Note that uneven times are meant, so that they make no finding."""
     if log.times is not None and ROWS_ARE_STEPS not in log.notes:
-        episodes = _episodes(log)
+        episodes = episodes_of(log)
         gaps = (log.times[episodes.successors()] - log.times)[~episodes.logged(episodes.last)]
         log.notes += (ROWS_ARE_STEPS,) * bool(len(gaps) and np.ptp(gaps))
 
@@ -43,7 +37,7 @@ def timed_steps(log: Log) -> tuple[Log, Array]:
     """
     if log.times is None or any(GAPS in note for note in log.notes):
         raise _no_times(log)
-    episodes, lost = _episodes(log), log.unfollowed
+    episodes, lost = episodes_of(log), log.unfollowed
     is_last, following = episodes.logged(episodes.last), log.times[episodes.successors()]
     resumed = np.full(log.n_episodes + 1, np.nan)
     if lost is not None:
@@ -91,12 +85,6 @@ def _no_times(log: TransitionRecord) -> DataError:
     )
 
 
-def _episodes(log: TransitionRecord) -> Episodes:
-    order = group(log.episode_id)
-    first = np.diff(log.episode_id if order is None else log.episode_id[order], prepend=-1) != 0
-    return Episodes(order, first, np.roll(first, -1), ())
-
-
 def _times_of(lost: Unfollowed | None) -> Array:
     if lost is None:
         return np.zeros(0)
@@ -125,14 +113,11 @@ def _too_late(log: TransitionRecord, episodes: Episodes, known: Array) -> tuple[
 
 def _without(log: Log, late: Array, open_ended: Array, lost_late: Array) -> Log:
     """Without the `late` rows and steps, and with the `open_ended` rows as unfollowed steps."""
-    rows, part = np.flatnonzero(~late & ~open_ended), copy.copy(log)
-    for name in (*_ROWS.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS):
-        if (tree := getattr(log, name)) is not None:
-            setattr(part, name, tree_map(lambda leaf: arrays.gather(leaf, rows), tree))
+    part = with_rows(log, np.flatnonzero(~late & ~open_ended))
     kept, part.episode_id = np.unique(part.episode_id, return_inverse=True)
     number = np.full(log.n_episodes + 1, -1)
     number[kept] = np.arange(len(kept))
-    episodes = _episodes(part)
+    episodes = episodes_of(part)
     part.truncated = episodes.logged(episodes.last) & ~part.terminated
     part._finished = log._finished[kept] & ~np.isin(kept, log.episode_id[late | open_ended])
     if log.initial_episode is not None:

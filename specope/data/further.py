@@ -2,18 +2,16 @@
 
 import copy
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from specope.data import arrays, frames, names
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.record import FURTHER_COLUMNS, TransitionRecord
+from specope.data.record import FURTHER_COLUMNS, Log, TransitionRecord
 from specope.data.tree import tree_map
 from specope.support.advice import Option
-
-Log = TypeVar("Log", bound=TransitionRecord)
 
 
 def column_names(value: Any) -> dict[str, str] | None:

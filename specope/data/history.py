@@ -2,17 +2,17 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from specope.data import arrays, names, rowwise
 from specope.data.arrays import Array
-from specope.data.episodes import Episodes, find_episodes
+from specope.data.episodes import Episodes
 from specope.data.errors import DataError
-from specope.data.record import TransitionRecord
+from specope.data.record import Log, TransitionRecord
 from specope.data.rereading import check_count
-from specope.data.rows import end_rows
+from specope.data.rows import end_rows, episodes_of
 from specope.data.tree import Tree, leaves, take, tree_map
 from specope.support.advice import Option
 from specope.support.extended import LOGGED_PART, as_logged
@@ -23,8 +23,6 @@ _MOST_STEPS = 99
 _MOST_ONE_HOT = 16
 # What `known` says of an earlier step. No policy reaches a gap from a start state.
 _LOGGED, _BEFORE_START, _GAP = 1, 0, -1
-
-Log = TypeVar("Log", bound=TransitionRecord)
 
 
 class Timeline(NamedTuple):
@@ -191,7 +189,7 @@ def as_starts(observations: Tree, like: Tree) -> Tree:
 
 
 def _in_order(log: TransitionRecord) -> Episodes:
-    episodes = find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
+    episodes = episodes_of(log)
     if episodes.jumps(log.observations, log.next_observations).mean() > 0.5:
         raise DataError(
             "`add_step`, `history` and recurrent policies need the rows of each episode in order, "

@@ -1,24 +1,21 @@
 """What a log holds, and what in it looks wrong."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from specope.data import arrays, names
+from specope.data import arrays, names, oddities
 from specope.data.arrays import Array
 from specope.data.dataset import Dataset
 from specope.data.loading import as_dataset
 from specope.data.tree import leaves, named_leaves
-from specope.support.text import printable
+from specope.support.text import joined, printable
 
 __all__ = ["Inspection", "Spread", "inspect_dataset"]
 
-_RARE_SHARE = 0.01  # Of the count that an action would have if all were equally common.
-_OUTLIER_FACTOR = 100
-_SHOWN = 12
 _COLUMNS_SHOWN = 30
 
 
@@ -136,15 +133,17 @@ class Inspection:
         if self.action_counts is None:
             spans = [f"{low:.4g} to {high:.4g}" for low, high in self.action_ranges or ()]
             if self.action_names is None:
-                return f"continuous: {_some(spans)}"
-            return _some([f"{n}: {span}" for n, span in zip(self.action_names, spans, strict=True)])
+                return f"continuous: {joined(spans)}"
+            return joined(
+                [f"{n}: {span}" for n, span in zip(self.action_names, spans, strict=True)]
+            )
         counts = [
             f"{action}: {count:,} ({count / self.transitions:.0%})"
             for action, count in zip(
                 self.action_names or itertools.count(), self.action_counts, strict=False
             )
         ]
-        return f"discrete, with counts {_some(counts)}"
+        return f"discrete, with counts {joined(counts)}"
 
 
 def inspect_dataset(
@@ -193,12 +192,12 @@ def inspect_dataset(
         action_ranges=None if spans is None else spans.tolist(),
         notes=list(log.notes),
         warnings=[
-            *(_limit_warnings(log, lengths) if findings is None else ()),
-            *_ending_warnings(log),
-            *_reward_warnings(log, is_checked=findings is not None),
-            *_action_warnings(log, counts, spans, called),
-            *_observation_warnings(log, ranges),
-            *(_copy_warnings(log, lengths) if findings is None else ()),
+            *(oddities.limit_warnings(log, lengths) if findings is None else ()),
+            *oddities.ending_warnings(log),
+            *oddities.reward_warnings(log, is_checked=findings is not None),
+            *oddities.action_warnings(log, counts, spans, called),
+            *oddities.observation_warnings(log, ranges),
+            *(oddities.copy_warnings(log, lengths) if findings is None else ()),
         ],
         findings=None if findings is None else [asdict(finding) for finding in findings],
     )
@@ -231,132 +230,6 @@ def _columns(log: Dataset, ranges: dict[str, tuple[Array, Array]]) -> dict[str, 
 def _column(column: dict[str, Any]) -> str:
     if "counts" not in column:
         return "{min:.4g} to {max:.4g}".format(**column)
-    return _some(
+    return joined(
         [f"{printable(label):.30}: {count:,}" for label, count in column["counts"].items()]
     )
-
-
-def _some(items: Any) -> str:
-    more = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
-    return ", ".join(map(str, items[:_SHOWN])) + more
-
-
-def _limit_warnings(log: Dataset, lengths: Array) -> Iterator[str]:
-    ended = lengths[log.episode_id[log.terminated]]
-    longest = int(lengths.max())
-    at_limit = int((ended == longest).sum())
-    # Lengths that arise by chance thin out towards the longest; a time limit piles them up there.
-    if longest > 1 and at_limit >= 3 and at_limit > 2 * (lengths == longest - 1).sum():
-        yield (
-            f"{at_limit:,} of {len(ended):,} terminated episodes end after exactly {longest:,} "
-            "steps, and none runs longer. If that is a time limit on the recording and not the end "
-            "of the task, mark those endings as truncated."
-        )
-
-
-def _ending_warnings(log: Dataset) -> Iterator[str]:
-    if not log.terminated.any():
-        yield (
-            "No episode terminates, so the task is taken to go on for ever and gamma must be below "
-            "1, unless there is a `horizon`. If episodes do end, mark that as terminated."
-        )
-    if log.n_dropped > 0.2 * (len(log) + log.n_dropped):
-        yield (
-            f"{log.n_dropped / (len(log) + log.n_dropped):.0%} of the rows have no known successor "
-            "and were left out. Log next observations to keep them."
-        )
-
-
-def _reward_warnings(log: Dataset, *, is_checked: bool) -> Iterator[str]:
-    sizes = np.abs(log.rewards)
-    is_constant = not is_checked and log.rewards.min() == log.rewards.max()
-    if is_constant and not (sizes[0] and log.terminated.any()):
-        yield (
-            f"Every reward is {log.rewards[0]:g}, so all policies have the same value. Check that "
-            "the right column was read."
-        )
-    # A large reward at the end of an episode is a usual design.
-    sizes[log.terminated] = 0
-    nonzero = sizes[sizes > 0]
-    if len(nonzero) >= 20 and nonzero.max() > _OUTLIER_FACTOR * np.quantile(nonzero, 0.95):
-        row = int(sizes.argmax())
-        yield (
-            f"The reward {log.rewards[row]:g} in transition {row} is over {_OUTLIER_FACTOR} times "
-            "the size of nearly all others. If it stands for a missing value, correct it."
-        )
-
-
-def _action_warnings(
-    log: Dataset, counts: Array | None, spans: Array | None, called: list[str] | None
-) -> Iterator[str]:
-    def listed(numbers: Array) -> str:
-        return _some(numbers if called is None else [called[number] for number in numbers])
-
-    cannot = "The log cannot tell the value of a policy that"
-    if counts is not None:
-        allowed = np.arange(len(counts)) >= (
-            0 if log.action_form else getattr(log.action_space, "start", 0)
-        )
-        if len(absent := np.flatnonzero(allowed & (counts == 0))):
-            yield f"These actions are never taken: {listed(absent)}. {cannot} takes them."
-        elif len(counts) == 1:
-            yield f"Only {log.describe_action(0)} is ever taken. {cannot} takes another."
-        is_rare = (counts > 0) & (counts < _RARE_SHARE * counts[counts > 0].mean())
-        if len(rare := np.flatnonzero(is_rare)):
-            yield (
-                f"These actions are rarely taken: {listed(rare)}. The value of a policy that "
-                "favours them will be uncertain."
-            )
-    if spans is not None:
-        if len(fixed := np.flatnonzero(spans[:, 0] == spans[:, 1])):
-            yield f"These parts of the action never change: {listed(fixed)}. {cannot} changes them."
-        space = log.action_space
-        if (
-            space is not None
-            and log.action_form is None
-            and (
-                (spans[:, 0] < space.low.ravel() - 1e-6).any()
-                or (spans[:, 1] > space.high.ravel() + 1e-6).any()
-            )
-        ):
-            yield (
-                f"Some actions lie outside the action space {space}. Check that the log and the "
-                "policy use the same units, and clip in the same way."
-            )
-
-
-def _observation_warnings(log: Dataset, ranges: dict[str, tuple[Array, Array]]) -> Iterator[str]:
-    offset = 0
-    for name, (low, high) in ranges.items():
-        constant: Any = np.flatnonzero(low == high)
-        if log.observation_names is not None:
-            constant = [log.column_name(offset + int(column)) for column in constant]
-        offset += low.size
-        if len(constant) == low.size:
-            yield f"`{name}` is the same in every row. Check that the right columns were read."
-        elif len(constant) and low.ndim == 1:  # The border of a picture is often constant.
-            yield (
-                f"These columns of `{name}` never change: {_some(constant)}. They do no harm, but "
-                "check that they were logged as meant."
-            )
-
-
-def _copy_warnings(log: Dataset, lengths: Array) -> Iterator[str]:
-    """Episodes logged twice make the intervals too narrow."""
-    rng = np.random.default_rng(0)
-    marks, fractional = np.zeros(len(log)), False
-    for leaf in (*leaves(log.observations), log.actions, log.rewards):
-        weights = rng.uniform(1, 2, leaf[0].size)
-        for part in arrays.chunks(leaf):
-            marks[part] += (leaf[part].reshape(len(leaf[part]), -1) * weights).sum(axis=1)
-        fractional |= arrays.first_fraction(leaf[:1000]) is not None
-    signatures = np.c_[np.bincount(log.episode_id, marks), lengths]
-    originals = np.unique(signatures, axis=0, return_index=True)[1]
-    kept = marks[np.isin(log.episode_id, originals)]
-    # Where single steps recur, as among a few states, whole episodes recur by chance too.
-    steps_recur = not fractional or len(kept) < 20 or len(np.unique(kept)) < 0.99 * len(kept)
-    if len(originals) < log.n_episodes and not steps_recur:
-        yield (
-            f"{log.n_episodes - len(originals):,} episode(s) are exact copies of others. If they "
-            "were logged twice, remove them: copies make intervals too narrow."
-        )

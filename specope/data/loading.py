@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from specope.data import actions as action_checks
-from specope.data import arrays, detection, further, reloading, rereading
+from specope.data import arrays, detection, further, objects, reloading, rereading
 from specope.data.dataset import Dataset
 from specope.data.errors import DataError
 from specope.data.formats import (
@@ -134,7 +134,7 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
             if kind != "table":
                 return _read(kind, source, options)
     else:
-        kind, source = detection.object_kind(source)
+        kind, source = objects.object_kind(source)
         if kind != "table":
             return _read(kind, source, options)
     return _read_tables(source, options)

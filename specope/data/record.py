@@ -1,6 +1,6 @@
 """What a checked log holds, for the formats to write without knowing of `Dataset`."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,8 @@ from specope.support.text import printable, shortened, that_fit
 NAMING = ("observation_names", "categories", "action_name", "action_labels")
 OPTIONAL_COLUMNS = ("propensities", "steps", "times")
 FURTHER_COLUMNS = ("instruments", "outcomes")
+TRANSITION = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
+COLUMNS = (*TRANSITION, "episode_id", *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)  # A row for each step.
 
 
 class Unfollowed(NamedTuple):
@@ -180,6 +182,7 @@ class TransitionRecord:
         return _listed(list(shown), len(values))
 
 
+Log = TypeVar("Log", bound=TransitionRecord)
 _MOST_SHOWN = 8
 
 

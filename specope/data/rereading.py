@@ -9,11 +9,13 @@ import numpy as np
 
 from specope.data import arrays, further, rowwise
 from specope.data.arrays import Array
-from specope.data.episodes import Episodes, find_episodes, group, to_ids
+from specope.data.episodes import group, to_ids
 from specope.data.errors import DataError
 from specope.data.rows import (
     PER_ROW,
+    any_flag,
     cut_short,
+    episodes_in,
     first_kept,
     flags_of,
     follows_on,
@@ -148,14 +150,6 @@ def _unmarked(fields: Fields) -> Fields:
     return {name: value for name, value in fields.items() if name not in ("episode_id", "is_first")}
 
 
-def _episodes(fields: Fields) -> Episodes:
-    n, has_next = len(fields["rewards"]), "next_observations" in fields
-    ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
-    is_first = flags_of(fields, "is_first") if "is_first" in fields else None
-    terminated, truncated = flags_of(fields, "terminated"), flags_of(fields, "truncated")
-    return find_episodes(terminated, truncated, ids, is_first, has_next)
-
-
 def _part(fields: Fields, ids: Array, keep: Array) -> Fields:
     """The rows `keep`, in episodes that end wherever the id changes or a row is left out."""
     order = group(ids)
@@ -170,7 +164,7 @@ def _part(fields: Fields, ids: Array, keep: Array) -> Fields:
     if "is_first" in fields or first.sum() < (opens & kept).sum():
         parted["is_first"] = first
     parted = _orphaning(parted)
-    ended = flags_of(fields, "terminated") | flags_of(fields, "truncated")
+    ended = any_flag(fields)
     cut = np.flatnonzero((kept & ~ended[order])[:-1] & (~same | ~kept[1:]))
     lost = np.zeros(len(ids), bool)
     if follows_on(fields, order[cut], order[cut + 1]):
@@ -188,7 +182,7 @@ def _orphaning(fields: Fields) -> Fields:
 def _mask(fields: Fields, keep: Array) -> Fields:
     if "episode_id" in fields:
         return _part(fields, to_ids(fields["episode_id"], len(keep)), keep)
-    ended = flags_of(fields, "terminated") | flags_of(fields, "truncated")
+    ended = any_flag(fields)
     resumes = np.r_[False, keep[1:] & ~keep[:-1]]
     ids = np.cumsum(np.r_[False, ended[:-1]] | flags_of(fields, "is_first") | resumes)
     if "is_first" not in fields and (resumes[1:] & ~ended[:-1]).any():
@@ -212,7 +206,7 @@ def _by_environment(
     n = len(fields["rewards"])
     order = np.argsort(np.arange(n) % n_envs, kind="stable")
     fields = take_rows(_unmarked(fields) | {"row": np.arange(n)}, order)
-    ended = flags_of(fields, "terminated") | flags_of(fields, "truncated")
+    ended = any_flag(fields)
     ids = np.cumsum(np.r_[False, ended[:-1] | (np.diff(order % n_envs) != 0)])
     fields = _part(fields, ids, np.ones(n, bool) if keep is None else keep[order])
     fields = reread(fields, time_limit=time_limit, reward_shift=shift)
@@ -220,7 +214,7 @@ def _by_environment(
 
 
 def _limit_time(fields: Fields, limit: int) -> Fields:
-    episodes = _episodes(fields)
+    episodes = episodes_in(fields)
     steps = episodes.logged(rowwise.elapsed(episodes.first))
     at_limit, terminated = (steps + 1) % limit == 0, flags_of(fields, "terminated")
     if (at_limit & ~episodes.logged(episodes.last)).any():
@@ -245,7 +239,7 @@ def _limit_time(fields: Fields, limit: int) -> Fields:
 def _shift_rewards(fields: Fields, shift: int) -> Fields:
     if not check_count(shift, "reward_shift", -np.inf):
         return fields
-    episodes = _episodes(fields)
+    episodes = episodes_in(fields)
     numbers = rowwise.runs(episodes.first)
     rewards = np.roll(episodes.arranged(fields["rewards"]), -shift)
     crosses = np.roll(numbers, -shift) != numbers

@@ -1,21 +1,26 @@
 """Take rows out of the keywords of `Dataset`, and get those keywords back from a checked log."""
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from specope.data import arrays, frames
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes
+from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.observations import to_tree
-from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.record import (
+    COLUMNS,
+    Log,
+    TransitionRecord,
+    Unfollowed,
+)
 from specope.data.spool import Fields
-from specope.data.tree import concatenate, leaves, take, tuple_like
+from specope.data.tree import concatenate, leaves, take, tree_map, tuple_like
 
-_TRANSITION = ("observations", "actions", "rewards", "next_observations", "terminated", "truncated")
-PER_ROW = (*_TRANSITION, "episode_id", "is_first", *OPTIONAL_COLUMNS, *FURTHER_COLUMNS, "row")
+PER_ROW = (*COLUMNS, "is_first", "row")
 # Part of the note that `Dataset` makes if it had to take start states from rows out of order.
 OUT_OF_ORDER = "observation is not the observation of the row that follows"
 
@@ -23,6 +28,23 @@ OUT_OF_ORDER = "observation is not the observation of the row that follows"
 def flags_of(fields: Fields, name: str) -> Array:
     """A flag of each row, which is false if the log lacks it."""
     return arrays.to_flags(fields.get(name), name, len(fields["rewards"]))
+
+
+def any_flag(fields: Fields, names: Sequence[str] = ("terminated", "truncated")) -> Array:
+    """The rows in which any of these flags is set."""
+    return np.asarray(np.any([flags_of(fields, name) for name in names], axis=0))
+
+
+def episodes_in(fields: Fields) -> Episodes:
+    """The episodes that `Dataset` would find."""
+    ids, is_first = fields.get("episode_id"), fields.get("is_first")
+    return find_episodes(
+        flags_of(fields, "terminated"),
+        flags_of(fields, "truncated"),
+        None if ids is None else to_ids(ids, len(fields["rewards"])),
+        None if is_first is None else flags_of(fields, "is_first"),
+        has_next=fields.get("next_observations") is not None,
+    )
 
 
 def map_leaves(function: Callable[..., Any], value: Any, *arguments: Any) -> Any:
@@ -93,6 +115,20 @@ def first_kept(ids: Array, is_first: Array, keep: Array) -> Array:
     return first
 
 
+def episodes_of(log: TransitionRecord) -> Episodes:
+    """Those of a checked log."""
+    return find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
+
+
+def with_rows(log: Log, rows: Array) -> Log:
+    """A copy with some rows of each column. Its episodes are yet to be numbered again."""
+    part = copy.copy(log)
+    for name in COLUMNS:
+        if (tree := getattr(log, name)) is not None:
+            setattr(part, name, tree_map(lambda leaf: arrays.gather(leaf, rows), tree))
+    return part
+
+
 def end_rows(log: TransitionRecord) -> Array:
     """The last row of each episode."""
     rows = np.flatnonzero(log.terminated | log.truncated)
@@ -114,7 +150,7 @@ def usable_rows(log: Any) -> Fields:
 def logged_rows(log: Any) -> Fields:
     """As `usable_rows`. If next observations were not logged, the rows left out are put back."""
     fields, lost = usable_rows(log), log.logged_unfollowed()
-    episodes = find_episodes(log.terminated, log.truncated, log.episode_id, None, True)
+    episodes = episodes_of(log)
     ends = end_rows(log)
     cut = ends[log.truncated[ends]]
     if log.n_dropped != (0 if lost is None else len(lost.rewards)):

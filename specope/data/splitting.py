@@ -1,23 +1,51 @@
-"""Deal a log's episodes into parts at random."""
+"""Take some of a log's episodes, or deal them all into parts at random."""
 
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import numpy as np
 
+from specope.data import arrays, rowwise, unfollowed
 from specope.data.arrays import Array
 from specope.data.chunking import flatten, n_rows
 from specope.data.errors import DataError
-from specope.data.record import TransitionRecord
+from specope.data.record import Log, TransitionRecord
+from specope.data.rows import with_rows
 from specope.data.tree import concatenate, leaves, take
 from specope.support.advice import Option
 
-Log = TypeVar("Log", bound=TransitionRecord)
-
 # Multiples of this fall more evenly on the unit circle than those of any other step.
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def select_episodes(log: Log, episodes: Any) -> Log:
+    """See `Dataset.select_episodes`."""
+    wanted = np.unique(arrays.to_numbers(episodes, "episodes")).astype(np.int64)
+    kept = wanted[wanted >= 0]
+    if not len(kept) or kept[-1] >= log.n_episodes or wanted[0] < -1:
+        raise DataError(f"`episodes` must list some of the numbers 0 to {log.n_episodes - 1}.")
+    chosen, number = np.zeros(log.n_episodes + 1, bool), np.full(log.n_episodes + 1, -1)
+    chosen[wanted], number[kept] = True, np.arange(len(kept))
+    beside = leaves(log.observations)[0]
+    rows = rowwise.flatnonzero(chosen[log.episode_id], beside=beside)
+
+    part = with_rows(log, rows)
+    part.episode_id = rowwise.take(number, part.episode_id, beside=beside)
+    part._finished = log._finished[kept]
+    if log.initial_episode is not None:
+        starts = np.flatnonzero(chosen[log.initial_episode])
+        if not len(starts):
+            raise DataError("None of these episodes has a start state. Choose others too.")
+        part.initial_observations = take(log.initial_observations, starts)
+        part.initial_episode = number[log.initial_episode[starts]]
+    part.unfollowed, part.n_dropped = None, 0
+    if log.unfollowed is not None:
+        lost = log.unfollowed.rows(chosen[log.unfollowed.episode_id])
+        unfollowed.add(part, lost._replace(episode_id=number[lost.episode_id]))
+        part.n_dropped = len(lost.rewards)
+    return part
 
 
 def check_share(share: Any) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS
+from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TRANSITION
 from specope.data.tree import Tree, leaves, named_leaves, take, unflatten
 
 Fields = dict[str, Any]
@@ -102,9 +102,9 @@ class Collector:
     """Joins episodes end to end, keeping track of which ones begin at a start state."""
 
     def __init__(self) -> None:
-        names = "observations next_observations actions rewards terminated truncated"
-        fields = (*names.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)
-        self._columns = {name: TreeSpool(name) for name in fields}
+        self._columns = {
+            name: TreeSpool(name) for name in (*TRANSITION, *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)
+        }
         self._starts = TreeSpool("observations")
         self._start_episode: list[int] = []
         self._seen = 0

@@ -1,15 +1,12 @@
 """Cut a long series into stretches of time, which then stand for episodes."""
 
 import copy
-from typing import TypeVar
 
 import numpy as np
 
-from specope.data.record import TransitionRecord
+from specope.data.record import Log
 from specope.data.tree import take
 from specope.learn.returns import elapsed_steps
-
-Log = TypeVar("Log", bound=TransitionRecord)
 
 
 def in_stretches(log: Log, length: int) -> Log:

@@ -8,8 +8,9 @@ import numpy as np
 
 from specope.policies import outputs
 from specope.policies.batches import PolicyError, map_leaves, to_numpy
-from specope.policies.schema import Schema, current, listed
+from specope.policies.schema import Schema, current
 from specope.support.extended import GAP_SUFFIX
+from specope.support.text import listing
 
 
 def by_name(function: Callable[[Any], Any], *, missing: str | None = None) -> Callable[[Any], Any]:
@@ -50,7 +51,7 @@ def _call_by_name(function: Callable[[Any], Any], missing: str | None, observati
         unnamed = "" if has_names(observations, schema) else f" {NO_NAMES}"
         raise PolicyError(
             f"the function failed with {type(error).__name__}: {str(error).rstrip('.')}. It gets "
-            f"a frame of many rows, with the columns {listed(columns, 30)}.{unnamed} For a rule "
+            f"a frame of many rows, with the columns {listing(columns, 30)}.{unnamed} For a rule "
             "of one row, use `lambda frame: frame.apply(rule, axis=1)`."
         ) from error
     return read_labels(answer, len(frame), schema, "the function")
@@ -162,8 +163,8 @@ def _in_logged_order(answer: Any, n: int, columns: tuple[str, ...], name: str) -
         if all(key not in columns or columns.index(key) == i for i, key in enumerate(given)):
             return answer
         raise PolicyError(
-            f"{name} gave the columns {listed(given)}, but the logged action has "
-            f"{listed(list(columns))}. Use those names, or return an array in that order."
+            f"{name} gave the columns {listing(given)}, but the logged action has "
+            f"{listing(list(columns))}. Use those names, or return an array in that order."
         )
     return _side_by_side((answer[column] for column in columns), n, name, "column one number")
 

@@ -11,7 +11,8 @@ from torch import distributions
 
 from specope.policies.batches import PolicyError, show, to_numpy
 from specope.policies.model import is_instance
-from specope.policies.schema import current, listed
+from specope.policies.schema import current
+from specope.support.text import listing
 
 ONE_OBSERVATION = (
     "If it handles one observation at a time, wrap it in specope.policies.per_observation."
@@ -217,6 +218,6 @@ def check_continuous(output: Any, n: int, m: int | None, name: str) -> NDArray[n
     if is_frame(output) and output.shape[1] > 1 and isinstance(output.columns[0], str):
         current().remarks[
             f"The log does not name the numbers of its action, so the columns of {name} were read "
-            f"in the order given: {listed(list(output.columns))}. Check that it is the logged one."
+            f"in the order given: {listing(list(output.columns))}. Check that it is the logged one."
         ] = False
     return actions

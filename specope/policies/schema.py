@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from specope.policies.batches import PolicyError, leaves
 from specope.support.advice import Advice, Option
 from specope.support.extended import as_logged
+from specope.support.text import listing
 
 _TRUTHS = {"true": 1.0, "false": 0.0}
 
@@ -130,7 +131,7 @@ class Schema:
                 Option("action_labels"),
             )
         return Advice(
-            f"{seen}, which is not among the log's actions, {listed(self.action_labels)}. "
+            f"{seen}, which is not among the log's actions, {listing(self.action_labels)}. "
             "Correct the spelling. If it is an action that was never logged, add it to `%s`.",
             Option("action_labels"),
         )
@@ -142,11 +143,6 @@ def as_number(label: Any) -> float | None:
         return _TRUTHS[text] if text in _TRUTHS else float(text)
     except ValueError:
         return None
-
-
-def listed(names: Sequence[Any], most: int = 12) -> str:
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(f"{name!r:.60}" for name in names[:most]) + more
 
 
 @dataclass(frozen=True)

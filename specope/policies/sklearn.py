@@ -9,8 +9,9 @@ import torch
 from specope.policies import named, outputs, sklearn_inputs
 from specope.policies.batches import PolicyError, n_rows
 from specope.policies.model import is_instance
-from specope.policies.schema import Scope, as_number, current, listed
+from specope.policies.schema import Scope, as_number, current
 from specope.support.extended import GAP_SUFFIX
+from specope.support.text import listing
 
 _GAPS = (
     "The model saw the log's gaps as NaN, in each column where it accepts that. If it was fitted "
@@ -103,7 +104,7 @@ class SklearnPolicy:
         if wanted is None:
             columns = named.to_columns(observations)
             if has_names and len(columns) > 1:
-                names = listed(schema.observation_names or list(columns))
+                names = listing(schema.observation_names or list(columns))
                 coded = ", with text as category numbers" if schema.categories else ""
                 scope.remarks[
                     f"The model was fitted without column names, so it was given {names} in that "
@@ -114,15 +115,15 @@ class SklearnPolicy:
         if not has_names and len(wanted) == frame.shape[1]:
             if len(wanted) > 1:
                 scope.remarks[
-                    f"The model was fitted on the columns {listed(wanted)}, but the log's have no "
+                    f"The model was fitted on the columns {listing(wanted)}, but the log's have no "
                     f"names, so they were assumed to come in that order. {named.NO_NAMES}"
                 ] = True
             return frame.set_axis(wanted, axis=1)
         if lacking := [name for name in wanted if name not in frame.columns]:
             remedy = "Load those as observations too." if has_names else named.NO_NAMES
             raise PolicyError(
-                f"{self._name} was fitted on {listed(lacking)}, but the log's observations have "
-                f"the columns {listed(list(frame.columns), 30)}. {remedy}"
+                f"{self._name} was fitted on {listing(lacking)}, but the log's observations have "
+                f"the columns {listing(list(frame.columns), 30)}. {remedy}"
             )
         gaps = {name: rows for name, rows in named.find_gaps(frame).items() if name in wanted}
         return self._as_fitted(frame[wanted], gaps, scope)

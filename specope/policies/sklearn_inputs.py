@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from specope.policies.model import is_instance
-from specope.policies.schema import Scope, as_number, listed
+from specope.policies.schema import Scope, as_number
+from specope.support.text import listing
 
 # What `pandas.read_csv` takes for NaN, less the spellings of NaN itself.
 _NA_WORDS = ("", "None", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null")
@@ -92,14 +93,14 @@ def _remark(name: str, unknown: list[Any], known: Sequence[Any], scope: Scope) -
     merged = [cell for cell in known if 0 < logged[_meaning(cell)] < modelled[_meaning(cell)]]
     if merged:
         scope.remarks[
-            f"The model tells {listed(list(map(str, merged)))} apart in {name!r}, but the log does "
-            "not. Spell them alike in the file, and fit the model again."
+            f"The model tells {listing(list(map(str, merged)))} apart in {name!r}, but the log "
+            "does not. Spell them alike in the file, and fit the model again."
         ] = True
     opening = f"In {name!r}, the model was given"
     if unknown and not any(remark.startswith(opening) for remark in scope.remarks):
         spare = [str(cell) for cell in known if not logged[_meaning(cell)]]
-        remedy = f" It knows {listed(spare)}: if those are the same, spell them alike."
+        remedy = f" It knows {listing(spare)}: if those are the same, spell them alike."
         scope.remarks[
-            f"{opening} {listed(list(map(str, unknown)))}, which it was not fitted on."
+            f"{opening} {listing(list(map(str, unknown)))}, which it was not fitted on."
             + remedy * bool(spare)
         ] = bool(spare)

@@ -4,6 +4,7 @@ import itertools
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 QUOTED = 70  # How many characters a message gives to an observation or an action.
 
@@ -28,6 +29,17 @@ def printable(text: str) -> str:
 
 def shortened(text: str, width: int = QUOTED) -> str:
     return text if len(text) <= width else f"{text[: width - 3]}..."
+
+
+def joined(items: Any, most: int = 12) -> str:
+    """The first few with commas between them, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more
+
+
+def listing(names: Sequence[Any], most: int = 12) -> str:
+    """As `joined`, with each name quoted and cut short."""
+    return joined([f"{name!r:.60}" for name in names], most)
 
 
 def that_fit(parts: Sequence[str], width: int = QUOTED) -> list[str]:

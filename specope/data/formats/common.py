@@ -69,6 +69,16 @@ def flatten(tree: Tree, name: str) -> dict[str, Array]:
     return {path: leaf for part in parts for path, leaf in part.items()}
 
 
+def by_path(batch: Any, prefix: str = "") -> dict[str, Any]:
+    """The leaves of anything that nests as dicts do, such as a tensor dict."""
+    check_depth(prefix.count("/"), prefix)
+    found: dict[str, Any] = {}
+    for key, value in batch.items():
+        is_batch = hasattr(value, "items")
+        found |= by_path(value, f"{prefix}{key}/") if is_batch else {f"{prefix}{key}": value}
+    return found
+
+
 def nest(flat: Mapping[str, Any], name: str) -> Tree:
     """The inverse of `flatten`: the tree at the path `name`."""
     if name in flat:

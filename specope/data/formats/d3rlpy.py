@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from specope.data import arrays
-from specope.data.formats.common import space_from_json
 from specope.data.formats.hdf5 import open_archive
+from specope.data.spaces import space_from_json
 from specope.data.spool import Collector, Fields
 
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from specope.data import arrays, rowwise
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes, to_ids
+from specope.data.episodes import Episodes, find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.formats import common, goal_flags, paths
-from specope.data.formats.paths import EXTRAS, FURTHER, Layout
-from specope.data.record import OPTIONAL_COLUMNS, TransitionRecord
+from specope.data.formats.paths import EXTRAS, Layout
+from specope.data.record import COLUMNS, TransitionRecord
+from specope.data.rows import any_flag, flags_of
 from specope.data.spool import Fields
 from specope.support.advice import Advice, Option
 
@@ -39,9 +40,10 @@ def interpret(fields: Fields, layout: Layout, *, float_labels: bool) -> Fields:
         fields["float_labels"] = True
     n = len(arrays.column(arrays.to_numbers(fields["rewards"], "rewards"), "rewards"))
     if layout.time_limit is not None and n:
-        _mark_time_limit(fields, n, layout.time_limit)
+        _mark_time_limit(fields, layout.time_limit)
     if layout.episodes_end and n and not {"done", "terminated"} & set(fields):
-        fields["done"] = _last_rows(fields, n)
+        episodes = _episodes(fields, np.zeros(n, bool))
+        fields["done"] = episodes.logged(episodes.last)
     if "done" in fields:
         _split_done(fields, n, layout.episodes_end)
     for name in ("steps", "times"):
@@ -62,24 +64,18 @@ _NO_TIMEOUTS = Advice(
 )
 
 
-def _last_rows(fields: Fields, n: int) -> Array:
-    never = np.zeros(n, bool)
+def _episodes(fields: Fields, ended: Array) -> Episodes:
+    n = len(ended)
     ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
-    is_first = arrays.to_flags(fields.get("is_first"), "is_first", n)
-    episodes = find_episodes(never, never, ids, is_first, True)
-    return episodes.logged(episodes.last)
+    return find_episodes(ended, ended, ids, flags_of(fields, "is_first"), True)
 
 
-def _mark_time_limit(fields: Fields, n: int, limit: int) -> None:
+def _mark_time_limit(fields: Fields, limit: int) -> None:
     if not isinstance(limit, int | np.integer) or limit < 1:
         raise DataError(f"`%s` is {limit!r}, but must be a positive integer.", Option("time_limit"))
-    flags = {key: arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")}
-    ended = flags["terminated"] | arrays.to_flags(fields.get("done"), "done", n)
-    ids = to_ids(fields["episode_id"], n) if "episode_id" in fields else None
-    is_first = arrays.to_flags(fields.get("is_first"), "is_first", n)
-    episodes = find_episodes(ended, flags["truncated"], ids, is_first, True)
+    episodes = _episodes(fields, any_flag(fields, ("terminated", "truncated", "done")))
     timed_out = rowwise.apply(lambda step: (step + 1) % limit == 0, rowwise.elapsed(episodes.first))
-    fields["truncated"] = flags["truncated"] | episodes.logged(timed_out)
+    fields["truncated"] = flags_of(fields, "truncated") | episodes.logged(timed_out)
 
 
 def _split_done(fields: Fields, n: int, meaning: str | None) -> None:
@@ -120,8 +116,7 @@ def _check_order(fields: Fields, n: int) -> None:
     never = np.zeros(n, bool)
     episodes = find_episodes(never, never, to_ids(fields["episode_id"], n), None, True)
     step = step.reshape(n)
-    ended = [arrays.to_flags(fields.get(key), key, n) for key in ("terminated", "truncated")]
-    backwards = (rowwise.take(step, episodes.successors()) < step) & ~ended[0] & ~ended[1]
+    backwards = (rowwise.take(step, episodes.successors()) < step) & ~any_flag(fields)
     if backwards.any():
         raise DataError(
             f"`step` goes backwards after row {backwards.argmax()}. Sort the rows by episode and "
@@ -131,8 +126,7 @@ def _check_order(fields: Fields, n: int) -> None:
 
 def to_arrays(dataset: TransitionRecord, **renamed: str) -> dict[str, Array]:
     """The arrays, by path, from which `read` gives the same dataset."""
-    names = ["observations", "actions", "rewards", "next_observations", "terminated", "truncated"]
-    names += ["episode_id", "initial_observations", "initial_episode", *OPTIONAL_COLUMNS, *FURTHER]
+    names = (*COLUMNS, "initial_observations", "initial_episode", "action_features")
     found = {name: getattr(dataset, name) for name in names} | {"actions": dataset.logged_actions()}
     if (lost := dataset.logged_unfollowed()) is not None:
         found["unfollowed"] = {k: v for k, v in lost._asdict().items() if v is not None}

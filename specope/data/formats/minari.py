@@ -15,6 +15,7 @@ from specope.data.errors import DataError, require
 from specope.data.formats import common
 from specope.data.formats.hdf5 import open_archive
 from specope.data.limits import Budget, check_depth, read_json
+from specope.data.spaces import space_from_json
 from specope.data.spool import Collector, Fields
 from specope.data.tree import Tree, take
 
@@ -178,7 +179,7 @@ def read(data: Path) -> Fields:
     else:
         raise DataError(f"Minari's {kind!r:.40} storage is unknown; pass the `MinariDataset`.")
     fields = _collect(_counted(episodes, metadata.get("total_steps")))
-    return fields | {"action_space": common.space_from_json(specs.get("actions"))}
+    return fields | {"action_space": space_from_json(specs.get("actions"))}
 
 
 def _counted(episodes: Iterable[Episode], expected: int | None) -> Iterator[Episode]:

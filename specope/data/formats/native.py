@@ -17,7 +17,13 @@ from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.formats.common import check_version
 from specope.data.limits import MAX_METADATA_BYTES, check_depth
-from specope.data.record import FURTHER_COLUMNS, OPTIONAL_COLUMNS, TransitionRecord, Unfollowed
+from specope.data.record import (
+    COLUMNS,
+    FURTHER_COLUMNS,
+    OPTIONAL_COLUMNS,
+    TransitionRecord,
+    Unfollowed,
+)
 from specope.data.spaces import space_from_json, space_to_json
 from specope.data.tree import Tree, leaves
 
@@ -152,8 +158,7 @@ def read(path: Path) -> TransitionRecord:
     dataset.categories = names.to_categories(contents.get("categories"), dataset.observation_names)
     dataset.action_name, labels = contents.get("action_name"), contents.get("action_labels")
     dataset.action_labels = labels and names.to_labels(labels, "action_labels")
-    per_row = (*_ROWS.split(), *OPTIONAL_COLUMNS, *FURTHER_COLUMNS)
-    columns = leaves(tuple(getattr(dataset, name) for name in per_row))
+    columns = leaves(tuple(getattr(dataset, name) for name in COLUMNS))
     if {len(column) for column in columns if column is not None} != {len(dataset)}:
         raise DataError("The file is damaged: its arrays differ in length.")
     return dataset

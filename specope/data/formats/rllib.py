@@ -15,15 +15,15 @@ from specope.data.arrays import Array
 from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, flat, rllib_files
+from specope.data.formats.bounds import to_bounds
 from specope.data.formats.packed import Unpacker
 from specope.data.formats.paths import Layout
 from specope.data.formats.rllib_files import Record
 from specope.data.limits import Budget
 from specope.data.observations import to_tree
-from specope.data.rows import first_kept
-from specope.data.spaces import form_of, kind_of
+from specope.data.rows import any_flag, first_kept
 from specope.data.spool import Fields, TreeSpool
-from specope.data.tree import Tree, leaves, take, tree_map
+from specope.data.tree import leaves, take, tree_map
 from specope.support.advice import Advice, Option
 
 _FIELDS = {
@@ -261,7 +261,7 @@ class _Steps:
     def _has_lost_steps(self, found: Fields, kept: Array, workers: list[Path]) -> bool:
         """Whether an episode jumps, or breaks off before the last write of its worker."""
         rows = np.flatnonzero(kept)
-        ended = np.any([arrays.to_flags(found.get(key), key, len(kept)) for key in _FLAGS], axis=0)
+        ended = any_flag(found, _FLAGS)
         never = np.zeros(len(rows), bool)
         episodes = find_episodes(never, never, found["episode_id"][rows], None, True)
         is_latest = np.array([name not in workers[i + 1 :] for i, name in enumerate(workers)])
@@ -354,26 +354,3 @@ def _check_single_steps(found: Fields) -> None:
 def _propensities(found: Fields) -> Array | None:
     logs, plain = found.pop("log_chance", None), found.pop("chance", None)
     return plain if logs is None else np.exp(logs.astype(np.float64))
-
-
-def to_bounds(actions: Tree, space: Any) -> tuple[Tree, float, bool]:
-    """What the environment received, how much that stretched a volume, and if any was clipped."""
-    if (form := form_of(space)) is not None and isinstance(actions, np.ndarray):
-        actions = form.to_logged(form.to_stored(actions))
-    kind = kind_of(space)
-    if kind in ("Dict", "Tuple"):
-        keys = list(space.spaces) if kind == "Dict" else range(len(space.spaces))
-        parts, stretches, clipped = zip(
-            *(to_bounds(actions[k], space[k]) for k in keys), strict=True
-        )
-        tree = dict(zip(keys, parts, strict=True)) if kind == "Dict" else parts
-        return tree, float(np.prod(stretches)), any(clipped)
-    if kind != "Box" or space.dtype.kind != "f" or not space.is_bounded():
-        return actions, 1.0, False
-    if actions[0].size != space.low.size:
-        return actions, 1.0, False  # `Dataset` says that they do not fit.
-    actions, half = actions.reshape(-1, *space.shape), (space.high - space.low) / 2
-    mapped = space.low + (np.clip(actions, -1, 1) + 1) * half
-    if (half == 1).all() and (space.low == -1).all():
-        mapped = np.clip(actions, -1, 1)
-    return mapped, float(np.prod(half, dtype=np.float64)), bool((np.abs(actions) > 1).any())

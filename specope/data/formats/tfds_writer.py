@@ -13,13 +13,13 @@ import numpy as np
 from specope.data import arrays, chunking
 from specope.data.arrays import Array
 from specope.data.atomic import atomic_directory
-from specope.data.episodes import find_episodes
 from specope.data.errors import DataError
 from specope.data.formats import common, tfrecord
 from specope.data.formats.tfds import EXTRAS, FEATURES, INFO, UNFOLLOWED
 from specope.data.formats.tfds_copies import EXPORT_NAME as _NAME
 from specope.data.limits import MAX_RECORD_BYTES
 from specope.data.record import TransitionRecord, Unfollowed
+from specope.data.rows import episodes_of
 from specope.data.tree import Tree, concatenate, leaves, take
 
 SHARD_BYTES = 1 << 27
@@ -83,7 +83,7 @@ def _episodes(dataset: TransitionRecord, renumbered: Array) -> Iterator[dict[str
     A start state that opens no transition becomes an episode of one step. `renumbered` is filled
     with the number that a reader will give the last piece of each episode.
     """
-    found = find_episodes(dataset.terminated, dataset.truncated, dataset.episode_id, None, True)
+    found = episodes_of(dataset)
     jumps = found.jumps(dataset.observations, dataset.next_observations, rtol=0)
     cuts = np.flatnonzero(found.last | found.arranged(jumps)) + 1
     n_starts = len(leaves(dataset.initial_observations)[0])

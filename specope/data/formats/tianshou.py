@@ -9,11 +9,10 @@ import numpy as np
 from specope.data import arrays
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.formats import flat, paths, rings
+from specope.data.formats import common, flat, paths, rings
+from specope.data.formats.bounds import to_bounds
 from specope.data.formats.hdf5 import open_archive
 from specope.data.formats.paths import Layout, Stored
-from specope.data.formats.rllib import to_bounds
-from specope.data.limits import check_depth
 from specope.data.spool import Fields
 from specope.data.tree import leaves
 from specope.support.advice import Advice, Option
@@ -70,7 +69,7 @@ def read(
             steps = archive.stored(archive.child(root, STEPS), layout.roots)
             fields = _read_rings(steps, {**root.attrs, **counts}, layout, has_starts)
     else:
-        fields = _read_rings(_leaves(vars(source)[STEPS]), vars(source), layout, has_starts)
+        fields = _read_rings(common.by_path(vars(source)[STEPS]), vars(source), layout, has_starts)
     if scaled_actions:
         if action_space is None:
             raise DataError(
@@ -80,15 +79,6 @@ def read(
     elif scaled_actions is None and any(a.dtype.kind == "f" for a in leaves(fields["actions"])):
         fields["notes"] += (_UNSCALED,)
     return fields
-
-
-def _leaves(batch: Any, prefix: str = "") -> dict[str, Any]:
-    check_depth(prefix.count("/"), prefix)
-    found: dict[str, Any] = {}
-    for key, value in batch.items():
-        is_batch = hasattr(value, "items")
-        found |= _leaves(value, f"{prefix}{key}/") if is_batch else {f"{prefix}{key}": value}
-    return found
 
 
 def _read_rings(

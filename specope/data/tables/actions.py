@@ -18,10 +18,11 @@ from specope.data.tables import categories, names
 from specope.data.tables.cells import Cells
 from specope.data.tables.groups import Group
 from specope.data.tables.options import TableOptions
-from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import trimmed
 from specope.data.tables.values import read_group
 from specope.support.advice import Advice, Option
+from specope.support.text import listing
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,9 @@ from specope.data.episodes import SHEET_ERROR
 from specope.data.errors import DataError
 from specope.data.names import Labels
 from specope.data.tables import dates, spelling
-from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import GAPS, is_text, look_up, matches, trimmed
+from specope.support.text import listing
 
 # Flags, vectors in brackets or without, and what Python prints for other numbers.
 _VALUE = (

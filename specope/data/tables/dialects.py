@@ -12,7 +12,8 @@ from specope.data.formats.common import settle_endings
 from specope.data.tables import names
 from specope.data.tables.cells import Cells
 from specope.data.tables.options import TableOptions
-from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.sheet import Sheet
+from specope.support.text import listing
 
 _FLAGS = ("done", "terminated", "truncated")
 _PICTURES = r"observation[./](images?|pixels|videos?)\b.*"

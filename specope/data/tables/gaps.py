@@ -6,10 +6,9 @@ import numpy as np
 
 from specope.data import arrays, frames, names, rowwise
 from specope.data.arrays import Array
-from specope.data.episodes import find_episodes, to_ids
 from specope.data.errors import DataError
 from specope.data.observations import conform, to_tree
-from specope.data.rows import flags_of
+from specope.data.rows import episodes_in, flags_of
 from specope.data.spool import Fields
 from specope.data.tree import leaves, unflatten
 from specope.support.advice import Option
@@ -50,14 +49,7 @@ def fill_gaps(fields: Fields, missing: Any) -> Fields:
     titles = names.to_names(given.get("observation_names"), now) or [
         names.place_of(now, column) for column in range(names.width_of(now))
     ]
-    ids, terminated = fields.get("episode_id"), flags_of(fields, "terminated")
-    episodes = find_episodes(
-        terminated,
-        flags_of(fields, "truncated"),
-        None if ids is None else to_ids(ids, n),
-        None if fields.get("is_first") is None else flags_of(fields, "is_first"),
-        has_next=then is not None,
-    )
+    episodes, terminated = episodes_in(given), flags_of(fields, "terminated")
     order, labelled = episodes.arranged(rowwise.arange(n)), given.get("categories") or {}
     filled, all_titles, gappy = [], list[str](), list[str]()
     for leaf, later in zip(leaves(now), leaves(now if then is None else then), strict=True):

@@ -10,9 +10,10 @@ import pyarrow as pa
 from specope.data import rowwise
 from specope.data.arrays import Array
 from specope.data.errors import DataError
-from specope.data.tables.sheet import Origin, Sheet, listing
+from specope.data.tables.sheet import Origin, Sheet
 from specope.data.tables.typed import Shelf, stack
 from specope.support.advice import Option
+from specope.support.text import listing
 
 
 def join(parts: Iterable[tuple[str, Sheet]]) -> Sheet:

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from specope.data.arrays import Array
+from specope.support.text import listing
 
 
 class Origin(NamedTuple):
@@ -120,9 +121,3 @@ class Sheet:
     def listing(self, columns: Sequence[int]) -> str:
         """Quoted names, shortened if there are many."""
         return listing([self.names[column] for column in columns])
-
-
-def listing(names: Sequence[Any]) -> str:
-    """Quoted names, shortened if there are many."""
-    shown = ", ".join(f"{name!r:.60}" for name in names[:12])
-    return shown + (f" and {len(names) - 12:,} more" if len(names) > 12 else "")

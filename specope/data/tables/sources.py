@@ -18,11 +18,12 @@ from specope.data.tables.json_lines import is_json, read_json_lines
 from specope.data.tables.layout import is_whole_log
 from specope.data.tables.options import TableOptions
 from specope.data.tables.reader import to_dataset
-from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.sheet import Sheet
 from specope.data.tables.text import read_text
 from specope.data.tables.typed import from_arrow, from_pandas, read_columnar
 from specope.data.tables.workbook import is_workbook, read_workbook
 from specope.support.advice import Advice
+from specope.support.text import listing
 
 _PARQUET = (".parquet", ".pq", ".parq")
 _ARROW = (".arrow", ".feather")

@@ -17,9 +17,10 @@ from specope.data.limits import memory_size
 from specope.data.tables import workbook_process
 from specope.data.tables.delimited import count_known_names, read_delimited
 from specope.data.tables.options import TableOptions
-from specope.data.tables.sheet import Sheet, listing
+from specope.data.tables.sheet import Sheet
 from specope.data.tables.spelling import is_text
 from specope.support.advice import Option
+from specope.support.text import listing
 
 MAX_UNPACKED_BYTES = 1 << 29
 MAX_EXPANSION = 200  # Real sheets unpack ten- to fiftyfold.

@@ -22,6 +22,7 @@ from specope.data.tables.delimited import MAX_COLUMNS
 from specope.data.tables.layout import LAYOUT_NAME, STEPS, TIMES, column_names, describe, part_name
 from specope.data.tables.text import MAX_LINE_BYTES
 from specope.data.tree import Tree, leaves, take, tree_map
+from specope.learn.returns import elapsed_steps
 
 BATCH_BYTES = 1 << 25
 WIDEST_SPLIT = 64  # In Parquet, an array of more numbers than this is one column of lists.
@@ -104,7 +105,7 @@ def _rows(dataset: Dataset) -> list[dict[str, Tree]]:
     # Number the episodes so that sorting by id puts every start state back in its place.
     after = np.maximum.accumulate(owner)[lone]
     ids = dataset.episode_id + np.searchsorted(after, dataset.episode_id)
-    steps = _count_steps(dataset.episode_id)
+    steps = np.concatenate([part for _, part in elapsed_steps(dataset.episode_id)])
     full = {
         "episode_id": ids,
         "step": steps,
@@ -147,15 +148,6 @@ def _ending(ids: Array, steps: Array, is_first: bool) -> dict[str, Tree]:
     """The ids, steps and flags of rows after which the record of their episode stops."""
     flags = {"terminated": False, "truncated": True, "is_first": is_first}
     return {"episode_id": ids, "step": steps} | {k: np.full(len(ids), v) for k, v in flags.items()}
-
-
-def _count_steps(episode_id: Array) -> Array:
-    """For each row, how many rows of its episode come before it."""
-    lengths = np.bincount(episode_id)
-    steps = np.empty(len(episode_id), np.int64)
-    before = np.repeat(np.cumsum(lengths) - lengths, lengths)
-    steps[np.argsort(episode_id, kind="stable")] = np.arange(len(steps)) - before
-    return steps
 
 
 def _columns(name: str, tree: Tree, widest: int, blank: Array) -> dict[str, Any]:
