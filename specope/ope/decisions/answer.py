@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from specope.ope.results import Comparison, PolicyValue
-from specope.ope.results.value import Shown
+from specope.ope.results.shown import Shown
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,7 +8,8 @@ from typing import Any
 from specope.data import Dataset
 from specope.ope.results.difference import Difference
 from specope.ope.results.groups import Groups
-from specope.ope.results.value import PolicyValue, Presentable, plain, remarks, remarks_by_name
+from specope.ope.results.shown import Presentable
+from specope.ope.results.value import PolicyValue, plain, remarks, remarks_by_name
 from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.support.advice import AdvisedError, Option
 from specope.support.text import aligned, format_estimate, interval_name, printable, wrap

@@ -2,138 +2,27 @@
 
 import dataclasses
 import math
-import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from specope import outlets
 from specope.checks import Finding
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
 from specope.ope.results.changes import ActionChanges
-from specope.ope.results.export import Exportable
+from specope.ope.results.diagnostics import Diagnostics
 from specope.ope.results.groups import Groups
 from specope.ope.results.labels import members_by_label
 from specope.ope.results.plan import Stage
 from specope.ope.results.provenance import Provenance
+from specope.ope.results.shown import Presentable
 from specope.ope.results.starts import StartValues
 from specope.ope.uncertainty import LEVEL, Uncertainty
 from specope.support.advice import AdvisedError, Option
 from specope.support.text import format_estimate, interval_name, printable, warning_lines, wrap
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
     from torch import nn
-
-
-@dataclass(frozen=True, kw_only=True)
-class Diagnostics:
-    """The measurements behind `reliable`. Values are in the units of the rewards.
-
-    What an estimator does not measure is None, or an empty tuple.
-
-    Attributes:
-        effective_share: (E w)^2 / E w^2 for the occupancy ratio w: how much of the log counts.
-        concentration: The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry.
-        uncovered: The share of the policy's visits that the log lacks.
-        lacking_actions: The discrete actions that the policy takes and the log never shows.
-        simulated_share: The share of the weight that simulated rows carry.
-        second_opinion: The loop's value or the simulator's, whichever counts less, if both ran.
-        sampling_stderr: The part of `stderr` that more data would shrink.
-        fit_values: What each fit says alone.
-        fit_history: Each fit's estimate after each iteration.
-        deltas: Each fit's delta, if spectral features were learned.
-        table: Whether the solve used indicator features.
-        stage2_loss: The mean square of the TD error projected on instruments that depend on the
-            log alone, so that it compares fits with different settings.
-        return_bounds: The least and the greatest return that the logged rewards allow.
-        n_dropped: The rows left out of the log because they have no known successor.
-        simulator_share: How much of the value rests on the simulator, by its returns or its rows.
-        novelty: How many times as much the simulator's members disagree on the policy's visits as
-            on the log.
-        corrected_share: How much of the value is the doubly robust estimate.
-        backtest_tolerance: That of the backtest which the evaluation was given, if any.
-        confounding: Which of "proxies" and "instruments" the value rests on.
-        first_stage_f: Their strength: a held-out F, for the best predicted reading or action.
-        ignoring_confounding: What the same features give if nothing is taken to be hidden.
-    """
-
-    converged: bool | None
-    effective_share: float | None
-    concentration: tuple[float, ...] = field(repr=False)
-    uncovered: float | None
-    lacking_actions: tuple[int, ...]
-    simulated_share: float | None
-    second_opinion: float | None
-    sampling_stderr: float | None
-    fit_values: tuple[float, ...]
-    fit_history: tuple[tuple[float, ...], ...] = field(repr=False)
-    deltas: tuple[float, ...]
-    table: bool
-    stage2_loss: float | None
-    return_bounds: tuple[float, float]
-    n_rows: int
-    n_episodes: int
-    n_dropped: int
-    simulator_share: float | None = None
-    novelty: float | None = None
-    corrected_share: float | None = None
-    backtest_tolerance: float | None = None
-    confounding: tuple[str, ...] = ()
-    first_stage_f: float | None = None
-    ignoring_confounding: float | None = None
-
-    @classmethod
-    def of_log(cls, summary: Mapping[str, Any], **measured: Any) -> "Diagnostics":
-        """With what the log alone decides and what was `measured`, and nothing else."""
-        fields = dataclasses.fields(cls)
-        empty = {f.name: () if str(f.type).startswith("tuple") else None for f in fields}
-        given: dict[str, Any] = {**empty, "table": False, **summary, **measured}
-        return cls(**given)
-
-
-class Shown:
-    """What can be printed, drawn and reported."""
-
-    def summary(self) -> str:
-        raise NotImplementedError
-
-    def __str__(self) -> str:
-        return self.summary()
-
-    def plot(self) -> "Figure":
-        """A matplotlib figure. No window is opened."""
-        return outlets.presentation().plot(self)
-
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        *evidence: object,
-        unit: str | None = None,
-        episode: str | Sequence[str] | None = None,
-        step: str | Sequence[str] | None = None,
-    ) -> None:
-        """Write one self-contained HTML page, with any `evidence`, such as a backtest or groups.
-
-        Args:
-            unit: That of the rewards, such as "$" or "kWh".
-            episode: The reader's word for one, such as "customer", or a word and its plural.
-            step: The same for a step, such as "month".
-        """
-        words = {"unit": unit, "episode": episode, "step": step}
-        outlets.presentation().write_report(self, path, *evidence, **words)
-
-    def _repr_html_(self) -> str:
-        return outlets.presentation().notebook_html(self)
-
-
-class Presentable(Shown, Exportable):
-    """What a result and a comparison can both do: be shown, exported and kept."""
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one file that `load_result` opens without the data."""
-        outlets.storage().save_result(self, path)
 
 
 @dataclass(frozen=True, kw_only=True)
