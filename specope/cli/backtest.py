@@ -2,36 +2,24 @@
 
 from typing import Any
 
+from specope.cli import flags
 from specope.cli.command import Outcome
-from specope.cli.estimation import (
-    Average,
-    Gamma,
-    Horizon,
-    Level,
-    Method,
-    Overrule,
-    Per,
-    Seed,
-    Settings,
-    estimate,
-    keywords,
-    timing,
-)
+from specope.cli.estimation import estimate, keywords, timing
 from specope.cli.log_options import Data, Progress
 
 
 def backtest(
     data: Data,
     *,
-    gamma: Gamma,
-    horizon: Horizon = None,
-    per: Per = None,
-    average: Average = False,
-    level: Level = 0.95,
-    overrule: Overrule = None,
-    method: Method = "augspeciv",
-    seed: Seed = 0,
-    settings: Settings = None,
+    gamma: flags.Gamma,
+    horizon: flags.Horizon = None,
+    per: flags.Per = None,
+    average: flags.Average = False,
+    level: flags.Level = 0.95,
+    overrule: flags.Overrule = None,
+    method: flags.Method = "augspeciv",
+    seed: flags.Seed = 0,
+    settings: flags.Settings = None,
     progress: Progress = None,
     loading: dict[str, Any],
 ) -> Outcome:

@@ -5,30 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
+from specope.cli import flags
 from specope.cli.command import Outcome
-from specope.cli.estimation import (
-    Average,
-    Backend,
-    Backtest,
-    Bins,
-    By,
-    Csv,
-    Gamma,
-    Horizon,
-    Jobs,
-    Level,
-    Method,
-    Overrule,
-    Per,
-    Proxies,
-    Report,
-    Save,
-    Seed,
-    Settings,
-    estimate,
-    keywords,
-    timing,
-)
+from specope.cli.estimation import estimate, keywords, timing
 from specope.cli.log_options import Data, Progress
 from specope.cli.reporting import CrossCheck
 
@@ -44,21 +23,21 @@ def compare(
             help="A policy, as for evaluate, with a label if you wish. Repeat it for each policy.",
         ),
     ],
-    gamma: Gamma,
-    horizon: Horizon = None,
-    per: Per = None,
-    average: Average = False,
-    proxies: Proxies = None,
-    level: Level = 0.95,
-    by: By = None,
-    bins: Bins = None,
-    overrule: Overrule = None,
-    backtest: Backtest = False,
-    method: Method = "augspeciv",
-    seed: Seed = 0,
-    settings: Settings = None,
-    jobs: Jobs = None,
-    backend: Backend = "local",
+    gamma: flags.Gamma,
+    horizon: flags.Horizon = None,
+    per: flags.Per = None,
+    average: flags.Average = False,
+    proxies: flags.Proxies = None,
+    level: flags.Level = 0.95,
+    by: flags.By = None,
+    bins: flags.Bins = None,
+    overrule: flags.Overrule = None,
+    backtest: flags.Backtest = False,
+    method: flags.Method = "augspeciv",
+    seed: flags.Seed = 0,
+    settings: flags.Settings = None,
+    jobs: flags.Jobs = None,
+    backend: flags.Backend = "local",
     checkpoint: Annotated[
         Path | None,
         typer.Option(
@@ -67,10 +46,10 @@ def compare(
             help="Keep each finished fit here, so that the same command resumes a killed run.",
         ),
     ] = None,
-    report: Report = None,
+    report: flags.Report = None,
     cross_check: CrossCheck = True,
-    save: Save = None,
-    csv: Csv = None,
+    save: flags.Save = None,
+    csv: flags.Csv = None,
     progress: Progress = None,
     words: dict[str, Any],
     loading: dict[str, Any],

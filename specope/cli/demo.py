@@ -5,9 +5,9 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import terminal
+from specope.cli import flags, terminal
 from specope.cli.command import Outcome
-from specope.cli.estimation import Method, Settings, keywords
+from specope.cli.estimation import keywords
 from specope.cli.log_options import Progress
 
 _TASKS = ("catch", "mountain_car", "cartpole")
@@ -39,8 +39,8 @@ def demo(
         int | None,
         typer.Option(metavar="ROWS", show_default=False, help="The length of each log."),
     ] = None,
-    method: Method = "augspeciv",
-    settings: Settings = None,
+    method: flags.Method = "augspeciv",
+    settings: flags.Settings = None,
     progress: Progress = None,
 ) -> Outcome:
     """Show estimates beside true values on three tasks.

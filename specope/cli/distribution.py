@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import estimation
+from specope.cli import estimation, flags
 from specope.cli.command import Outcome
 from specope.cli.log_options import Data, Progress
 from specope.cli.reporting import CrossCheck
@@ -34,7 +34,7 @@ def distribution(
         str,
         typer.Option(metavar="MODULE:NAME", show_default=False, help="A policy, as for evaluate."),
     ],
-    gamma: estimation.Gamma,
+    gamma: flags.Gamma,
     quantile: Annotated[list[str] | None, numbers_option("Q", "A quantile, such as 0.05.")] = None,
     cvar: Annotated[
         list[str] | None, numbers_option("Q", "The mean of this worst share of the episodes.")
@@ -42,13 +42,13 @@ def distribution(
     cdf: Annotated[
         list[str] | None, numbers_option("X", "The chance of a return of at most this.")
     ] = None,
-    horizon: estimation.Horizon = None,
-    level: estimation.Level = 0.95,
-    overrule: estimation.Overrule = None,
-    method: estimation.Method = "augspeciv",
-    seed: estimation.Seed = 0,
-    settings: estimation.Settings = None,
-    report: estimation.Report = None,
+    horizon: flags.Horizon = None,
+    level: flags.Level = 0.95,
+    overrule: flags.Overrule = None,
+    method: flags.Method = "augspeciv",
+    seed: flags.Seed = 0,
+    settings: flags.Settings = None,
+    report: flags.Report = None,
     cross_check: CrossCheck = True,
     progress: Progress = None,
     words: dict[str, Any],

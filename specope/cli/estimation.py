@@ -1,131 +1,19 @@
-"""The flags and the steps that `evaluate`, `compare` and `demo` share."""
+"""The steps that the commands which run an estimator share."""
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any
-
-import typer
+from typing import Any
 
 from specope.cli import grouping, importing, log_options, reporting, terminal
 from specope.cli.command import Outcome
 from specope.cli.values import check_writable, is_same, parse_pairs, parse_value
 
-Gamma = Annotated[
-    float,
-    typer.Option(
-        metavar="G",
-        show_default=False,
-        help="The discount, from 0 to 1; 1 only with --horizon, or if episodes end.",
-    ),
-]
-Horizon = Annotated[
-    int | None,
-    typer.Option(metavar="H", show_default=False, help="Count the first H steps only."),
-]
-Proxies = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMNS",
-        show_default=False,
-        help="Noisy readings of a hidden state that the logger may have seen: names or positions "
-        "of observation columns, as in lab,pulse.",
-    ),
-]
-Per = Annotated[
-    str | None,
-    typer.Option(
-        metavar="SPAN",
-        show_default=False,
-        help="Discount by the clock: --gamma is for this span of the log's times, such as 1D.",
-    ),
-]
-Average = Annotated[
-    bool, typer.Option("--average", help="Give the reward per step in the long run. --gamma is 1.")
-]
-Level = Annotated[float, typer.Option(metavar="P", help="The level of every interval.")]
-Overrule = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="NAME",
-        show_default=False,
-        help="Take this finding of the log's check as a note, and no doubt. May be repeated.",
-    ),
-]
-Backtest = Annotated[
-    bool,
-    typer.Option(
-        "--backtest",
-        help="Also run the backtest. Its miss widens the intervals, and its failure is a doubt.",
-    ),
-]
-By = Annotated[
-    str | None,
-    typer.Option(
-        metavar="COLUMN",
-        show_default=False,
-        help="Also give each group of start states its own result. Name a column of the "
-        "observations, or a text file with a line for each start state.",
-    ),
-]
-Bins = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N",
-        show_default=False,
-        help="Sort the numbers of --by into N ranges of equal size.",
-    ),
-]
-Csv = Annotated[
-    Path | None,
-    typer.Option(
-        metavar="FILE",
-        show_default=False,
-        help="Also write the values, or with --by those of the groups, for a spreadsheet.",
-    ),
-]
-Method = Annotated[
-    str,
-    typer.Option(
-        metavar="NAME",
-        help="The estimator: a built-in one, such as augspeciv, fqe or dr, or your own as "
-        "module:name. A class is made with the --set values.",
-    ),
-]
-Seed = Annotated[int, typer.Option(metavar="N", help="The same seed gives the same result.")]
-Settings = Annotated[
-    list[str] | None,
-    typer.Option(
-        "--set",
-        metavar="KEY=VALUE",
-        show_default=False,
-        help="A setting of the estimator. May be repeated.",
-    ),
-]
-Jobs = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N",
-        show_default=False,
-        help="The number of workers; -1 is one for each core. By default none, or all of Ray's.",
-    ),
-]
-Backend = Annotated[str, typer.Option(metavar="NAME", help="Where the workers run: local or ray.")]
-Report = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", show_default=False, help="Also write a self-contained HTML page."),
-]
-Save = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", show_default=False, help="Also save the result for load_result."),
-]
-
 
 def timing(per: str | None, average: bool, loading: dict[str, Any]) -> dict[str, Any]:
     """The keywords of those two flags. By the clock, `loading` takes no long step for a gap."""
-    if per is None:
-        return {"average": True} if average else {}
-    loading.setdefault("step_size", "any")
-    return {"per": parse_value(per), "average": average}
+    if per is not None:
+        loading.setdefault("step_size", "any")
+    return {"per": per and parse_value(per), "average": average}
 
 
 def keywords(
@@ -171,6 +59,10 @@ def estimate(
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
     if by is None and bins is not None:
         raise ValueError("--bins sorts the numbers of a column into ranges. Name it with --by.")
+    if by is not None and chosen is not None and chosen.get("average"):
+        raise ValueError(
+            "--by groups the start states, and the long run of --average has none. Leave one out."
+        )
     taken = [Path(data), *map(importing.source_file, [*specs.values(), method])]
     taken += [] if by is None else [Path(by)]
     reporting.check_path(report, words)
@@ -187,7 +79,8 @@ def estimate(
         chosen["history"] = loading.pop("history")  # "auto" is learned by the evaluation.
     dataset = log_options.load(data, loading, progress)
     if progress is not False:
-        terminal.tell(f"Read {len(dataset):,} transitions in {dataset.n_episodes:,} episodes.")
+        episodes = f"{dataset.n_episodes:,} episode{'s' * (dataset.n_episodes != 1)}"
+        terminal.tell(f"Read {len(dataset):,} transitions in {episodes}.")
     labels = None if by is None else grouping.labels_for(by, bins, dataset)
     from specope.ope.decisions import with_names
 

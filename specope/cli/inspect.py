@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
+from specope.cli import flags
 from specope.cli.command import Outcome
-from specope.cli.estimation import Per, timing
+from specope.cli.estimation import timing
 from specope.cli.log_options import Data, Progress, load
 
 
@@ -19,7 +20,7 @@ def inspect(
         int | None,
         typer.Option(metavar="H", show_default=False, help="Check for a value of H steps only."),
     ] = None,
-    per: Per = None,
+    per: flags.Per = None,
     overrule: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", show_default=False, help="A finding to show as a note."),

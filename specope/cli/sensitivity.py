@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import estimation
+from specope.cli import estimation, flags
 from specope.cli.command import Outcome
 from specope.cli.compare import label_policies
 from specope.cli.distribution import numbers, numbers_option
@@ -23,18 +23,18 @@ def sensitivity(
             help="A policy, as for evaluate. Repeat it to learn when the winner could change.",
         ),
     ],
-    gamma: estimation.Gamma,
+    gamma: flags.Gamma,
     odds: Annotated[
         list[str] | None,
         numbers_option("FACTOR", "A strength of confounding, from 1 up; by default 1.5,2,3."),
     ] = None,
-    horizon: estimation.Horizon = None,
-    level: estimation.Level = 0.95,
-    overrule: estimation.Overrule = None,
-    method: estimation.Method = "augspeciv",
-    seed: estimation.Seed = 0,
-    settings: estimation.Settings = None,
-    report: estimation.Report = None,
+    horizon: flags.Horizon = None,
+    level: flags.Level = 0.95,
+    overrule: flags.Overrule = None,
+    method: flags.Method = "augspeciv",
+    seed: flags.Seed = 0,
+    settings: flags.Settings = None,
+    report: flags.Report = None,
     cross_check: CrossCheck = True,
     progress: Progress = None,
     words: dict[str, Any],

@@ -15,13 +15,11 @@ import numpy as np
 from specope.data import Dataset
 from specope.data.arrays import Array
 from specope.data.chunking import chunks
-from specope.data.durations import timed_steps
 from specope.support.advice import AdvisedError, Option
 
 # The long run is approached by a discount over so many steps. With many more, a season looks like
 # a state that is never left, and the solve is nearly singular.
 LONG_RUN = 500
-_NO_FUTURE = 1e-9  # If no step leaves more of a discount, `per` is in other units than the times.
 
 
 def check_horizon(horizon: Any) -> int | None:
@@ -47,12 +45,12 @@ def check_per(per: Any) -> str | float | None:
     elif getattr(per, "ndim", None) == 0:
         per = per.item()
     is_span = isinstance(per, str | numbers.Real) and not isinstance(per, bool)
-    if not is_span or not 0 < _length(per) < math.inf:
+    if not is_span or not 0 < span_length(per) < math.inf:
         raise _no_span(per)
     return per if isinstance(per, str) else float(per)
 
 
-def _length(per: Any) -> float:
+def span_length(per: Any) -> float:
     """In the units of the log's times, which for dates are seconds."""
     if not isinstance(per, str):
         return float(per)
@@ -154,32 +152,6 @@ class RestatedLog(Dataset):
 def asked_of(dataset: Dataset, gamma: float, horizon: int | None) -> Discount:
     """What the user asked for, where a stage is handed this log and this discount for a step."""
     return dataset.asked if isinstance(dataset, RestatedLog) else Discount(gamma, horizon)
-
-
-def by_the_clock(dataset: Dataset, asked: Discount) -> RestatedLog:
-    """Each row's discount is `gamma` to the power of its duration. Their mean is that of a step."""
-    log, durations = timed_steps(dataset)
-    if log.terminated.all() or asked.gamma == 1:
-        return RestatedLog.of(log, asked, asked.gamma)
-    spans = durations / _length(asked.per)
-    discounts = asked.gamma**spans
-    usual = float(np.mean(durations[~log.terminated]))
-    if isinstance(asked.per, str) and np.ptp(np.asarray(log.times)) < _length(asked.per):
-        raise AdvisedError(
-            f"`%s` is longer than the whole log, if its times are seconds: a step takes {usual:.3g}"
-            ". If they are numbers in another unit, pass a number of those units, as in `%s`.",
-            Option("per", asked.per),
-            Option("per", 1),
-        )
-    if asked.gamma and discounts[~log.terminated & (spans > 0)].max() < _NO_FUTURE:
-        raise AdvisedError(
-            f"With `%s`, nothing after a first step counts, since a step takes {usual:.3g}. Dates "
-            "are kept as seconds, so give their span as text, as in `%s`.",
-            Option("per", asked.per),
-            Option("per", "1D"),
-        )
-    gamma = float(discounts[~log.terminated].mean())
-    return RestatedLog.of(log, asked, gamma, relative_discounts=discounts / (gamma or 1.0))
 
 
 def continuation(dataset: Dataset, index: Array | slice) -> Array:

@@ -13,6 +13,7 @@ def test_per_reads_long_steps_as_steps(run):
     visits(chance=0.8).to_csv("visits.csv", index=False)
     found = run(f"evaluate visits.csv {QUICK} --gamma 0.995 --per 1D --json").json()
     assert (found["per"], found["value"]) == ("1D", pytest.approx(worth(1), rel=1e-6))
+    assert "discounts by the row" not in " ".join(found["notes"])
     assert "--per 30D" in run(f"evaluate visits.csv {QUICK} --gamma 0.995 --per often").error()
 
 
@@ -30,3 +31,5 @@ def test_average(run):
     values = [result["value"] for result in found["results"].values()]
     assert values == pytest.approx([1, log["rewards"].mean()], abs=0.005)
     assert "--gamma 1" in run("backtest series.csv --gamma 0.9 --average").error()
+    grouped = "evaluate series.csv --policy agents:broken --gamma 1 --average --by state"
+    assert "--by groups the start states" in run(grouped).error()

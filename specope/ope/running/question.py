@@ -8,11 +8,11 @@ from typing import Any
 from specope.checks import Review, review_log
 from specope.data import Dataset
 from specope.data.reloading import reload
-from specope.ope.horizon import Discount, by_the_clock
+from specope.ope.horizon import Discount
 from specope.ope.memory import AUTO, with_summaries
 from specope.ope.representation import Reducer
 from specope.ope.results import Baseline, PolicyValue, Provenance, start_columns
-from specope.ope.running import long_run
+from specope.ope.running import clock, long_run
 from specope.ope.uncertainty import LEVEL
 
 
@@ -47,7 +47,7 @@ class Question:
         """A reviewed log as the stages take it, and its discount for one step."""
         if self.per is None and not self.average:
             return dataset, self.gamma
-        log = (long_run.restated if self.average else by_the_clock)(dataset, self.discount)
+        log = (long_run if self.average else clock).restated(dataset, self.discount)
         return log, log.gamma
 
     @property
