@@ -31,9 +31,11 @@ def fits(
         features = kept["features"] = _adapted(context, logs, shared.features)
     covered: dict[str, Coverage] = {}
     if coverage is not None:
-        if "model" not in kept:
-            kept["model"] = OutcomeModel(log, len(coverage.rollouts.returns), seed)
-        covered = kept["model"].repaid(coverage, targets)
+        # A policy that strays from the log is rolled out in an ensemble of another size.
+        members = len(coverage.rollouts.returns)
+        if (key := f"model of {members}") not in kept:
+            kept[key] = OutcomeModel(log, members, seed)
+        covered = kept[key].repaid(coverage, targets)
 
     context = replace(context.with_settings(callback=None, initial_q=None), keeps_q=False)
     for name, target in targets.items():
