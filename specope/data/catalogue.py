@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from specope.data import arrays, names
+from specope.data import arrays, frames, names
 from specope.data.arrays import Array
 from specope.data.errors import DataError
 from specope.data.names import Labels
@@ -67,6 +67,8 @@ def set_features(log: TransitionRecord, features: Any) -> None:
             "integers or labels, or leave it out.",
             _OPTION,
         )
+    for name in features.columns if frames.is_frame(features) else ():
+        arrays.to_numbers(features[name], f"action_features[{name!r:.60}]")  # To name it if bad.
     rows = arrays.to_numbers(features, "action_features")
     if rows.ndim not in (1, 2) or not rows.size or len(rows) > MAX_ACTIONS:
         raise DataError(

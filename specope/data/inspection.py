@@ -49,6 +49,7 @@ class Inspection:
         dropped: The rows left out because they have no known successor.
         terminated: The number of episodes that ended the task.
         truncated: The number of episodes that were cut off.
+        outcomes: The further outcomes, by name.
         returns: Each episode's plain sum of rewards, whether or not it was cut off.
         complete_returns: The returns, discounted by `gamma`, of the episodes that run from a start
             to a termination; None if there are none.
@@ -71,6 +72,7 @@ class Inspection:
     truncated: int
     episode_lengths: Spread
     rewards: Spread
+    outcomes: dict[str, Spread] = field(default_factory=dict)
     returns: Spread
     gamma: float
     complete_returns: Spread | None
@@ -101,6 +103,7 @@ class Inspection:
             ("endings", f"{self.terminated:,} terminated, {self.truncated:,} truncated"),
             ("episode lengths", str(self.episode_lengths)),
             ("rewards", str(self.rewards)),
+            *((f"outcome {printable(name):.30}", str(own)) for name, own in self.outcomes.items()),
             ("returns as logged", str(self.returns)),
             ("complete episodes", complete),
             *(
@@ -174,6 +177,7 @@ def inspect_dataset(
         truncated=int(log.truncated.sum()),
         episode_lengths=Spread.of(lengths),
         rewards=Spread.of(log.rewards),
+        outcomes={name: Spread.of(own) for name, own in (log.outcomes or {}).items()},
         returns=Spread.of(np.bincount(log.episode_id, log.rewards)),
         gamma=float(gamma),
         complete_returns=Spread.of(complete) if len(complete) else None,
