@@ -39,32 +39,33 @@ def _ranks(table: Array) -> Array:
     return np.column_stack(places) / (2 * len(table))
 
 
-def own_instrument(rows: Rows, x: Columns, z: Columns) -> str | None:
-    """Whether a column of x is a mix of z's columns, or rises and falls with one of them.
-
-    To pass x itself as z asks for the plain regression, and is no fault.
-    """
-    most = min(_MOST_COLUMNS, len(rows.y) // _ROWS_A_COLUMN)
-    if rows.x.ndim > 2 or rows.z.ndim > 2 or rows.z.shape[1] + rows.w.shape[1] > most:
-        return None
-    pairs = (rows.x, rows.z), (x.mean, z.mean), (x.spread, z.spread)
-    if rows.x.shape[1] > _MOST_COLUMNS or all(np.array_equal(*pair) for pair in pairs):
-        return None
-    rows = _sample(rows)
-    controls = orthonormal(torch.tensor(side_by_side(np.ones_like(rows.y), rows.w)).double())
+def copied(x: Array, z: Array, covariates: Array) -> Array:
+    """Which columns of x are a mix of z's columns, or rise and fall with one of them."""
+    found, most = np.zeros(x.shape[1], bool), min(_MOST_COLUMNS, len(x) // _ROWS_A_COLUMN)
+    if z.shape[1] + covariates.shape[1] > most or x.shape[1] > _MOST_COLUMNS:
+        return found
+    controls = orthonormal(torch.tensor(np.c_[np.ones(len(x)), covariates]).double())
     for view in (np.asarray, _ranks):
-        left, right = (
-            partial_out(torch.tensor(view(each)).double(), controls) for each in (rows.x, rows.z)
-        )
+        left, right = (partial_out(torch.tensor(view(each)).double(), controls) for each in (x, z))
         variances = left.square().mean(0)
         unexplained = partial_out(left, orthonormal(right, _VANISHED)).square().mean(0)
-        if len(found := ((variances > _VANISHED) & (unexplained < _COPIED * variances)).nonzero()):
-            return (
-                f"Column {_name(x, int(found[0]))} of `x` is also in `z`, as it is or in other "
-                "units. It is then its own instrument, and its confounding stays in the fit. Take "
-                "it out of `z`, or pass it as `covariates` instead if it is not confounded."
-            )
-    return None
+        found |= ((variances > _VANISHED) & (unexplained < _COPIED * variances)).numpy()
+    return found
+
+
+def own_instrument(rows: Rows, x: Columns, z: Columns) -> str | None:
+    """To pass x itself as z asks for the plain regression, and is no fault."""
+    pairs = (rows.x, rows.z), (x.mean, z.mean), (x.spread, z.spread)
+    if rows.x.ndim > 2 or rows.z.ndim > 2 or all(np.array_equal(*pair) for pair in pairs):
+        return None
+    rows = _sample(rows)
+    if not (found := copied(rows.x, rows.z, rows.w)).any():
+        return None
+    return (
+        f"Column {_name(x, int(found.argmax()))} of `x` is also in `z`, as it is or in other "
+        "units. It is then its own instrument, and its confounding stays in the fit. Take "
+        "it out of `z`, or pass it as `covariates` instead if it is not confounded."
+    )
 
 
 def _instrument_sets(rows: Rows, controls: Tensor) -> Iterator[Tensor]:

@@ -14,13 +14,16 @@ from specope.data.history import has_past
 from specope.data.names import width_of
 from specope.data.tree import Tree, leaves, take, unflatten
 from specope.learn.trainer import fixed_sample
+from specope.npiv.identification import copied
 from specope.ope.inputs.log import CodedLog
 from specope.ope.inputs.scaling import Scaler
 from specope.ope.settings import Settings
 from specope.support.advice import AdvisedError, Option
+from specope.support.extended import GAP_SUFFIX
 
 _LAGS, _DECAY = 8, 0.7  # How far back the past is summed, and how much each step further counts.
 _REFERENCES = 8  # So many logged readings stand for all, in the policy's mean over them.
+_RARE_TIES = 0.1  # A reading was carried forward if chance explains less than this of its repeats.
 
 
 def confounding_options(dataset: Dataset, proxies: object) -> list[str]:
@@ -65,6 +68,8 @@ class ConfoundedLog(CodedLog):
         if dataset.instruments is None:
             self._previous, self._elapsed = _chains(dataset)
             self._check_past()
+        else:
+            self._check_instruments(dataset.instruments)
         self._scaler = self._fit_scaler()
 
     def _unsupported(self, what: str) -> AdvisedError:
@@ -96,15 +101,61 @@ class ConfoundedLog(CodedLog):
                 Option("instruments"),
             )
 
-    def _fit_scaler(self) -> Scaler:
-        sample = self._unscaled(self.sampled_rows).astype(np.float64)
-        given = self.dataset.instruments
-        if given is not None and (given.min(0) == given.max(0)).all():
+    def _check_instruments(self, given: Array) -> None:
+        if (given.min(0) == given.max(0)).all():
             raise AdvisedError(
                 "The log's `%s` never vary, so they cannot have moved its actions. Name a column "
                 "that does.",
                 Option("instruments"),
             )
+        dataset, rows = self.dataset, self.sampled_rows
+        exact = self.state_coder(take(dataset.observations, rows))[:, ~self.is_reading]
+        if len(self.proxies):
+            for column in self.proxies[copied(self._readings(rows), given[rows], exact)]:
+                raise AdvisedError(
+                    f"The log's `%s` hold the reading {self.name_of(column)!r:.60} itself, as it "
+                    "is or in other units, so its noise would stay in the value. Give a second "
+                    "reading, whose noise is its own.",
+                    Option("instruments"),
+                )
+        # One column of an action may have been set at random, and so be its own instrument.
+        elif copied(dataset.actions[rows].reshape(len(rows), -1), given[rows], exact).all():
+            raise AdvisedError(
+                "The log's `%s` hold the action itself, as it is or in other units, so its "
+                "confounding would stay in the value. Name only what was drawn before the action. "
+                "If every action did follow the nudge, nothing is confounded: leave them out.",
+                Option("instruments"),
+            )
+
+    def _readings(self, rows: Array) -> Array:
+        return self._columns(rows)[:, self.proxies]
+
+    def _columns(self, rows: Array) -> Array:
+        return flatten(leaves(take(self.dataset.observations, rows)), len(rows))
+
+    def carried_forward(self) -> Array:
+        """For each of the `proxies`, the share of steps whose reading is that of the step before.
+
+        Such a reading is in its own instrument. Labels and counts also repeat by chance, so they
+        count only if they never change, or where the log marks a gap that was filled.
+        """
+        if self.dataset.instruments is not None:
+            return np.zeros(len(self.proxies))
+        later = np.flatnonzero(self._previous >= 0)
+        rows = later[fixed_sample(len(later), len(self.sampled_rows))]
+        columns, names = self._columns(rows), self.dataset.observation_names or ()
+        readings, shares = columns[:, self.proxies], []
+        repeats = readings == self._readings(self._previous[rows])
+        for column, reading, same in zip(self.proxies, readings.T, repeats.T, strict=True):
+            chance = np.square(np.unique(reading, return_counts=True)[1] / len(rows)).sum()
+            if not (same.all() or chance < _RARE_TIES * same.mean()):
+                marker = f"{self.name_of(column)}{GAP_SUFFIX}"
+                same &= marker in names and columns[:, names.index(marker)] > 0
+            shares.append(same.mean())
+        return np.array(shares)
+
+    def _fit_scaler(self) -> Scaler:
+        sample = self._unscaled(self.sampled_rows).astype(np.float64)
         return Scaler.fit(sample, sample.min(0), sample.max(0), np.arange(sample.shape[1]))
 
     def name_of(self, column: int) -> str | int:
@@ -160,11 +211,8 @@ class ConfoundedLog(CodedLog):
     def reference_rows(self) -> Array:
         """A few rows whose readings lie evenly from low to high."""
         rows = fixed_sample(len(self), 1000)
-        readings = flatten(leaves(take(self.dataset.observations, rows)), len(rows))[
-            :, self.proxies
-        ]
         middles = (np.arange(_REFERENCES) + 0.5) / _REFERENCES * len(rows)
-        return rows[np.lexsort(readings.T)][middles.astype(int)]
+        return rows[np.lexsort(self._readings(rows).T)][middles.astype(int)]
 
 
 def _positions(dataset: Dataset, proxies: Sequence[str | int]) -> Array:

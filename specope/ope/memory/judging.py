@@ -54,10 +54,11 @@ class HiddenState:
         """The log's `findings`, with that of hidden state as it stands for such an interval."""
         others = [finding for finding in findings if finding.name != HIDDEN_STATE]
         flagged = [finding for finding in findings if is_serious(finding)]
-        if self.saw_more:
-            return (*others, *flagged, _saw_more(target))
-        # A reward on the wrong row is discounted wrongly, which no past makes up for.
         advised = {option.name for option in options_in([f.message for f in flagged])}
+        if self.saw_more:  # Then advice to add the past would mislead.
+            stand = flagged if advised - {"history", "overrule"} else []
+            return (*others, *stand, _saw_more(target))
+        # A reward on the wrong row is discounted wrongly, which no past makes up for.
         if self.after is None or "reward_shift" in advised:
             return tuple(findings)
         moved = movement(target, self.timeline, self.after)

@@ -85,6 +85,12 @@ def test_proxies_find_the_value_whether_or_not_the_policy_reads_them(compared):
     assert not any(finding.serious for finding in (*always.findings, *now.findings))
 
 
+def test_without_them_one_finding_leads_to_proxies():
+    result = evaluate_policy(wards(600), treat(1.0), GAMMA, method="lstd")
+    (finding,) = (finding for finding in result.findings if finding.serious)
+    assert Option("proxies") in options_in(finding.message)
+
+
 def test_a_horizon_with_a_policy_that_tosses_a_coin():
     result = evaluate_policy(wards(), treat(0.8), 1.0, horizon=3, proxies=1, **QUICK)
     assert holds(result, 3 * (0.8 - 1), 0.8)
@@ -229,6 +235,35 @@ def test_what_assumes_no_confounding_refuses_instruments():
         evaluate_policy(log, one_dose, GAMMA, proxies=[0])
     with pytest.raises(ValueError, match="`instruments` never vary"):
         evaluate_policy(doses(20, instruments=np.ones(20 * STEPS)), one_dose, GAMMA)
+
+
+def test_an_action_or_a_reading_among_its_own_instruments_is_refused(monkeypatch):
+    monkeypatch.setattr(AugSpecIV, "partial_fit", None)
+    log = doses(50)
+    with pytest.raises(ValueError, match="`instruments` hold the action itself"):
+        evaluate_policy(
+            doses(50, instruments=np.c_[log.instruments, np.exp(log.actions)]), one_dose, GAMMA
+        )
+    log = wards(50)
+    columns = log.observations, log.actions, log.rewards, log.next_observations
+    log = Dataset(*columns, episode_id=log.episode_id, instruments=2.54 * log.observations[:, 1])
+    with pytest.raises(ValueError, match="`instruments` hold the reading 1 itself"):
+        evaluate_policy(log, treat(1.0), GAMMA, proxies=1)
+
+
+@pytest.mark.parametrize("stale", [None, "once", "gaps", "repeats"])
+def test_a_reading_that_is_carried_forward_is_a_doubt(stale):
+    log, rng = wards(100), np.random.default_rng(0)
+    frame = pd.DataFrame({"episode": log.episode_id, "action": log.actions, "reward": log.rewards})
+    frame["lab"] = log.observations[:, 1] + (stale == "repeats") * rng.normal(0, 0.3, len(log))
+    if stale == "once":
+        frame["lab"] = frame.groupby("episode")["lab"].transform("first")
+    elif stale:
+        frame.loc[1::2, "lab"] = np.nan
+        frame = frame.ffill() if stale == "repeats" else frame
+    log = specope.load_dataset(frame, observations=["lab"], missing="carry")
+    doubts = evaluate_policy(log, treat(1.0), GAMMA, proxies=["lab"], **QUICK).doubts
+    assert any("'lab' is carried forward" in doubt for doubt in doubts) == bool(stale)
 
 
 def test_a_saved_comparison_reports_its_assumptions_and_the_confounded_value(compared, tmp_path):

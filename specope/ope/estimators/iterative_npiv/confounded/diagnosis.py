@@ -29,6 +29,7 @@ def diagnose(context: Context, solution: ConfoundedSolution) -> Estimate:
         overlap.action_never_logged(target, target.lacking_actions),
         overlap.action_out_of_range(target) or overlap.action_not_taken_there(target),
         _blew_up(solution),
+        _carried_forward(log),
         _too_weak(log, solution)
         or _do_not_fit(log, solution)
         or _leave_it_open(log, solution, value, uncertainty),
@@ -82,6 +83,19 @@ def _blew_up(solution: ConfoundedSolution) -> str | None:
     if math.isfinite(getattr(solution.learned.npiv, "training_loss_", 0.0)):
         return None
     return Advice("Training blew up, and left no features. Lower `%s`.", Option("learning_rate"))
+
+
+def _carried_forward(log: ConfoundedLog) -> str | None:
+    if (shares := log.carried_forward()).max(initial=0) < tuning.CARRIED:
+        return None
+    return Advice(
+        f"The reading {log.name_of(log.proxies[shares.argmax()])!r:.60} is carried forward from "
+        f"the step before in {shares.max():.0%} of the steps, so the past shares its noise and the "
+        "value keeps some of the confounding. Name only readings that are taken anew at each step "
+        "in `%s`, or give the log a second reading as `%s`.",
+        Option("proxies"),
+        Option("instruments"),
+    )
 
 
 def _too_weak(log: ConfoundedLog, solution: ConfoundedSolution) -> str | None:

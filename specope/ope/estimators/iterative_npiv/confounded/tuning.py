@@ -1,8 +1,6 @@
 """The constants of the solve with proxies or instruments."""
 
-EFFORT = (
-    0.5  # Of the loop's usual rows and steps. Noise limits such a solve, more than features do.
-)
+EFFORT = 0.5  # Of the loop's usual rows and steps. Noise limits this solve more than features do.
 FULL_ROWS = 10_000  # Fewer get fewer steps, lest the features of Z learn their noise.
 LOOP_ROOM, FINAL_ROOM = 24, 48  # The features of each kind, which the blocks share out.
 LEAST_WIDTH = 6  # But no block gets fewer.
@@ -26,4 +24,5 @@ LEAST_KEPT = 0.25  # A coefficient that was shrunk further than this is mostly n
 MISFIT = 0.75  # A hidden trait with no reading biases the value by about all that its misfit can.
 WEAK = 30.0  # A held-out first-stage F below this leaves the value all but unknown.
 DOUBTFUL = 3.0  # A misfit of so many standard errors is a doubt.
+CARRIED = 0.01  # And so is a reading that is carried forward in this share of the steps.
 FEW_EPISODES = 8
