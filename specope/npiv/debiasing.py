@@ -3,6 +3,10 @@
 The weights q solve E[q(Z) f(X)] = E[m(f)] for the functions f of a sieve, as nearly as their noise
 allows. What they leave unbalanced is counted in the error, under a Gaussian prior on h.
 
+The evaluator's correction has weights of the same form, but no first stage and no learned prior:
+its rows are their own instruments, and its work is the recursion over steps. The two have only a
+ridge solve in common.
+
 Shapes: `n` rows, `d` functions of x, `k` instruments. An array [2, n, ...] holds functions at the
 rows, and then m of them. y has variance 1, and everything is in float64.
 """

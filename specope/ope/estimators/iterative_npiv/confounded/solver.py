@@ -64,7 +64,8 @@ class TwoStageSolver:
         sieve = self._sieve(features, tuning.LOOP_ROOM)
         designs = [sieve(part, z) for _, _, part, z in runs]
         moments = self._moments(zip(runs, designs, strict=True)) / float(rows.weights.sum())
-        fits = self._solve(sieve, moments, min(self._group.effective_rows, len(rows)), None)
+        n = min(self._group.effective_rows, len(rows))
+        fits = self._solve(sieve, moments, n, self._log.gamma, None)
         theta = self._log.tensor(np.stack([fit.now.T for fit in fits]))
         q, following = (theta.new_zeros(len(theta), len(rows)) for _ in range(2))
         for (_, places, _, _), design in zip(runs, designs, strict=True):
@@ -81,7 +82,8 @@ class TwoStageSolver:
         sieve, n = self._sieve(learned.features, tuning.FINAL_ROOM), group.effective_rows
         moments = self._moments(self._designs(sieve)) / group.total_weight
         horizon = log.discount.horizon
-        fits = self._solve(sieve, moments, n, horizon)
+        gamma = log.gamma if horizon is None else log.discount.gamma
+        fits = self._solve(sieve, moments, n, gamma, horizon)
         theta, parts = np.stack([fit.now[-1] for fit in fits]), []
         start = np.zeros_like(theta)
         for part in slices(len(group.target.starts), 4096):
@@ -90,7 +92,7 @@ class TwoStageSolver:
             parts.append(np.einsum("mnp,mp->mn", features, theta))
         each = np.hstack(parts)
 
-        sums = _Residuals(group, fits, start)
+        sums = _Residuals(group, fits, start, gamma)
         for (fold, _, rows, _), design in self._designs(sieve):
             sums.add(fold, rows, design)
         size = sums.variance * (tuning.BRIDGE_PRIOR if isinstance(group, ProxyRows) else 1.0)
@@ -116,11 +118,8 @@ class TwoStageSolver:
             strength=n * float(strength),
             unidentified=float(unidentified),
             misfit=tuning.MISFIT * float(misfit) * sums.weight_norm,
-            ignoring=sums.ignoring(start[-1], sieve.x_prior[-1], self._gamma(horizon), horizon),
+            ignoring=sums.ignoring(start[-1], sieve.x_prior[-1]),
         )
-
-    def _gamma(self, horizon: int | None) -> float:
-        return self._log.gamma if horizon is None else self._log.discount.gamma
 
     def _ridge(self, n: float) -> float:
         given = self._context.settings.ridge
@@ -157,9 +156,11 @@ class TwoStageSolver:
         assert sums is not None
         return sums
 
-    def _solve(self, sieve: Sieve, moments: Array, n: float, horizon: int | None) -> list[TwoStage]:
+    def _solve(
+        self, sieve: Sieve, moments: Array, n: float, gamma: float, horizon: int | None
+    ) -> list[TwoStage]:
         d, p, ridge = moments.shape[2], sieve.x_prior.shape[1], self._ridge(n)
-        moments[..., d + p : d + 2 * p] *= self._gamma(horizon)
+        moments[..., d + p : d + 2 * p] *= gamma
         x_ridges = np.where(sieve.is_exogenous, tuning.CONTROL_RIDGE / n, ridge) / sieve.x_prior
         # The constant is all but free, or its shrinkage would add up over the horizon.
         x_ridges[:, 0] = tuning.FREE
@@ -183,8 +184,10 @@ def _misfit(fit: TwoStage, variance_of_a_mean: float) -> float:
 class _Residuals:
     """What the second pass adds up: the weighted residuals, and the moments that ignore Z."""
 
-    def __init__(self, group: NudgedRows | ProxyRows, fits: list[TwoStage], start: Array) -> None:
-        self._log = log = group.target.log
+    def __init__(
+        self, group: NudgedRows | ProxyRows, fits: list[TwoStage], start: Array, gamma: float
+    ) -> None:
+        self._log, self._gamma = (log := group.target.log), gamma
         self._total, self.influence = group.total_weight, Influence(log)
         self._fits = [
             tuple(map(log.tensor, (fit.weights(own), fit.now.T, fit.ahead.T)))
@@ -194,10 +197,9 @@ class _Residuals:
         self._plain: Array = np.zeros(())
 
     def add(self, fold: int, rows: Batch, design: Design) -> None:
-        log, shares = self._log, rows.weights / self._total
-        gamma, found = log.gamma if log.discount.horizon is None else log.discount.gamma, []
+        shares, found = rows.weights / self._total, []
         for fit, (weights, now, ahead) in enumerate(self._fits):
-            residuals = design.rewards[:, None] + gamma * design.ahead[fit] @ ahead
+            residuals = design.rewards[:, None] + self._gamma * design.ahead[fit] @ ahead
             residuals -= design.x[fit] @ now
             w = design.z[fit] @ weights[fold]
             found.append(
@@ -219,9 +221,10 @@ class _Residuals:
     def weight_norm(self) -> float:
         return math.sqrt(self._squares)
 
-    def ignoring(self, start: Array, prior: Array, gamma: float, horizon: int | None) -> float:
+    def ignoring(self, start: Array, prior: Array) -> float:
         """Least-squares temporal differences, in the last fit's features."""
         p = len(self._plain)
         ridges = np.r_[tuning.FREE, 1 / len(self._log) / prior[1:p]]
         solved = np.linalg.solve(self._plain[:, :p] + np.diag(ridges), self._plain[:, p:])
-        return float(start[:p] @ recursion(gamma * solved[:, :p], horizon).value(solved[:, -1]))
+        flow = recursion(self._gamma * solved[:, :p], self._log.discount.horizon)
+        return float(start[:p] @ flow.value(solved[:, -1]))
