@@ -13,9 +13,9 @@ from pathlib import Path
 from joblib import Parallel, delayed
 
 from benchmarks.cells import ROOT, Record, kept, write_atomically
-from benchmarks.hidden import instruments, memory, proxies
+from benchmarks.hidden import clean, instruments, memory, proxies
 from benchmarks.hidden.problem import Family, HiddenProblem
-from benchmarks.hidden.report import LEGEND, table
+from benchmarks.hidden.report import LEGEND, summary, table
 from benchmarks.noisy.command import FIRST_SEED
 from specope import __version__
 
@@ -70,17 +70,20 @@ def _page(key: str, problems: list[HiddenProblem], options: argparse.Namespace) 
         "",
         f"Written by `{command}`, at default settings, on one thread.",
     ]
-    lines += ["", family.about, "", LEGEND]
+    truths = {problem.name: truths_of(problem) for problem in problems}
+    found = {problem.name: _records(key, problem.name, options) for problem in problems}
+    lines += ["", family.about, "", LEGEND, "", summary(found, truths, next(iter(family.methods)))]
     for title, tuned in (("Tuned on", True), ("Never tuned on", False)):
         if chosen := [problem for problem in problems if problem.tuned == tuned]:
-            truths = {problem.name: truths_of(problem) for problem in chosen}
-            found = {problem.name: _records(key, problem.name, options) for problem in chosen}
-            lines += ["", f"## {title}", "", *table(found, truths), ""]
+            own = {problem.name: found[problem.name] for problem in chosen}
+            lines += ["", f"## {title}", "", *table(own, truths), ""]
             for problem in chosen:
                 values = (f"{name} {value:.4g}" for name, value in truths[problem.name].items())
                 lines.append(
                     f"- `{problem.name}`: {problem.about} True values: {', '.join(values)}."
                 )
+    if family is memory.FAMILY:
+        lines += ["", *clean.section(options.first_seed, options.cells)]
     return "\n".join(lines) + "\n"
 
 
@@ -89,7 +92,7 @@ def main(arguments: list[str] | None = None) -> None:
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=list(PROBLEMS))
     parser.add_argument("--logs", type=int, default=20, help="of each problem, for our method")
-    parser.add_argument("--peer-logs", type=int, default=6, help="the same for the others")
+    parser.add_argument("--peer-logs", type=int, default=3, help="the same for the others")
     parser.add_argument("--first-seed", type=int, default=FIRST_SEED)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--cells", type=Path, default=CELLS / __version__, help="the stored fits")

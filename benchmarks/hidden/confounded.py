@@ -76,5 +76,6 @@ METHODS: dict[str, Method] = {
 ABOUT_METHODS = (
     'SpecIV is `method="speciv"`. The linear sieve is two-stage least squares on the same moment '
     "condition, in polynomials of degree 2, and gives no interval. Ignoring it is the default "
-    "method, told of no confounding."
+    "method, told of no confounding. The last line of each problem is AugSpecIV's own "
+    "`diagnostics.ignoring_confounding`."
 )

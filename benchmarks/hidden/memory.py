@@ -1,7 +1,7 @@
 """Problems whose observations lack part of the state, and whose logger saw only those."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import gymnasium
@@ -139,6 +139,11 @@ NOISY_LAB = MemoryProblem(
     gamma=1.0,
     horizon=10,
 )
+WHOLE_CARTPOLE = replace(
+    NOISY_CARTPOLE,
+    name="cartpole",
+    play=partial(_cartpole, read=lambda states, rng: states, read_first=lambda states, rng: states),
+)
 VELOCITY_ONLY = MemoryProblem(
     name="popgym_velocity_only",
     about="POPGym's `VelocityOnlyCartPoleEasy`, which hides the position and the angle. A rule "
@@ -176,5 +181,4 @@ FAMILY = Family(
         "With a linear sieve": _by_sieve,
         "Ignoring it": evaluated,
     },
-    cheap=("With a linear sieve",),
 )

@@ -47,4 +47,5 @@ def evaluated(problem: HiddenProblem, log: Dataset, policy: Any, **options: Any)
     """What `evaluate_policy` gives, as a `Method` returns it."""
     options |= {"horizon": problem.horizon, "progress": False}
     result = evaluate_policy(log, policy, problem.gamma, **options)
-    return {name: getattr(result, name) for name in ("value", "interval", "reliable", "doubts")}
+    record = {name: getattr(result, name) for name in ("value", "interval", "reliable", "doubts")}
+    return record | {"ignoring": result.diagnostics.ignoring_confounding}

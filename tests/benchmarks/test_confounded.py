@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.hidden import FAMILIES, PROBLEMS
-from benchmarks.hidden.report import table
+from benchmarks.hidden.report import summary, table
 from specope import LOGGED, compare_policies, evaluate_policy
 
 
@@ -19,9 +19,13 @@ def test_the_sieve_nears_the_true_value_where_its_polynomials_are_exact():
 def test_the_table_scales_errors_by_the_spread_and_counts_misleading_results():
     shared = {"policy": "a", "seconds": 1.0, "reliable": True}
     records = [{"value": value, "interval": [value - 1, value + 1], **shared} for value in (0, 2)]
-    line = table({"p": {"ours": records}}, {"p": {"a": 0.0, "b": 10.0}})[-1]
+    truths = {"a": 0.0, "b": 10.0}
+    line = table({"p": {"ours": records}}, {"p": truths})[-1]
     assert line.startswith("| p | ours | 2 | 0.100 |")
     assert line.endswith("| 0.20 | 1 | 2 | 1 | 1.0 |")
+    found = {"p": {"ours": [record | {"ignoring": -5} for record in records]}}, {"p": truths}
+    assert table(*found)[-1].startswith("| p | Ignoring it, in the same features | 2 | 0.500 |")
+    assert "is 0.100, and 1 of its 2 intervals held" in summary(*found, "ours")
 
 
 @pytest.mark.slow
