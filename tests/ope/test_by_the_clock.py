@@ -244,6 +244,7 @@ def test_long_steps_that_were_read_as_gaps_are_refused():
     table = visits(chance=0.8)
     with pytest.raises(ValueError, match='load it with `step_size="any"`'):
         evaluate_policy(table, LOGGED, GAMMA, per="1D")
+    assert any('`per="1D"`' in note for note in load_dataset(table).notes)
     result = evaluate_policy(load_dataset(table, step_size="any"), LOGGED, GAMMA, per="1D")
     assert holds(result, worth(0.8))
 

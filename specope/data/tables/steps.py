@@ -142,8 +142,10 @@ def unlink_gaps(sheet: Sheet, rows: Array, linked: Array, jumps: Array, is_clock
             f". {durations.GAPS}, and the row after one is not a start state."
         )
         uneven = Advice(
-            f"{note} If each row is a step, however long it took, pass `%s`.",
+            f"{note} If each row is a step, however long it took, pass `%s`. To discount by the "
+            "clock as well, add the span that `gamma` is for, as in `%s`.",
             Option("step_size", "any"),
+            Option("per", "1D"),
         )
         sheet.notes.append(uneven if is_clock else note)
 
