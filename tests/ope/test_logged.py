@@ -37,6 +37,12 @@ def test_whole_episodes_give_their_mean_return_with_students_interval():
     assert not result.notes
 
 
+def test_returns_with_no_bound_are_judged_against_those_that_were_logged():
+    """The mean stay is known to 4% of itself, which is under 1% of the longest."""
+    assert evaluate_policy(survive(0, 2000), LOGGED, 1).reliable
+    assert "only good to" in " ".join(evaluate_policy(survive(0, 30), LOGGED, 1).doubts)
+
+
 def squares(seed):
     log = drift(100, 8, seed)
     return Dataset(**log | {"rewards": log["rewards"] ** 2})

@@ -63,7 +63,7 @@ def estimate_logged(log: CodedLog, gamma: float, horizon: int | None, seed: int)
     value = float(np.clip(returns.mean(), *log.bounds))
     error = replace(error, above=above, below=below).plus((1e-6 * (1 + abs(value))) ** 2)
 
-    scale = widest_range(log, max(abs(value), 1.0))
+    scale = widest_range(log, max(log.usual_range(value), 1.0))
     doubts = (
         _NOVEL if rest is not None and rest.novel > tuning.NOVEL else None,
         _FEW if independent < tuning.LEAST_EPISODES else None,
