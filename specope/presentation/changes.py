@@ -21,7 +21,9 @@ def differences(dossier: Dossier) -> str:
 def _section(name: str, found: ActionChanges, terms: Vocabulary, n_rows: int) -> str:
     who, steps = phrases.quoted(name) if name else "the policy", terms.step.many
     if found.share is None:
-        said = f"These are the average amounts in the logged {steps}."
+        said = (
+            f"These are averages of what was chosen in the logged {steps}, and what {who} chooses."
+        )
     else:
         said = (
             f"In {_share(found.share)} of the logged {steps}, {who} would have acted differently "
@@ -51,7 +53,10 @@ def _actions(found: ActionChanges, segment: Segment) -> list[str]:
     for amounts in segment.logged, segment.policy:
         pairs = list(zip(map(markup.name, found.actions), amounts, strict=True))
         if found.share is None:
-            lines = [f"{action}: {_number(amount)}" for action, amount in pairs]
+            lines = [
+                f"{action}: {_number(amount, size)}"
+                for (action, amount), size in zip(pairs, _sizes(found), strict=True)
+            ]
         else:
             pairs.append(("any other", 1 - sum(amounts)))
             lines = [
@@ -68,5 +73,13 @@ def _share(share: float) -> str:
     return "over 99%" if 1 - _NEGLIGIBLE <= share < 1 - 1e-6 else f"{max(share, 0):.0%}"
 
 
-def _number(amount: float) -> str:
+def _sizes(found: ActionChanges) -> list[float]:
+    """The largest amount that the table has for each action."""
+    rows = (amounts for segment in found.segments for amounts in (segment.logged, segment.policy))
+    return [max(map(abs, column)) for column in zip(*rows, strict=True)]
+
+
+def _number(amount: float, size: float) -> str:
+    """What is left of rounding errors beside that `size` reads as 0."""
+    amount = amount if abs(amount) > 1e-6 * size else 0.0
     return f"{amount:,.0f}" if 100 <= abs(amount) < 1e15 else f"{amount:.3g}"

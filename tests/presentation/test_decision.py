@@ -180,6 +180,15 @@ def test_a_saved_comparison_says_where_the_rule_differs_and_all_words_stay_text(
     assert page.tags.count("img") == 1
 
 
+def test_mean_amounts_show_no_rounding_error(shop, write):
+    segment = Segment(conditions=(), share=1, logged=(0.25, 2e-9), policy=(6e-16, 3e-9))
+    found = ActionChanges(
+        actions=("price", "dose"), share=None, random=False, segments=(segment,), n_rows=30_000
+    )
+    page = write(changed(shop(new=447.0), "new", action_changes=found))
+    assert ["always", "100%", "price: 0.25\ndose: 2e-09", "price: 0\ndose: 3e-09"] in page.rows
+
+
 @pytest.mark.parametrize("version", [1, 3, 7])
 def test_an_older_file_reports_without_what_it_lacks(request, write, version):
     path = request.config.rootpath / f"tests/data/results/comparison-v{version}.safetensors"
