@@ -37,11 +37,15 @@ def inspect(
     Example:
       specope inspect steps.csv
     """
-    timing(per, False, loading)
+    span = timing(per, False, loading)["per"]
+    if span is not None:  # The estimators take seconds to import.
+        from specope.ope.horizon import check_per
+
+        check_per(span)
     dataset = load(data, loading, progress)
     from specope.checks import check_log
     from specope.data.inspection import inspect_dataset
 
-    findings = check_log(dataset, gamma, horizon=horizon, per=per, overrule=overrule or ())
+    findings = check_log(dataset, gamma, horizon=horizon, per=span, overrule=overrule or ())
     found = inspect_dataset(dataset, gamma, findings)
     return Outcome(found.summary(), found.to_dict())

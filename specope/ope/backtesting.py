@@ -140,7 +140,8 @@ def _halves(dataset: Dataset, rng: np.random.Generator) -> tuple[Dataset, Datase
     if len(started) < _LEAST_EPISODES:
         raise ValueError(
             f"A backtest needs at least {_LEAST_EPISODES} episodes, but the log has "
-            f"{len(started)}. Log more, or mark where they end."
+            f"{len(started)}. Log more, or mark where they end. A series that never terminates "
+            f"does instead, from {_FEWEST_STRETCHES * _LEAST_ROWS} rows up."
         )
     unseen = np.zeros(dataset.n_episodes, bool)
     unseen[rng.permutation(started)[: len(started) // 2]] = True

@@ -21,6 +21,7 @@ def test_the_finding_names_the_flag(run):
     visits().to_csv("visits.csv", index=False)
     assert "--per 1D" in " ".join(run("inspect visits.csv").out.split())
     assert "unevenly spaced in time" not in run("inspect visits.csv --per 1D").out
+    assert "--per is 'often'" in run("inspect visits.csv --per often").error()
 
 
 def test_average(run):

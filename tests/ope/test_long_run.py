@@ -137,6 +137,8 @@ def test_a_backtest_takes_stretches_of_one_series(gamma, average, truth):
     assert test.passed
     assert [test.predicted, test.observed] == pytest.approx([truth] * 2, rel=0.08)
     assert "stretches" in str(test)
+    with pytest.raises(ValueError, match="from 400 rows up"):
+        specope.backtest(switch(1, 399), gamma, average=average)
 
 
 @pytest.mark.parametrize(

@@ -83,6 +83,8 @@ def test_they_are_grouped_printed_exported_and_saved(found, tmp_path):
         first, second = (groups[start].results["on"].outcomes["noisy"] for start in (0, 1))
         assert second.value - first.value == pytest.approx(1, abs=0.4)
         assert groups[0].difference("on", "off", outcome=RISKY).value == pytest.approx(600)
+        by_column = kept.outcomes["noisy"].by_group("observation")
+        assert by_column[1].results["on"].value == second.value
     assert re.search(r"noisy +off +10\.\d+", found.summary())
     assert re.search(r"\nnoisy 11\.\d+, 95% interval", found.results["on"].summary())
     record = json.loads(json.dumps(found.to_dict(), allow_nan=False))

@@ -169,9 +169,7 @@ class PolicyValue(Presentable):
         whole = {"fit_values": (), "fit_history": (), "second_opinion": None}
         groups = starts.groups(list(members.values()), self.value, self._uncertainty, bounds)
         outcomes = {
-            name: dataclasses.replace(
-                own, _starts=dataclasses.replace(own._starts, columns=starts.columns)
-            ).by_group(labels, bins)
+            name: own.by_group(labels, bins)
             for name, own in self.outcomes.items()
             if own._starts is not None
         }

@@ -95,7 +95,8 @@ class Question:
         """Checkpoints know a policy by its answers and a log by its rows, and keep no names."""
         provenance = replace(result.provenance or self.origin, log=self.origin.log, policy=name)
         starts = result._starts and replace(result._starts, columns=self._start_columns)
-        return replace(result, provenance=provenance, _starts=starts)
+        outcomes = {key: self.named(name, own) for key, own in result.outcomes.items()}
+        return replace(result, provenance=provenance, outcomes=outcomes, _starts=starts)
 
     def review_for(self, method: str, spared: Collection[str]) -> Review:
         """What a method does not assume makes only a note, and no repair."""
