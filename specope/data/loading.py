@@ -117,8 +117,8 @@ def load_dataset(source: Any, **options: Any) -> Dataset:
             with their actions. A folder of like files, a pattern, or a list of paths, frames and
             `Dataset`s is read as one log.
         **options: Every format takes `action_space`, `discrete` and `initial_observations`, which
-            override what the log says, and the options of docs/checks.md, such as `mask`.
-            docs/data.md and docs/formats.md list the others, as does the error for a wrong one.
+            override what the log says, and the other common options of docs/data.md. That page
+            and docs/formats.md list the rest, as does the error for a wrong one.
 
     Raises:
         DataError: The log is damaged, ambiguous or unusable. It is a `ValueError`.
