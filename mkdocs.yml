@@ -59,7 +59,6 @@ nav:
       - choosing.md
       - results.md
       - decisions.md
-      - risk.md
       - scale.md
   - The method:
       - method.md

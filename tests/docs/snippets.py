@@ -61,6 +61,14 @@ def the_tutorial_decides_rightly(names):
     assert all(result.reliable for result in names["comparison"].results.values())
 
 
+def the_decisions_are_reliable(names):
+    assert all(names[name].reliable for name in ("gain", "week", "timed", "spread", "found"))
+    assert names["both"].difference("new", "now", outcome="doses").reliable
+    for name, truth in (("long_run", 0.3), ("best_match", 1.25)):
+        assert names[name].reliable
+        assert names[name].interval[0] < truth < names[name].interval[1]
+
+
 def the_researcher_finds_the_value(names):
     for name in ("result", "encoded"):
         assert names[name].value == pytest.approx(names["truth"], rel=0.05)
@@ -72,5 +80,6 @@ def the_researcher_finds_the_value(names):
 # What the tutorials tell their readers that they will see.
 OUTCOMES = {
     "docs/tutorial.md": the_tutorial_decides_rightly,
+    "docs/decisions.md": the_decisions_are_reliable,
     "docs/research.md": the_researcher_finds_the_value,
 }
