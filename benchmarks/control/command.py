@@ -64,7 +64,9 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     if options.tasks is None:
         # With no folder, asking for every task names the one that is missing.
         folders = options.policies, options.zoo
-        options.tasks = tasks.available(*folders) if any(folders) else tasks.TASKS
+        options.tasks = (
+            [*tasks.available(*folders), *tasks.CLASSIC] if any(folders) else tasks.TASKS
+        )
     if options.figure is None:
         published = options.out == parser.get_default("out")
         options.figure = Path(

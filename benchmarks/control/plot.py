@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control.report import grouped
-from benchmarks.control.tasks import ENVIRONMENTS, LOGS, TASKS, ZOO
+from benchmarks.control.tasks import CLASSIC, ENVIRONMENTS, LOGS, TASKS, ZOO
 from benchmarks.report import method_label
 from specope.data.atomic import atomic_write
 
@@ -50,7 +50,7 @@ def _panel(axes: Axes, records: Sequence[Record], styles: dict[str, dict[str, st
 
 
 def scatter(records: Sequence[Record]) -> Figure:
-    """A row of panels for each log and one for the zoo's tasks, and a panel for each task."""
+    """A panel for each task and log, in rows by the source of the policies."""
     styles = {}
     for number, (name, (first, *_)) in enumerate(grouped(records, _series).items()):
         marker = "o" if first["level"] is None else "s"
@@ -59,8 +59,8 @@ def scatter(records: Sequence[Record]) -> Figure:
             styles[name] = {"color": _PEER_COLOUR, "marker": "x"}
 
     panels = grouped(records, lambda r: (r["log"], r["task"]))
-    rows = [[(log, task) for task in TASKS if task not in ZOO] for log in LOGS]
-    rows.append([("mixed", task) for task in ZOO])
+    rows = [[(log, task) for task in TASKS if task not in ZOO + CLASSIC] for log in LOGS]
+    rows += [[("mixed", task) for task in row] for row in (ZOO, CLASSIC[:3], CLASSIC[3:])]
     rows = [shown for row in rows if (shown := [key for key in row if key in panels])]
     places = {key: (i, j) for i, row in enumerate(rows) for j, key in enumerate(row)}
     columns = max(map(len, rows))

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from safetensors.numpy import load_file
 
+from benchmarks.control.classic import LinearAgent
 from benchmarks.control.zoo import ZooAgent
 from specope.envs.simulate import draw
 from specope.envs.twins import Array
@@ -67,7 +68,7 @@ class Softmax(Network):
         return draw(self(observations), rng)
 
 
-Policy = TanhGaussian | Softmax | ZooAgent
+Policy = TanhGaussian | Softmax | ZooAgent | LinearAgent
 
 
 class _ArraysOnly(pickle.Unpickler):

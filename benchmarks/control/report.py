@@ -8,13 +8,13 @@ import numpy as np
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control import scores
-from benchmarks.control.tasks import MUJOCO, ZOO
+from benchmarks.control.tasks import CLASSIC, MUJOCO, ZOO
 from benchmarks.report import cautions, machine, method_label, table
 
 Group = Sequence[Record]
 Row = dict[str, str]
 
-_POOLS = {"DOPE": MUJOCO, "zoo": ZOO}  # The tasks that share a mean.
+_POOLS = {"DOPE": MUJOCO, "zoo": ZOO, "classic": CLASSIC}  # The tasks that share a mean.
 
 
 def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, Group]:
@@ -52,7 +52,7 @@ def _levels(group: Group) -> str:
 
 
 def _rows(records: Group, *columns: Callable[[Group], Row]) -> Iterator[Row]:
-    """For each method and log, a row for each task one for DOPE's and one for the zoo's."""
+    """For each method and log, a row for each task, and one for each pool of them."""
     for (method, log), group in grouped(records, lambda r: (method_label(r), r["log"])).items():
         cases: dict[str, Group] = {}
         for source, names in _POOLS.items():

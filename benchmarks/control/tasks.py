@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.control import rollouts
+from benchmarks.control.classic import LinearAgent, read_classic
 from benchmarks.control.policies import Policy, read_dope, read_lander
 from benchmarks.control.zoo import ZooAgent, read_zoo
 from specope.data import Dataset
@@ -21,9 +22,9 @@ ROWS = 200_000
 LOGS = ("mixed", "medium")
 MEDIUM_LEVEL = 5
 TUNING_SEED, REPORTED_SEED = 0, 100
-HELD_OUT = "halfcheetah"  # Nothing is tuned on this task.
+HELD_OUT = "halfcheetah"  # It has no log of the tuning seed.
 
-# The standard deviations of the noise on the actions of the zoo's agents.
+# The noise on the actions of the zoo's agents, and of the classic tasks'.
 LOGGING_NOISE, TARGET_NOISE, STRONG_NOISE = 0.3, 0.1, 0.6
 
 HORIZON = 600
@@ -41,6 +42,7 @@ class Environment:
         zoo: The subfolder of the zoo's agents.
         noisy_targets: How many of those, from the first, are also targets with `STRONG_NOISE`.
         options: For `gymnasium.make`.
+        discrete: Whether the actions are.
     """
 
     id: str
@@ -50,13 +52,14 @@ class Environment:
     noisy_targets: int = 0
     rows: int = ROWS
     options: dict[str, Any] = field(default_factory=dict)
+    discrete: bool = False
 
 
 ENVIRONMENTS = {
     "hopper": Environment("Hopper-v5", stderr=1.5, stem="hopper"),
     "halfcheetah": Environment("HalfCheetah-v5", stderr=5.0, stem="halfcheetah"),
     "walker2d": Environment("Walker2d-v5", stderr=1.5, stem="walker"),
-    "lunar_lander": Environment("LunarLander-v3", stderr=1.0),
+    "lunar_lander": Environment("LunarLander-v3", stderr=1.0, discrete=True),
     "ant": Environment(
         "Ant-v5",
         stderr=4.0,
@@ -69,7 +72,17 @@ ENVIRONMENTS = {
     ),
     "zoo_walker": Environment("Walker2d-v5", stderr=2.0, zoo="walker"),
 }
-TASKS = tuple(ENVIRONMENTS)
+# Nothing is tuned on these.
+_CLASSIC = {
+    "gym_cartpole": Environment("CartPole-v1", stderr=0.7, rows=50_000, discrete=True),
+    "acrobot": Environment("Acrobot-v1", stderr=0.5, rows=50_000, discrete=True),
+    "gym_mountain_car": Environment("MountainCar-v0", stderr=0.3, rows=50_000, discrete=True),
+    "continuous_car": Environment("MountainCarContinuous-v0", stderr=0.5, rows=50_000),
+    "continuous_lander": Environment("LunarLanderContinuous-v3", stderr=2.0, rows=100_000),
+    "swimmer": Environment("Swimmer-v5", stderr=0.4, rows=100_000),
+}
+ENVIRONMENTS |= _CLASSIC
+TASKS, CLASSIC = tuple(ENVIRONMENTS), tuple(_CLASSIC)
 MUJOCO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.stem)
 ZOO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.zoo)
 
@@ -80,8 +93,9 @@ def folder_of(task: str, dope: Path | None, zoo: Path | None) -> Path | None:
 
 
 def available(dope: Path | None, zoo: Path | None) -> list[str]:
-    """The tasks that can run with the folders that are given."""
-    return [name for name in TASKS if name not in MUJOCO + ZOO or folder_of(name, dope, zoo)]
+    """The tasks that may be tuned on, and can run with the folders that are given."""
+    tasks = (name for name in TASKS if name not in CLASSIC)
+    return [name for name in tasks if name not in MUJOCO + ZOO or folder_of(name, dope, zoo)]
 
 
 def _generator(*key: object) -> np.random.Generator:
@@ -195,6 +209,18 @@ class ZooTask(ControlTask):
         return [replace(self.levels[level], noise=LOGGING_NOISE) for level in self.logging_levels]
 
 
+@dataclass(frozen=True)
+class ClassicTask(ControlTask):
+    """The even levels write the log, with more noise than they have as targets."""
+
+    levels: dict[int, LinearAgent] = field(repr=False)
+    single_levels = (1, 3, 5)
+
+    @property
+    def loggers(self) -> list[Policy]:
+        return [replace(self.levels[level], noise=LOGGING_NOISE) for level in self.logging_levels]
+
+
 def _zoo_targets(environment: Environment, folder: Path) -> dict[int, ZooAgent]:
     agents = read_zoo(folder / environment.zoo)
     targets = [replace(agent, noise=TARGET_NOISE) for agent in agents]
@@ -219,11 +245,11 @@ def load(
         raise ValueError(f"There is no task {task!r}. Choose from {', '.join(TASKS)}.")
     if log not in LOGS:
         raise ValueError(f"There is no log {log!r}. Choose from {', '.join(LOGS)}.")
-    if task in ZOO and log != "mixed":
+    if task in ZOO + CLASSIC and log != "mixed":
         raise ValueError(f"{task} has no {log} log. Choose mixed.")
     environment = ENVIRONMENTS[task]
     folder = None if policies_folder is None else Path(policies_folder).expanduser()
-    if task not in available(folder, folder):
+    if task in MUJOCO + ZOO and folder is None:
         needs = "the zoo's agents (--zoo)" if task in ZOO else "DOPE's policies (--policies)"
         raise ValueError(
             f"{task} needs the folder of {needs}. "
@@ -232,6 +258,9 @@ def load(
     rows = environment.rows if rows is None else rows
     if environment.zoo:
         loaded = ZooTask(task, log, seed, rows, _zoo_targets(environment, folder))
+    elif task in CLASSIC:
+        levels = read_classic(task, environment.discrete, TARGET_NOISE)
+        loaded = ClassicTask(task, log, seed, rows, levels)
     else:
         levels = read_dope(folder, environment.stem) if environment.stem else read_lander()
         loaded = ControlTask(task, log, seed, rows, levels)
