@@ -43,6 +43,7 @@ class Environment:
         noisy_targets: How many of those, from the first, are also targets with `STRONG_NOISE`.
         options: For `gymnasium.make`.
         discrete: Whether the actions are.
+        horizon: The steps of a true value.
     """
 
     id: str
@@ -53,6 +54,7 @@ class Environment:
     rows: int = ROWS
     options: dict[str, Any] = field(default_factory=dict)
     discrete: bool = False
+    horizon: int = field(default=HORIZON, repr=False)
 
 
 ENVIRONMENTS = {
@@ -72,11 +74,13 @@ ENVIRONMENTS = {
     ),
     "zoo_walker": Environment("Walker2d-v5", stderr=2.0, zoo="walker"),
 }
-# Nothing is tuned on these.
+# These pay alike at every step, so an exact estimate would show a true value that was cut short.
+_COUNTING: dict[str, Any] = {"rows": 50_000, "discrete": True, "horizon": 1500}
+# These are left out of the quick cut and the ablation, by which changes are judged.
 _CLASSIC = {
-    "gym_cartpole": Environment("CartPole-v1", stderr=0.7, rows=50_000, discrete=True),
-    "acrobot": Environment("Acrobot-v1", stderr=0.5, rows=50_000, discrete=True),
-    "gym_mountain_car": Environment("MountainCar-v0", stderr=0.3, rows=50_000, discrete=True),
+    "gym_cartpole": Environment("CartPole-v1", stderr=0.7, **_COUNTING),
+    "acrobot": Environment("Acrobot-v1", stderr=0.5, **_COUNTING),
+    "gym_mountain_car": Environment("MountainCar-v0", stderr=0.3, **_COUNTING),
     "continuous_car": Environment("MountainCarContinuous-v0", stderr=0.5, rows=50_000),
     "continuous_lander": Environment("LunarLanderContinuous-v3", stderr=2.0, rows=100_000),
     "swimmer": Environment("Swimmer-v5", stderr=0.4, rows=100_000),
@@ -111,14 +115,24 @@ def true_value(environment: Environment, policy: Policy) -> MonteCarlo:
 
         def run(n: int) -> np.ndarray:
             return rollouts.discounted_returns(
-                environment.id, policy, n, GAMMA, HORIZON, rng, **environment.options
+                environment.id, policy, n, GAMMA, environment.horizon, rng, **environment.options
             )
 
         first = run(MIN_EPISODES)
         needed = min(int(first.var(ddof=1) / environment.stderr**2), MAX_EPISODES)
         return {"returns": np.concatenate([first, run(max(needed - MIN_EPISODES, 0))])}
 
-    key = repr((VERSION, environment, policy.digest, GAMMA, HORIZON, MIN_EPISODES, MAX_EPISODES))
+    key = repr(
+        (
+            VERSION,
+            environment,
+            policy.digest,
+            GAMMA,
+            environment.horizon,
+            MIN_EPISODES,
+            MAX_EPISODES,
+        )
+    )
     return MonteCarlo.from_returns(cached(f"{environment.id}-truth", key, build)["returns"])
 
 

@@ -49,8 +49,10 @@ def _weight(
     rounding, added = 1e-6 * (1 + abs(estimate.value)), (corrected - loop).size("sampling")
     usual = target.log.usual_range(float(np.clip(solution.value, *target.log.bounds)))
     gap = estimate.value - solution.value
-    # Noise is worth bearing as far as the solution may be biased.
-    feared = math.hypot(vouched, beyond(gap, tuning.CHANCE * added))
+    # Noise is worth bearing as far as the solution may be biased. That bias is a mean of its TD
+    # errors where the policy goes, so a gap beyond one episode's errors there is the ratio's fault.
+    in_one_episode = loop.size("sampling") * math.sqrt(solution.influence.effective_clusters)
+    feared = math.hypot(vouched, min(beyond(gap, tuning.CHANCE * added), in_one_episode))
     noise = added * share**0.5 / (min(feared, tuning.NOISY_CORRECTION * usual) + rounding)
 
     before = math.hypot(loop.size("fits"), loop.size("sampling") / share**0.5, rounding)

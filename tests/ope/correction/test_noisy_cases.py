@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from benchmarks import control
 from benchmarks.noisy import PROBLEMS
 from benchmarks.noisy.measure import measure, measure_again
-from specope import evaluate_policy
+from specope import evaluate_policy, prepare
 
 pytestmark = pytest.mark.slow
 
@@ -46,3 +47,10 @@ def test_a_catalogue_of_500_items():
 def test_another_seed_and_order_of_labels_barely_move_a_small_gain():
     found = measure(problem := PROBLEMS["retention"], 0)
     assert abs(measure_again(problem, 0) - found["value"][0]) < found["stderr"] / 3
+
+
+def test_a_goal_that_the_policy_never_reaches_corrects_nothing():
+    """Q is flat, so only the goal has TD errors. An additive ratio cannot be 0 there."""
+    task = control.load("gym_mountain_car")
+    result = prepare(task.dataset, 0.99, progress=False).evaluate(task.policies["level_0"])
+    assert result.value == pytest.approx(-100, abs=0.5)
