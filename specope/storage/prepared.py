@@ -139,7 +139,7 @@ class _Stored:
             setattr(dataset, name, named(getattr(dataset, name)))
         if (steps := dataset.unfollowed) is not None:
             dataset.unfollowed = steps._replace(observations=named(steps.observations))
-        asked = {name: (_LATER | contents)[name] for name in ("gamma", *_ASKED)}
+        asked: dict[str, Any] = {name: (_LATER | contents)[name] for name in ("gamma", *_ASKED)}
         test = contents["backtest"]
         return cls(
             release=str(contents["release"]),

@@ -198,7 +198,7 @@ def _arguments(record: dict[str, Any], fields: dict[str, Reader]) -> dict[str, A
 def _pack(result: PolicyValue) -> tuple[dict[str, Any], Arrays]:
     q, q_arrays = pack_q(result._q)
     parts = result._uncertainty.parts
-    record = _record(result, _RESULT) | {
+    record: dict[str, Any] = _record(result, _RESULT) | {
         "diagnostics": _record(result.diagnostics, _DIAGNOSTICS),
         # The order of the parts is kept, because it decides how their sum is rounded.
         "uncertainty": _record(result._uncertainty, _UNCERTAINTY) | {"parts": list(parts)},

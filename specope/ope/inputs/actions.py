@@ -60,8 +60,8 @@ class ActionCoder:
         coder = cls(np.zeros(0, np.int64), scaler, indicated.astype(np.int64), levels, form)
         if (items := dataset.logged_as) is None:
             return coder
-        named = {"form": items.action_form, "words": items.action_labels}
-        return replace(coder, catalogue=items.action_features, **named)
+        features, words = items.action_features, items.action_labels
+        return replace(coder, catalogue=features, form=items.action_form, words=words)
 
     @property
     def discrete(self) -> bool:

@@ -27,7 +27,7 @@ FILTER_BATCH, FILTER_RATE = 64, 1e-2
 FILTERED_STEPS, PREDICTED_STEPS, SWEEPS = 6, 4, 12
 
 MOST_BY_HEART = 0.15  # States that ignore a background have about 0.05, and others 0.25.
-STATE_ERROR = 0.01  # The standard error that a learned state adds, as a share of the usual range.
+STATE_ERROR = 0.02  # The standard error that a learned state adds, as a share of the usual range.
 MOST_SHARED = 0.01  # The share of the rows whose observation may have the state of another.
 SLACK = 0.25  # The frame that is shown may lie so much further off than the nearest.
 BYTES_SHOWN = 32_000_000  # Of the frames in one call of a policy.

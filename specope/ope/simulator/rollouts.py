@@ -136,7 +136,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
             by_step = np.split(amounts, np.cumsum([len(onward) for onward in went_on])[:-1])
             paid = [float(part.mean()) for part in by_step]
             tail, error = _tail(paid, went_on, gamma, (horizon or math.inf) - step - 1)
-            returns += left * tail
+            returns = returns + left * tail
         return returns.reshape(model.n_members, -1) / each, pairs, float(left.sum() / total * error)
 
     returns, pairs, tail_error = pay(rewards)
