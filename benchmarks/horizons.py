@@ -128,7 +128,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             f"last log, over that at a `gamma` of {SHORT_GAMMA}.",
             [row(name, options.seeds) for name in TASKS],
         )
-    head = ["# Long horizons", "Written by `python -m benchmarks.horizons`."]
+    head = ["# Long horizons", report.written_by("horizons")]
     write_atomically(options.out, "\n\n".join([*head, *blocks]) + "\n")
     return 0
 

@@ -18,7 +18,7 @@ GENERATIONS, POPULATION, ELITE, EPISODES, STEPS, LEVELS = 10, 20, 5, 2, 250, 6
 
 
 def train(environment: Environment) -> Array:
-    """Weights [level, ...] whose returns are evenly spaced, from a typical first try to the best."""
+    """Weights [level, ...] with evenly spaced returns, from a typical first try to the best."""
     rng, discrete = np.random.default_rng(0), environment.discrete
     with gym.make(environment.id) as env:
         outputs = env.action_space.n if discrete else env.action_space.shape[0]

@@ -22,7 +22,7 @@ from benchmarks.pixels.tasks import TASKS, Task
 from specope import __version__, compare_policies
 
 CELLS = ROOT / "benchmarks" / "cells" / "pixels"
-FIRST_SEED = 1000  # Seeds below it are for tuning.
+FIRST_SEED = 2000  # Seeds below it are for tuning.
 
 
 def _task(name: str, method: str) -> tuple[str, Task]:

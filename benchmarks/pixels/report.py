@@ -7,16 +7,15 @@ import numpy as np
 from benchmarks.cells import Record
 from benchmarks.pixels.methods import LEARNED, METHODS, NUMBERS
 from benchmarks.pixels.tasks import HELD_OUT, TASKS
+from benchmarks.report import written_by
 
 _INTRODUCTION = """\
-# Pixels
-
-Written by `python -m benchmarks.pixels`. Each log is one `compare_policies` of four policies, on \
+Each log is one `compare_policies` of four policies, on \
 one thread. An observation is two stacked noisy frames of 32 x 32, or for `pendulum-colour` of \
 84 x 84 in colour. That task and the `-moving` ones have a scrolling landscape behind them, which \
 has no bearing on the reward. Logs have 20,000 rows, or 10,000 for Catch and in colour. The \
 policies read the frames, and their true values come from Monte Carlo. Tasks with a star were \
-never tuned on.
+not tuned on, but for the size of the interval's allowance.
 
 | Column | What it is |
 | --- | --- |
@@ -60,7 +59,7 @@ def _table(records: Sequence[Record], cell: Callable[[Sequence[Record]], str]) -
 
 
 def report(records: Sequence[Record]) -> str:
-    lines = [_INTRODUCTION]
+    lines = ["# Pixels", "", f"{written_by('pixels')} {_INTRODUCTION}"]
     for title, legend, cell in (
         ("Error", "The mean, as a share of the spread of the true values, and (the logs).", _error),
         ("Intervals", "How many hold, their median width, and how many are reliable.", _held),
