@@ -68,9 +68,8 @@ class Evidence:
         known = np.c_[known, (fitted[:, None] > knots).reshape(len(later), -1)]
         both = np.c_[actions, standardised(paid.astype(float))]
         left = both - known @ regression.least_squares(known, both)
-        z, explained, _ = regression.score(
-            *np.split(left, [actions.shape[1]], axis=1), len(later) - known.shape[1]
-        )
+        of_actions, of_rewards = np.split(left, [actions.shape[1]], axis=1)
+        z, explained, _ = regression.score(of_actions, of_rewards, len(later) - known.shape[1])
         return bool(((z > tuning.Z) & (explained > tuning.LEAST_OF_ACTION)).any())
 
 

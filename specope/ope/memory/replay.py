@@ -1,7 +1,7 @@
 """A recurrent policy's memory is a function of the logged past, so it can join the state."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,7 +33,8 @@ class Replayed(NamedTuple):
 
 
 def with_policy_memory(log: Dataset, pi: Remembering, name: str) -> Replayed:
-    timeline, problem = Timeline.of(log), Problem(log, pi, 0.0, name=name)
+    unbound: Any = pi  # A `Problem` binds whatever policy it is given.
+    timeline, problem = Timeline.of(log), Problem(log, unbound, 0.0, name=name)
     observations, change = as_logged(log.observations), 0.0
     after = _replay(problem.policy, pi.layout, observations, timeline)
     varies = np.flatnonzero(after.any(0)) if after.any() else np.zeros(1, int)
