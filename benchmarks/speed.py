@@ -7,8 +7,8 @@ import multiprocessing
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ from specope import Dataset, datasets
 from specope.data import write_dataset
 from specope.parallel import one_thread
 
-Rows = Iterator[dict[str, str]]
+Row = dict[str, str]
 WIDTH, STEPS, GAMMA, CHANCE = 8, 50, 0.9, 0.8
 TRUE_VALUE = GAMMA * CHANCE / ((1 - GAMMA) * (1 - GAMMA / 2))
 FILES = ("log.specope", "log.npz", "log.hdf5", "log.parquet", "log.csv", "rlds")
@@ -49,31 +49,31 @@ def mostly_one(observations: Any) -> Any:
     return np.tile([1 - CHANCE, CHANCE], (len(observations), 1))
 
 
+@cache
 def _import_late_modules() -> None:
     specope.evaluate_policy(drift(1000), mostly_one, GAMMA, steps=1, progress=False)
 
 
-def policies(rows: int) -> Rows:
+def policies(name: str) -> Row:
+    regime = "offline" if name == "icu_sepsis" else "mixed"
+    task, other = (datasets.load(name, regime=regime, target=target) for target in (1, 2))
+    every = [known.policy for own in (task, other) for known in own.candidates.values()]
+    ten, log = {str(i): pi for i, pi in enumerate(every[:10])}, task.dataset
+    asked = {"gamma": task.gamma, "progress": False}
     _import_late_modules()
-    for name in datasets.TASKS:
-        regime = "offline" if name == "icu_sepsis" else "mixed"
-        task, other = (datasets.load(name, regime=regime, target=target) for target in (1, 2))
-        every = [known.policy for own in (task, other) for known in own.candidates.values()]
-        ten, given = {str(i): pi for i, pi in enumerate(every[:10])}, task.dataset
-        asked = {"gamma": task.gamma, "progress": False}
-        _, one = timed(partial(specope.evaluate_policy, given, task.policy, **asked))
-        _, together = timed(partial(specope.compare_policies, given, ten, **asked))
-        prepared, to_prepare = timed(partial(specope.prepare, given, **asked))
-        _, further = timed(prepared.evaluate, task.policy)
-        yield {
-            "Task": name,
-            "Rows": f"{len(given):,}",
-            "One policy": f"{one:.1f}",
-            "Ten": f"{together:.1f}",
-            "Ten over one": f"{together / one:.1f}",
-            "`prepare`": f"{to_prepare:.1f}",
-            "Then one policy": f"{further:.1f}",
-        }
+    _, one = timed(partial(specope.evaluate_policy, log, task.policy, **asked))
+    _, together = timed(partial(specope.compare_policies, log, ten, **asked))
+    prepared, to_prepare = timed(partial(specope.prepare, log, **asked))
+    _, further = timed(prepared.evaluate, task.policy)
+    return {
+        "Task": name,
+        "Rows": f"{len(log):,}",
+        "One policy": f"{one:.1f}",
+        "Ten": f"{together:.1f}",
+        "Ten over one": f"{together / one:.1f}",
+        "`prepare`": f"{to_prepare:.1f}",
+        "Then one policy": f"{further:.1f}",
+    }
 
 
 def _evaluate_file(path: Path) -> tuple[float, float, float]:
@@ -94,46 +94,43 @@ def _evaluate_file(path: Path) -> tuple[float, float, float]:
     return result.value, seconds, peak[0] / 2**20
 
 
-def growth(rows: int) -> Rows:
-    for size in (rows // 10, rows, 10 * rows):
-        with tempfile.TemporaryDirectory() as folder:
-            drift(size).save(path := Path(folder, FILES[0]))
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                value, seconds, peak = pool.apply(_evaluate_file, (path,))
-            yield {
-                "Rows": f"{size:,}",
-                "File, GiB": f"{path.stat().st_size / 2**30:.2f}",
-                "CPU seconds": f"{seconds:.0f}",
-                "Peak GiB": f"{peak:.2f}",
-                "Value": f"{value:.3f}",
-            }
+def growth(rows: int) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        drift(rows).save(path := Path(folder, FILES[0]))
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            value, seconds, peak = pool.apply(_evaluate_file, (path,))
+        return {
+            "Rows": f"{rows:,}",
+            "File, GiB": f"{path.stat().st_size / 2**30:.2f}",
+            "CPU seconds": f"{seconds:.0f}",
+            "Peak GiB": f"{peak:.2f}",
+            "Value": f"{value:.3f}",
+        }
 
 
-def loading(rows: int) -> Rows:
-    log = drift(rows)
-    for name in FILES:
-        with tempfile.TemporaryDirectory() as folder:
-            kind = write_dataset(log, path := Path(folder, name))
-            seconds = min(timed(specope.load_dataset, path)[1] for _ in range(2))
-            size = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
-        cells = kind, f"{len(log):,}", f"{size / 1e6:.0f}", f"{seconds:.2f}"
-        yield dict(zip(("Format", "Rows", "MB", "CPU seconds"), cells, strict=True))
+def loading(name: str, rows: int) -> Row:
+    with tempfile.TemporaryDirectory() as folder:
+        kind = write_dataset(drift(rows), path := Path(folder, name))
+        seconds = min(timed(specope.load_dataset, path)[1] for _ in range(2))
+        size = sum(file.stat().st_size for file in Path(folder).rglob("*") if file.is_file())
+    cells = kind, f"{rows:,}", f"{size / 1e6:.0f}", f"{seconds:.2f}"
+    return dict(zip(("Format", "Rows", "MB", "CPU seconds"), cells, strict=True))
 
 
-def workers(rows: int) -> Rows:
+def workers(rows: int) -> Row:
     _import_late_modules()
-    log, seconds = drift(rows // 10), []
+    log, seconds = drift(rows), []
     for n_jobs in (1, 2):
         began = time.perf_counter()
         specope.sweep(log, {"pi": mostly_one}, GAMMA, seeds=range(6), n_jobs=n_jobs)
         seconds.append(time.perf_counter() - began)
     one, two = seconds
-    cells = f"{len(log):,}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
-    yield dict(zip(("Rows", "One worker", "Two workers", "Times as fast"), cells, strict=True))
+    cells = f"{rows:,}", f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}"
+    return dict(zip(("Rows", "One worker", "Two workers", "Times as fast"), cells, strict=True))
 
 
 # Each has its measurement, its heading and its legend.
-PARTS: dict[str, tuple[Callable[[int], Rows], str, str]] = {
+PARTS: dict[str, tuple[Callable[..., Row], str, str]] = {
     "policies": (
         policies,
         "Many policies",
@@ -163,14 +160,30 @@ PARTS: dict[str, tuple[Callable[[int], Rows], str, str]] = {
 def main(argv: Sequence[str] | None = None) -> int:
     parser = runner.page_parser("speed", __doc__)
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--rows", type=int, default=1_000_000, help="of the middle generated log")
+    parser.add_argument("--tasks", nargs="+", choices=datasets.TASKS, default=datasets.TASKS)
+    parser.add_argument(
+        "--rows",
+        nargs="+",
+        type=int,
+        default=[100_000, 1_000_000, 10_000_000],
+        help="of the generated logs. The workers get the first, and the second is loaded",
+    )
     options = parser.parse_args(argv)
+    arguments = {
+        "policies": [(name,) for name in options.tasks],
+        "rows": [(rows,) for rows in options.rows],
+        "loading": [(name, options.rows[:2][-1]) for name in FILES],
+        "workers": [(options.rows[0],)],
+    }
     blocks = ["# Speed", f"{report.written_by('speed')} Default settings, and one thread a run."]
     if left_out := [title for name, (_, title, _) in PARTS.items() if name not in options.parts]:
         blocks.append(f"Not measured in this run: {', '.join(left_out).lower()}.")
     for name in options.parts:
         measure, title, legend = PARTS[name]
-        rows = kept(f"{name}-{options.rows}", partial(list, measure(options.rows)), options.cells)
+        rows = (
+            kept("-".join(map(str, (name, *own))), partial(measure, *own), options.cells)
+            for own in arguments[name]
+        )
         blocks += report.table(title, legend, rows)
     return runner.write_page(options.out, *blocks)
 

@@ -10,7 +10,12 @@ from specope.paper.report import Report, boxes, column, groups, page, panels, ta
 
 TASKS = ("cartpole", "mountain_car", "catch")
 NOISES = (0.0, 0.1, 0.2, 0.3, 0.4, 0.5)
-METHODS = {"augspeciv": "AugSpecIV", "speciv": "SpecIV", "dfiv": "DFIV", "fqe": "FQE"}
+METHODS = {
+    "augspeciv": "AugSpecIV",
+    "speciv": "SpecIV",
+    "dfiv": "DFIV",
+    "fqe": "Distributional FQE",
+}
 REDUCED_ROWS = 20_000
 _SEARCH_NOISE = 0.2
 _PENALTIES = (1e-8, 1e-6, 1e-4, 1e-2)
@@ -109,8 +114,8 @@ def _figures(cells: list[Cell], name: str) -> dict[str, Any]:
 
 
 def ope(runner: Runner) -> Report:
-    seeds = runner.seed_range(3, 5)
-    plan = grid(task=TASKS, noise=NOISES, seed=seeds, method=list(METHODS))
+    seeds, noises = runner.seed_range(1, 5), NOISES if runner.full else NOISES[::2]
+    plan = grid(task=TASKS, noise=noises, seed=seeds, method=list(METHODS))
     cells = runner.run(ope_cell, [cell | {"rows": _rows(runner), "settings": {}} for cell in plan])
     by_noise = [
         [*key, *(column(runs, "error").mean() for runs in groups(case, "method").values())]
@@ -119,7 +124,8 @@ def ope(runner: Runner) -> Report:
     text = page(
         "Policy evaluation",
         f"{_size(runner)}, and otherwise default settings. The absolute error over "
-        f"{len(NOISES)} noise levels and {len(seeds)} seeds, as mean ± standard deviation:",
+        f"{len(noises) * len(seeds)} logs of each task, {len(seeds)} at each noise level, as mean "
+        "± standard deviation:",
         _errors(cells),
         "The mean absolute error at each noise level:",
         table(["task", "noise", *METHODS.values()], by_noise),
