@@ -37,13 +37,27 @@ if __name__ == "__main__":
     result.save(FOLDER / f"fqe-v{VERSION}.safetensors")
     options = {"hidden": (8, 8), "n_features": 3, "steps": 5, "level": 0.9, "seed": 4}
     prepared = prepare(toys.drift(30), 0.9, horizon=30, **options)
-    prepared.save(FOLDER / f"prepared-v{prepared_file.VERSION}.specope")
+    if not (path := FOLDER / f"prepared-v{prepared_file.VERSION}.specope").exists():
+        prepared.save(path)
     money = 50 * np.exp(2 * np.random.default_rng(0).standard_normal((500, 1)))
     log = Dataset(money, np.arange(500) % 2, 1000 + np.log(money[:, 0]), terminated=money[:, 0] > 0)
     result = evaluate_policy(log, toys.coin(1), 1, hidden=(4,), n_features=2)
     result.save(FOLDER / f"money-v{VERSION}.safetensors")
     log = toys.switch(40, noise=0.5) | {"observation_names": ["lamp"]}
     small = {"hidden": (4,), "n_features": 2, "steps": 2}
+    days = np.datetime64("2024-01-01") + 2 * (np.arange(800) % 20)
+    dated = log | {"times": days, "outcomes": {"cost": 3.0 * log["actions"]}}
+    result = evaluate_policy(dated, toys.coin(1), 0.9, per="1D", **small)
+    result.save(FOLDER / f"dated-v{VERSION}.safetensors")
+    nudge, mood = np.random.default_rng(0).integers(2, size=(2, 2000))
+    taken = nudge * mood
+    taken[::2] = nudge[::2] | mood[::2]
+    ends = np.ones(2000, bool)
+    nudged = Dataset(
+        np.zeros((2000, 1)), taken, taken + 2.0 * mood, terminated=ends, instruments=nudge
+    )
+    result = evaluate_policy(nudged, toys.coin(1), 1, **small)
+    result.save(FOLDER / f"nudged-v{VERSION}.safetensors")
     policies = {"always": toys.coin(1), "coin": toys.coin(0.5)}
     compare_policies(log, policies, 0.9, checkpoint=FOLDER / f"checkpoint-{__version__}", **small)
     table = compare_policies(log, policies | {"now": LOGGED}, 1, horizon=5, level=0.9, **small)

@@ -197,6 +197,22 @@ def test_version_7_holds_the_plan_the_state_values_and_the_ratio(name):
     assert visited > 1 > avoided
 
 
+def test_version_8_holds_a_discount_by_the_clock_outcomes_and_the_changes_of_action():
+    result, discount = load_result(SAMPLES / "dated-v8.safetensors"), 0.9**2  # Two days a step.
+    assert (result.per, result.average) == ("1D", False)
+    assert result.value == pytest.approx(toys.switch_value(1, discount), abs=3 * result.stderr)
+    assert result.outcomes["cost"].value == pytest.approx(3 / (1 - discount), rel=1e-3)
+    assert result.action_changes.share == pytest.approx(0.5, abs=0.05)
+
+
+def test_version_8_holds_the_value_that_ignores_the_confounding():
+    """Action 1 pays 1, and a mood of 0 or 1 pays double. Of those who take it, 3 in 4 have it."""
+    result = load_result(SAMPLES / "nudged-v8.safetensors")
+    assert result.diagnostics.confounding == ("instruments",)
+    assert result.interval[0] < 2 < result.interval[1]
+    assert result.diagnostics.ignoring_confounding == pytest.approx(2.5, abs=0.1)
+
+
 @pytest.mark.parametrize("name", ["table-v1", "drift-v6", "long-v6"])
 def test_earlier_versions_have_q_as_a_module_and_say_why_they_have_no_v_or_ratio(name):
     result, pairs = load_result(SAMPLES / f"{name}.safetensors"), ([[0.0], [1.0]], [0, 1])
@@ -257,7 +273,7 @@ def test_a_long_runs_network_of_unfitting_sizes_is_refused(name, shape, tmp_path
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 
-@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 9)])
+@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 10)])
 def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
     folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
     stored = {path: path.read_bytes() for path in folder.iterdir()}
