@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.cells import PEER, Record
 from benchmarks.control import scores
 from benchmarks.control.tasks import CLASSIC, MUJOCO, ZOO
-from benchmarks.report import cautions, machine, method_label, table
+from benchmarks.report import cautions, method_label, table, written_by
 
 Group = Sequence[Record]
 Row = dict[str, str]
@@ -192,8 +192,8 @@ def markdown(records: Group, missing: int = 0, figure: str | None = None) -> str
     ]
     blocks = [
         "# Control tasks",
-        f"Written by `python -m benchmarks.control`. Logs of {listed('rows')} rows; seeds "
-        f"{listed('seed')}. One thread a run on {machine()}. Errors, regrets and widths are shares "
+        f"{written_by('control')} Logs of {listed('rows')} rows; seeds "
+        f"{listed('seed')}. One thread a run. Errors, regrets and widths are shares "
         "of the spread of a task's true values. A row for several tasks gives the mean of their "
         "figures, the sum of their counts and the largest of their peaks.",
         *cautions(records, missing),

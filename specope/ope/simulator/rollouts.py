@@ -131,7 +131,8 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
     def pay(amounts: Array) -> tuple[Array, Array, float]:
         whole = np.bincount(slots, np.concatenate(discounted) * amounts)
         pairs = whole[: 2 * n_batches].reshape(2, -1)  # These were never thinned out.
-        returns, error = np.bincount(slots % n_batches, weights * amounts, n_batches), 0.0
+        returns: Array = np.bincount(slots % n_batches, weights * amounts, n_batches)
+        error = 0.0
         if is_bounded and len(live):
             by_step = np.split(amounts, np.cumsum([len(onward) for onward in went_on])[:-1])
             paid = [float(part.mean()) for part in by_step]
