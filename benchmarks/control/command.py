@@ -46,7 +46,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         type=int,
         default=[tasks.REPORTED_SEED],
         help=f"default: {tasks.REPORTED_SEED}. Tune on {tasks.TUNING_SEED}, which has no "
-        f"{tasks.HELD_OUT}",
+        f"{tasks.HELD_OUT} and no classic tasks",
     )
     add(
         "--kinds",
@@ -99,7 +99,7 @@ def plan(options: argparse.Namespace) -> list[ControlCell]:
     """The cells that the options select. Policies that are missing raise `ValueError`."""
     chosen = []
     for name, log, seed in itertools.product(options.tasks, options.logs, options.seeds):
-        held_out = (name, seed) == (tasks.HELD_OUT, tasks.TUNING_SEED)
+        held_out = seed == tasks.TUNING_SEED and name in (tasks.HELD_OUT, *tasks.CLASSIC)
         if held_out or (log == "medium" and name not in tasks.MUJOCO):
             continue
         folder = tasks.folder_of(name, options.policies, options.zoo)

@@ -7,7 +7,7 @@ from devices.card import CARD, products
 from torch import nn
 from toys import FiniteMDP, coin, constant, drift, switch
 
-from specope import Dataset, compare_policies, evaluate_policy, load_result
+from specope import Dataset, compare_policies, evaluate_policy, load_result, prepare
 from specope.data.tree import take
 from specope.learn import precision
 from specope.ope.estimators.fqe import tuning
@@ -93,10 +93,25 @@ def _exact_products(monkeypatch):
     monkeypatch.setattr(precision, "has_bfloat16", lambda: False)
 
 
-@pytest.mark.parametrize("problem", [discrete, continuous, table, images])
-@pytest.mark.parametrize("method", ["augspeciv", "speciv", "dfiv", "fqe", "lstd"])
+METHODS = ["augspeciv", "speciv", "dfiv", "fqe", "lstd"]
+
+
+@pytest.mark.parametrize("problem", [discrete, continuous, table])
+@pytest.mark.parametrize("method", METHODS)
 def test_each_method_on_each_kind_of_log(method, problem):
     on_both(*problem(), method=method)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_method_on_a_state_that_the_cpu_learned_from_images(method):
+    log, pi = images()
+    on_card, on_cpu = (
+        prepare(log, GAMMA, method=method, device=device, **TINY) for device in (CARD, "cpu")
+    )
+    with products() as work:
+        found = on_card.evaluate(pi)
+    assert work["card"] > 0 == work["cpu"]
+    assert_close(found, on_cpu.evaluate(pi), log)
 
 
 def test_the_first_stage_of_fqe(monkeypatch):
