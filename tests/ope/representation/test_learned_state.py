@@ -228,10 +228,10 @@ def test_a_log_on_disk_is_never_held_whole(tmp_path, monkeypatch):
 def test_workers_and_a_checkpoint_give_the_same_results(log, tmp_path):
     policies = {"coin": coin(0.3), "relight": lambda images: (~is_lit(images)).astype(int)}
     asked = {"gamma": 0.9, "checkpoint": tmp_path, "state_size": 2, **QUICK}
-    first = specope.compare_policies(log, policies, n_jobs=2, **asked)
+    first = specope.compare_policies(log, policies, n_jobs=2, **asked).results
     assert first["relight"].value == pytest.approx(0.9 / (1 - 0.81), abs=0.2)
     calls = []
-    again = specope.compare_policies(log, policies, callback=calls.append, **asked)
+    again = specope.compare_policies(log, policies, callback=calls.append, **asked).results
     assert not calls
     assert again["relight"].value == first["relight"].value
     assert (again["coin"].v(log.observations) == first["coin"].v(log.observations)).all()
