@@ -160,7 +160,8 @@ def test_the_other_calls_take_a_catalogue(tmp_path):
     prepared = specope.prepare(log, 1, **QUICK)
     prepared.save(tmp_path / "log")
     result = prepared.evaluate(best())
-    assert holds(result, LENGTH, 0.15)
+    assert result.reliable
+    assert abs(result.value - LENGTH) < 3 * result.stderr < 0.15
     assert specope.load_prepared(tmp_path / "log").evaluate(best()).value == result.value
     assert specope.backtest(log, 1, **QUICK).passed
     learned = specope.evaluate_learner(log, lambda _: best(), 1, folds=2, **QUICK)
