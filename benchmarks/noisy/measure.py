@@ -38,6 +38,12 @@ def _record(found: Comparison, half: np.ndarray, seconds: float) -> Record:
 
 def measure_again(problem: Problem, seed: int) -> float:
     """The value from the same log under another seed, with its labels in another order."""
+    other = _in_another_order(problem) if problem.labels else problem
+    asked = {**problem.asked, "seed": 1, "progress": False}
+    return evaluate_policy(other.log(seed), other.target(seed + 1), problem.gamma, **asked).value
+
+
+def _in_another_order(problem: Problem) -> Problem:
     rng = np.random.default_rng(1)
     orders = {column: rng.permutation(count) for column, count in problem.labels.items()}
 
@@ -51,12 +57,10 @@ def measure_again(problem: Problem, seed: int) -> float:
         found = problem.step(relabelled(states, True), actions, rng)
         return found if problem.one_step else (found[0], relabelled(found[1]), *found[2:])
 
-    other = replace(
+    return replace(
         problem,
         start=lambda rng, n: relabelled(problem.start(rng, n)),
         step=step,
         logger=lambda states: problem.logger(relabelled(states, True)),
         policy=lambda states: problem.policy(relabelled(states, True)),
     )
-    asked = {**problem.asked, "seed": 1, "progress": False}
-    return evaluate_policy(other.log(seed), other.target(seed + 1), problem.gamma, **asked).value
