@@ -17,6 +17,7 @@ from benchmarks.hidden import clean, instruments, memory, proxies
 from benchmarks.hidden.problem import Family, HiddenProblem
 from benchmarks.hidden.report import LEGEND, summary, table
 from benchmarks.noisy.command import FIRST_SEED
+from benchmarks.report import written_by
 from specope import __version__
 
 FAMILIES: dict[str, Family] = {
@@ -63,12 +64,12 @@ def _records(family: str, name: str, options: argparse.Namespace) -> dict[str, l
 
 
 def _page(key: str, problems: list[HiddenProblem], options: argparse.Namespace) -> str:
-    family, command = FAMILIES[key], f"python -m benchmarks.hidden --families {key}"
+    family, command = FAMILIES[key], f"hidden --families {key}"
     command += f" --logs {options.logs} --peer-logs {options.peer_logs}"
     lines = [
         f"# {family.title}",
         "",
-        f"Written by `{command}`, at default settings, on one thread.",
+        f"{written_by(command)} Default settings, on one thread.",
     ]
     truths = {problem.name: truths_of(problem) for problem in problems}
     found = {problem.name: _records(key, problem.name, options) for problem in problems}

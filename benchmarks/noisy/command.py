@@ -16,6 +16,7 @@ from benchmarks.noisy.measure import measure, measure_again
 from benchmarks.noisy.peer import estimate_by_doubleml
 from benchmarks.noisy.problem import Problem, Truth
 from benchmarks.noisy.report import held, table
+from benchmarks.report import written_by
 from specope import __version__
 
 FAMILIES = {"Tuned on": tuned.PROBLEMS, "Never tuned on": held_out.PROBLEMS}
@@ -94,8 +95,8 @@ def main(arguments: list[str] | None = None) -> None:
     lines = [
         "# Noisy logs",
         "",
-        f"Written by `python -m benchmarks.noisy`: {options.logs} logs of each problem, at default "
-        "settings, on one thread.",
+        f"{written_by('noisy')} {options.logs} logs of each problem, at default settings, on one "
+        "thread.",
         "",
         _LEGEND.format(again=options.again),
     ]
