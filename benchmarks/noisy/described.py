@@ -134,6 +134,13 @@ def _song(s: Array, a: Array, rng: Generator, std: float = 1.0) -> tuple:
     return rewards, following, toss(expit(-2 - 0.5 * match), rng)
 
 
+_SIZES = _sphere(1000, 5)
+
+
+def _fit(s: Array, a: Array, rng: Generator, std: float = 0.5) -> Array:
+    return np.exp(-np.square(s / 2 - _SIZES[a]).sum(1)) + std * noise(a, rng)
+
+
 def _month(s: Array, a: Array, rng: Generator) -> tuple:
     use = s[:, 0]
     following = 0.7 * s + 0.7 * noise(s, rng)
@@ -176,6 +183,18 @@ PROBLEMS = [
         gamma=0.8,
         features=_SONGS,
         true_logs=100,
+    ),
+    Catalogue(
+        name="ideal_item",
+        about="1,000 items of five features. The reward falls in a bell around each user's ideal.",
+        start=normal(5),
+        step=_fit,
+        mean_step=partial(_fit, std=0.0),
+        logger=_softmax_logger(_SIZES, 0.5),
+        policy=_best_match(_SIZES, 1),
+        episodes=15_000,
+        features=_SIZES,
+        true_logs=20,
     ),
     *(
         WithOutcomes(

@@ -101,6 +101,19 @@ def test_a_peak_that_no_quadratic_follows_is_not_smoothed_away():
     assert evaluate_policy(peaked, best(), 1, **QUICK).value == pytest.approx(LENGTH + 2, abs=0.3)
 
 
+def test_a_reward_that_saturates_leaves_no_bias_beyond_the_noise():
+    """Two logs have opposite noise, so the mean of their errors is the bias."""
+    log = shop(n=4000)
+    match = (log.observations * circle(360)[log.actions]).sum(1)
+    noise = np.random.default_rng(1).standard_normal(len(log))
+    first, second = (
+        evaluate_policy(Dataset(**log.arguments() | {"rewards": paid}), best(), 1, **QUICK)
+        for paid in (np.tanh(match) + noise, np.tanh(match) - noise)
+    )
+    truth = np.tanh(np.linalg.norm(log.observations, axis=1)).mean()
+    assert abs((first.value + second.value) / 2 - truth) < first.stderr / 2 < 0.025
+
+
 def test_a_random_policy_over_time_by_label():
     """The item's first feature is the next state, which is the reward. No last row is followed."""
     rng, features = np.random.default_rng(0), circle(100)

@@ -30,9 +30,11 @@ class ItemBasis:
     """The functions that are balanced, on a `share` of the rows.
 
     They are the state's spline; the item's features, their squares and their products with the
-    state; a quadratic in the item's squared distance from the policy's choice; kernels of that
-    distance; and last that quadratic times how far the policy favours the item over all states,
-    which is 1 on average. That is for what the policy knows of an item beyond its features.
+    state; d, d^2 and d^4, for the item's squared distance d from the policy's choice; kernels of d;
+    and last a quadratic in d times how far the policy favours the item over all states, which is 1
+    on average. That is for what the policy knows of an item beyond its features. A quadratic alone
+    leaves a bias as large as its noise. The higher term trades that for noise, which the interval
+    shows (Calonico, Cattaneo and Titiunik, 2014).
 
     Attributes:
         taken: The logged item of each of the `rows`.
@@ -85,7 +87,7 @@ class ItemBasis:
             (features.mean(1)[:, :, None] * columns[:, None]).reshape(len(items), -1),
             np.square(features).mean(1),
             distances.mean(1, keepdims=True) * spline,
-            np.square(distances).mean(1, keepdims=True),
+            (distances[..., None] ** np.array([2, 4])).mean(1),
             np.exp(-distances[..., None] / self._widths).mean(1),
             (self._favour[items, None] * distances[..., None] ** np.arange(3)).mean(1),
         ]
@@ -122,7 +124,7 @@ def balanced_ratios(target: TargetPolicy, solution: Solution, share: float) -> A
     between, pairs = _item_variance(residuals, basis.taken)
     if items_differ := between > 2 * noise * (2 / pairs) ** 0.5:
         # However sure an item's few rows are, they must not take all the weight.
-        ridge[_FAVOUR] = max(noise / between, tuning.LEAST_ROWS)
+        ridge[_FAVOUR] = tuning.LEAST_ROWS
     # The nearest items are favoured ones too, and their rewards are often the noisiest.
     to_kernels = np.linalg.inv(gram + np.diag(ridge))[:, _KERNELS]
     variances = sum(
