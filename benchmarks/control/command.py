@@ -54,9 +54,9 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         choices=KINDS,
         default=KINDS,
         help="our cells: all the policies at once, the loop with no simulator on each of "
-        "--levels, and level 5 (the zoo's 1) as one policy",
+        "three levels, and the middle one of those as one policy",
     )
-    add("--levels", nargs="+", type=int, help="for the loop and FQE: 1 5 9, or the zoo's 0 1 2")
+    add("--levels", nargs="+", type=int, help="for the loop and FQE, in place of those")
     add("--size", type=int, help="rows of each log, in place of the task's own")
     add("--fqe-all", action="store_true", help="run d3rlpy on every level and log")
     add("--figure", type=Path, help="default: docs/figures/control.png, or OUT.png given --out")
@@ -83,7 +83,7 @@ def _runs(
     if method == PEER and options.fqe_all:
         yield from ((level, settings) for level in task.levels)
     elif method == PEER and task.log == "mixed":
-        yield from ((level, settings) for level in levels)
+        yield from ((level, settings) for level in options.levels or task.single_levels[1:2])
     if method == PEER:
         return
     if "all" in options.kinds:

@@ -63,7 +63,7 @@ def report(records: Sequence[Record]) -> str:
     for title, legend, cell in (
         ("Error", "The mean, as a share of the spread of the true values, and (the logs).", _error),
         ("Intervals", "How many hold, their median width, and how many are reliable.", _held),
-        ("Time", "CPU seconds for all four policies, on a machine with other work.", _seconds),
+        ("Time", "CPU seconds for all four policies.", _seconds),
     ):
         lines += ["", f"## {title}", "", legend, "", *_table(records, cell)]
     if learned := [record for record in records if record["method"] == LEARNED]:

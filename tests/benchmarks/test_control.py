@@ -270,7 +270,7 @@ def test_the_default_plan_and_the_tuning_plan(folder):
         return command.plan(command.parse(["--policies", str(folder), *flags]))
 
     assert {cell.seed for cell in plan()} == {100}
-    assert len(plan()) == (4 + 6) * (1 + 3 + 1 + 3) + 3
+    assert len(plan()) == (4 + 6) * (1 + 3 + 1 + 1) + 3
     assert {cell.task for cell in plan("--seeds", "0")} == {"hopper", "walker2d", "lunar_lander"}
     assert len(plan("--methods", "d3rlpy", "--fqe-all")) == 7 * 11 + 6 * 6
     assert len(plan("--set", "simulator=False")) == len(plan()) - (4 + 6)
