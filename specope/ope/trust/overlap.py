@@ -13,15 +13,16 @@ from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
 from specope.ope.trust.evaluation import Evaluation
-from specope.support.text import joined, that_fit
+from specope.support.text import that_fit
 
 
 def action_never_logged(target: TargetPolicy, lacking: Sequence[int], met: float = 0) -> str | None:
     if not lacking or max(met, *target.lacking.values()) <= tuning.NEGLIGIBLE:
         return None
-    named = joined([target.log.dataset.describe_action(action) for action in lacking], 8)
+    named = ", ".join(map(target.log.dataset.describe_action, lacking[:8]))
+    more = f" and {len(lacking) - 8} more" if len(lacking) > 8 else ""
     return (
-        f"The policy takes {named}, which the log never shows, so logged actions stand "
+        f"The policy takes {named}{more}, which the log never shows, so logged actions stand "
         "in. Log those actions, or restrict the policy to the logged ones."
     )
 
