@@ -141,6 +141,24 @@ def _fit(s: Array, a: Array, rng: Generator, std: float = 0.5) -> Array:
     return np.exp(-np.square(s / 2 - _SIZES[a]).sum(1)) + std * noise(a, rng)
 
 
+_GOODS = np.c_[_sphere(800, 2), np.random.default_rng(9).lognormal(0, 0.5, 800)]
+_ARTICLES = _sphere(3000, 6)
+
+
+def _purchase(s: Array, a: Array) -> Array:
+    """Its chance, by the style, the budget in the last column, and the price."""
+    return expit((s[:, :2] * _GOODS[a, :2]).sum(1) + s[:, 2] - _GOODS[a, 2] - 1)
+
+
+def _in_style_and_budget(states: Array) -> Array:
+    style = states[:, :2] / (np.linalg.norm(states[:, :2], axis=1)[:, None] + 1e-12)
+    return KDTree(_GOODS).query(np.c_[style, 1.3 * np.exp(0.3 * states[:, 2])])[1]
+
+
+def _read(s: Array, a: Array, rng: Generator) -> Array:
+    return 0.05 + 0.2 * ((s * _ARTICLES[a]).sum(1) > 1)
+
+
 def _month(s: Array, a: Array, rng: Generator) -> tuple:
     use = s[:, 0]
     following = 0.7 * s + 0.7 * noise(s, rng)
@@ -194,6 +212,31 @@ PROBLEMS = [
         policy=_best_match(_SIZES, 1),
         episodes=15_000,
         features=_SIZES,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="priced_goods",
+        about="Never tuned on. Revenue from 800 goods with a style and a log-normal price.",
+        start=normal(3),
+        step=lambda s, a, rng: _GOODS[a, 2] * toss(_purchase(s, a), rng),
+        mean_step=lambda s, a, rng: _GOODS[a, 2] * _purchase(s, a),
+        logger=lambda s, rng: (len(_GOODS) * rng.random(len(s)) ** 2).astype(int),
+        policy=_in_style_and_budget,
+        episodes=20_000,
+        features=_GOODS,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="articles",
+        about="Never tuned on. 3,000 articles of six features are read more past a threshold of "
+        "interest, and the policy knows four of the features.",
+        start=normal(6),
+        step=lambda s, a, rng: toss(_read(s, a, rng), rng),
+        mean_step=_read,
+        logger=_softmax_logger(_ARTICLES, 0.5),
+        policy=_best_match(_ARTICLES, [1, 1, 1, 1, 0, 0]),
+        episodes=20_000,
+        features=_ARTICLES,
         true_logs=20,
     ),
     *(
