@@ -11,7 +11,7 @@ from unittest.mock import patch
 import numpy as np
 
 from specope import IterativeNPIVEvaluator
-from specope.npiv import losses
+from specope.npiv import learner, losses
 from specope.ope import Settings
 from specope.ope.bellman import tuning as bellman
 from specope.ope.estimators import tuning as loop
@@ -68,6 +68,9 @@ MECHANISMS = (
         "features",
         _set(losses, _spectral=lambda phi, *_: 0 * phi.sum((-2, -1))),
         _solves,
+    ),
+    Mechanism(
+        "the penalty on noisy weights", "features", _set(learner, STANDARD_ERRORS=0.0), _solves
     ),
     Mechanism("the middle fit", "fit", _set(bellman, UNSTEADY=1e6), _solves),
     Mechanism(

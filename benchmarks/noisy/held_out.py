@@ -11,9 +11,16 @@ _RNG = np.random.default_rng(8)
 _WARD_RISK = _RNG.standard_normal(12)
 
 
-def _claims(s: Array, a: Array, rng: Generator) -> Array:
-    size = np.sqrt(s[:, 0]) * np.exp(0.6 * noise(a, rng))
-    return -4.0 * a - size * toss((0.1 + 0.3 * (s[:, 0] > 1500) * (s[:, 1] > 0)) / (1 + 2 * a), rng)
+def _loan(s: Array, a: Array, rng: Generator) -> Array:
+    defaults = toss(expit(s[:, 0] * s[:, 1] - s[:, 2] - 2 + 0.4 * a), rng)
+    return a * np.where(defaults, -2.0, 0.5)
+
+
+def _lesson(s: Array, a: Array, rng: Generator) -> tuple:
+    suited = a == (s[:, 0] > 0.0) + 1 * (s[:, 0] > 1.0)
+    following = 0.8 * s + 0.6 * noise(s, rng)
+    following[:, 0] += 0.2 * suited
+    return toss(0.3 + 0.2 * suited + 0.1 * np.tanh(s[:, 1]), rng), following, False
 
 
 def _two_drugs(s: Array, a: Array, rng: Generator) -> Array:
@@ -51,13 +58,13 @@ def _stay(s: Array, a: Array, rng: Generator) -> tuple:
 
 PROBLEMS = [
     Problem(
-        name="claims",
-        about="Costs that are mostly 0 and else log-normal, in a corner of two columns.",
-        start=lambda rng, n: np.c_[np.exp(rng.normal(7, 1.2, n)), rng.standard_normal((n, 7))],
-        step=_claims,
-        logger=lambda s: either(expit(0.7 * np.log(s[:, 0]) - 5.5)),
-        policy=lambda s: either((s[:, 0] > 1500) & (s[:, 1] > 0)),
-        episodes=12_000,
+        name="loans",
+        about="Three sizes of loan, with defaults that follow a product, among 15 columns.",
+        start=normal(15),
+        step=_loan,
+        logger=lambda s: softmax(0.5 * s[:, 2:3] * np.arange(3), 1),
+        policy=lambda s: greedy((s[:, 2:3] - s[:, :1] * s[:, 1:2]) * np.arange(3), 0.1),
+        episodes=9000,
     ),
     Problem(
         name="pricing",
@@ -114,6 +121,17 @@ PROBLEMS = [
         episodes=500,
         steps=24,
         gamma=0.9,
+    ),
+    Problem(
+        name="tutor",
+        about="Lessons of three levels, which suit a band of skill each, among 18 columns.",
+        start=normal(18),
+        step=_lesson,
+        logger=lambda s: softmax(0.3 * s[:, 1:2] * np.arange(3), 1),
+        policy=lambda s: greedy(-np.abs(s[:, :1] + 0.5 - np.arange(3))),
+        episodes=700,
+        steps=14,
+        gamma=0.85,
     ),
     Problem(
         name="ward",

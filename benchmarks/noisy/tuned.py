@@ -72,6 +72,11 @@ def _shop_sale(s: Array, a: Array, rng: Generator) -> Array:
     return 0.5 * _SHOP_LEVEL[shop] + 0.3 * a * _SHOP_LIFT[shop] + 0.3 * s[:, 0] + noise(a, rng)
 
 
+def _claims(s: Array, a: Array, rng: Generator) -> Array:
+    size = np.sqrt(s[:, 0]) * np.exp(0.6 * noise(a, rng))
+    return -4.0 * a - size * toss((0.1 + 0.3 * (s[:, 0] > 1500) * (s[:, 1] > 0)) / (1 + 2 * a), rng)
+
+
 def _near_slot(s: Array) -> Array:
     return np.cos((s[:, :1] - _SLOTS) * np.pi / 12)
 
@@ -156,6 +161,15 @@ PROBLEMS = [
         logger_noise=0.7,
         policy=lambda s: 0.5 * np.sin(2 * s[:, :1]),
         episodes=10_000,
+    ),
+    Problem(
+        name="claims",
+        about="Costs that are mostly 0 and else log-normal, in a corner of two columns.",
+        start=lambda rng, n: np.c_[np.exp(rng.normal(7, 1.2, n)), rng.standard_normal((n, 7))],
+        step=_claims,
+        logger=lambda s: either(expit(0.7 * np.log(s[:, 0]) - 5.5)),
+        policy=lambda s: either((s[:, 0] > 1500) & (s[:, 1] > 0)),
+        episodes=12_000,
     ),
     Problem(
         name="money_over_time",

@@ -56,6 +56,29 @@ class Adam:
         )
 
 
+class SparseAdam(Adam):
+    """Adam with a penalty that keeps the `sparse` parameters at 0 unless their gradients are large.
+
+    Adam moves a weight by the rate times its gradient over that gradient's usual size. A weight is
+    then drawn back by the rate times the `threshold`. Unlike the lasso's, that pull fades as the
+    weight grows, so what is well founded is not shrunk (Zhang, 2010).
+    """
+
+    _LARGE = 0.25  # Such a weight is left alone, on inputs that are standardised.
+    threshold: Tensor | float = 0.0
+
+    def __init__(self, parameters: Iterable[Tensor], sparse: Iterable[Tensor]) -> None:
+        super().__init__(parameters)
+        self._sparse = list(sparse)
+
+    def _move(self, moved: list[Tensor], gradients: list[Tensor], rate: float) -> None:
+        super()._move(moved, gradients, rate)
+        most = rate * self.threshold
+        for weight in self._sparse:
+            pull = (self._LARGE - weight.abs()).relu_().mul_(most / self._LARGE)
+            weight -= weight.clamp(-pull, pull)
+
+
 class Soap(Adam):
     """Adam in the eigenbases of each weight matrix's gradients (Vyas et al., 2024).
 

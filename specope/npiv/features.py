@@ -56,6 +56,10 @@ class StackedFeatures(nn.Module, ABC):
     def basis(self, pair: Pair) -> Tensor:
         """Features [fits, n, width] whose span holds that of the d."""
 
+    def sparse_weights(self) -> list[Tensor]:
+        """Each is [fits, p, q], and is kept at 0 unless the rows ask for it beyond their noise."""
+        return []
+
 
 def check_not_stacked(network: nn.Module | None, name: str) -> None:
     if isinstance(network, StackedFeatures):

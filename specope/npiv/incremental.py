@@ -248,6 +248,9 @@ class IncrementalIV(LearnedFeatureIV):
         if self._learner is None or self._learner.omega.shape[2] != outcomes.shape[3]:
             self._learner = self._new_learner(outcomes[0, 0])
             self._learner.aim_at(outcomes[0], data.instruments(drawn[0]))
+        if self._is_stacked:
+            rows = data.weights.effective_rows
+            self._learner.allow_for_noise(outcomes[0], data.instruments(drawn[0]), rows)
         self.training_loss_ = float(self._learner.refit(batches, rates).mean())
         self._calls += 1
 

@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from specope.learn.optimiser import Adam
+from specope.learn.optimiser import SparseAdam
 from specope.learn.trainer import train
-from specope.npiv.features import TINY_RIDGE
+from specope.npiv.features import TINY_RIDGE, StackedFeatures
 from specope.npiv.losses import augmented_loss, best_omega, profiled_loss
 
 _UNTRAINED_RIDGE = 0.1  # Far above the variance of features that have yet to learn.
+STANDARD_ERRORS = 1.5  # A sparse weight leaves 0 once its gradient is so large.
 
 
 class SpectralLearner(nn.Module):
@@ -41,7 +42,10 @@ class SpectralLearner(nn.Module):
         # omega is kept in units of delta, so that it moves equally fast at every delta.
         self.unit_omega = nn.Parameter(self.delta.new_zeros(len(deltas), n_features, n_outcomes))
         self.orthonormality, self.profiled = orthonormality, profiled
-        self._optimiser = Adam(self.to(deltas.device).parameters())
+        self.to(deltas.device)
+        stacked = [each for each in (phi, psi) if isinstance(each, StackedFeatures)]
+        sparse = dict.fromkeys(weight for each in stacked for weight in each.sparse_weights())
+        self._optimiser = SparseAdam(self.parameters(), sparse)
 
     @property
     def omega(self) -> Tensor:
@@ -59,6 +63,19 @@ class SpectralLearner(nn.Module):
         if self.profiled:
             return profiled_loss(phi, psi, y, self.delta, self.orthonormality, TINY_RIDGE)
         return augmented_loss(phi, psi, y, self.omega, self.delta, self.orthonormality)
+
+    @torch.no_grad()
+    def allow_for_noise(self, y: Tensor, z: Any, rows: float) -> None:
+        """Set the penalty of the sparse weights, from a batch that is drawn from so many `rows`.
+
+        Noise alone gives a gradient of about one standard error. A network takes to learning it
+        only once little else is left, so the penalty goes with the share of y that is unexplained.
+        """
+        psi = self.eval().psi(z)
+        left = y - psi @ best_omega(psi, y, 1.0, TINY_RIDGE)
+        unexplained = left.square().mean((1, 2), True).nan_to_num().clamp(max=1)
+        standard_error = (y.shape[-2] / (y.shape[-2] + rows)) ** 0.5  # In Adam's units.
+        self._optimiser.threshold = STANDARD_ERRORS * standard_error * unexplained
 
     def refit(self, batches: Iterable[tuple[Any, Tensor, Any]], rates: Iterable[float]) -> Tensor:
         """Take one step for each rate. Returns each fit's mean loss."""

@@ -1,7 +1,7 @@
 import torch
 
 from specope.learn.networks import StackedLinear
-from specope.learn.optimiser import Adam, Soap
+from specope.learn.optimiser import Adam, Soap, SparseAdam
 
 
 def test_soap_solves_an_ill_conditioned_regression_on_which_adam_stalls():
@@ -17,3 +17,19 @@ def test_soap_solves_an_ill_conditioned_regression_on_which_adam_stalls():
         errors[kind] = float((layer.weight.detach() - truth).abs().max())
     assert errors[Soap] < 0.05
     assert errors[Adam] > 0.5
+
+
+def test_sparse_adam_drops_what_noise_asks_for_and_does_not_shrink_the_rest():
+    generator = torch.Generator().manual_seed(0)
+    x = torch.randn(2000, 30, generator=generator)
+    y = x[:, :1] + torch.randn(2000, 1, generator=generator)
+    least_squares = torch.linalg.lstsq(x, y).solution
+    layer = StackedLinear(30, 1, 2, generator)
+    optimiser = SparseAdam(layer.parameters(), [layer.weight])
+    optimiser.threshold = torch.tensor([0.0, 3 * (100 / 2100) ** 0.5]).view(2, 1, 1)
+    for step, rows in enumerate(torch.randint(2000, (1000, 100), generator=generator)):
+        optimiser.step((layer(x[rows]) - y[rows]).square().mean(), 0.02 * (1 - step / 1000))
+    plain, sparse = layer.weight.detach()
+    assert (plain - least_squares).abs().max() < 0.02
+    assert abs(sparse[0] - least_squares[0]) < 0.02
+    assert sparse[1:].norm() < least_squares[1:].norm() / 4

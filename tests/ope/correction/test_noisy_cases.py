@@ -49,6 +49,22 @@ def test_another_seed_and_order_of_labels_barely_move_a_small_gain():
     assert abs(measure_again(problem, 0) - found["value"][0]) < found["stderr"] / 3
 
 
+def test_q_does_not_learn_the_noise_of_irrelevant_columns():
+    """Its TD errors on the log would then understate its bias, and another seed would move it."""
+    problem = PROBLEMS["engagement"]
+    log, fresh = problem.log(0), problem.log(1)
+    first, second = (
+        evaluate_policy(log, problem.policy, 0.9, seed=seed, simulator=False, progress=False)
+        for seed in (0, 1)
+    )
+    own, other = (
+        np.var(d.rewards + 0.9 * first.v(d.next_observations) - first.q(d.observations, d.actions))
+        for d in (log, fresh)
+    )
+    assert other < 1.15 * own
+    assert abs(first.value - second.value) < first.stderr / 3
+
+
 def test_a_goal_that_the_policy_never_reaches_corrects_nothing():
     """Q is flat, so only the goal has TD errors. An additive ratio cannot be 0 there."""
     task = control.load("gym_mountain_car")

@@ -53,6 +53,7 @@ class InstrumentNetwork(StackedFeatures):
         super().__init__()
         self.heads = BlockHeads(trunk, log.action_coder.n_blocks, d, generator)
         self._cuts = [log.state_coder.width, log.state_coder.width + log.action_coder.width]
+        self._is_corrected = not isinstance(log, ConfoundedLog)
 
     def forward(self, pair: Pair) -> Tensor:
         states, codes, block = pair[0].tensor_split(self._cuts, 1)
@@ -60,6 +61,11 @@ class InstrumentNetwork(StackedFeatures):
 
     def basis(self, pair: Pair) -> Tensor:
         return self.heads.trunk(*pair[0].tensor_split(self._cuts, 1)[:2])
+
+    def sparse_weights(self) -> list[Tensor]:
+        """Else they learn the noise of the very rows whose TD errors are to correct Q."""
+        layers = self.heads.trunk.hidden.modules() if self._is_corrected else ()
+        return [layer.weight for layer in layers if isinstance(layer, StackedLinear)]
 
 
 class ExcludedNetwork(InstrumentNetwork):
