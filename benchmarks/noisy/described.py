@@ -159,6 +159,44 @@ def _read(s: Array, a: Array, rng: Generator) -> Array:
     return 0.05 + 0.2 * ((s * _ARTICLES[a]).sum(1) > 1)
 
 
+_RNG = np.random.default_rng(11)
+_GARMENTS = np.random.default_rng(3).standard_normal((2000, 3))
+_HOMES = np.c_[np.random.default_rng(10).uniform(-2, 2, (1500, 2)), _RNG.gamma(4, 0.25, 1500)]
+_FILMS = 1.0 * (_RNG.random((1200, 7)) < 0.35)
+_COURSES = np.c_[_RNG.uniform(-2, 2, 600), _sphere(600, 2)]
+
+
+def _snug(s: Array, a: Array, rng: Generator, std: float = 1.0) -> Array:
+    return -np.abs(0.6 * s[:, :3] - _GARMENTS[a]).sum(1) + std * noise(a, rng)
+
+
+def _booking(s: Array, a: Array, rng: Generator) -> Array:
+    far = np.linalg.norm(s[:, :2] - _HOMES[a, :2], axis=1)
+    return expit(0.5 - 0.7 * far - (1 + 0.5 * np.tanh(s[:, 2])) * _HOMES[a, 2])
+
+
+def _minutes(s: Array, a: Array, rng: Generator) -> Array:
+    liked = (s * _FILMS[a]).sum(1) / np.sqrt(1 + _FILMS[a].sum(1))
+    return 10 * np.logaddexp(0, liked)
+
+
+def _course(s: Array, a: Array, rng: Generator, std: float = 0.7) -> tuple:
+    suited = np.exp(-np.square(s[:, 0] + 0.3 - _COURSES[a, 0]) / 2)
+    following = 0.7 * s + 0.6 * noise(s, rng)
+    following[:, 0] += 0.3 * suited
+    liked = expit((s[:, 1:] * _COURSES[a, 1:]).sum(1))
+    return 2 * suited * liked + std * noise(a, rng), following, False
+
+
+def _nearest(features: Array, wanted: Rule) -> Rule:
+    tree = KDTree(features)
+    return lambda states: tree.query(wanted(states))[1]
+
+
+def _any_of(features: Array) -> Any:
+    return lambda states, rng: rng.integers(len(features), size=len(states))
+
+
 def _month(s: Array, a: Array, rng: Generator) -> tuple:
     use = s[:, 0]
     following = 0.7 * s + 0.7 * noise(s, rng)
@@ -216,7 +254,7 @@ PROBLEMS = [
     ),
     Catalogue(
         name="priced_goods",
-        about="Never tuned on. Revenue from 800 goods with a style and a log-normal price.",
+        about="Revenue from 800 goods with a style and a log-normal price.",
         start=normal(3),
         step=lambda s, a, rng: _GOODS[a, 2] * toss(_purchase(s, a), rng),
         mean_step=lambda s, a, rng: _GOODS[a, 2] * _purchase(s, a),
@@ -228,8 +266,8 @@ PROBLEMS = [
     ),
     Catalogue(
         name="articles",
-        about="Never tuned on. 3,000 articles of six features are read more past a threshold of "
-        "interest, and the policy knows four of the features.",
+        about="3,000 articles of six features are read more past a threshold of interest, "
+        "and the policy knows four of the features.",
         start=normal(6),
         step=lambda s, a, rng: toss(_read(s, a, rng), rng),
         mean_step=_read,
@@ -238,6 +276,58 @@ PROBLEMS = [
         episodes=20_000,
         features=_ARTICLES,
         true_logs=20,
+    ),
+    Catalogue(
+        name="garments",
+        about="2,000 garments of three sizes. The reward has a kink at the best fit, and the "
+        "policy is close to that.",
+        start=normal(5),
+        step=_snug,
+        mean_step=partial(_snug, std=0.0),
+        logger=_any_of(_GARMENTS),
+        policy=_nearest(_GARMENTS, lambda s: 0.5 * s[:, :3]),
+        episodes=15_000,
+        features=_GARMENTS,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="homes",
+        about="Never tuned on. 1,500 homes are booked less with their distance and their price.",
+        start=normal(4),
+        step=lambda s, a, rng: toss(_booking(s, a, rng), rng),
+        mean_step=_booking,
+        logger=_any_of(_HOMES),
+        policy=_nearest(_HOMES, lambda s: np.c_[0.8 * s[:, :2], np.full(len(s), 0.7)]),
+        episodes=20_000,
+        features=_HOMES,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="films",
+        about="Never tuned on. 1,200 films have up to seven genres, and the minutes watched are "
+        "skewed.",
+        start=normal(7),
+        step=lambda s, a, rng: rng.exponential(_minutes(s, a, rng)),
+        mean_step=_minutes,
+        logger=lambda s, rng: (len(_FILMS) * rng.random(len(s)) ** 1.5).astype(int),
+        policy=_nearest(_FILMS, lambda s: expit(s - 0.5)),
+        episodes=20_000,
+        features=_FILMS,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="courses",
+        about="Never tuned on. 600 courses over time, each with a level and a subject.",
+        start=normal(3),
+        step=_course,
+        mean_step=partial(_course, std=0.0),
+        logger=_any_of(_COURSES),
+        policy=_nearest(_COURSES, lambda s: np.c_[s[:, 0], np.tanh(s[:, 1:])]),
+        episodes=1500,
+        steps=10,
+        gamma=0.8,
+        features=_COURSES,
+        true_logs=100,
     ),
     *(
         WithOutcomes(

@@ -114,6 +114,20 @@ def test_a_reward_that_saturates_leaves_no_bias_beyond_the_noise():
     assert abs((first.value + second.value) / 2 - truth) < first.stderr / 2 < 0.025
 
 
+def test_a_few_far_items_do_not_bend_the_value_of_the_near_ones():
+    """Prices are log-normal, and revenue peaks at the one that the user has in mind."""
+    prices = np.sort(np.random.default_rng(2).lognormal(0, 0.7, 20_000))
+    log = shop(len(prices), action_features=prices[:, None])
+    dearness = prices[log.actions] / np.exp(0.3 * log.observations[:, 0])
+    paid = dearness * np.exp(1 - dearness) + 0.1 * np.sin(np.arange(len(log)))
+
+    def in_mind(users):
+        return np.searchsorted(prices, np.exp(0.3 * users[:, 0]))
+
+    result = evaluate_policy(Dataset(**log.arguments() | {"rewards": paid}), in_mind, 1, **QUICK)
+    assert holds(result, 1, 0.02)
+
+
 def test_a_random_policy_over_time_by_label():
     """The item's first feature is the next state, which is the reward. No last row is followed."""
     rng, features = np.random.default_rng(0), circle(100)

@@ -58,7 +58,7 @@ TWO_STEPS = 1 - 0.9**4  # What a push and a pull take off the discount.
         ({}, in_turns(1), CLOCK, 1 + 1.8 / TWO_STEPS, 100 / TWO_STEPS),
         (SERIES, push, LONG | {"history": 1}, 2, 100),
         (SERIES, in_turns(1), LONG, 1, 50),
-        (SERIES | {"items": 60}, push, LONG, 2, 100),
+        (SERIES | {"items": 60, "steps": 2500}, push, LONG, 2, 100),
         ({"items": 60, "times": None}, push, {"gamma": 1, "horizon": 3}, 5, 300),
         ({"items": 60, "times": None}, in_turns(30), {"gamma": 0.5}, 7 / 3, 400 / 3),
     ],

@@ -10,9 +10,12 @@ RIDGE_ROWS = 0.5  # The ridge is worth so many effective rows. Ten times this le
 WIDTHS, CURVED = (2.0, 1.0, 0.5), 3.0
 MOST_LEVERAGE = 0.9
 
-# In a catalogue, so many axes of the state are crossed with so many of the item's features. Each
-# kernel spans one of these shares of the rows, and a random policy is drawn twice so often.
-MOST_AXES, NEAREST_SHARES, ITEM_DRAWS = 16, (0.1, 0.02), 4
+# In a catalogue, so many axes of the state are crossed with so many of the item's features, and a
+# random policy is drawn twice so often.
+MOST_AXES, ITEM_DRAWS = 16, 4
+Q_KNOTS = (0.1, 0.5, 0.9)  # Quantiles of Q at the policy's choices.
+# Each kernel spans one of these shares of the rows. It may be so many times as noisy as the first.
+NEAREST_SHARES, CHEAP = (1 / 3, 0.1, 0.03, 0.01), 1.25
 
 # The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
 # adds noise of this share of the usual range. With less than the least weight, it is left out.
