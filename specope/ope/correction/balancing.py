@@ -64,8 +64,10 @@ def _narrowest(weights: Array, errors: Array) -> int:
     noise, best = np.linalg.norm(weights, axis=1), 0
     for place in range(1, len(weights)):
         moves = weights[place] - weights[best]
-        chance = np.linalg.norm(moves * np.hypot(errors, _ROUNDING))
-        if noise[place] <= tuning.CHEAP * noise[0] or abs(moves @ errors) > tuning.CURVED * chance:
+        # A few rows that happen to lack a rare reward also show too little noise.
+        usual = np.linalg.norm(weights[best] * errors) / noise[best] + _ROUNDING
+        chance = max(np.linalg.norm(moves * errors), usual * np.linalg.norm(moves))
+        if noise[place] <= tuning.CHEAP * noise[0] or abs(moves @ errors) > tuning.SURE * chance:
             best = place
     return best
 

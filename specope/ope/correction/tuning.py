@@ -16,6 +16,8 @@ MOST_AXES, ITEM_DRAWS = 16, 4
 Q_KNOTS = (0.1, 0.5, 0.9)  # Quantiles of Q at the policy's choices.
 # Each kernel spans one of these shares of the rows. It may be so many times as noisy as the first.
 NEAREST_SHARES, CHEAP = (1 / 3, 0.1, 0.03, 0.01), 1.25
+# Or it must move the estimate by so many standard errors. A false alarm is an error of that size.
+SURE = 4.0
 
 # The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
 # adds noise of this share of the usual range. With less than the least weight, it is left out.

@@ -70,3 +70,10 @@ def test_a_goal_that_the_policy_never_reaches_corrects_nothing():
     task = control.load("gym_mountain_car")
     result = prepare(task.dataset, 0.99, progress=False).evaluate(task.policies["level_0"])
     assert result.value == pytest.approx(-100, abs=0.5)
+
+
+def test_a_chance_lack_of_clicks_near_the_policy_is_not_taken_for_a_dip():
+    """The hundredth of this log that is nearest to the policy gives 0.11."""
+    problem = PROBLEMS["items_500"]
+    result = evaluate_policy(problem.log(1055), problem.policy, 1, progress=False)
+    assert result.value == pytest.approx(0.178, abs=0.02)
