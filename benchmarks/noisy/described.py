@@ -92,16 +92,20 @@ def _softmax_logger(features: Array, strength: float) -> Any:
     return draw
 
 
+def _nearest(features: Array, wanted: Rule) -> Rule:
+    tree = KDTree(features)
+    return lambda states: tree.query(wanted(states))[1]
+
+
+def _direction(tastes: Array) -> Array:
+    return tastes / (np.linalg.norm(tastes, axis=1)[:, None] + 1e-12)
+
+
 def _best_match(features: Array, weights: Any, among: Any = slice(None)) -> Rule:
     """The item with the greatest u·f, which on a sphere is the nearest to u's direction."""
     items = np.arange(len(features))[among]
-    tree = KDTree(features[items])
-
-    def choose(states: Array) -> Array:
-        tastes = states[:, : features.shape[1]] * weights
-        return items[tree.query(tastes / (np.linalg.norm(tastes, axis=1)[:, None] + 1e-12))[1]]
-
-    return choose
+    nearest = _nearest(features[items], lambda s: _direction(s[:, : features.shape[1]] * weights))
+    return lambda states: items[nearest(states)]
 
 
 def _clicks(name: str, about: str, items: int, quality: float = 0.0) -> Catalogue:
@@ -150,11 +154,6 @@ def _purchase(s: Array, a: Array) -> Array:
     return expit((s[:, :2] * _GOODS[a, :2]).sum(1) + s[:, 2] - _GOODS[a, 2] - 1)
 
 
-def _in_style_and_budget(states: Array) -> Array:
-    style = states[:, :2] / (np.linalg.norm(states[:, :2], axis=1)[:, None] + 1e-12)
-    return KDTree(_GOODS).query(np.c_[style, 1.3 * np.exp(0.3 * states[:, 2])])[1]
-
-
 def _read(s: Array, a: Array, rng: Generator) -> Array:
     return 0.05 + 0.2 * ((s * _ARTICLES[a]).sum(1) > 1)
 
@@ -186,11 +185,6 @@ def _course(s: Array, a: Array, rng: Generator, std: float = 0.7) -> tuple:
     following[:, 0] += 0.3 * suited
     liked = expit((s[:, 1:] * _COURSES[a, 1:]).sum(1))
     return 2 * suited * liked + std * noise(a, rng), following, False
-
-
-def _nearest(features: Array, wanted: Rule) -> Rule:
-    tree = KDTree(features)
-    return lambda states: tree.query(wanted(states))[1]
 
 
 def _any_of(features: Array) -> Any:
@@ -259,7 +253,7 @@ PROBLEMS = [
         step=lambda s, a, rng: _GOODS[a, 2] * toss(_purchase(s, a), rng),
         mean_step=lambda s, a, rng: _GOODS[a, 2] * _purchase(s, a),
         logger=lambda s, rng: (len(_GOODS) * rng.random(len(s)) ** 2).astype(int),
-        policy=_in_style_and_budget,
+        policy=_nearest(_GOODS, lambda s: np.c_[_direction(s[:, :2]), 1.3 * np.exp(0.3 * s[:, 2])]),
         episodes=20_000,
         features=_GOODS,
         true_logs=20,
