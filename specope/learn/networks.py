@@ -5,6 +5,7 @@ Weights are drawn from a generator that the caller passes: the global one is nev
 
 import itertools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -83,17 +84,31 @@ class FeatureNetwork(nn.Module):
 
 
 class ResidualLayers(nn.Module):
-    """Residual blocks with layer norm: [n, p] to [fits, n, width]."""
+    """Residual blocks: [n, p] to [fits, n, width].
+
+    Args:
+        layer_norm: Whether each block has one. That bounds what it adds far from the data.
+        gain: Of the first layer's initial weights.
+    """
 
     def __init__(
-        self, n_in: int, width: int, blocks: int, n_fits: int, generator: torch.Generator
+        self,
+        n_in: int,
+        width: int,
+        blocks: int,
+        n_fits: int,
+        generator: torch.Generator,
+        *,
+        layer_norm: bool = True,
+        gain: float = 1.0,
     ) -> None:
         super().__init__()
+        self._layer_norm = layer_norm
 
         def layers(count: int, p: int, q: int, gain: float) -> nn.ModuleList:
             return nn.ModuleList(StackedLinear(p, q, n_fits, generator, gain) for _ in range(count))
 
-        self.first = StackedLinear(n_in, width, n_fits, generator)
+        self.first = StackedLinear(n_in, width, n_fits, generator, gain)
         self.inner, self.outer = layers(blocks, width, width, 1), layers(blocks, width, width, 0.5)
 
     def forward(self, inputs: Tensor) -> Tensor:
@@ -103,10 +118,12 @@ class ResidualLayers(nn.Module):
         """`rough` allows the quicker products that are meant for training."""
         hidden = self.first(inputs)
         for inner, outer in zip(self.inner, self.outer, strict=True):
-            normed = nn.functional.layer_norm(hidden, hidden.shape[-1:])
+            seen = hidden
+            if self._layer_norm:
+                seen = nn.functional.layer_norm(hidden, hidden.shape[-1:])
             with rough_products(inputs, rough):
-                change = outer(nn.functional.silu(inner(normed)))
-            hidden = hidden + change
+                change = outer(nn.functional.silu(inner(seen)))
+            hidden = hidden + change.to(hidden.dtype)  # A sum of mixed types is far slower.
         return hidden
 
 
@@ -121,8 +138,9 @@ class ResidualNetwork(ResidualLayers):
         blocks: int,
         n_fits: int,
         generator: torch.Generator,
+        **blocks_options: Any,
     ) -> None:
-        super().__init__(n_in, width, blocks, n_fits, generator)
+        super().__init__(n_in, width, blocks, n_fits, generator, **blocks_options)
         self.head = StackedLinear(width, n_out, n_fits, generator, gain=0.1)
         self.linear = StackedLinear(n_in, n_out, n_fits, generator, gain=0.1)
 

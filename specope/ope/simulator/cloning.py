@@ -7,11 +7,12 @@ from torch import Tensor, nn
 from specope.data.arrays import Array
 from specope.data.chunking import n_rows, to_array
 from specope.data.tree import Tree, take
+from specope.learn.networks import ResidualNetwork
 from specope.learn.trainer import weighted_batches
 from specope.ope.inputs import CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.noise import NeighbourNoise
-from specope.ope.simulator.training import deep_network, deep_steps, train
+from specope.ope.simulator.training import deep_steps, train
 
 
 class ClonedPolicy:
@@ -34,7 +35,7 @@ class ClonedPolicy:
         else:
             wanted, n_out = log.tensor(self._actions.scaler(actions)), actions.shape[1]
         generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-        self._network = deep_network(states.shape[1], n_out, 1, generator)
+        self._network = ResidualNetwork(states.shape[1], n_out, *tuning.CLONE_SIZE, 1, generator)
         self._network.float().to(log.device)
 
         def loss(batch: Tensor) -> Tensor:

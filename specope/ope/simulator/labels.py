@@ -145,8 +145,7 @@ class LabelledModel:
 
     def __init__(self, log: CodedLog, model: TransitionModel, labels: LabelModel) -> None:
         self._model, self._labels, self._labelled = model, labels, log.state_coder.labelled
-        self.n_members, self.escapes = model.n_members, model.escapes
-        self.straying = model.straying
+        self.n_members, self.limits, self.straying = model.n_members, model.limits, model.straying
 
     def disagreement(self, rows: Batch) -> Array:
         return self._model.disagreement(self._labels.hinted(rows))

@@ -11,6 +11,7 @@ from specope.data.chunking import slices, to_array
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
 from specope.ope.simulator.constraints import Constraints
+from specope.ope.simulator.limits import Limits
 
 
 def can_simulate(log: CodedLog) -> bool:
@@ -42,20 +43,9 @@ class TransitionModel(nn.Module, ABC):
         self.last_std = std + 1e-6
         self.reward_range = float(rows.rewards.min()), float(rows.rewards.max())
 
-        coder, scaler = log.state_coder, log.state_coder.scaler
-        usual_step = to_array(self.centre.hypot(self.std))[:-1]
-        leeway, half = tuning.LEEWAY * usual_step, coder.whole / 2
-        ends = np.stack([scaler.low, scaler.high, scaler.low - half, scaler.high + half])
-        low, high, below, above = scaler(ends)[:, coder.kept]
-        self._edges = below - leeway, above + leeway
-        # Episodes that go on from the very edge of the range have met a wall, which ends nothing.
-        going_on = to_array(rows.next.states[~ended, : self.columns])
-        at_low, at_high = (np.isclose(going_on, edge, 0, 1e-5).sum(0) for edge in (low, high))
-        self._cliffs = (
-            np.where(at_low < tuning.ROWS_AT_A_WALL, self._edges[0], -np.inf),
-            np.where(at_high < tuning.ROWS_AT_A_WALL, self._edges[1], np.inf),
-        )
-        self._constraints = Constraints(going_on, ~coder.whole[coder.kept])
+        coder, reached = log.state_coder, to_array(rows.next.states[~ended, : self.columns])
+        self.limits = Limits(coder, reached, to_array(self.centre.hypot(self.std))[:-1])
+        self._constraints = Constraints(reached, ~coder.whole[coder.kept])
         self.ending_use = np.zeros(self.columns)  # How much endings depend on each, from 0 to 1.
 
     def note_ending_use(self, slopes: Tensor) -> None:
@@ -65,13 +55,9 @@ class TransitionModel(nn.Module, ABC):
         use = sizes / sizes.max(initial=tuning.LEAST_SLOPE)
         self.ending_use = use * min(slopes.shape[1] / tuning.ENOUGH_ENDINGS, 1)
 
-    def escapes(self, scaled: Array) -> Array:
-        """Which of the states [n, columns] lie clearly beyond the range of the log."""
-        return _beyond(scaled, *self._edges).sum(1) > 0
-
     def straying(self, scaled: Array) -> Array:
-        """The same from 0 to 1, by how much endings depend on a column that is beyond it."""
-        return (_beyond(scaled, *self._cliffs) * self.ending_use).max(1, initial=0)
+        """From 0 to 1, how much endings depend on a column that has left the logged range."""
+        return (self.limits.overshoots(scaled) * self.ending_use).max(1, initial=0)
 
     def inputs(self, rows: Batch) -> Tensor:
         blocks = nn.functional.one_hot(rows.blocks, self.n_blocks).float()
@@ -134,10 +120,6 @@ class TransitionModel(nn.Module, ABC):
         ends = rng.random(len(rows)) < hazard
         rewards = np.where(ends, reward, move[:, -1]).clip(*self.reward_range)
         return self._constraints.project(rows[:, : self.columns] + move[:, :-1]), rewards, ends
-
-
-def _beyond(scaled: Array, low: Array, high: Array) -> Array:
-    return (scaled < low) | (scaled > high)
 
 
 def slopes_of(network: nn.Module, inputs: Tensor) -> Tensor:

@@ -8,28 +8,25 @@ from torch import Tensor, nn
 
 from specope.data.arrays import Array
 from specope.data.chunking import to_array
-from specope.learn.networks import FeatureNetwork
+from specope.learn.networks import FeatureNetwork, ResidualNetwork
 from specope.learn.trainer import weighted_batches
 from specope.ope.inputs import Batch, CodedLog
 from specope.ope.simulator import tuning
-from specope.ope.simulator.model import TransitionModel, slopes_of
+from specope.ope.simulator.censored import CensoredModel
+from specope.ope.simulator.model import slopes_of
 from specope.ope.simulator.noise import NeighbourNoise
-from specope.ope.simulator.training import (
-    deep_network,
-    deep_steps,
-    regress,
-    train,
-)
+from specope.ope.simulator.training import censored, deep_steps, regress, train
 
 
-class ResidualModel(TransitionModel):
+class ResidualModel(CensoredModel):
     """Endings are judged by where the move would lead."""
 
     def __init__(
         self, log: CodedLog, rows: Batch, members: int, generator: torch.Generator, threads: int
     ) -> None:
         super().__init__(log, rows, members)
-        self.move = deep_network(self.n_inputs, self.columns + 1, members, generator)
+        sizes = self.n_inputs, self.columns + 1, tuning.DEEP_WIDTH, tuning.DEEP_BLOCKS, members
+        self.move = ResidualNetwork(*sizes, generator, layer_norm=False, gain=tuning.DEEP_GAIN)
         self.ending = FeatureNetwork(
             self.n_inputs + self.columns,
             2,
@@ -43,16 +40,15 @@ class ResidualModel(TransitionModel):
         room = float(rows.rewards.std(correction=0))
         self.reward_range = self.reward_range[0] - room, self.reward_range[1] + room
 
-    def typical(self, inputs: Tensor) -> Tensor:
-        return self.move(inputs)
-
     def fit(self, rows: Batch, counts: Array, early: Array, rng: np.random.Generator) -> None:
-        inputs, moves, going = self.inputs(rows), self.moves(rows), to_array(rows.ends) == 0
+        inputs, (moves, sides) = self.inputs(rows), self.targets(rows)
+        going = to_array(kept := rows.ends == 0)
         steps, weights = deep_steps(len(rows)), counts * early * going * _rarity(inputs)
         batches = weighted_batches(weights, steps, tuning.DEEP_BATCH, rng)
-        regress(self.move, inputs, moves, batches, tuning.DEEP_RATE, self._threads)
-        typical, kept = self.predict(inputs), rows.ends == 0
-        keys, residuals = self._keys(inputs, typical.mean(0))[kept], (moves - typical)[:, kept]
+        regress(self.move, inputs, moves, batches, tuning.DEEP_RATE, self._threads, sides)
+        typical = self.within_walls(inputs, latent := self.latent(inputs))
+        keys = self._keys(inputs, typical.mean(0))[kept]
+        residuals = censored(moves - latent, sides)[:, kept]
         self._noise = NeighbourNoise(keys, residuals, counts[:, going], rng)
         if not going.all():
             self._fit_endings(rows, self._with_next(inputs, typical), counts * early, rng)
@@ -92,19 +88,19 @@ class ResidualModel(TransitionModel):
         return torch.cat([inputs.expand(self.n_members, -1, -1), following], 2)
 
     def draw(self, inputs: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor, Tensor]:
-        return self.around(inputs, self.predict(inputs).nan_to_num(), rng)
+        return self.around(inputs, self.latent(inputs).nan_to_num(), rng)
 
     def around(
-        self, inputs: Tensor, moves: Tensor, rng: np.random.Generator
+        self, inputs: Tensor, latent: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """What `draw` gives, for these typical `moves`."""
-        keys, members = (
-            self._keys(inputs, moves).flatten(0, 1),
-            np.arange(len(inputs)).repeat(inputs.shape[1]),
-        )
-        noise = moves.new_tensor(self._noise.draw(keys, members, rng.random(len(keys))))
-        logits, last = self.ending(self._with_next(inputs, moves)).unbind(-1)
-        return moves + noise.view_as(moves), logits + self._end_offset, last
+        """What `draw` gives, for these `latent` moves."""
+        typical = self.within_walls(inputs, latent)
+        keys = self._keys(inputs, typical).flatten(0, 1)
+        members = np.arange(len(inputs)).repeat(inputs.shape[1])
+        noise = latent.new_tensor(self._noise.draw(keys, members, rng.random(len(keys))))
+        logits, last = self.ending(self._with_next(inputs, typical)).unbind(-1)
+        moves = self.within_walls(inputs, latent + noise.view_as(latent))
+        return moves, logits + self._end_offset, last
 
 
 def _rarity(inputs: Tensor) -> Array:

@@ -146,7 +146,7 @@ def roll_out(model: TransitionModel | LabelledModel, target: TargetPolicy, size:
         returns,
         pairs,
         rows,
-        model.escapes(scaled) & ~ends,
+        model.limits.escapes(scaled) & ~ends,
         float(model.disagreement(rows[log.tensor(probes, torch.int64)]).mean()),
         is_bounded or bool(left.sum() < 5 * tuning.REMAINDER * total),
         tail_error,

@@ -1,10 +1,9 @@
-"""The deep network that learns a log's dynamics or its policy, and its training."""
+"""The training of the deep networks that learn a log's dynamics or its policy."""
 
 import copy
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from specope.data.chunking import slices
@@ -16,12 +15,6 @@ from specope.ope.simulator.weights import is_frozen
 from specope.parallel import threaded
 
 _STRETCH = 200  # Steps. An interrupt waits for so many at the most.
-
-
-def deep_network(
-    n_in: int, n_out: int, members: int, generator: torch.Generator
-) -> ResidualNetwork:
-    return ResidualNetwork(n_in, n_out, tuning.DEEP_WIDTH, tuning.DEEP_BLOCKS, members, generator)
 
 
 def deep_steps(rows: int) -> int:
@@ -37,8 +30,19 @@ def train(network: nn.Module, loss: Callable[[Tensor], Tensor], batches: Tensor)
         pass
 
 
+def censored(residuals: Tensor, sides: Tensor) -> Tensor:
+    """Where `sides` is 1, the target is only a lower bound, and where it is -1 an upper one."""
+    return residuals * (residuals * sides >= 0)
+
+
 def regress(
-    network: ResidualNetwork, x: Tensor, y: Tensor, batches: Tensor, rate: float, threads: int
+    network: ResidualNetwork,
+    x: Tensor,
+    y: Tensor,
+    batches: Tensor,
+    rate: float,
+    threads: int,
+    sides: Tensor | None = None,
 ) -> None:
     """Train on the length of the residual, and not its square, lest contacts and slips dominate.
 
@@ -52,7 +56,10 @@ def regress(
         alone = copy.deepcopy(network, views)
 
         def loss(rows: Tensor) -> Tensor:
-            return (alone(x.index_select(0, rows)) - y.index_select(0, rows)).norm(dim=-1).mean()
+            residuals = y.index_select(0, rows) - alone(x.index_select(0, rows))
+            if sides is not None:
+                residuals = censored(residuals, sides.index_select(0, rows))
+            return residuals.norm(dim=-1).mean()
 
         return _stretches(alone, loss, batches[:, member], rate)
 

@@ -30,17 +30,18 @@ LEAST_NOISE = 0.08
 # classic control, and by 0.02 or more where there are contacts.
 WELL_LEARNED = 0.01
 ROWS_FOR_DEEP = 30_000  # A smaller log cannot feed the deep model, and stays quick.
-# At equal time on Walker2d, other widths, depths, rates and gated units were no better.
-DEEP_WIDTH, DEEP_BLOCKS, DEEP_BATCH, DEEP_RATE = 96, 4, 768, 1.5e-2
+# At equal time, wider blocks, layer norm, gated units and weight decay are no better.
+DEEP_WIDTH, DEEP_BLOCKS, DEEP_GAIN, DEEP_BATCH, DEEP_RATE = 64, 6, 3.0, 768, 1.5e-2
 DEEP_STEPS, LEAST_STEPS = 4200, 100  # The first is for `TRAINING_ROWS`, and takes about a minute.
 MOST_LEVERAGE = 8.0  # Times the mean. A row that lies further out gains no more weight.
 SPARSITY = 20.0  # The price, in rows, of an input to the endings' network: most rules read few.
 ROWS_A_NOISE_CELL = 50  # Enough to hold an outcome of one in ten.
+CLONE_SIZE = 96, 4  # The width and the blocks of a copy of the logger.
 
 # The deep members' disagreement on a policy's visits, past which the early-stopped ensemble
 # steps about as well as they do, and its mean return is far steadier.
 MOST_DISAGREEMENT = 0.2
-ENSEMBLE_MEMBERS, ENSEMBLE_BLOCKS = 6, 2
+ENSEMBLE_MEMBERS, ENSEMBLE_SIZE = 6, (96, 2)
 ENSEMBLE_STEPS, ENSEMBLE_BATCH, ENSEMBLE_RATE = 400, 512, 1e-2
 
 THIN = 0.01  # States that lie within so many stds of a quadratic surface are kept to it.
@@ -53,6 +54,7 @@ LEEWAY = 0.3  # A state beyond the logged range by this share of a usual step ha
 MOST_STRAYS = 7.0
 ENOUGH_ENDINGS = 10  # Any column that happens to be extreme in fewer seems to have caused them.
 ROWS_AT_A_WALL = 5  # So many rows never share the extreme of a free column.
+WALL_MARGIN = 0.3  # In a step's stds. From 0.1 to 1, it makes little difference.
 LEAST_SLOPE = 1.0  # Of the log odds of an ending, by a column's std.
 REMAINDER, LONGEST = 0.01, 3000  # Rollouts stop at this discounted weight, or at this step.
 BATCHES = 8  # Of each member's rollouts. Their scatter gives the Monte Carlo error.

@@ -1,5 +1,7 @@
 """The simulator's parts, against answers known on paper."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -9,6 +11,7 @@ from specope import Dataset
 from specope.ope import Problem, Settings
 from specope.ope.inputs import CodedLog, TargetPolicy
 from specope.ope.simulator import GUIDE, Simulator, tuning
+from specope.ope.simulator.limits import Limits
 from specope.ope.simulator.noise import NeighbourNoise
 from specope.ope.simulator.residual import ResidualModel
 from specope.ope.simulator.rollouts import roll_out
@@ -135,6 +138,35 @@ def test_leaning_on_a_wall_that_the_log_shows_is_no_fall():
     assert np.ravel(strays).tolist() == [0, 1]
 
 
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
+@pytest.mark.usefixtures("_either_model")
+def test_a_saturated_column_stays_at_its_wall(side):
+    """Only a strong push moves the gauge, and nothing brings it back. It pays while it is full."""
+    rng = np.random.default_rng(0)
+    gauge = np.minimum(rng.uniform(0, 5, 4000), 1)
+    pushes, (other, then) = rng.uniform(-1, 1, 4000), rng.normal(size=(2, 4000))
+    left = gauge - (pushes > 0.9) * rng.uniform(0, 0.2, 4000)
+    now, following = np.c_[side * gauge, other], np.c_[side * left, then]
+    rest = {"truncated": timeouts(4000, 1), "initial_observations": [[side, 0.0]]}
+    log = Dataset(now, pushes[:, None], gauge, following, **rest)
+    _, (gentle,) = simulate(log, 0.99, constant(0.0))
+    gauges = gentle.visits.states[:, 0]
+    assert float(gentle.visits.weights @ gauges.isclose(gauges[0]).float()) > 0.99
+
+
+def test_walls_are_the_edges_that_many_rows_reach():
+    rng = np.random.default_rng(0)
+    free = rng.normal(size=(500, 3))
+    states = np.c_[free[:, 0], free[:, 1].clip(max=1), free[:, 2] > 0]
+    log = Dataset(states, [0] * 500, np.ones(500), states[::-1], truncated=timeouts(500, 1))
+    coder = CodedLog(log, 0.9, Settings()).state_coder
+    limits = Limits(coder, coder(states), usual_step=np.ones(3))
+    assert np.isfinite(limits.walls).tolist() == [[False, False, True], [False, True, True]]
+    expected = np.c_[np.zeros(500), free[:, 1] > 1, np.sign(free[:, 2])]
+    np.testing.assert_array_equal(limits.sides(coder(states)), expected)
+
+
 @pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
 @pytest.mark.usefixtures("_either_model")
 def test_the_ensemble_takes_over_far_from_the_log_and_is_alike_on_any_threads(monkeypatch):
@@ -175,10 +207,12 @@ def test_thinning_the_rollouts_keeps_their_value_and_their_occupancy(hazard):
         def step(self, rows, members, rng):
             return rows[:, :1], np.ones(len(rows)), rng.random(len(rows)) < hazard
 
-        def escapes(self, states):
+        def straying(self, states):
             return np.zeros(len(states), bool)
 
-        straying = escapes
+        @property
+        def limits(self):
+            return SimpleNamespace(escapes=self.straying)
 
         def disagreement(self, rows):
             return np.zeros(len(rows))

@@ -1,0 +1,40 @@
+"""A model whose typical move is a censored regression (Tobin, 1958; Powell, 1984).
+
+A plain regression never quite keeps a column at its wall. A sensor that is saturated all through
+the log would drift off it, and take the policy and the model to states that neither has seen.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from specope.data.chunking import slices, to_array
+from specope.learn.networks import ResidualNetwork
+from specope.ope.inputs import Batch
+from specope.ope.simulator import tuning
+from specope.ope.simulator.model import TransitionModel
+
+
+class CensoredModel(TransitionModel):
+    """Its network gives a *latent* move, which the walls cut short."""
+
+    move: ResidualNetwork
+
+    def targets(self, rows: Batch) -> tuple[Tensor, Tensor]:
+        """The latent moves, and on which side each is open. One into a wall goes well beyond it."""
+        reached = rows.next.states[:, : self.columns]
+        sides = nn.functional.pad(reached.new_tensor(self.limits.sides(to_array(reached))), (0, 1))
+        return self.moves(rows) + tuning.WALL_MARGIN * sides, sides
+
+    def latent(self, inputs: Tensor) -> Tensor:
+        parts = slices(inputs.shape[-2], 1024)
+        return torch.cat([self.move(inputs[..., part, :]) for part in parts], 1)
+
+    def typical(self, inputs: Tensor) -> Tensor:
+        return self.within_walls(inputs, self.move(inputs))
+
+    def within_walls(self, inputs: Tensor, latent: Tensor) -> Tensor:
+        unmoved = inputs[..., : self.columns] + self.centre[:-1]
+        low, high = (
+            (wall - unmoved) / self.std[:-1] for wall in inputs.new_tensor(self.limits.walls)
+        )
+        return torch.cat([latent[..., :-1].clamp(low, high), latent[..., -1:]], -1)
