@@ -9,15 +9,18 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from specope import IterativeNPIVEvaluator
 from specope.npiv import learner, losses
 from specope.ope import Settings
 from specope.ope.bellman import tuning as bellman
 from specope.ope.estimators import tuning as loop
-from specope.ope.inputs import CodedLog, WeightedRows
+from specope.ope.inputs import Batch, CodedLog, WeightedRows
 from specope.ope.simulator import Coverage, residual
 from specope.ope.simulator import tuning as simulator
+from specope.ope.simulator.censored import CensoredModel
 from specope.ope.simulator.noise import NeighbourNoise
 from specope.ope.trust import Evaluation
 from specope.ope.trust import tuning as trust
@@ -49,6 +52,10 @@ def _is_deep(fit: Evaluation) -> bool:
 
 def _solves(fit: Evaluation) -> bool:
     return not fit.solution.table.size
+
+
+def _uncensored(self: CensoredModel, rows: Batch) -> tuple[Tensor, Tensor]:
+    return (moves := self.moves(rows)), torch.zeros_like(moves)
 
 
 def _no_noise(self: NeighbourNoise, keys: Any, *_: Any) -> np.ndarray:
@@ -104,6 +111,12 @@ MECHANISMS = (
         _set(residual, _rarity=lambda inputs: 1.0),
         _is_deep,
     ),
+    Mechanism(
+        "the deep model's walls",
+        "simulator",
+        _set(CensoredModel, targets=_uncensored),
+        _is_deep,
+    ),
     Mechanism("the deep model's noise", "cover", _set(NeighbourNoise, draw=_no_noise), _is_deep),
     Mechanism(
         "the early-stopped ensemble",
@@ -120,9 +133,9 @@ MECHANISMS = (
         lambda fit: _simulates(fit) and fit.log.dataset.terminated.any(),
     ),
     Mechanism("the correction", "correct", _set(IterativeNPIVEvaluator, correct=lambda *_: None)),
-    Mechanism("the blend", "combine", _set(Evaluation, weight=0.0)),
+    Mechanism("the rollouts' part of the blend", "combine", _set(Evaluation, weight=0.0)),
+    Mechanism("the loop's part of the blend", "combine", _set(Evaluation, weight=1.0), _simulates),
     Mechanism("episodes that follow the policy", "combine", _set(Evaluation, near=None)),
-    Mechanism("the error that models share", "combine", _set(trust, SHARED_BY_MODELS=0)),
     Mechanism("the error that the loop shares", "combine", _set(trust, SHARED_WITH_CONTACTS=0)),
     Mechanism("the error by disagreement", "combine", _set(trust, BY_DISAGREEMENT=0)),
 )

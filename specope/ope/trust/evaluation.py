@@ -62,12 +62,12 @@ class Evaluation:
         """That of the rollouts' return in the value.
 
         The two estimates share the log's noise, so the weights go with the inverse variances of
-        their other errors.
+        their other errors, as this log shows them.
         """
         if self.simulator is None or self.model_based or not self.blends:
             return float(self.simulator is not None and self.model_based)
         loop = beyond(self._loop.stderr, self.simulator.sampling)
-        return loop**2 / (loop**2 + self.simulator.size**2) if loop else 0.0
+        return loop**2 / (loop**2 + self.simulator.scatter**2) if loop else 0.0
 
     @property
     def value(self) -> float:

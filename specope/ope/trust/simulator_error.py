@@ -8,6 +8,7 @@ import numpy as np
 
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
+from specope.ope.uncertainty import beyond
 
 
 @dataclass(frozen=True)
@@ -16,12 +17,14 @@ class SimulatorError:
 
     Attributes:
         sampling: From the log's own noise.
-        size: From the rollouts' chance, the members' scatter and disagreement, and what they share.
+        scatter: That of the members' mean return, as measured. The blend goes by this alone.
+        size: The same with room for what the members get wrong alike, for the interval.
         common: What the loop shares with it, so that no weight or gap between them shows it.
     """
 
     value: float
     sampling: float
+    scatter: float
     size: float
     common: float
 
@@ -39,9 +42,9 @@ class SimulatorError:
         by_start = max(float(rollouts.pairs.var()) - by_chance, 0.0)
         sampling = min(loop_sampling, math.sqrt(by_chance / episodes + by_start / starts))
         members = float(rollouts.returns.mean(1).std(ddof=1))
-        guess = (
-            min(tuning.BY_DISAGREEMENT * rollouts.disagreement, tuning.LARGEST_MODEL_ERROR) * scale
-        )
+        scatter = max(rollouts.stderr, members / math.sqrt(len(rollouts.returns)))
+        # They disagree on the log's own rows too, and the noise that they draw allows for that.
+        further = beyond(rollouts.disagreement, coverage.usual_disagreement)
+        guess = min(tuning.BY_DISAGREEMENT * further, tuning.LARGEST_MODEL_ERROR) * scale
         common = tuning.SHARED_WITH_CONTACTS * scale * coverage.deep
-        size = math.hypot(rollouts.stderr, members, guess, tuning.SHARED_BY_MODELS * scale)
-        return cls(value, sampling, size, common)
+        return cls(value, sampling, scatter, math.hypot(rollouts.stderr, members, guess), common)

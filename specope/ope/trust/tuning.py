@@ -13,12 +13,11 @@ LOW_SHARE, AMPLE_ROWS, FEW_ROWS, FEW_CLUSTERS = 0.01, 10_000, 30, 4
 UNSEEN, UNSEEN_IN_ALL = 0.04, 0.1
 PROBES = 4096  # The states in which the policy's actions are held against the logger's.
 
-SHARED_BY_MODELS = 0.01  # Of the usual range: a simulator's members can agree and share an error.
 # Where the dynamics need a deep model, the loop and the simulator share an error of about this
 # share of the usual range.
 SHARED_WITH_CONTACTS = 0.02
-# A simulator's error, as such a share, grows with its members' disagreement on the visits, up to
-# that of a blind guess.
+# A simulator's error, as such a share, grows as its members disagree more on the visits than on the
+# log, up to that of a blind guess.
 BY_DISAGREEMENT, LARGEST_MODEL_ERROR = 0.6, 0.35
 NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2.5.
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.

@@ -10,6 +10,7 @@ from toys import constant, drift, drift_value
 from specope import IterativeNPIVEvaluator, evaluate_policy
 from specope.ope.bellman import Readout
 from specope.ope.bellman.solution import steadied
+from specope.ope.simulator import simulation
 from specope.ope.simulator.mixture import MixtureModel
 
 # Too small and too briefly trained for a reward that waves.
@@ -31,6 +32,17 @@ def test_the_simulator_carries_a_poor_loop(log):
     assert result.interval[0] < TRUTH < result.interval[1]
     assert "of the estimate rests on" in result.warnings[-1]
     assert result.q([[0.0]], [[0.2]]) == pytest.approx(result.value, abs=1e-3)
+
+
+def test_the_weights_go_by_measured_errors_and_allowances_only_widen(log, monkeypatch):
+    def unsure(*args, roll_out=simulation.roll_out):
+        return replace(roll_out(*args), disagreement=0.5)
+
+    usual = evaluate_policy(log, constant(0.2), 0.9, **POOR_LOOP)
+    monkeypatch.setattr(simulation, "roll_out", unsure)
+    doubted = evaluate_policy(log, constant(0.2), 0.9, **POOR_LOOP)
+    assert doubted.value == usual.value
+    assert doubted.stderr > 3 * usual.stderr
 
 
 def test_the_correction_mends_the_same_loop_without_the_simulator(log):
