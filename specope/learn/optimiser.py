@@ -69,12 +69,12 @@ class SparseAdam(Adam):
 
     def __init__(self, parameters: Iterable[Tensor], sparse: Iterable[Tensor]) -> None:
         super().__init__(parameters)
-        self._sparse = list(sparse)
+        self.sparse = list(sparse)
 
     def _move(self, moved: list[Tensor], gradients: list[Tensor], rate: float) -> None:
         super()._move(moved, gradients, rate)
         most = rate * self.threshold
-        for weight in self._sparse:
+        for weight in self.sparse:
             pull = (self._LARGE - weight.abs()).relu_().mul_(most / self._LARGE)
             weight -= weight.clamp(-pull, pull)
 

@@ -71,6 +71,8 @@ class SpectralLearner(nn.Module):
         Noise alone gives a gradient of about one standard error. A network takes to learning it
         only once little else is left, so the penalty goes with the share of y that is unexplained.
         """
+        if not self._optimiser.sparse:
+            return
         psi = self.eval().psi(z)
         left = y - psi @ best_omega(psi, y, 1.0, TINY_RIDGE)
         unexplained = left.square().mean((1, 2), True).nan_to_num().clamp(max=1)
