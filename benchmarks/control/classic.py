@@ -1,4 +1,4 @@
-"""Our own small agents for gymnasium's classic-control and Box2D tasks, and for Swimmer."""
+"""Our own small agents for gymnasium's classic-control and Box2D tasks, and for four of MuJoCo."""
 
 import hashlib
 from dataclasses import dataclass

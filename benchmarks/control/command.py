@@ -44,9 +44,9 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
         "--seeds",
         nargs="+",
         type=int,
-        default=[tasks.REPORTED_SEED],
-        help=f"default: {tasks.REPORTED_SEED}. Tune on {tasks.TUNING_SEED}, which has no "
-        f"{tasks.HELD_OUT} and no classic tasks",
+        default=tasks.REPORTED_SEEDS,
+        help=f"default: {tasks.REPORTED_SEEDS}. Single policies run on the first alone. Tune on "
+        f"{tasks.TUNING_SEED}, which has no {tasks.HELD_OUT} and no task with linear agents",
     )
     add(
         "--kinds",
@@ -64,9 +64,7 @@ def parse(argv: Sequence[str] | None = None) -> argparse.Namespace:
     if options.tasks is None:
         # With no folder, asking for every task names the one that is missing.
         folders = options.policies, options.zoo
-        options.tasks = (
-            [*tasks.available(*folders), *tasks.CLASSIC] if any(folders) else tasks.TASKS
-        )
+        options.tasks = [*tasks.available(*folders), *tasks.LINEAR] if any(folders) else tasks.TASKS
     if options.figure is None:
         published = options.out == parser.get_default("out")
         options.figure = Path(
@@ -80,18 +78,19 @@ def _runs(
 ) -> Iterator[tuple[int | None, dict[str, Any]]]:
     """The level and the settings of each of a method's cells on one log."""
     settings, levels = runner.settings(method, options), options.levels or task.single_levels
+    singly = task.log == "mixed" and task.seed == options.seeds[0]
     if method == PEER and options.fqe_all:
         yield from ((level, settings) for level in task.levels)
-    elif method == PEER and task.log == "mixed":
+    elif method == PEER and singly:
         yield from ((level, settings) for level in options.levels or task.single_levels[1:2])
     if method == PEER:
         return
     if "all" in options.kinds:
         yield None, settings
     # The method "model" is nothing but the simulator.
-    if "loop" in options.kinds and task.log == "mixed" and method != "model":
+    if "loop" in options.kinds and singly and method != "model":
         yield from ((level, {**settings, "simulator": False}) for level in levels)
-    if "one" in options.kinds and task.log == "mixed":
+    if "one" in options.kinds and singly:
         yield task.single_levels[1], settings
 
 
@@ -99,7 +98,7 @@ def plan(options: argparse.Namespace) -> list[ControlCell]:
     """The cells that the options select. Policies that are missing raise `ValueError`."""
     chosen = []
     for name, log, seed in itertools.product(options.tasks, options.logs, options.seeds):
-        held_out = seed == tasks.TUNING_SEED and name in (tasks.HELD_OUT, *tasks.CLASSIC)
+        held_out = seed == tasks.TUNING_SEED and name in (tasks.HELD_OUT, *tasks.LINEAR)
         if held_out or (log == "medium" and name not in tasks.MUJOCO):
             continue
         folder = tasks.folder_of(name, options.policies, options.zoo)

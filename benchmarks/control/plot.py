@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control.report import grouped
-from benchmarks.control.tasks import CLASSIC, ENVIRONMENTS, LOGS, TASKS, ZOO
+from benchmarks.control.tasks import CLASSIC, ENVIRONMENTS, LINEAR, LOGS, TASKS, UNSEEN, ZOO
 from benchmarks.report import method_label
 from specope.data.atomic import atomic_write
 
@@ -59,8 +59,8 @@ def scatter(records: Sequence[Record]) -> Figure:
             styles[name] = {"color": _PEER_COLOUR, "marker": "x"}
 
     panels = grouped(records, lambda r: (r["log"], r["task"]))
-    rows = [[(log, task) for task in TASKS if task not in ZOO + CLASSIC] for log in LOGS]
-    rows += [[("mixed", task) for task in row] for row in (ZOO, CLASSIC[:3], CLASSIC[3:])]
+    rows = [[(log, task) for task in TASKS if task not in ZOO + LINEAR] for log in LOGS]
+    rows += [[("mixed", task) for task in row] for row in (ZOO, CLASSIC[:3], CLASSIC[3:], UNSEEN)]
     rows = [shown for row in rows if (shown := [key for key in row if key in panels])]
     places = {key: (i, j) for i, row in enumerate(rows) for j, key in enumerate(row)}
     columns = max(map(len, rows))

@@ -8,13 +8,14 @@ import numpy as np
 
 from benchmarks.cells import PEER, Record
 from benchmarks.control import scores
-from benchmarks.control.tasks import CLASSIC, MUJOCO, ZOO
+from benchmarks.control.tasks import CLASSIC, MUJOCO, UNSEEN, ZOO
 from benchmarks.report import cautions, method_label, table, written_by
 
 Group = Sequence[Record]
 Row = dict[str, str]
 
-_POOLS = {"DOPE": MUJOCO, "zoo": ZOO, "classic": CLASSIC}  # The tasks that share a mean.
+# The tasks that share a mean.
+_POOLS = {"DOPE": MUJOCO, "zoo": ZOO, "classic": CLASSIC, "unseen": UNSEEN}
 
 
 def grouped(records: Iterable[Record], key: Callable[[Record], Hashable]) -> dict[Any, Group]:

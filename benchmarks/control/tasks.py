@@ -21,7 +21,7 @@ GAMMA = 0.99
 ROWS = 200_000
 LOGS = ("mixed", "medium")
 MEDIUM_LEVEL = 5
-TUNING_SEED, REPORTED_SEED = 0, 100
+TUNING_SEED, REPORTED_SEEDS = 0, (100, 101, 102)
 HELD_OUT = "halfcheetah"  # It has no log of the tuning seed.
 
 # The noise on the actions of the zoo's agents, and of the classic tasks'.
@@ -85,8 +85,15 @@ _CLASSIC = {
     "continuous_lander": Environment("LunarLanderContinuous-v3", stderr=2.0, rows=100_000),
     "swimmer": Environment("Swimmer-v5", stderr=0.4, rows=100_000),
 }
-ENVIRONMENTS |= _CLASSIC
-TASKS, CLASSIC = tuple(ENVIRONMENTS), tuple(_CLASSIC)
+# No default was chosen by these.
+_UNSEEN = {
+    "double_pendulum": Environment("InvertedDoublePendulum-v5", stderr=3.0, rows=100_000),
+    "reacher": Environment("Reacher-v5", stderr=0.4, rows=100_000),
+    "linear_hopper": Environment("Hopper-v5", stderr=1.0, rows=100_000),
+}
+ENVIRONMENTS |= _CLASSIC | _UNSEEN
+TASKS, CLASSIC, UNSEEN = tuple(ENVIRONMENTS), tuple(_CLASSIC), tuple(_UNSEEN)
+LINEAR = CLASSIC + UNSEEN  # The tasks whose agents are linear.
 MUJOCO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.stem)
 ZOO = tuple(name for name, environment in ENVIRONMENTS.items() if environment.zoo)
 
@@ -98,7 +105,7 @@ def folder_of(task: str, dope: Path | None, zoo: Path | None) -> Path | None:
 
 def available(dope: Path | None, zoo: Path | None) -> list[str]:
     """The tasks that may be tuned on, and can run with the folders that are given."""
-    tasks = (name for name in TASKS if name not in CLASSIC)
+    tasks = (name for name in TASKS if name not in LINEAR)
     return [name for name in tasks if name not in MUJOCO + ZOO or folder_of(name, dope, zoo)]
 
 
@@ -245,7 +252,7 @@ def _zoo_targets(environment: Environment, folder: Path) -> dict[int, ZooAgent]:
 def load(
     task: str,
     log: str = "mixed",
-    seed: int = REPORTED_SEED,
+    seed: int = REPORTED_SEEDS[0],
     policies_folder: str | os.PathLike[str] | None = None,
     *,
     rows: int | None = None,
@@ -259,7 +266,7 @@ def load(
         raise ValueError(f"There is no task {task!r}. Choose from {', '.join(TASKS)}.")
     if log not in LOGS:
         raise ValueError(f"There is no log {log!r}. Choose from {', '.join(LOGS)}.")
-    if task in ZOO + CLASSIC and log != "mixed":
+    if task in ZOO + LINEAR and log != "mixed":
         raise ValueError(f"{task} has no {log} log. Choose mixed.")
     environment = ENVIRONMENTS[task]
     folder = None if policies_folder is None else Path(policies_folder).expanduser()
@@ -272,7 +279,7 @@ def load(
     rows = environment.rows if rows is None else rows
     if environment.zoo:
         loaded = ZooTask(task, log, seed, rows, _zoo_targets(environment, folder))
-    elif task in CLASSIC:
+    elif task in LINEAR:
         levels = read_classic(task, environment.discrete, TARGET_NOISE)
         loaded = ClassicTask(task, log, seed, rows, levels)
     else:

@@ -11,7 +11,7 @@ from safetensors.numpy import save_file
 
 from benchmarks.control import rollouts
 from benchmarks.control.classic import WEIGHTS, LinearAgent
-from benchmarks.control.tasks import CLASSIC, ENVIRONMENTS, GAMMA, TARGET_NOISE, Environment
+from benchmarks.control.tasks import ENVIRONMENTS, GAMMA, LINEAR, TARGET_NOISE, Environment
 from specope.envs.twins import Array
 
 GENERATIONS, POPULATION, ELITE, EPISODES, STEPS, LEVELS = 10, 20, 5, 2, 250, 6
@@ -27,7 +27,8 @@ def train(environment: Environment) -> Array:
     seen = rollouts.record(environment.id, at_random, 3000, rng)["observations"]
     # A first try weighs each column by the inverse of its size, and the constant little.
     mean = np.zeros(shape)
-    first = std = np.r_[1 / np.sqrt((seen**2).mean(0)), 0.1][:, None]
+    sizes = np.sqrt((seen**2).mean(0))
+    first = std = np.r_[1 / np.where(sizes > 0, sizes, np.inf), 0.1][:, None]
 
     def value(weights: Array) -> float:
         agent = LinearAgent(weights, discrete, TARGET_NOISE)
@@ -49,4 +50,4 @@ def train(environment: Environment) -> Array:
 
 
 if __name__ == "__main__":
-    save_file({task: train(ENVIRONMENTS[task]) for task in CLASSIC}, WEIGHTS)
+    save_file({task: train(ENVIRONMENTS[task]) for task in LINEAR}, WEIGHTS)

@@ -269,11 +269,12 @@ def test_the_default_plan_and_the_tuning_plan(folder):
     def plan(*flags):
         return command.plan(command.parse(["--policies", str(folder), *flags]))
 
-    assert {cell.seed for cell in plan()} == {100}
-    assert len(plan()) == (4 + 6) * (1 + 3 + 1 + 1) + 3
+    assert {cell.seed for cell in plan()} == {100, 101, 102}
+    assert {cell.seed for cell in plan() if cell.level is not None} == {100}
+    assert len(plan()) == (4 + 9) * (3 + 3 + 1 + 1) + 3 * 3
     assert {cell.task for cell in plan("--seeds", "0")} == {"hopper", "walker2d", "lunar_lander"}
-    assert len(plan("--methods", "d3rlpy", "--fqe-all")) == 7 * 11 + 6 * 6
-    assert len(plan("--set", "simulator=False")) == len(plan()) - (4 + 6)
+    assert len(plan("--methods", "d3rlpy", "--fqe-all")) == 3 * (7 * 11 + 9 * 6)
+    assert len(plan("--set", "simulator=False")) == len(plan()) - (4 + 9)
 
 
 def test_a_run_resumes_and_redo_keeps_fqe(bench, started, tmp_path):

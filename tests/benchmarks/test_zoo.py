@@ -108,6 +108,7 @@ def test_the_plan_has_the_tasks_whose_folder_is_given(folder):
     rows = {"lunar_lander": 200_000, "ant": 200_000, "bipedal": 100_000, "zoo_walker": 200_000}
     rows |= dict.fromkeys(["gym_cartpole", "acrobot", "gym_mountain_car", "continuous_car"], 50_000)
     rows |= {"continuous_lander": 100_000, "swimmer": 100_000}
+    rows |= dict.fromkeys(["double_pendulum", "reacher", "linear_hopper"], 100_000)
     assert {cell.task: cell.rows for cell in plan} == rows
     assert {cell.log for cell in plan} == {"mixed"}
     assert {cell.level for cell in plan if cell.task == "ant"} == {None, 0, 1, 2}
