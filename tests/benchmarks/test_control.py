@@ -280,7 +280,7 @@ def test_the_default_plan_and_the_tuning_plan(folder):
 def test_a_run_resumes_and_redo_keeps_fqe(bench, started, tmp_path):
     def newly_started(options):
         started.clear()
-        assert bench(f"--logs mixed --kinds all --levels 1 {options}") == 0
+        assert bench(f"--logs mixed --seeds 100 --kinds all --levels 1 {options}") == 0
         return started
 
     ours, fqe = ("augspeciv", None), ("d3rlpy", 1)

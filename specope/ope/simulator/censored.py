@@ -1,4 +1,4 @@
-"""A model whose typical move is a censored regression (Tobin, 1958; Powell, 1984).
+"""A model whose typical move is a censored regression (Tobin, 1958).
 
 A plain regression never quite keeps a column at its wall. A sensor that is saturated all through
 the log would drift off it, and take the policy and the model to states that neither has seen.
@@ -7,11 +7,11 @@ the log would drift off it, and take the policy and the model to states that nei
 import torch
 from torch import Tensor, nn
 
-from specope.data.chunking import slices, to_array
+from specope.data.chunking import to_array
 from specope.learn.networks import ResidualNetwork
 from specope.ope.inputs import Batch
 from specope.ope.simulator import tuning
-from specope.ope.simulator.model import TransitionModel
+from specope.ope.simulator.model import TransitionModel, in_chunks
 
 
 class CensoredModel(TransitionModel):
@@ -26,8 +26,7 @@ class CensoredModel(TransitionModel):
         return self.moves(rows) + tuning.WALL_MARGIN * sides, sides
 
     def latent(self, inputs: Tensor) -> Tensor:
-        parts = slices(inputs.shape[-2], 1024)
-        return torch.cat([self.move(inputs[..., part, :]) for part in parts], 1)
+        return in_chunks(self.move, inputs)
 
     def typical(self, inputs: Tensor) -> Tensor:
         return self.within_walls(inputs, self.move(inputs))

@@ -1,6 +1,7 @@
 """What the simulator asks of an ensemble of models. `M` is the number of its members."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -84,8 +85,7 @@ class TransitionModel(nn.Module, ABC):
         """For inputs [M, n, p]: the moves, the logits of ending, and the scaled last rewards."""
 
     def predict(self, inputs: Tensor) -> Tensor:
-        parts = slices(inputs.shape[-2], 1024)
-        return torch.cat([self.typical(inputs[..., part, :]) for part in parts], 1)
+        return in_chunks(self.typical, inputs)
 
     def disagreement(self, rows: Batch) -> Array:
         """For each row, how far the members' moves lie from their mean, in a column's std."""
@@ -120,6 +120,11 @@ class TransitionModel(nn.Module, ABC):
         ends = rng.random(len(rows)) < hazard
         rewards = np.where(ends, reward, move[:, -1]).clip(*self.reward_range)
         return self._constraints.project(rows[:, : self.columns] + move[:, :-1]), rewards, ends
+
+
+def in_chunks(network: Callable[[Tensor], Tensor], inputs: Tensor) -> Tensor:
+    """Its outputs [M, n, q], for inputs [n, p] or [M, n, p]."""
+    return torch.cat([network(inputs[..., part, :]) for part in slices(inputs.shape[-2], 1024)], 1)
 
 
 def slopes_of(network: nn.Module, inputs: Tensor) -> Tensor:

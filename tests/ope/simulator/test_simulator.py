@@ -155,6 +155,26 @@ def test_a_saturated_column_stays_at_its_wall(side):
     assert float(gentle.visits.weights @ gauges.isclose(gauges[0]).float()) > 0.99
 
 
+@pytest.mark.parametrize("_either_model", ["residual"], indirect=True)
+@pytest.mark.usefixtures("_either_model")
+def test_a_wall_that_is_met_by_chance_keeps_the_value():
+    """A stock loses a demand with a mean of 1, and stops at 0. A coin is tossed beside it."""
+    rng = np.random.default_rng(0)
+
+    def step(states, orders):
+        stock = np.maximum(states[:, 0] + orders - rng.exponential(size=len(states)), 0)
+        return np.c_[stock, rng.random(len(states)) < 0.2]
+
+    now = np.c_[rng.uniform(-2, 8, 8000).clip(0), rng.integers(2, size=8000)]
+    orders, states, truth = rng.uniform(0, 1.2, 8000), np.zeros((20_000, 2)), 0.0
+    rest = {"truncated": timeouts(8000, 1), "initial_observations": states[:1]}
+    log = Dataset(now, orders[:, None], now.sum(1), step(now, orders), **rest)
+    for t in range(100):
+        truth, states = truth + 0.9**t * states.sum(1).mean(), step(states, 0.6)
+    unit, (found,) = simulate(log, 0.9, constant(0.6))
+    assert found.rollouts.value * unit == pytest.approx(truth, rel=0.12)
+
+
 def test_walls_are_the_edges_that_many_rows_reach():
     rng = np.random.default_rng(0)
     free = rng.normal(size=(500, 3))
