@@ -304,7 +304,8 @@ def test_a_failed_cell_is_reported_and_the_rest_are_kept(bench, started, tmp_pat
 def test_a_real_cell_on_hopper_runs_in_its_own_process(tmp_path):
     for level, action in enumerate([0, -0.5]):
         write(tmp_path, "hopper", level, constant(action, inputs=11, outputs=3, log_std=0))
-    line = "--tasks hopper --logs mixed --size 999 --kinds all --methods lstd --set simulator=false"
+    line = "--tasks hopper --logs mixed --seeds 100 --size 999 --kinds all --methods lstd"
+    line += " --set simulator=false"
     paths = [f"--policies={tmp_path}", f"--cells={tmp_path}/cells", f"--out={tmp_path}/out"]
     assert command.main([*line.split(), *paths]) == 0
     (cell,) = json.loads((tmp_path / "out.json").read_text())
