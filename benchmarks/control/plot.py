@@ -69,7 +69,8 @@ def scatter(records: Sequence[Record]) -> Figure:
     grid = figure.add_gridspec(len(rows), columns)
     for (log, task), group in panels.items():
         axes = figure.add_subplot(grid[places[log, task]])
-        about = "the zoo's agents" if task in ZOO else f"{log} log"
+        agents = "the zoo's agents" if task in ZOO else "linear agents"
+        about = agents if task in ZOO + LINEAR else f"{log} log"
         axes.set_title(f"{ENVIRONMENTS[task].id}, {about}", fontsize=11)
         _panel(axes, group, styles)
     figure.legend(
