@@ -30,7 +30,8 @@ LEAST_NOISE = 0.08
 # classic control, and by 0.02 or more where there are contacts.
 WELL_LEARNED = 0.01
 ROWS_FOR_DEEP = 30_000  # A smaller log cannot feed the deep model, and stays quick.
-# At equal time, wider blocks, layer norm, gated units and weight decay are no better.
+# Wider blocks, gated units and weight decay are no better. Layer norm steps less exactly near the
+# log, though somewhat better far from it.
 DEEP_WIDTH, DEEP_BLOCKS, DEEP_GAIN, DEEP_BATCH, DEEP_RATE = 64, 6, 3.0, 768, 1.5e-2
 DEEP_STEPS, LEAST_STEPS = 4200, 100  # The first is for `TRAINING_ROWS`, and takes about a minute.
 MOST_LEVERAGE = 8.0  # Times the mean. A row that lies further out gains no more weight.

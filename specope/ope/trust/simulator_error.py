@@ -18,7 +18,7 @@ class SimulatorError:
     Attributes:
         sampling: From the log's own noise.
         scatter: That of the members' mean return, as measured. The blend goes by this alone.
-        size: The same with room for what the members get wrong alike, for the interval.
+        size: For the interval: the rollouts' chance, one member's scatter, and their disagreement.
         common: What the loop shares with it, so that no weight or gap between them shows it.
     """
 
