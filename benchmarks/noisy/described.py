@@ -163,6 +163,7 @@ _GARMENTS = np.random.default_rng(3).standard_normal((2000, 3))
 _HOMES = np.c_[np.random.default_rng(10).uniform(-2, 2, (1500, 2)), _RNG.gamma(4, 0.25, 1500)]
 _FILMS = 1.0 * (_RNG.random((1200, 7)) < 0.35)
 _COURSES = np.c_[_RNG.uniform(-2, 2, 600), _sphere(600, 2)]
+_JOBS, _RECIPES = _RNG.standard_normal((2500, 3)), _RNG.uniform(-1, 1, (900, 4))
 
 
 def _snug(s: Array, a: Array, rng: Generator, std: float = 1.0) -> Array:
@@ -185,6 +186,16 @@ def _course(s: Array, a: Array, rng: Generator, std: float = 0.7) -> tuple:
     following[:, 0] += 0.3 * suited
     liked = expit((s[:, 1:] * _COURSES[a, 1:]).sum(1))
     return 2 * suited * liked + std * noise(a, rng), following, False
+
+
+def _hired(s: Array, a: Array, rng: Generator) -> Array:
+    lacking = (_JOBS[a, :2] - s[:, :2]).clip(min=0).sum(1)
+    return expit(-0.5 - 1.5 * lacking + 0.4 * _JOBS[a, :2].sum(1) - 0.5 * _JOBS[a, 2] ** 2)
+
+
+def _taste(s: Array, a: Array, rng: Generator, std: float = 0.8) -> Array:
+    worst = np.abs(np.tanh(s[:, :4]) - _RECIPES[a]).max(1)
+    return 4 - 1.5 * worst + 0.3 * s[:, 4] + std * noise(a, rng)
 
 
 def _any_of(features: Array) -> Any:
@@ -286,7 +297,7 @@ PROBLEMS = [
     ),
     Catalogue(
         name="homes",
-        about="Never tuned on. 1,500 homes are booked less with their distance and their price.",
+        about="1,500 homes are booked less with their distance and their price.",
         start=normal(4),
         step=lambda s, a, rng: toss(_booking(s, a, rng), rng),
         mean_step=_booking,
@@ -298,8 +309,7 @@ PROBLEMS = [
     ),
     Catalogue(
         name="films",
-        about="Never tuned on. 1,200 films have up to seven genres, and the minutes watched are "
-        "skewed.",
+        about="1,200 films have up to seven genres, and the minutes watched are skewed.",
         start=normal(7),
         step=lambda s, a, rng: rng.exponential(_minutes(s, a, rng)),
         mean_step=_minutes,
@@ -322,6 +332,31 @@ PROBLEMS = [
         gamma=0.8,
         features=_COURSES,
         true_logs=100,
+    ),
+    Catalogue(
+        name="jobs",
+        about="Never tuned on. 2,500 jobs attract more as they ask for more, until the applicant "
+        "lacks a skill.",
+        start=normal(3),
+        step=lambda s, a, rng: toss(_hired(s, a, rng), rng),
+        mean_step=_hired,
+        logger=_any_of(_JOBS),
+        policy=_nearest(_JOBS, lambda s: np.c_[0.7 * s[:, :2], np.zeros(len(s))]),
+        episodes=20_000,
+        features=_JOBS,
+        true_logs=20,
+    ),
+    Catalogue(
+        name="recipes",
+        about="Never tuned on. 900 recipes are rated by the flavour, of four, that suits least.",
+        start=normal(5),
+        step=_taste,
+        mean_step=partial(_taste, std=0.0),
+        logger=lambda s, rng: (len(_RECIPES) * rng.random(len(s)) ** 1.5).astype(int),
+        policy=_nearest(_RECIPES, lambda s: 0.6 * s[:, :4]),
+        episodes=12_000,
+        features=_RECIPES,
+        true_logs=20,
     ),
     *(
         WithOutcomes(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial import KDTree
 
 import specope
 from specope import LOGGED, Dataset, compare_policies, evaluate_policy
@@ -112,6 +113,26 @@ def test_a_reward_that_saturates_leaves_no_bias_beyond_the_noise():
     )
     truth = np.tanh(np.linalg.norm(log.observations, axis=1)).mean()
     assert abs((first.value + second.value) / 2 - truth) < first.stderr / 2 < 0.025
+
+
+def test_a_point_that_the_rows_cannot_resolve_is_in_the_interval():
+    """The reward falls with the distance from an ideal item. Two logs have opposite noise."""
+    rng, n = np.random.default_rng(0), 4000
+    items, users = rng.standard_normal((3000, 2)), rng.standard_normal((n, 2))
+    shown, noise, tree = rng.integers(3000, size=n), 0.5 * rng.standard_normal(n), KDTree(items)
+    mean = -np.abs(0.6 * users - items[shown]).sum(1)
+    given = {"terminated": np.ones(n, bool), "action_features": items}
+
+    def near(users):
+        return tree.query(0.6 * users)[1]
+
+    first, second = (
+        evaluate_policy(Dataset(users, shown, paid, **given), near, 1, progress=False)
+        for paid in (mean + noise, mean - noise)
+    )
+    truth = -np.abs(0.6 * users - items[near(users)]).sum(1).mean()
+    bias, chance = (first.value + second.value) / 2 - truth, first.diagnostics.sampling_stderr
+    assert 1.96 * chance < -bias < 1.96 * first.stderr < -2 * bias
 
 
 def test_a_few_far_items_do_not_bend_the_value_of_the_near_ones():

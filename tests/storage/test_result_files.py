@@ -273,7 +273,7 @@ def test_a_long_runs_network_of_unfitting_sizes_is_refused(name, shape, tmp_path
     assert "sizes of its arrays" in refusal(tmp_path / "result")
 
 
-@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 12)])
+@pytest.mark.parametrize("release", [f"0.{minor}.0" for minor in range(1, 13)])
 def test_each_releases_checkpoints_open_and_survive_a_run_in_their_folder(release, tmp_path):
     folder = shutil.copytree(SAMPLES / f"checkpoint-{release}", tmp_path / "fits")
     stored = {path: path.read_bytes() for path in folder.iterdir()}

@@ -30,20 +30,27 @@ def balanced_ratios(target: TargetPolicy, solution: Solution, share: float) -> A
     if items_differ:
         # An item's rows lie at every distance. However sure, they must not take all the weight.
         kernels, ridge[FAVOUR] = np.vstack([basis.censoring, kernels]), tuning.LEAST_ROWS
-    balanced, left = _balance(basis, kernels, *_spline_of_q(q, np.transpose(chosen)), ridge)
+    balanced, left, unspanned = _balance(
+        basis, kernels, *_spline_of_q(q, np.transpose(chosen)), ridge
+    )
     weights, best = log.per_row(np.float64), _narrowest(balanced, errors)
     weights[:], weights[basis.rows] = 0, balanced[best]
     # The favoured items' own effects, where no rows make up for them. They may all lean one way.
     exposure = left[best, FAVOUR][0] ** 2 if items_differ else basis.shares @ basis.shares
-    unknown = between * float(exposure) * max(solution.horizon, 1.0) ** 2
+    # Where Q has a shape that the fixed functions miss, the reward's is likely sharper still. That
+    # bias need not show in the rows, but it would if it were beyond the narrowest kernel's error.
+    biases = tuning.SHARPER * np.abs(unspanned) * q.std()
+    shape = min(biases[best], np.hypot(biases[-1], np.linalg.norm(balanced[-1] * errors)))
+    unknown = float(between * exposure + shape**2) * max(solution.horizon, 1.0) ** 2
     offsets = np.zeros((len(log), 0), np.float32)
     return ActionRatios(weights, offsets, np.ones(1), 1 / float(weights @ weights), unknown)
 
 
 def _balance(
     basis: ItemBasis, kernels: Array, at_taken: Array, at_chosen: Array, ridge: Array
-) -> tuple[Array, Array]:
-    """For each kernel, the rows' weights, and what they leave of each function's mean."""
+) -> tuple[Array, Array, Array]:
+    """For each kernel: the rows' weights, what they leave of each function's mean, and what the
+    weights of the `basis` alone would leave of Q's, in its standard deviations."""
     ridge = np.r_[np.full(at_taken.shape[1], tuning.RIDGE_ROWS), ridge]
     ridges = np.tile(ridge, (len(kernels), 1))
     ridges[:, FAVOUR] *= kernels.mean(1, keepdims=True)  # Else a narrow kernel drops the favour.
@@ -55,7 +62,10 @@ def _balance(
     systems = grams + np.stack([np.diag(own) for own in ridges])
     slopes = np.linalg.solve(systems, wanted[:, None])[..., 0]
     weights = kernels * np.hstack([slopes @ x.T for _, x in basis.logged(at_taken)])
-    return weights, wanted - np.einsum("kpq,kq->kp", grams, slopes)
+    fixed = slice(at_taken.shape[1], None)
+    alone = np.linalg.solve(systems[:, fixed, fixed], wanted[fixed, None])[..., 0]
+    left = wanted - np.einsum("kpq,kq->kp", grams, slopes)
+    return weights, left, wanted[0] - (grams[:, 0, fixed] * alone).sum(1)
 
 
 def _narrowest(weights: Array, errors: Array) -> int:

@@ -18,6 +18,7 @@ Q_KNOTS = (0.1, 0.5, 0.9)  # Quantiles of Q at the policy's choices.
 NEAREST_SHARES, CHEAP = (1 / 3, 0.1, 0.03, 0.01), 1.25
 # Or it must move the estimate by so many standard errors. A false alarm is an error of that size.
 SURE = 4.0
+SHARPER = 2.0  # A network rounds a kink off, and shows about a half of the bias that it causes.
 
 # The doubly robust estimate has half the weight if it leaves this share of the errors in play, or
 # adds noise of this share of the usual range. With less than the least weight, it is left out.
