@@ -18,7 +18,7 @@ from specope.ope import Settings
 from specope.ope.bellman import tuning as bellman
 from specope.ope.estimators import tuning as loop
 from specope.ope.inputs import Batch, CodedLog, WeightedRows
-from specope.ope.simulator import Coverage, residual
+from specope.ope.simulator import residual
 from specope.ope.simulator import tuning as simulator
 from specope.ope.simulator.censored import CensoredModel
 from specope.ope.simulator.noise import NeighbourNoise
@@ -26,6 +26,7 @@ from specope.ope.trust import Evaluation
 from specope.ope.trust import tuning as trust
 
 STAGES = ("simulator", "features", "cover", "fit", "correct", "combine")
+LOOP_ALONE, ROLLOUTS_ALONE = "the rollouts' part of the blend", "the loop's part of the blend"
 
 
 @dataclass(frozen=True)
@@ -86,12 +87,6 @@ MECHANISMS = (
         _set(IterativeNPIVEvaluator, rows=lambda _, target, coverage: WeightedRows(target)),
         _simulates,
     ),
-    Mechanism(
-        "simulated rows",
-        "fit",
-        _set(Coverage, filled=Coverage.reweighted),
-        lambda fit: fit.solution.simulated_share > 0,
-    ),
     Mechanism("the deep model", "simulator", _set(simulator, ROWS_FOR_DEEP=math.inf), _is_deep),
     Mechanism(
         "the small model",
@@ -112,7 +107,7 @@ MECHANISMS = (
         _is_deep,
     ),
     Mechanism(
-        "the deep model's walls",
+        "the deep model's censoring at walls",
         "simulator",
         _set(CensoredModel, targets=_uncensored),
         _is_deep,
@@ -133,9 +128,8 @@ MECHANISMS = (
         lambda fit: _simulates(fit) and fit.log.dataset.terminated.any(),
     ),
     Mechanism("the correction", "correct", _set(IterativeNPIVEvaluator, correct=lambda *_: None)),
-    Mechanism("the rollouts' part of the blend", "combine", _set(Evaluation, weight=0.0)),
-    Mechanism("the loop's part of the blend", "combine", _set(Evaluation, weight=1.0), _simulates),
-    Mechanism("episodes that follow the policy", "combine", _set(Evaluation, near=None)),
+    Mechanism(LOOP_ALONE, "combine", _set(Evaluation, weight=0.0)),
+    Mechanism(ROLLOUTS_ALONE, "combine", _set(Evaluation, weight=1.0), _simulates),
     Mechanism("the error that the loop shares", "combine", _set(trust, SHARED_WITH_CONTACTS=0)),
     Mechanism("the error by disagreement", "combine", _set(trust, BY_DISAGREEMENT=0)),
 )

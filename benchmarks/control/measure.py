@@ -23,7 +23,7 @@ def _fields(result: Any) -> Record:
     return {
         **result_fields(result),
         "second_opinion": None if second_opinion is None else float(second_opinion),
-        "simulated_share": float(result.diagnostics.simulated_share or 0),
+        "simulator_share": float(result.diagnostics.simulator_share or 0),
     }
 
 

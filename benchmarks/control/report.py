@@ -101,7 +101,7 @@ def cost_columns(group: Group) -> Row:
 
 def simulator_columns(group: Group) -> Row:
     def shares(record: Record) -> list[float]:
-        return [result["simulated_share"] for result in record["results"].values()]
+        return [result["simulator_share"] for result in record["results"].values()]
 
     def second(record: Record) -> float:
         results = record["results"].items()
@@ -110,7 +110,7 @@ def simulator_columns(group: Group) -> Row:
 
     complete = all(result["second_opinion"] is not None for result in _results(group))
     return {
-        "Weight on simulated rows": f"{_task_mean(group, shares):.0%}",
+        "Weight on the rollouts": f"{_task_mean(group, shares):.0%}",
         "Second opinion's error": f"{_task_mean(group, second):.3f}" if complete else "",
     }
 

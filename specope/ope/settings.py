@@ -69,7 +69,7 @@ class Settings:
         table: Whether to solve in indicator features. None does where states are few.
         simulator: Whether to learn a simulator, which weights the logged rows, measures coverage
             and gives an estimate of its own.
-        simulated_rows: Whether its rows may fill gaps in the log, and its estimate enter the value.
+        simulated_rows: Whether the return of its rollouts may enter the value.
         correction: Whether the value takes the doubly robust last step.
         share_features: Whether first features are learned once from the log, which each policy
             then adapts briefly. None does in `prepare`, and in a comparison of four or more.

@@ -71,6 +71,6 @@ def shares(result: PolicyValue) -> dict[str, float | None]:
     return {
         "effective share of the log": about.effective_share,
         "visits not covered": about.uncovered,
-        # Results stored by earlier releases knew only of simulated rows.
+        # The oldest stored results have only the weight of simulated rows.
         "share from the simulator": about.simulator_share or about.simulated_share,
     }

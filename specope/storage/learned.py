@@ -38,7 +38,7 @@ def unpack_learned(arrays: Arrays, preparation: Preparation) -> Pretrained | Non
         network, name = key.split("/", 1)
         states.setdefault(network, {})[name] = torch.tensor(array)
     simulator = features = None
-    with estimator._alone(log, seed) as threads:
+    with estimator.seeded(log, seed) as threads:
         if states.keys() & _FEATURES:
             features = new_networks(log, estimator.settings, torch.Generator())
             for name, module in zip(_FEATURES, features, strict=True):

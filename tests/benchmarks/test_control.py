@@ -104,7 +104,7 @@ def result(estimate, truth, half_width=1, reliable=True):
         "interval": [estimate - half_width, estimate + half_width],
         "reliable": reliable,
         "second_opinion": None,
-        "simulated_share": 0.5,
+        "simulator_share": 0.5,
         "true_value": truth,
         "true_stderr": 0.1,
     }
@@ -312,7 +312,7 @@ def test_a_real_cell_on_hopper_runs_in_its_own_process(tmp_path):
     logger = cell["results"]["level_0"]
     assert 5 < logger["true_value"] < 40  # A flailing hopper falls in about twenty steps.
     assert logger["estimate"] == pytest.approx(logger["true_value"], rel=0.5)
-    assert logger["simulated_share"] == 0
+    assert logger["simulator_share"] == 0
     assert min(cell["wall_seconds"], cell["cpu_seconds"], cell["peak_mib"]) > 0
 
 

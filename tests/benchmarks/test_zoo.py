@@ -117,7 +117,7 @@ def test_the_plan_has_the_tasks_whose_folder_is_given(folder):
 def test_the_zoo_has_a_mean_and_a_row_of_panels_of_its_own():
     def record(task, error):
         shared = {"interval": [0, 1], "reliable": True, "second_opinion": None}
-        shared |= {"simulated_share": 0, "true_stderr": 0}
+        shared |= {"simulator_share": 0, "true_stderr": 0}
         results = {
             name: {"estimate": truth + error, "true_value": truth, **shared}
             for name, truth in {"a2c": 1, "ppo": 0}.items()

@@ -125,7 +125,7 @@ def test_the_model_method_in_a_table():
 
 def test_the_default_method_with_its_simulator():
     """Off a table, "model" runs this simulator and these rollouts too, for far longer."""
-    assert on_both(*discrete(), simulator=True).diagnostics.simulated_share > 0
+    assert on_both(*discrete(), simulator=True).diagnostics.simulator_share > 0
 
 
 @pytest.mark.parametrize("problem", [discrete, continuous, table])

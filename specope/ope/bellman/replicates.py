@@ -59,10 +59,9 @@ def start_values(
     target, log = weighted.target, weighted.target.log
     # Every policy draws by the same chances, so that their samples, and errors, are alike.
     rows = weighted.sample(tuning.SAMPLE_ROWS, np.random.default_rng(0))
-    rows = rows[rows.index >= 0]
     index = to_array(rows.index)
     # A row that stands for n others has n times the variance of one, and not n squared.
-    sizes = np.sqrt(to_array(rows.weights) * weighted.logged_weights(index)) / weighted.total_weight
+    sizes = np.sqrt(to_array(rows.weights) * weighted.weights_of(index)) / weighted.total_weight
     noise = log.tensor(signs(log.cluster[index]) * sizes[:, None])
     moments = noise.new_zeros((*q.now.shape, REPLICATES))
     for block, part, now, errors in q.td_errors(rows):

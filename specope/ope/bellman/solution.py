@@ -106,7 +106,6 @@ class Solution:
         horizon: The discounted number of steps that the policy takes.
         unsupported: The discounted number of those at which it wants an action never logged.
         unseen: The discounted number of visits to each pair that a table has no row for.
-        simulated_share: The share of the rows' weight that is simulated.
         table: Q for each numbered state and logged action, if there is one.
         table_ratio: The occupancy ratio of the same, whose mean over the log is 1.
         starts: Works out each start state's value, with its error.
@@ -123,7 +122,6 @@ class Solution:
     horizon: float
     unsupported: float = 0.0
     unseen: Array = field(default_factory=lambda: np.zeros(0))
-    simulated_share: float = 0.0
     table: Array = field(default_factory=lambda: np.zeros((0, 0)))
     table_ratio: Array = field(default_factory=lambda: np.zeros((0, 0)))
     starts: Callable[[], StartValues] | None = None
@@ -138,17 +136,14 @@ class RowSums:
     def __init__(self, weighted: WeightedRows) -> None:
         self._weighted, self._target, self._log = weighted, weighted.target, weighted.target.log
         self._influence = Influence(self._log)
-        self._horizon = self._unsupported = self._simulated_variance = self._simulated_share = 0.0
+        self._horizon = self._unsupported = 0.0
 
     def add(self, index: Array, weights: Array, ratios: Array, errors: Array) -> None:
         """Take rows with their occupancy ratios, before weighting, and their TD errors."""
-        total, logged = self._weighted.total_weight, index >= 0
-        w, index = ratios * weights / total, index[logged]
-        self._influence.add(index, w[logged], errors[logged])
+        w = ratios * weights / self._weighted.total_weight
+        self._influence.add(index, w, errors)
         self._horizon += float(w.sum())
-        self._unsupported += float(np.abs(w[logged]) @ self._target.unsupported[index])
-        self._simulated_variance += float(np.square(w * errors)[~logged].sum())
-        self._simulated_share += float(weights[~logged].sum()) / total
+        self._unsupported += float(np.abs(w) @ self._target.unsupported[index])
 
     @property
     def noise(self) -> float:
@@ -174,7 +169,7 @@ class RowSums:
         # With one start state, the spread between starts cannot show the policy's own draws.
         draws = float(starts.var() / len(starts)) if len(by_start) == 1 else 0.0
         uncertainty = self._influence.uncertainty(by_start.mean(1), inflation).plus(
-            self._simulated_variance + draws,
+            draws,
             fits=scatter(fit_values.clip(*log.bounds), clipped),
             solve=np.array([clipped - solved]),
         )
@@ -187,7 +182,6 @@ class RowSums:
             self._influence,
             horizon=self._horizon,
             unsupported=log.gamma * self._unsupported + target.unsupported_at_start,
-            simulated_share=self._simulated_share,
         )
 
 

@@ -111,12 +111,15 @@ class BellmanEstimator(StagedEstimator):
     def evaluate(self, context: Context, coverage: Coverage | None) -> Solution:
         """The stage "fit": Q, and its value at the start states."""
 
+    @property
+    def corrects(self) -> bool:
+        return self.settings.correction and self.settings.update == "implicit"
+
     def correct(
         self, context: Context, solution: Solution, coverage: Coverage | None
     ) -> Correction | None:
         """A table's ratio is exact already, and no ratio reaches visits that the log lacks."""
-        wanted = self.settings.correction and self.settings.update == "implicit"
-        if not wanted or solution.table.size or (coverage and coverage.has_gaps):
+        if not self.corrects or solution.table.size or (coverage and coverage.has_gaps):
             return None
         rollouts = None if coverage is None else coverage.rollouts
         correction = Correction.of(context.target, solution, rollouts)
@@ -141,7 +144,7 @@ class BellmanEstimator(StagedEstimator):
             corrects=not self.is_baseline,
             model_based=self.needs_rollouts,
         )
-        if evaluation.weight or evaluation.corrected_share or evaluation.near:
+        if evaluation.weight or evaluation.corrected_share:
             context.record("combine", reasons.combined(evaluation))
         return evaluation
 
@@ -171,7 +174,7 @@ class BellmanEstimator(StagedEstimator):
         if not self.simulates(log):
             return Pretrained()
         progress.show("learning a simulator")
-        with self._alone(log, seed) as threads:
+        with self.seeded(log, seed) as threads:
             return Pretrained(Simulator(log, seed, self.budget, threads))
 
     def fingerprint(self, log: CodedLog, seed: int) -> object:
@@ -184,13 +187,13 @@ class BellmanEstimator(StagedEstimator):
     def _context(
         self, target: TargetPolicy, shared: Pretrained, progress: Progress, workers: Workers
     ) -> Iterator[Context]:
-        with self._alone(target.log, seed := target.problem.seed) as threads:
+        with self.seeded(target.log, seed := target.problem.seed) as threads:
             tools = torch.Generator().manual_seed(seed), progress, workers, threads
             yield Context(target, self.settings, *tools, shared.features)
 
     @contextmanager
-    def _alone(self, log: CodedLog, seed: int) -> Iterator[int]:
-        """Seeded, and on one thread if more would not help. Gives the threads that were spared."""
+    def seeded(self, log: CodedLog, seed: int) -> Iterator[int]:
+        """It runs on one thread if more would not help, and gives the threads that were spared."""
         sizes = (log.state_coder.width + log.action_coder.width, *self.settings.hidden)
         few = sum(p * q for p, q in itertools.pairwise(sizes)) <= tuning.FEW_WEIGHTS
         small = few and log.device.type == "cpu" and not log.state_coder.raw.any()

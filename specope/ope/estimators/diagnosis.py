@@ -10,7 +10,7 @@ from specope.ope.context import Context
 from specope.ope.estimator import Estimate
 from specope.ope.horizon import discounted_steps
 from specope.ope.results import Diagnostics
-from specope.ope.trust import Evaluation, doubts_of, note_on_near_episodes, note_on_simulator
+from specope.ope.trust import Evaluation, doubts_of, note_on_simulator
 
 
 def diagnose(context: Context, evaluation: Evaluation) -> Estimate:
@@ -20,7 +20,7 @@ def diagnose(context: Context, evaluation: Evaluation) -> Estimate:
     if (starts := evaluation.starts()) is not None:
         starts = replace(starts.times(log.unit), values=log.in_logged_units(starts.values))
     failed = [stage.reason for stage in context.plan if stage.name == "cover" and not coverage]
-    notes = (*failed, note_on_simulator(evaluation), note_on_near_episodes(evaluation))
+    notes = (*failed, note_on_simulator(evaluation))
     context.record("diagnose", "The interval was measured, and each reason for doubt was tested.")
     return Estimate(
         value=log.in_logged_units(evaluation.value),
@@ -81,7 +81,7 @@ def _diagnostics(evaluation: Evaluation, sampling_stderr: float, scores_q: bool)
         concentration=tuple(evaluation.influence.concentration().tolist()),
         uncovered=uncovered,
         lacking_actions=evaluation.lacking_actions,
-        simulated_share=solution.simulated_share,
+        simulated_share=0.0,
         simulator_share=evaluation.simulator_share,
         corrected_share=evaluation.corrected_share,
         novelty=None if coverage is None else coverage.novelty,

@@ -1,11 +1,9 @@
 """The mean return in a learned simulator. The loop runs only to supply Q."""
 
 from specope.data import Dataset
-from specope.ope.bellman import Solution
-from specope.ope.context import Context
 from specope.ope.estimators.iterative_npiv.evaluator import IterativeNPIVEvaluator
 from specope.ope.inputs import CodedLog
-from specope.ope.simulator import ESTIMATOR, Coverage, can_simulate
+from specope.ope.simulator import ESTIMATOR, can_simulate
 from specope.support.advice import AdvisedError, Option
 
 
@@ -29,5 +27,7 @@ class ModelBased(IterativeNPIVEvaluator):
             )
         return log
 
-    def correct(self, context: Context, solution: Solution, coverage: Coverage | None) -> None:
+    @property
+    def corrects(self) -> bool:
         """The value is the simulator's, or with few states the table's, and not Q's."""
+        return False

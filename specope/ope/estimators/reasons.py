@@ -39,9 +39,7 @@ def fitted(solution: Solution, features: str) -> str:
     learned = solution.learned
     ending = "when it had settled" if learned.converged else "before it had settled"
     solve = "in a table" if solution.table.size else f"in the features of {features}"
-    simulated = f" Simulated rows carry {solution.simulated_share:.0%} of the weight."
-    made = f"The loop made {len(learned.history)} solves for Q {solve}, and stopped {ending}."
-    return made + simulated * bool(solution.simulated_share)
+    return f"The loop made {len(learned.history)} solves for Q {solve}, and stopped {ending}."
 
 
 def corrected(correction: Correction | None, only_tests: bool) -> str:
@@ -57,4 +55,4 @@ def combined(evaluation: Evaluation) -> str:
     return (
         f"By their errors, the fit has {1 - correction - rollouts:.0%} of the weight, the rollouts "
         f"{rollouts:.0%} and the corrected fit {correction:.0%}."
-    ) + " Logged episodes that follow the policy had a say too." * bool(evaluation.near)
+    )

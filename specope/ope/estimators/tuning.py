@@ -7,7 +7,6 @@ LOOP_COEFFICIENTS = 600  # Each iteration's solve costs the cube of their number
 LEAST_WIDTH = 3  # The fewest features that BIC may leave a block.
 STARTS = 4000  # So many start states are enough to tell whether the estimate has settled.
 USUAL_WIDTH = 64  # The width for which `learning_rate` is meant.
-THIN = 0.03  # Where the weights leave a smaller share of the log, simulated rows fill in.
 FIRST_ROWS = 100_000  # The features that all policies share have no weights to pick their rows.
 AMPLE = 8  # So many times the effective rows, drawn by weight, add an eighth to the variance.
 NARROW = 8  # The fewest principal components of each fit in a last solve that is narrowed.

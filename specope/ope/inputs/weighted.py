@@ -1,14 +1,13 @@
 """The rows that an estimate rests on, and how much each counts."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
 
 from specope.data.arrays import Array
-from specope.data.chunking import slices, to_array
+from specope.data.chunking import slices
 from specope.ope.inputs import tuning
 from specope.ope.inputs.batches import Batch
 from specope.ope.inputs.target import TargetPolicy
@@ -16,31 +15,25 @@ from specope.ope.inputs.target import TargetPolicy
 
 @dataclass(frozen=True, eq=False)
 class WeightedRows:
-    """Logged rows, and perhaps simulated ones.
+    """The logged rows, as one policy sees them.
 
     Attributes:
-        weights: For each logged row, before its weight for censoring; None for all alike.
-        simulated: Their weights are on the same scale.
+        weights: For each row, before its weight for censoring; None for all alike.
     """
 
     target: TargetPolicy
     weights: Array | None = None
-    simulated: Batch | None = None
 
-    def logged_weights(self, part: Array | slice) -> Array:
+    def weights_of(self, part: Array | slice) -> Array:
         uncensored = self.target.log.censoring_weights(part)
         return uncensored if self.weights is None else self.weights[part] * uncensored
 
     def _numbered(self) -> Iterator[tuple[Array, Array]]:
-        """Row numbers with their weights. Simulated rows are numbered after the logged ones."""
+        """Row numbers with their weights."""
         log = self.target.log
         size = log.affordable(tuning.SHARDS_IN_HAND * tuning.SHARD) // tuning.SHARDS_IN_HAND
         for part in slices(len(log), size):
-            yield np.arange(part.start, part.stop), self.logged_weights(part)
-        if self.simulated is not None:
-            for part in slices(len(self.simulated), size):
-                index = len(log) + np.arange(part.start, part.stop)
-                yield index, to_array(self.simulated.weights[part])
+            yield np.arange(part.start, part.stop), self.weights_of(part)
 
     @cached_property
     def total_weight(self) -> float:
@@ -55,16 +48,10 @@ class WeightedRows:
         return self.total_weight**2 / sum(squares)
 
     def __len__(self) -> int:
-        return len(self.target.log) + (0 if self.simulated is None else len(self.simulated))
+        return len(self.target.log)
 
     def _take(self, index: Array, weights: Array) -> Batch:
-        log = self.target.log
-        logged = index < len(log)
-        parts = [self.target.rows(index[logged], weights[logged])] if logged.any() else []
-        if self.simulated is not None and not logged.all():
-            rows = self.simulated[log.tensor(index[~logged] - len(log), torch.int64)]
-            parts.append(replace(rows, weights=log.tensor(weights[~logged])))
-        return (parts[0] if len(parts) == 1 else Batch.join(parts)).by_block()
+        return self.target.rows(index, weights).by_block()
 
     def _drawn(self, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
         # A heavy row is always kept. A light one is kept by chance, and then stands for others.
@@ -89,11 +76,9 @@ class WeightedRows:
         if len(self) <= size:
             return self
         log, (index, drawn) = self.target.log, self._drawn(size, np.random.default_rng(1))
-        logged, weights, simulated = index < len(log), log.per_row(np.float32), None
-        weights[:], weights[index[logged]] = 0, drawn[logged] / log.censoring_weights(index[logged])
-        if not logged.all():
-            simulated = self._take(index[~logged], drawn[~logged])
-        return WeightedRows(self.target, weights, simulated)
+        weights = log.per_row(np.float32)
+        weights[:], weights[index] = 0, drawn / log.censoring_weights(index)
+        return WeightedRows(self.target, weights)
 
     def width(self, rows: Batch, hidden: int, copies: int, budget: int) -> int:
         """How many features a block can have, `copies` times over, within `budget` coefficients."""

@@ -17,7 +17,7 @@ class Diagnostics:
         concentration: The share of |w| that the heaviest 0%, 1% ... 100% of the rows carry.
         uncovered: The share of the policy's visits that the log lacks.
         lacking_actions: The discrete actions that the policy takes and the log never shows.
-        simulated_share: The share of the weight that simulated rows carry.
+        simulated_share: The weight of simulated rows in the fit. It is 0 from version 0.12 on.
         second_opinion: The loop's value or the simulator's, whichever counts less, if both ran.
         sampling_stderr: The part of `stderr` that more data would shrink.
         fit_values: What each fit says alone.
@@ -28,7 +28,7 @@ class Diagnostics:
             log alone, so that it compares fits with different settings.
         return_bounds: The least and the greatest return that the logged rewards allow.
         n_dropped: The rows left out of the log because they have no known successor.
-        simulator_share: How much of the value rests on the simulator, by its returns or its rows.
+        simulator_share: How much of the value is the return of the simulator's rollouts.
         novelty: How many times as much the simulator's members disagree on the policy's visits as
             on the log.
         corrected_share: How much of the value is the doubly robust estimate.

@@ -86,16 +86,15 @@ class Preparation:
 
     def learn_logger(self, progress: Progress) -> None:
         """Fill in the log's models of the logging policy, which it otherwise makes on demand."""
-        log, dataset, settings = self.log, self.log.dataset, self.estimator.settings
+        log, dataset = self.log, self.log.dataset
         if log.states is not None:
             return
         judges_overlap = log.state_coder.width and len(log.action_coder.labels) != 1
-        corrects = self.estimator.corrects and settings.update == "implicit"
         progress.show("modelling the logging policy")
         with one_thread():
             if judges_overlap:
                 _ = log.action_support if dataset.discrete else log.behaviour_policy
-            if corrects:
+            if self.estimator.corrects:
                 is_known = dataset.discrete and dataset.propensities is not None
                 _ = log.state_basis if is_known else log.behaviour_policy
 

@@ -43,8 +43,8 @@ class StagedEstimator(ABC):
 
     @property
     def corrects(self) -> bool:
-        """Whether it has a stage `correct`, which needs the chances of the logged actions."""
-        return self.settings.correction and hasattr(self, "correct")
+        """Whether it corrects its fit, which needs the chances of the logged actions."""
+        return False
 
     def estimate(self, problem: Problem) -> Estimate:
         return StagedEstimator.estimate_many(self, [problem])[0]

@@ -4,6 +4,8 @@ A plain regression never quite keeps a column at its wall. A sensor that is satu
 the log would drift off it, and take the policy and the model to states that neither has seen.
 """
 
+from functools import cached_property, partial
+
 import torch
 from torch import Tensor, nn
 
@@ -19,6 +21,10 @@ class CensoredModel(TransitionModel):
 
     move: ResidualNetwork
 
+    @cached_property
+    def walls(self) -> Tensor:
+        return self.centre.new_tensor(self.limits.walls)
+
     def targets(self, rows: Batch) -> tuple[Tensor, Tensor]:
         """The latent moves, and on which side each is open. One into a wall goes well beyond it."""
         reached = rows.next.states[:, : self.columns]
@@ -29,11 +35,11 @@ class CensoredModel(TransitionModel):
         return in_chunks(self.move, inputs)
 
     def typical(self, inputs: Tensor) -> Tensor:
-        return self.within_walls(inputs, self.move(inputs))
+        return self.move(inputs).clamp(*self.room(inputs))
 
-    def within_walls(self, inputs: Tensor, latent: Tensor) -> Tensor:
+    def room(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest moves that the walls allow. The reward has no wall."""
         unmoved = inputs[..., : self.columns] + self.centre[:-1]
-        low, high = (
-            (wall - unmoved) / self.std[:-1] for wall in inputs.new_tensor(self.limits.walls)
-        )
-        return torch.cat([latent[..., :-1].clamp(low, high), latent[..., -1:]], -1)
+        low, high = ((wall - unmoved) / self.std[:-1] for wall in self.walls)
+        pad = partial(nn.functional.pad, pad=(0, 1))
+        return pad(low, value=-torch.inf), pad(high, value=torch.inf)

@@ -90,7 +90,6 @@ class Coverage:
     cells: Cells
     visits: Batch
     visit_cells: Array
-    outside: Array
     uncovered: float
     usual_disagreement: float
     deep: bool
@@ -104,7 +103,7 @@ class Coverage:
         found, distances = cells.locate(visits)
         outside = (distances > cells.radius) | rollouts.escaped
         uncovered = float(to_array(visits.weights) @ outside)
-        return cls(target, rollouts, cells, visits, found, outside, uncovered, usual, deep)
+        return cls(target, rollouts, cells, visits, found, uncovered, usual, deep)
 
     @property
     def has_gaps(self) -> bool:
@@ -118,37 +117,24 @@ class Coverage:
     @property
     def effective_rows(self) -> float:
         """How many logged rows count, if they are weighted fully towards the visits."""
-        ratios, counts = self._ratios(np.ones_like(self.outside)), self.cells.counts
+        ratios, counts = self._ratios(), self.cells.counts
         return float(counts.sum() ** 2 / (counts @ ratios**2))
 
-    def _ratios(self, counted: Array) -> Array:
-        """For each cell, its share of the `counted` visits over its share of the log."""
-        counts, shares = self.cells.counts, to_array(self.visits.weights) * counted
-        visited = np.bincount(self.visit_cells, shares, len(counts))
+    def _ratios(self) -> Array:
+        """For each cell, its share of the visits over its share of the log."""
+        counts = self.cells.counts
+        visited = np.bincount(self.visit_cells, to_array(self.visits.weights), len(counts))
         return visited * counts.sum() / np.maximum(counts, 1)
-
-    def _weighted(self, by_cell: Array, simulated: Batch | None = None) -> WeightedRows:
-        weights = self.target.log.per_row(np.float32)
-        for part in chunks(weights):
-            weights[part] = by_cell[self.cells.of_row[part]]
-        return WeightedRows(self.target, weights, simulated)
 
     def reweighted(self) -> WeightedRows:
         """The logged rows, weighted towards the policy's visits as far as their number allows."""
-        ratios, counts = self._ratios(np.ones_like(self.outside)), self.cells.counts
+        ratios, counts = self._ratios(), self.cells.counts
         n = counts.sum()
         # Mixing in a flat share b leaves n / (1 + (1 - b)^2 variance) effective rows.
         variance = max(float(counts @ (ratios - 1) ** 2 / n), 1e-12)
         allowed = max(n / tuning.EFFECTIVE_ROWS - 1, 0.25)
         flat = max(1 - np.sqrt(allowed / variance), tuning.LEAST_FLAT_SHARE)
-        return self._weighted((1 - flat) * ratios + flat)
-
-    def filled(self) -> WeightedRows:
-        """Logged rows where they can carry the policy's visits, and simulated ones for the rest."""
-        ratios = self._ratios(~self.outside)
-        carried = np.minimum(ratios, tuning.HEAVIEST)
-        overflow = (1 - carried / np.maximum(ratios, 1e-12))[self.visit_cells]
-        left = np.where(self.outside, 1.0, overflow) * len(self.target.log)
-        weights = self.visits.weights * self.target.log.tensor(left)
-        simulated = replace(self.visits, weights=weights)[weights > 0]
-        return self._weighted(carried, simulated)
+        weights = self.target.log.per_row(np.float32)
+        for part in chunks(weights):
+            weights[part] = (1 - flat) * ratios[self.cells.of_row[part]] + flat
+        return WeightedRows(self.target, weights)

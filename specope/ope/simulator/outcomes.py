@@ -61,13 +61,7 @@ class OutcomeModel:
             log = targets[name].log
             rewards = ((column - log.offset) / log.unit).clip(*log.reward_range)
             returns, _, tail_error = rollouts.pay(rewards)
-            paid = replace(
-                rollouts,
-                returns=returns,
-                pairs=rollouts.pay(rewards + residuals / log.unit)[1],
-                tail_error=tail_error,
-                visits=replace(visits, rewards=log.tensor(rewards)),
-            )
-            shares = replace(coverage.visits, rewards=paid.visits.rewards)
-            found[name] = replace(coverage, target=targets[name], rollouts=paid, visits=shares)
+            pairs = rollouts.pay(rewards + residuals / log.unit)[1]
+            paid = replace(rollouts, returns=returns, pairs=pairs, tail_error=tail_error)
+            found[name] = replace(coverage, target=targets[name], rollouts=paid)
         return found

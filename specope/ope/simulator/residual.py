@@ -46,7 +46,7 @@ class ResidualModel(CensoredModel):
         steps, weights = deep_steps(len(rows)), counts * early * going * _rarity(inputs)
         batches = weighted_batches(weights, steps, tuning.DEEP_BATCH, rng)
         regress(self.move, inputs, moves, batches, tuning.DEEP_RATE, self._threads, sides)
-        typical = self.within_walls(inputs, latent := self.latent(inputs))
+        typical = (latent := self.latent(inputs)).clamp(*self.room(inputs))
         keys = self._keys(inputs, typical.mean(0))[kept]
         residuals = censored(moves - latent, sides)[:, kept]
         self._noise = NeighbourNoise(keys, residuals, counts[:, going], rng)
@@ -94,12 +94,12 @@ class ResidualModel(CensoredModel):
         self, inputs: Tensor, latent: Tensor, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor, Tensor]:
         """What `draw` gives, for these `latent` moves."""
-        typical = self.within_walls(inputs, latent)
+        typical = latent.clamp(*(room := self.room(inputs)))
         keys = self._keys(inputs, typical).flatten(0, 1)
         members = np.arange(len(inputs)).repeat(inputs.shape[1])
         noise = latent.new_tensor(self._noise.draw(keys, members, rng.random(len(keys))))
         logits, last = self.ending(self._with_next(inputs, typical)).unbind(-1)
-        moves = self.within_walls(inputs, latent + noise.view_as(latent))
+        moves = (latent + noise.view_as(latent)).clamp(*room)
         return moves, logits + self._end_offset, last
 
 

@@ -69,4 +69,3 @@ MOST_PROBES = 1_000_000  # The rows that fix that distance, which are held in me
 GAPS = 0.1  # Ten times the uncovered share that the log's own rows have.
 EFFECTIVE_ROWS = 2000  # With fewer, the noise that weights add outweighs the bias they remove.
 LEAST_FLAT_SHARE = 0.01  # Keeps Q sound where the policy does not go.
-HEAVIEST = 10.0  # Where simulated rows fill in, a logged row counts for at most so many.

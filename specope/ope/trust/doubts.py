@@ -71,7 +71,7 @@ def too_few_rows(fit: Evaluation) -> str | None:
     share = fit.influence.effective_share
     rows = share * len(fit.log)
     few = rows < tuning.FEW_ROWS or (share < tuning.LOW_SHARE and rows < tuning.AMPLE_ROWS)
-    if fit.solution.simulated_share or not (few and fit.loop_matters):
+    if not (few and fit.loop_matters):
         return None
     return (
         f"Too few rows carry the estimate: about {rows:,.0f} of {len(fit.log):,}, an effective "
@@ -81,7 +81,7 @@ def too_few_rows(fit: Evaluation) -> str | None:
 
 def too_few_episodes(fit: Evaluation) -> str | None:
     episodes = fit.influence.effective_clusters
-    if fit.solution.simulated_share or not episodes < tuning.FEW_CLUSTERS:
+    if not episodes < tuning.FEW_CLUSTERS:
         return None
     return (
         f"About {episodes:.0f} episodes carry the whole estimate, too few to tell its noise. Log "
@@ -198,28 +198,12 @@ def interval_too_wide(log: CodedLog, value: float, half_width: float, widest: fl
     )
 
 
-def note_on_near_episodes(fit: Evaluation) -> str | None:
-    """No doubt, since their residual is in the value or in the interval."""
-    if (near := fit.near) is None or not abs(near.residual) > 2 * near.stderr:
-        return None
-    gap = f"{_text(fit.log, abs(near.residual))} {'more' if near.residual > 0 else 'less'}"
-    if near.exact:
-        return (
-            f"{near.count:,} logged episodes follow this policy exactly. They returned {gap} than "
-            "the fit gave, and the value is corrected for that."
-        )
-    return (
-        f"{near.count:,} logged episodes nearly follow this policy, and returned {gap} than the "
-        "estimate. The interval allows for that."
-    )
-
-
 def note_on_simulator(fit: Evaluation) -> str | None:
     """No doubt, since the simulator's error is in the interval."""
     if fit.model_based or fit.simulator_share < tuning.WORTH_NOTING:
         return None
     return Advice(
-        f"{fit.simulator_share:.0%} of the estimate rests on returns or rows from a learned "
-        "simulator. Pass `%s` to see what the logged rows alone say.",
+        f"{fit.simulator_share:.0%} of the estimate rests on returns in a learned simulator. "
+        "Pass `%s` to see what the logged rows alone say.",
         Option("simulated_rows", False),
     )

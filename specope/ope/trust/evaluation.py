@@ -13,7 +13,6 @@ from specope.ope.results import StartValues
 from specope.ope.settings import Settings
 from specope.ope.simulator import Coverage
 from specope.ope.trust import tuning
-from specope.ope.trust.near_episodes import NearEpisodes
 from specope.ope.trust.simulator_error import SimulatorError
 from specope.ope.uncertainty import Uncertainty, beyond
 
@@ -76,27 +75,14 @@ class Evaluation:
     @property
     def shift(self) -> float:
         """From the loop's value to the result's."""
-        return self._blend_shift + self.corrected_share * self._correction_gap
-
-    @property
-    def _blend_shift(self) -> float:
-        """Episodes that follow the policy correct the blend."""
-        by_episodes = 0.0 if self.near is None else self.near.correction(self._uncorrected.stderr)
-        return self.weight * self.gap + by_episodes
-
-    @cached_property
-    def near(self) -> NearEpisodes | None:
-        """Only in hard dynamics is the effect of a small change of action beyond both estimates."""
-        if self.coverage is None or not (self.coverage.deep and self.blends):
-            return None
-        return NearEpisodes.find(self.target, self.solution, self.weight * self.gap)
+        return self.weight * self.gap + self.corrected_share * self._correction_gap
 
     @property
     def _correction_gap(self) -> float:
         if self.correction is None:
             return 0.0
         corrected = float(np.clip(self.correction.estimate.value, *self.log.bounds))
-        return corrected - self.loop_value - self._blend_shift
+        return corrected - self.loop_value - self.weight * self.gap
 
     @property
     def corrected_share(self) -> float:
@@ -138,17 +124,13 @@ class Evaluation:
 
     @property
     def simulator_share(self) -> float:
-        """How much of the value rests on the simulator, by its return or by its rows."""
-        return (1 - self.corrected_share) * self._simulated
-
-    @property
-    def _simulated(self) -> float:
-        return self.weight + (1 - self.weight) * self.solution.simulated_share
+        """How much of the value is the rollouts' return."""
+        return (1 - self.corrected_share) * self.weight
 
     @property
     def loop_matters(self) -> bool:
         """Whether the value is so much the loop's that doubts about the loop apply to it."""
-        return (1 - self.corrected_share) * self.weight < tuning.OUTWEIGHED
+        return self.simulator_share < tuning.OUTWEIGHED
 
     @property
     def second_opinion(self) -> float | None:
@@ -159,7 +141,7 @@ class Evaluation:
 
     @property
     def rests_on_rollouts(self) -> bool:
-        return (1 - self.corrected_share) * self.weight > 0.5
+        return self.simulator_share > 0.5
 
     @property
     def scale(self) -> float:
@@ -224,16 +206,13 @@ class Evaluation:
 
     @cached_property
     def _uncorrected(self) -> Uncertainty:
-        w = self.weight
-        variance = self._unknowable + (0.0 if self.near is None else self.near.variance)
+        w, variance = self.weight, self._unknowable
         if self.simulator is None:
             return self._loop.plus(variance)
         # Either estimate may be the right one, with the odds of its weight.
         variance += w * (1 - w) * self.gap**2
         variance += self.simulator.common**2
-        mixed = self._loop.times(1 - w).plus(
-            variance + (self._simulated * self.simulator.size) ** 2
-        )
+        mixed = self._loop.times(1 - w).plus(variance + (w * self.simulator.size) ** 2)
         if size := self._loop.size("sampling"):
             shared = self._loop.parts["sampling"] * (1 - w + w * self.simulator.sampling / size)
             return mixed.plus(sampling=shared)

@@ -23,9 +23,5 @@ NOVEL = 3.0  # On the benchmark tasks, policies that the log covers stay under 2
 WORTH_NOTING = 0.1  # The simulator's share of a value, from which the result says it in words.
 OUTWEIGHED = 2 / 3  # With more weight on the rollouts, the loop's faults only widen the interval.
 
-# An episode is near to a policy, or exactly its own, within these shares of an action's std.
-NEAR, EXACT = 0.25, 1e-3
-FIRST_STEPS, LEAST_DISCOUNT = 5, 0.01  # These steps choose the episodes, and these judge them.
-FEW_NEAR = 10  # Fewer episodes would not tell their own noise.
 NEGLIGIBLE = 1e-6  # A probability this small is a softmax's tail, and no wish of the policy.
 ENDLESS = 1e6  # So many expected steps mean that episodes do not end.

@@ -8,16 +8,15 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize(
-    ("name", "regime", "tolerance", "simulated"),
+    ("name", "regime", "tolerance"),
     [
-        ("catch", "near", 0.04, False),
-        ("mountain_car", "offline", 1.0, False),
-        ("cartpole", "offline", 1.5, True),
+        ("catch", "near", 0.04),
+        ("mountain_car", "offline", 1.0),
+        ("cartpole", "offline", 1.5),
     ],
 )
-def test_bsuite(name, regime, tolerance, simulated):
+def test_bsuite(name, regime, tolerance):
     task = specope.datasets.load(name, regime=regime, seed=7)
     result = specope.evaluate_policy(task.dataset, task.policy, task.gamma)
     assert result.value == pytest.approx(task.true_value, abs=tolerance)
     assert result.reliable
-    assert (result.diagnostics.simulated_share > 0) == simulated

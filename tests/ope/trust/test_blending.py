@@ -78,7 +78,7 @@ def test_the_loop_carries_a_poor_simulator(log, monkeypatch):
         return following, rewards + 0.1 * members, ends
 
     monkeypatch.setattr(MixtureModel, "step", overpaying)
-    # A range of actions leaves ample rows, so that the loop needs no simulated ones.
+    # A range of actions leaves ample rows, so that the loop is sure.
     rng = np.random.default_rng(0)
     result = evaluate_policy(log, lambda s: rng.uniform(-0.2, 0.6, (len(s), 1)), 0.9)
     truth = drift_value(0.2) + 10 * (np.sin(2.4) + np.sin(0.8)) / 3.2

@@ -40,16 +40,16 @@ def walk():
 def test_a_policy_that_leaves_the_log_draws_on_the_simulator_and_says_so(walk):
     result = evaluate_policy(walk, coin(0.9), 0.9)
     assert "does not cover" in said(result)
-    assert "rows from a learned simulator" in said(result)
-    assert result.diagnostics.simulated_share > 0.2
+    assert "returns in a learned simulator" in said(result)
+    assert result.diagnostics.simulator_share > 0.2
     assert result.value == pytest.approx(9, abs=0.3)
 
 
-def test_simulated_rows_can_be_switched_off(walk):
+def test_the_rollouts_can_be_kept_out_of_the_value(walk):
     result = evaluate_policy(walk, coin(0.9), 0.9, simulated_rows=False, steps=10)
-    assert result.diagnostics.simulated_share == 0
+    assert result.diagnostics.simulator_share == 0
     assert "does not cover" in said(result)
-    assert "rows from a learned simulator" not in said(result)
+    assert "returns in a learned simulator" not in said(result)
 
 
 def test_a_policy_that_fails_on_simulated_states_is_still_evaluated():

@@ -12,7 +12,7 @@ from specope.data import Dataset, as_dataset
 from specope.ope.bellman import WINDOW, LearnedQ, Solution
 from specope.ope.context import Context
 from specope.ope.estimator import Estimate
-from specope.ope.estimators import reasons, tuning
+from specope.ope.estimators import reasons
 from specope.ope.estimators.base import BellmanEstimator, Pretrained
 from specope.ope.estimators.iterative_npiv import inner, outcomes
 from specope.ope.estimators.iterative_npiv.conditions import condition_of
@@ -149,11 +149,7 @@ class IterativeNPIVEvaluator(BellmanEstimator):
 
     def rows(self, target: TargetPolicy, coverage: Coverage | None) -> WeightedRows:
         """The rows that a policy's fit rests on."""
-        if coverage is None:
-            return WeightedRows(target)
-        logged = coverage.reweighted()
-        lacking = coverage.has_gaps or logged.effective_rows < tuning.THIN * len(logged)
-        return coverage.filled() if lacking and self.settings.simulated_rows else logged
+        return WeightedRows(target) if coverage is None else coverage.reweighted()
 
     def prepare(self, dataset: Dataset, gamma: float, horizon: int | None) -> CodedLog:
         asked = asked_of(dataset, gamma, horizon)
@@ -211,5 +207,5 @@ class IterativeNPIVEvaluator(BellmanEstimator):
         if not self._shares_features():
             return learned
         progress.show("learning the first features")
-        with self._alone(log, seed):
+        with self.seeded(log, seed):
             return replace(learned, features=inner.learn_first_features(log, self.settings, seed))

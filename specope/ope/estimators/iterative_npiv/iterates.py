@@ -53,13 +53,12 @@ class QIterate:
 
 
 def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
-    """Q_0, and what stands in for its backup. Simulated rows start from 0."""
+    """Q_0, and what stands in for its backup."""
     log, initial_q = context.log, context.settings.initial_q
     rows = weighted.sample(int(context.effort * tuning.LOOP_ROWS), context.rng)
     q, backup = torch.zeros_like(rows.rewards), rows.rewards.clone()
     if initial_q is not None:
-        logged = rows.index >= 0
-        index = to_array(rows.index[logged])
+        index = to_array(rows.index)
         given = to_array(
             initial_q(
                 observed(log.dataset, take(log.dataset.observations, index)),
@@ -71,7 +70,7 @@ def initial_iterate(context: Context, weighted: WeightedRows) -> QIterate:
                 f"`initial_q` returned shape {given.shape} for {len(index)} rows. It must return "
                 "one finite number for each pair of an observation and an action."
             )
-        q[logged] = backup[logged] = log.tensor((given.reshape(-1) - log.base) / log.unit)
+        q[:] = backup[:] = log.tensor((given.reshape(-1) - log.base) / log.unit)
     fits = context.settings.n_fits if context.settings.npiv is None else 1
     return QIterate(weighted, rows, q.expand(fits, -1), backup.expand(fits, -1))
 
