@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import report, runner
 from benchmarks.ablation.cases import cases
-from benchmarks.ablation.mechanisms import MECHANISMS, Mechanism
+from benchmarks.ablation.mechanisms import LOOP_ALONE, MECHANISMS, ROLLOUTS_ALONE, Mechanism
 from benchmarks.ablation.runs import DEFAULT, Case, measure
 from benchmarks.cells import Record, kept
 from benchmarks.control.command import add_folders
@@ -28,6 +28,23 @@ def table(records: Sequence[Record]) -> str:
         lines.append([name, *(_cell(by_family.get(family, [])) for family in families)])
     lines.append(["*results*", *(str(len(found[DEFAULT][family])) for family in families)])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def beside_its_parts(records: Sequence[Record]) -> list[str]:
+    """Log by log, the blend's error beside that of each of the two estimates that it weighs."""
+    errors, rows = defaultdict(list), []
+    for record in records:
+        if record["family"] != "noisy":
+            errors[record["case"], record["off"]].append(record["error"])
+    for case, off in errors:
+        if off == LOOP_ALONE and (case, ROLLOUTS_ALONE) in errors:
+            blend, *parts = (np.mean(errors[case, own]) for own in (DEFAULT, off, ROLLOUTS_ALONE))
+            if parts[0] != parts[1]:  # Else no simulator ran.
+                figures = (f"{error:.4f}" for error in (blend, *parts))
+                rows.append([case, *figures, f"{blend / min(parts):.2f}"])
+    head = ["Log", "The blend", "The loop", "The rollouts", "Blend over the better"]
+    lines = [f"| {' | '.join(line)} |" for line in (head, ["---"] * len(head), *rows)]
+    return ["## The blend beside its parts", "The mean errors.", "\n".join(lines)] if rows else []
 
 
 def _cell(records: Sequence[Record]) -> str:
@@ -64,4 +81,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "width, in the units of [the quick cut](../README.md#the-quick-cut). The second row shows "
         "the noise.",
         table(records),
+        *beside_its_parts(records),
     )

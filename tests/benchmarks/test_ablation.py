@@ -3,8 +3,8 @@
 import pytest
 
 from benchmarks.ablation import command
-from benchmarks.ablation.mechanisms import MECHANISMS
-from benchmarks.ablation.runs import Case
+from benchmarks.ablation.mechanisms import LOOP_ALONE, MECHANISMS, ROLLOUTS_ALONE
+from benchmarks.ablation.runs import DEFAULT, Case
 from specope import Dataset
 from tests import toys
 
@@ -24,3 +24,15 @@ def test_the_page_has_a_row_for_each_chosen_mechanism(tmp_path, monkeypatch):
     *_, default, without, _ = (line.split(" | ") for line in out.read_text().splitlines())
     assert (default[0], without[0]) == ("| the default", "| the correction")
     assert float(default[1].split(",")[0]) < 1
+
+
+def test_the_blend_is_set_beside_the_better_of_its_parts():
+    def records(case, *errors):
+        return [
+            {"family": "control", "case": case, "off": off, "error": error}
+            for off, error in zip((DEFAULT, LOOP_ALONE, ROLLOUTS_ALONE), errors, strict=True)
+        ]
+
+    given = records("car", 1, 8, 2) + records("car", 5, 8, 2) + records("table", 1, 1, 1)
+    table = command.beside_its_parts(given)[-1]
+    assert table.splitlines()[2:] == ["| car | 3.0000 | 8.0000 | 2.0000 | 1.50 |"]
