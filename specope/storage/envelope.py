@@ -17,7 +17,7 @@ from specope.data.errors import DataError
 from specope.data.formats.common import check_version
 from specope.storage.kinds import RESULT, check_kind
 
-VERSION = 8
+VERSION = 9
 DAMAGED = "The file is cut off or damaged; copy or save it again."
 BLANK = "0" * 8  # In the place of a checksum, while that is computed.
 

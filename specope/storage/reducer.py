@@ -4,7 +4,7 @@ import itertools
 from typing import Any, NoReturn, TypeVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from specope.data.chunking import to_array
 from specope.ope.bellman import LACKS_ENCODER
@@ -26,6 +26,17 @@ class _WaitingReducer(Reducer):
 
     def loaded(self) -> NoReturn:
         raise ValueError(LACKS_ENCODER)
+
+
+class _SoftmaxKeypoints(Keypoints):
+    """Those of version 8, which have no thresholds."""
+
+    def __init__(self, centre: Tensor, std: Tensor) -> None:
+        super().__init__(centre, std)
+        del self.thresholds
+
+    def located(self, responses: Tensor, favour: Tensor) -> Tensor:
+        return (responses + favour).softmax(2) @ self.moments
 
 
 def pack_reducer(reducer: Reducer) -> tuple[dict[str, Any], Arrays]:
@@ -87,7 +98,8 @@ def _network(weights: Arrays, exact: int) -> StateNetwork:
         }
         if not own:
             break
-        readers.append(Components(**own) if "axes" in own else Keypoints(own["centre"], own["std"]))
+        keypoints = Keypoints if "thresholds" in own else _SoftmaxKeypoints
+        readers.append(Components(**own) if "axes" in own else keypoints(own["centre"], own["std"]))
     outputs = len(weights["norm.running_mean"])
     return _filled(StateNetwork(readers, exact, outputs, torch.Generator()), weights)
 

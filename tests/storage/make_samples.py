@@ -12,6 +12,7 @@ import toys
 from specope import LOGGED, Dataset, __version__, compare_policies, evaluate_policy, prepare
 from specope.ope import Estimate
 from specope.ope.estimators.fqe import tuning
+from specope.ope.representation import Keypoints, training
 from specope.storage import prepared_file
 from specope.storage.envelope import VERSION
 
@@ -25,7 +26,27 @@ class Constant:
         return Estimate(value=4.5, stderr=0.125, history=[4, 4.5], influence=[0.05, -0.05])
 
 
+def as_frames(states):
+    """A spot that is on the left in state 0, and on the right in state 1."""
+    frames = np.zeros((len(states), 12, 12), np.uint8)
+    for frame, left in zip(frames, 2 + 5 * np.ravel(states).astype(int), strict=True):
+        frame[4:7, left : left + 3] = 200
+    return frames
+
+
+def save_frames():
+    log, rng = toys.switch(40), np.random.default_rng(0)
+    for name in ("observations", "next_observations"):
+        log[name] = as_frames(log[name]) + rng.integers(9, size=(800, 12, 12), dtype=np.uint8)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(training, "_readers", lambda sample: [[Keypoints.fit(sample.now[0])]])
+        options = {"hidden": (8,), "n_features": 2, "state_size": 2, "simulator": False}
+        result = evaluate_policy(log, toys.coin(1), 0.9, correction=False, **options)
+    result.save(FOLDER / f"frames-v{VERSION}.safetensors")
+
+
 if __name__ == "__main__":
+    save_frames()
     result = evaluate_policy(toys.switch(2), toys.coin(0.5), 0.9, method=Constant())
     result.save(FOLDER / f"own-v{VERSION}.safetensors")
     result = evaluate_policy(toys.drift(50), toys.constant(0.2), 0.9, hidden=(8, 8), n_features=3)

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import safetensors.numpy
 import toys
+from storage.make_samples import as_frames
 
 from specope import Comparison, Dataset, compare_policies, load_result, npiv
 from specope.storage import envelope, save_result
@@ -116,7 +117,7 @@ def test_a_later_version_asks_for_an_upgrade(tmp_path, monkeypatch):
     with monkeypatch.context() as later:
         later.setattr(envelope, "VERSION", envelope.VERSION + 1)
         result.save(tmp_path / "result")
-    assert "version 9, and this release reads up to 8; upgrade" in refusal(tmp_path / "result")
+    assert "version 10, and this release reads up to 9; upgrade" in refusal(tmp_path / "result")
 
 
 def test_other_files_are_named_for_what_they_are(tmp_path):
@@ -211,6 +212,17 @@ def test_version_8_holds_the_value_that_ignores_the_confounding():
     assert result.diagnostics.confounding == ("instruments",)
     assert result.interval[0] < 2 < result.interval[1]
     assert result.diagnostics.ignoring_confounding == pytest.approx(2.5, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("version", "as_saved"),
+    [(8, [8.099698, 8.999560, 9.099768, 9.999951]), (9, [8.099943, 8.997764, 9.100660, 10.0])],
+)
+def test_keypoints_read_frames_as_they_did_when_saved(version, as_saved):
+    """Switch, seen as a spot, whose Q is 8.1, 9, 9.1 and 10."""
+    result = load_result(SAMPLES / f"frames-v{version}.safetensors")
+    q = result.q(as_frames([0, 0, 1, 1]), [0, 1, 0, 1])
+    np.testing.assert_allclose(q, as_saved, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["table-v1", "drift-v6", "long-v6"])

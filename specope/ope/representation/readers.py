@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from specope.learn.trainer import fixed_sample
 from specope.ope.representation import tuning
 
+_PACE = 10  # Thresholds and regions have further to go in training than a filter's weights.
+
 
 def grid_axis(shape: Sequence[int]) -> int | None:
     """The first of the two axes that make a row of this shape an image, if any do."""
@@ -33,8 +35,9 @@ def as_planes(images: Tensor) -> Tensor:
 
 
 class Keypoints(nn.Module):
-    """Where each filter responds most, and how widely: a spatial softmax (Finn et al., 2016).
+    """Where each filter responds, and how widely: the moments of its response above a threshold.
 
+    A spatial softmax (Finn et al., 2016) would let noise choose among places that respond alike.
     All planes share the filters, so a speed is a difference of two outputs. So few weights cannot
     learn a background, or a frame's noise, by heart.
     """
@@ -52,6 +55,7 @@ class Keypoints(nn.Module):
         y, x = torch.cartesian_prod(*(torch.linspace(-1, 1, n) for n in places)).T
         self.register_buffer("moments", torch.stack([x, y, x * x, y * y, x * y], 1), False)
         self.filters = nn.Parameter(_first_filters())
+        self.thresholds = nn.Parameter(torch.zeros(tuning.FILTERS, 1))
         # A filter may favour a region, which tells objects apart that look alike.
         self.regions = nn.Parameter(torch.zeros(tuning.FILTERS, 5))
         self.width = len(centre) * tuning.FILTERS * 5
@@ -61,16 +65,29 @@ class Keypoints(nn.Module):
     def fit(cls, planes: Tensor) -> Self:
         sample = planes[fixed_sample(len(planes), 2048)].float()
         centre = sample.median(0).values
-        return cls(centre, (sample - centre).std() + 1e-6)
+        found = cls(centre, (sample - centre).std() + 1e-6)
+        with torch.no_grad():
+            responses = found._responses(sample[:: 1 + sample.numel() // 2**20])
+            levels = responses.transpose(0, 1).flatten(1).quantile(1 - tuning.RESPONDING, 1)
+            found.thresholds[:, 0] = levels / _PACE
+        return found
 
     def fixed(self, planes: Tensor) -> Tensor:
         return planes
 
     def forward(self, planes: Tensor) -> Tensor:
+        favour = _PACE * self.regions @ self.moments.T
+        return self.norm(self.located(self._responses(planes), favour).view(len(planes), -1))
+
+    def _responses(self, planes: Tensor) -> Tensor:
+        """[n * planes, filters, places]."""
         scaled = ((planes - self.centre) / self.std).flatten(0, 1)[:, None]
-        logits = nn.functional.conv2d(scaled, 2 * self.filters, stride=tuning.STRIDE).flatten(2)
-        attention = (logits + 10 * self.regions @ self.moments.T).softmax(2)
-        return self.norm((attention @ self.moments).view(len(planes), -1))
+        return nn.functional.conv2d(scaled, 2 * self.filters, stride=tuning.STRIDE).flatten(2)
+
+    def located(self, responses: Tensor, favour: Tensor) -> Tensor:
+        """The moments, which are 0 for a filter that responds nowhere."""
+        heat = (responses - _PACE * self.thresholds).relu().square() * favour.softmax(1)
+        return heat @ self.moments / (heat.sum(2, keepdim=True) + 1e-4)
 
 
 def _first_filters() -> Tensor:

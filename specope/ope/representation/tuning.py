@@ -7,9 +7,12 @@ MOST_EXACT = 32  # So many numbers beside the images or wide vectors join the st
 LARGEST_SCALED = 10.0  # Standardised columns and outcomes are cut off here.
 
 MOST_COLUMNS = 256  # The simulator cannot step wider observations.
-SIZES = (4, 8, 16)  # The states that are tried, each of which begins with the one before.
+# The states that are tried, each of which begins with the one before. Four numbers explain the
+# logger's outcomes as well, but drop what only another policy depends on, and misvalue that one.
+SIZES = (8, 16)
 WORTH_MORE_NUMBERS = 0.04  # A larger state has to explain so much more of the outcomes.
 
+RESPONDING = 0.05  # The share of the places at which a filter passes its first threshold.
 COMPONENTS, COMPONENT_ROWS = 128, 4096
 MOST_ROWS, MOST_BYTES = 100_000, 200_000_000  # Of the observations that are held for training.
 # One block of rows in so many is held out. Rows of a block are too alike to be parted.
@@ -24,7 +27,8 @@ BATCH, RATE, WARM_UP, TESTS = 128, 5e-3, 20, 4
 EFFORT, FILTER_EFFORT = 4, 3  # Steps of training for each square root of the number of rows.
 
 FILTER_BATCH, FILTER_RATE = 64, 1e-2
-FILTERED_STEPS, PREDICTED_STEPS, SWEEPS = 6, 4, 12
+# A slow speed shows only in a prediction of many steps.
+FILTERED_STEPS, PREDICTED_STEPS, SWEEPS = 6, 12, 12
 
 MOST_BY_HEART = 0.15  # States that ignore a background have about 0.05, and others 0.25.
 STATE_ERROR = 0.02  # The standard error that a learned state adds, as a share of the usual range.
