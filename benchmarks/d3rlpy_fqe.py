@@ -2,7 +2,8 @@
 
 Its network, batch size, learning rate and loss are the defaults. What is changed: observations,
 actions and rewards are scaled, the target network moves every 50 of 30,000 steps, the backup
-samples from pi (d3rlpy would take a greedy action), and nothing is logged or saved.
+samples from pi (d3rlpy would take a greedy action), and nothing is logged or saved. Frames go to
+its pixel encoder, which takes three axes for the sign of an image.
 """
 
 import logging
@@ -30,8 +31,9 @@ class _SampledPolicy:
         self._rng = np.random.default_rng(seed)
 
     def predict_best_action(self, scaled: torch.Tensor) -> torch.Tensor:
-        flat = self._config.observation_scaler.reverse_transform(scaled).numpy()
-        output = self._pi(flat.reshape(-1, *self._shape))
+        given = self._config.observation_scaler.reverse_transform(scaled)
+        given = given if given.is_floating_point() else given.byte()
+        output = self._pi(given.numpy().reshape(-1, *self._shape))
         if self._config.action_scaler is None:
             return torch.from_numpy(draw(output, self._rng))
         return self._config.action_scaler.transform(torch.from_numpy(output))
@@ -39,6 +41,19 @@ class _SampledPolicy:
 
 def _flat(array: Array) -> Array:
     return array.reshape(len(array), -1)
+
+
+def _inputs(observations: Array) -> Array:
+    return observations if observations.dtype == np.uint8 else _flat(observations)
+
+
+def _scaler(inputs: Array) -> preprocessing.ObservationScaler:
+    if inputs.dtype == np.uint8:
+        return preprocessing.PixelObservationScaler()
+    # Given their statistics, the scalers skip a slow pass over the log.
+    return preprocessing.StandardObservationScaler(
+        inputs.mean(axis=0, dtype=np.float64), inputs.std(axis=0, dtype=np.float64)
+    )
 
 
 def episodes(log: Dataset) -> list[d3rlpy.dataset.Episode]:
@@ -51,7 +66,7 @@ def episodes(log: Dataset) -> list[d3rlpy.dataset.Episode]:
             observations = np.concatenate([observations, log.next_observations[rows[-1:]]])
             rows = np.append(rows, rows[-1])
         actions, rewards = _flat(log.actions[rows]), _flat(log.rewards[rows]).astype(np.float32)
-        result.append(d3rlpy.dataset.Episode(_flat(observations), actions, rewards, terminated))
+        result.append(d3rlpy.dataset.Episode(_inputs(observations), actions, rewards, terminated))
     return result
 
 
@@ -66,19 +81,18 @@ def reward_multiplier(logged: list[d3rlpy.dataset.Episode], gamma: float) -> flo
     return float(0.5 / np.sqrt(reward * total))
 
 
-def estimate(log: Dataset, pi: Policy, gamma: float, seed: int, steps: int = 30_000) -> float:
+def estimate(
+    log: Dataset, pi: Policy, gamma: float, seed: int, steps: int = 30_000, per_backup: int = 50
+) -> float:
     """The value of `pi` from the log's start states."""
     structlog.configure(wrapper_class=structlog.make_filtering_bound_logger(logging.ERROR))
     d3rlpy.seed(seed)
-    logged, inputs = episodes(log), _flat(log.observations)
+    logged = episodes(log)
     multiplier = reward_multiplier(logged, gamma)
     config = d3rlpy.ope.FQEConfig(
         gamma=gamma,
-        target_update_interval=50,
-        # Given their statistics, the scalers skip a slow pass over the log.
-        observation_scaler=preprocessing.StandardObservationScaler(
-            inputs.mean(axis=0, dtype=np.float64), inputs.std(axis=0, dtype=np.float64)
-        ),
+        target_update_interval=per_backup,
+        observation_scaler=_scaler(_inputs(log.observations)),
         action_scaler=None
         if log.discrete
         else preprocessing.MinMaxActionScaler(log.actions.min(axis=0), log.actions.max(axis=0)),
@@ -104,6 +118,6 @@ def estimate(log: Dataset, pi: Policy, gamma: float, seed: int, steps: int = 30_
     starts = log.initial_observations
     if not log.discrete:
         starts = starts.repeat(_START_DRAWS, axis=0)
-        return float(fqe.predict_value(_flat(starts), pi(starts)).mean() / multiplier)
-    q = [fqe.predict_value(_flat(starts), np.full(len(starts), a)) for a in range(log.n_actions)]
+        return float(fqe.predict_value(_inputs(starts), pi(starts)).mean() / multiplier)
+    q = [fqe.predict_value(_inputs(starts), np.full(len(starts), a)) for a in range(log.n_actions)]
     return float((pi(starts) * np.stack(q, axis=1)).sum(axis=1).mean() / multiplier)

@@ -15,8 +15,18 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from benchmarks.cells import ROOT, Record, kept, write_atomically
-from benchmarks.pixels.methods import METHODS, NUMBERS
+from benchmarks.cells import (
+    PEER,
+    ROOT,
+    BaseCell,
+    Record,
+    kept,
+    peer_python,
+    run_alone,
+    write_atomically,
+)
+from benchmarks.pixels import peer
+from benchmarks.pixels.methods import LEARNED, METHODS, NUMBERS
 from benchmarks.pixels.report import report
 from benchmarks.pixels.tasks import TASKS, Task
 from specope import __version__, compare_policies
@@ -52,6 +62,7 @@ def measure(name: str, method: str, seed: int) -> Record:
     return {
         "task": name,
         "method": method,
+        "seed": seed,
         "errors": (([result.value for result in results] - truth) / np.ptp(truth)).tolist(),
         "widths": ((high - low) / np.ptp(truth)).tolist(),
         "held": ((low <= truth) & (truth <= high)).tolist(),
@@ -62,11 +73,20 @@ def measure(name: str, method: str, seed: int) -> Record:
     }
 
 
+def measure_peer(seed: int) -> Record:
+    cell, python = BaseCell(task=peer.TASK, seed=seed, method=PEER), ROOT / ".venvs" / PEER
+    record = run_alone(peer.__name__, cell, peer_python(python))
+    truth = _truth(peer.TASK, TASKS[peer.TASK])
+    return record | {"errors": [(record["value"] - truth[peer.POLICY]) / np.ptp([*truth.values()])]}
+
+
 def main(arguments: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=list(TASKS))
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
-    parser.add_argument("--logs", type=int, default=1, help="of each task")
+    parser.add_argument("--logs", type=int, default=3, help="of each task")
+    parser.add_argument("--baseline-logs", type=int, default=1, help="those that all methods get")
+    parser.add_argument("--no-peer", action="store_true", help="do without d3rlpy")
     parser.add_argument("--cells", type=Path, default=CELLS / __version__, help="the stored fits")
     parser.add_argument("--out", type=Path, default=ROOT / "benchmarks" / "results" / "pixels.md")
     options = parser.parse_args(arguments)
@@ -74,8 +94,11 @@ def main(arguments: list[str] | None = None) -> None:
     torch.set_num_threads(1)
     seeds = range(FIRST_SEED, FIRST_SEED + options.logs)
     for seed, name, method in itertools.product(seeds, options.tasks, options.methods):
-        key = f"{_task(name, method)[0]}-{method}-{seed}"
-        kept(key, partial(measure, name, method, seed), options.cells)
+        if method in (NUMBERS, LEARNED) or seed in seeds[: options.baseline_logs]:
+            key = f"{_task(name, method)[0]}-{method}-{seed}"
+            kept(key, partial(measure, name, method, seed), options.cells)
+    if peer.TASK in options.tasks and not options.no_peer:
+        kept(f"{peer.TASK}-{PEER}-{FIRST_SEED}", partial(measure_peer, FIRST_SEED), options.cells)
     records = [json.loads(path.read_text()) for path in sorted(options.cells.glob("*.json"))]
     write_atomically(options.out, text := report(records))
     print(text)

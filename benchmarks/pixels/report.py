@@ -1,12 +1,14 @@
 """The tables of the pixel family."""
 
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
-from benchmarks.cells import Record
+from benchmarks.cells import PEER, Record
+from benchmarks.pixels import peer
 from benchmarks.pixels.methods import LEARNED, METHODS, NUMBERS
-from benchmarks.pixels.tasks import HELD_OUT, TASKS
+from benchmarks.pixels.tasks import HELD_OUT, TASKS, TUNED
 from benchmarks.report import written_by
 
 _INTRODUCTION = """\
@@ -15,7 +17,7 @@ one thread. An observation is two stacked noisy frames of 32 x 32, or for `pendu
 84 x 84 in colour. That task and the `-moving` ones have a scrolling landscape behind them, which \
 has no bearing on the reward. Logs have 20,000 rows, or 10,000 for Catch and in colour. The \
 policies read the frames, and their true values come from Monte Carlo. Tasks with a star were \
-not tuned on, but for the size of the interval's allowance.
+never tuned on.
 
 | Column | What it is |
 | --- | --- |
@@ -58,19 +60,49 @@ def _table(records: Sequence[Record], cell: Callable[[Sequence[Record]], str]) -
     return [f"| {' | '.join(row)} |" for row in rows]
 
 
+def _summary(records: Sequence[Record]) -> list[str]:
+    """Each method on the logs that it ran on, beside the learned state on the same."""
+    lines = ["| Tasks | Method | Logs | Error | The learned state's | Held |", "| --- " * 6 + "|"]
+    for title, tasks in (("Tuned on", TUNED), ("Never tuned on", HELD_OUT)):
+        for method, (heading, _) in METHODS.items():
+            pairs = [
+                (theirs, ours)
+                for task in tasks
+                for theirs in _of(records, task, method)
+                for ours in _of(records, task, LEARNED)
+                if theirs["seed"] == ours["seed"]
+            ]
+            if pairs:
+                sides = list(zip(*pairs, strict=True))
+                errors = " | ".join(f"{np.abs(_all(side, 'errors')).mean():.3f}" for side in sides)
+                held = _all(sides[0], "held")
+                counts = f"{held.sum()} of {len(held)}"
+                lines.append(f"| {title} | {heading} | {len(pairs)} | {errors} | {counts} |")
+    return lines
+
+
+def _beside_peer(records: Sequence[Record]) -> Iterator[str]:
+    place = list(TASKS[peer.TASK].policies).index(peer.POLICY)
+    for theirs, ours in itertools.product(*(_of(records, peer.TASK, m) for m in (PEER, LEARNED))):
+        if theirs["seed"] == ours["seed"]:
+            yield (
+                f"On `{peer.TASK}`, d3rlpy's FQE with its pixel encoder takes "
+                f"{theirs['seconds']:.0f} seconds for the policy `{peer.POLICY}`, and errs by "
+                f"{abs(theirs['errors'][0]):.3f}. It makes {peer.STEPS:,} steps, with a backup "
+                f"every {peer.PER_BACKUP}. The learned state takes {ours['seconds']:.0f} seconds "
+                f"for all four, and errs by {abs(ours['errors'][place]):.3f} on that one."
+            )
+
+
 def report(records: Sequence[Record]) -> str:
     lines = ["# Pixels", "", f"{written_by('pixels')} {_INTRODUCTION}"]
+    lines += ["", "## All tasks", "", "The two errors of a row are on the same logs.", ""]
+    lines += _summary(records)
     for title, legend, cell in (
         ("Error", "The mean, as a share of the spread of the true values, and (the logs).", _error),
         ("Intervals", "How many hold, their median width, and how many are reliable.", _held),
         ("Time", "CPU seconds for all four policies.", _seconds),
     ):
         lines += ["", f"## {title}", "", legend, "", *_table(records, cell)]
-    if learned := [record for record in records if record["method"] == LEARNED]:
-        errors, held = np.abs(_all(learned, "errors")), _all(learned, "held")
-        lines += [
-            "",
-            f"Over its {len(learned)} logs, the learned state errs by {errors.mean():.3f}, and "
-            f"{held.sum()} of its {len(held)} intervals hold.",
-        ]
+    lines += [line for text in _beside_peer(records) for line in ("", text)]
     return "\n".join(lines) + "\n"

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from benchmarks.pixels.camera import Camera
-from benchmarks.pixels.worlds import Cartpole, Catch, MountainCar, Pendulum, World
+from benchmarks.pixels.worlds import Cartpole, Catch, Chase, Crane, MountainCar, Pendulum, World
 from specope import Dataset
 from specope.envs.simulate import draw
 from specope.envs.twins import Array
@@ -117,6 +117,7 @@ def _pair(name: str, world: World, rows: int = 20_000) -> dict[str, Task]:
 
 
 TUNED = _pair("mountain_car", MountainCar()) | _pair("pendulum", Pendulum())
-HELD_OUT = _pair("cartpole", Cartpole()) | _pair("catch", Catch(), 10_000)
-HELD_OUT["pendulum-colour"] = Task(Camera(Pendulum(), side=84, channels=3, moving=True), 10_000)
+TUNED |= _pair("cartpole", Cartpole()) | _pair("catch", Catch(), 10_000)
+TUNED["pendulum-colour"] = Task(Camera(Pendulum(), side=84, channels=3, moving=True), 10_000)
+HELD_OUT = _pair("chase", Chase()) | _pair("crane", Crane())
 TASKS = TUNED | HELD_OUT

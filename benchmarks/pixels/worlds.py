@@ -167,3 +167,61 @@ class Pendulum(World):
         """It swings up and balances. The flawed one has half of the strength."""
         controller = SwingUp(strength=1.0 if flawed else 2.0, sigma=0.0)
         return controller(self.numbers(states), np.random.default_rng(0))
+
+
+class Chase(World):
+    """A ball wanders between two walls, and a heavy paddle is paid for staying under it."""
+
+    gamma, seconds, longest = 0.96, 1.0, 80
+
+    def start(self, n: int, rng: Generator) -> Array:
+        return np.c_[rng.uniform(-0.8, 0.8, (n, 2)), np.zeros((n, 2))]
+
+    def step(self, states: Array, actions: Array, rng: Generator) -> Step:
+        ball, paddle, drift, speed = states.T
+        drift = 0.95 * drift - 0.02 * ball**3 + rng.normal(0, 0.02, len(ball))
+        poses = np.c_[ball + drift, paddle + 0.8 * speed + 0.05 * (actions - 1)].clip(-1, 1)
+        rewards = np.exp(-np.square((poses[:, 0] - poses[:, 1]) / 0.2))
+        return self.state_from(states[:, :2], poses), rewards, np.zeros(len(ball), bool)
+
+    def spots(self, poses: Array) -> list[tuple[Array, Array]]:
+        return [(0.5 + 0.4 * poses[:, i], np.full(len(poses), y)) for i, y in enumerate((0.3, 0.7))]
+
+    def pose_from(self, locate: Locate) -> Array:
+        return (np.c_[locate(0, 0.5)[0], locate(0.5, 1)[0]] - 0.5) / 0.4
+
+    def rule(self, states: Array, flawed: bool) -> Array:
+        """It heads for where the ball will be. The flawed one keeps out of the right third."""
+        ball, paddle, drift, speed = states.T
+        goal = np.minimum(ball + 2 * drift, 0.3 if flawed else 1)
+        return np.digitize(goal - paddle - 2 * speed, [-0.05, 0.05])
+
+
+class Crane(World):
+    """A trolley, pushed by a force from -2 to 2, is to bring a swinging load to rest at 0."""
+
+    gamma, seconds, longest, n_actions = 0.97, 0.2, 80, None
+
+    def start(self, n: int, rng: Generator) -> Array:
+        return np.c_[rng.uniform(-0.8, 0.8, n), rng.uniform(-0.5, 0.5, n), np.zeros((n, 2))]
+
+    def step(self, states: Array, actions: Array, rng: Generator) -> Step:
+        _, angle, speed, spin = states.T
+        push = actions[:, 0] - speed
+        changes = np.c_[push, -4 * np.sin(angle) - push * np.cos(angle) - 0.2 * spin]
+        poses = states[:, :2] + self.seconds * (states[:, 2:] + self.seconds * changes)
+        poses = poses.clip([-1, -0.7], [1, 0.7])
+        rewards = -np.abs(poses[:, 0] + np.sin(poses[:, 1]))
+        return self.state_from(states[:, :2], poses), rewards, np.zeros(len(angle), bool)
+
+    def spots(self, poses: Array) -> list[tuple[Array, Array]]:
+        x, angle = 0.5 + poses[:, 0] / 6, poses[:, 1]
+        return [(x + at * np.sin(angle), 0.2 + at * np.cos(angle)) for at in (0, 0.4)]
+
+    def pose_from(self, locate: Locate) -> Array:
+        trolley, load = locate(0, 0.35), locate(0.35, 1)
+        return np.c_[(trolley[0] - 0.5) * 6, np.arctan2(load[0] - trolley[0], load[1] - 0.2)]
+
+    def rule(self, states: Array, flawed: bool) -> Array:
+        """A linear controller. The flawed one stops short of the place."""
+        return ((states @ [-1.5, 0, -1, 1])[:, None] - 0.6 * flawed).clip(-2, 2)

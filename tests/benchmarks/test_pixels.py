@@ -35,6 +35,19 @@ def test_a_logs_frames_are_stacked():
 
 def test_the_report_gives_a_tasks_own_numbers_for_each_of_its_backgrounds():
     fit = {"errors": [0.1, -0.3], "widths": [1, 1], "held": [True, False], "reliable": [True] * 2}
-    text = report([fit | {"task": "catch", "method": "numbers", "seconds": 3}])
-    assert "| `catch-moving` \\* | 0.200 (1) | - |" in text
-    assert "| `catch` \\* | 1 of 2, 1.00, 2 | - |" in text
+    text = report([fit | {"task": "chase", "method": "numbers", "seconds": 3}])
+    assert "| `chase-moving` \\* | 0.200 (1) | - |" in text
+    assert "| `chase` \\* | 1 of 2, 1.00, 2 | - |" in text
+
+
+def test_the_report_sets_methods_side_by_side_on_the_same_logs_only():
+    def fit(method, seed, error):
+        asked = {"task": "pendulum-colour", "method": method, "seed": seed, "seconds": 3}
+        return asked | {"errors": [error], "widths": [1], "held": [True], "reliable": [True]}
+
+    fits = [("learned", 0, 0.1), ("learned", 1, 0.5), ("speciv", 0, -0.4), ("d3rlpy", 1, 0.7)]
+    text = report([fit(*each) for each in fits])
+    assert "| Tuned on | Learned state | 2 | 0.300 | 0.300 | 2 of 2 |" in text
+    assert "| Tuned on | SpecIV | 1 | 0.400 | 0.100 | 1 of 1 |" in text
+    assert "errs by 0.700" in text
+    assert "errs by 0.500 on that one" in text
