@@ -12,6 +12,7 @@ from typing import Annotated, Any
 import typer
 
 from specope.cli import log_options, reporting, terminal
+from specope.cli.flag_groups import Asked, Page, Valuing
 from specope.cli.hints import with_flags
 from specope.support.advice import options_in
 
@@ -19,6 +20,9 @@ Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 # A command's parameter of such a name stands for the flags of that function, and gets its result.
 _FLAG_GROUPS: dict[str, Callable[..., Any]] = {
+    "asked": Asked,
+    "valuing": Valuing,
+    "page": Page,
     "words": reporting.words,
     "loading": log_options.options,
 }
@@ -40,20 +44,22 @@ class Outcome:
 
 
 def command(function: Callable[..., Outcome]) -> Callable[..., None]:
-    """Add `--json` and `--debug`, and the flags that `words` and `loading` stand for."""
-    declared = dict(inspect.signature(function).parameters)
+    """Add `--json` and `--debug`, and the flags that each of the `_FLAG_GROUPS` stands for."""
+    declared = inspect.signature(function).parameters
     groups = {
         name: inspect.signature(gather).parameters
         for name, gather in _FLAG_GROUPS.items()
-        if declared.pop(name, None) is not None
+        if name in declared
     }
     shared = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         for name, kind in (("as_json", Json), ("debug", Debug))
     ]
     context = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
-    parameters = [*declared.values(), context, *shared]
-    parameters += [flag for group in groups.values() for flag in group.values()]
+    parameters = [
+        flag for name, own in declared.items() for flag in groups.get(name, {name: own}).values()
+    ]
+    parameters += [context, *shared]
 
     @functools.wraps(function)
     def run(*, context: typer.Context, as_json: bool, debug: bool, **values: Any) -> None:

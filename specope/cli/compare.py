@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import flags
 from specope.cli.command import Outcome
-from specope.cli.estimation import estimate, keywords, timing
-from specope.cli.log_options import Data, Progress
-from specope.cli.reporting import CrossCheck
+from specope.cli.estimation import asked_keywords, estimate, valuing_keywords
+from specope.cli.flag_groups import Asked, Page, Valuing
+from specope.cli.log_options import Data
 
 
 def compare(
@@ -23,21 +22,8 @@ def compare(
             help="A policy, as for evaluate, with a label if you wish. Repeat it for each policy.",
         ),
     ],
-    gamma: flags.Gamma,
-    horizon: flags.Horizon = None,
-    per: flags.Per = None,
-    average: flags.Average = False,
-    proxies: flags.Proxies = None,
-    level: flags.Level = 0.95,
-    by: flags.By = None,
-    bins: flags.Bins = None,
-    overrule: flags.Overrule = None,
-    backtest: flags.Backtest = False,
-    method: flags.Method = "augspeciv",
-    seed: flags.Seed = 0,
-    settings: flags.Settings = None,
-    jobs: flags.Jobs = None,
-    backend: flags.Backend = "local",
+    asked: Asked,
+    valuing: Valuing,
     checkpoint: Annotated[
         Path | None,
         typer.Option(
@@ -46,11 +32,7 @@ def compare(
             help="Keep each finished fit here, so that the same command resumes a killed run.",
         ),
     ] = None,
-    report: flags.Report = None,
-    cross_check: CrossCheck = True,
-    save: flags.Save = None,
-    csv: flags.Csv = None,
-    progress: Progress = None,
+    page: Page,
     words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
@@ -63,43 +45,15 @@ def compare(
     Example:
       specope compare steps.csv --policy now=LOGGED --policy new=agents:v2 --gamma 0.99
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
-    asked |= timing(per, average, loading)
-    asked |= {"backtest": True} if backtest else {}
-    chosen = keywords(
-        method,
-        seed,
-        progress,
-        settings,
-        n_jobs=jobs,
-        backend=backend,
-        checkpoint=checkpoint,
-        **asked,
-    )
+    chosen = asked_keywords(asked, checkpoint=checkpoint, **valuing_keywords(valuing, loading))
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import compare_policies
 
-        return compare_policies(dataset, policies, gamma, **chosen)
+        return compare_policies(dataset, policies, asked.gamma, **chosen)
 
     specs = label_policies(policy)
-    return estimate(
-        run,
-        data,
-        loading,
-        specs,
-        method=method,
-        gamma=gamma,
-        report=report,
-        words=words,
-        save=save,
-        progress=progress,
-        chosen=chosen,
-        cross_check=cross_check,
-        by=by,
-        bins=bins,
-        csv=csv,
-    )
+    return estimate(run, data, loading, specs, asked, chosen, page, words, valuing)
 
 
 def label_policies(arguments: list[str]) -> dict[str, str]:

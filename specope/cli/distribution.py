@@ -6,10 +6,10 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import estimation, flags
+from specope.cli import estimation
 from specope.cli.command import Outcome
-from specope.cli.log_options import Data, Progress
-from specope.cli.reporting import CrossCheck
+from specope.cli.flag_groups import Asked, Page
+from specope.cli.log_options import Data
 from specope.cli.values import parse_value
 
 
@@ -34,7 +34,7 @@ def distribution(
         str,
         typer.Option(metavar="MODULE:NAME", show_default=False, help="A policy, as for evaluate."),
     ],
-    gamma: flags.Gamma,
+    asked: Asked,
     quantile: Annotated[list[str] | None, numbers_option("Q", "A quantile, such as 0.05.")] = None,
     cvar: Annotated[
         list[str] | None, numbers_option("Q", "The mean of this worst share of the episodes.")
@@ -42,15 +42,7 @@ def distribution(
     cdf: Annotated[
         list[str] | None, numbers_option("X", "The chance of a return of at most this.")
     ] = None,
-    horizon: flags.Horizon = None,
-    level: flags.Level = 0.95,
-    overrule: flags.Overrule = None,
-    method: flags.Method = "augspeciv",
-    seed: flags.Seed = 0,
-    settings: flags.Settings = None,
-    report: flags.Report = None,
-    cross_check: CrossCheck = True,
-    progress: Progress = None,
+    page: Page,
     words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
@@ -62,8 +54,7 @@ def distribution(
     Example:
       specope distribution steps.csv --policy my_agent:policy --gamma 0.99 --cvar 0.1 --cdf 0
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule}
-    chosen, found = estimation.keywords(method, seed, progress, settings, **asked), []
+    chosen, found = estimation.asked_keywords(asked), []
     places = numbers(quantile, "--quantile"), numbers(cvar, "--cvar"), numbers(cdf, "--cdf")
     if not all(0 <= q <= 1 for q in places[0]) or not all(0 < q <= 1 for q in places[1]):
         raise ValueError("--quantile and --cvar take shares between 0 and 1. Pass 0.05 for 5%.")
@@ -71,23 +62,10 @@ def distribution(
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import return_distribution
 
-        found.append(return_distribution(dataset, policies[policy], gamma, **chosen))
+        found.append(return_distribution(dataset, policies[policy], asked.gamma, **chosen))
         return found[0]
 
-    outcome = estimation.estimate(
-        run,
-        data,
-        loading,
-        {policy: policy},
-        method=method,
-        gamma=gamma,
-        report=report,
-        words=words,
-        save=None,
-        progress=progress,
-        chosen=chosen,
-        cross_check=cross_check,
-    )
+    outcome = estimation.estimate(run, data, loading, {policy: policy}, asked, chosen, page, words)
     if not any(places):
         return outcome
     figures = found[0].to_dict(*places) | {"result": outcome.data["result"]}

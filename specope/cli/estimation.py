@@ -6,6 +6,7 @@ from typing import Any
 
 from specope.cli import grouping, importing, log_options, reporting, terminal
 from specope.cli.command import Outcome
+from specope.cli.flag_groups import Asked, Page, Valuing
 from specope.cli.values import check_writable, is_same, parse_pairs, parse_value
 
 
@@ -32,38 +33,49 @@ def keywords(
     return given | parsed
 
 
+def asked_keywords(asked: Asked, **more: Any) -> dict[str, Any]:
+    more |= {"horizon": asked.horizon, "level": asked.level, "overrule": asked.overrule}
+    return keywords(asked.method, asked.seed, asked.progress, asked.settings, **more)
+
+
+def valuing_keywords(valuing: Valuing, loading: dict[str, Any]) -> dict[str, Any]:
+    given = {"proxies": valuing.proxies, "n_jobs": valuing.jobs, "backend": valuing.backend}
+    given |= timing(valuing.per, valuing.average, loading)
+    return given | ({"backtest": True} if valuing.backtest else {})
+
+
 def estimate(
     run: Callable[[Any, dict[str, Any]], Any],
     data: str,
     loading: dict[str, Any],
     specs: dict[str, str],
-    *,
-    method: str,
-    gamma: float,
-    report: Path | None,
+    asked: Asked,
+    chosen: dict[str, Any],
+    page: Page,
     words: dict[str, Any],
-    save: Path | None,
-    progress: bool | None,
-    chosen: dict[str, Any] | None = None,
-    cross_check: bool = False,
-    by: str | None = None,
-    bins: int | None = None,
-    csv: Path | None = None,
+    valuing: Valuing | None = None,
 ) -> Outcome:
     """Make the quick checks, load the policies and the log, and `run` the estimator on them.
 
     Args:
         chosen: The keywords that `run` uses, which the report's cross-check repeats.
     """
+    gamma, progress, report, valuing = (
+        asked.gamma,
+        asked.progress,
+        page.report,
+        valuing or Valuing(),
+    )
+    by, bins, save, csv = valuing.by, valuing.bins, valuing.save, valuing.csv
     if not 0 <= gamma <= 1:
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
     if by is None and bins is not None:
         raise ValueError("--bins sorts the numbers of a column into ranges. Name it with --by.")
-    if by is not None and chosen is not None and chosen.get("average"):
+    if by is not None and valuing.average:
         raise ValueError(
             "--by groups the start states, and the long run of --average has none. Leave one out."
         )
-    taken = [Path(data), *map(importing.source_file, [*specs.values(), method])]
+    taken = [Path(data), *map(importing.source_file, [*specs.values(), asked.method])]
     taken += [] if by is None else [Path(by)]
     reporting.check_path(report, words)
     for path in filter(None, (report, save, csv)):
@@ -75,7 +87,7 @@ def estimate(
         taken.append(path)
 
     policies = {label: _find_policy(spec) for label, spec in specs.items()}
-    if chosen is not None and isinstance(loading.get("history"), str):
+    if isinstance(loading.get("history"), str):
         chosen["history"] = loading.pop("history")  # "auto" is learned by the evaluation.
     dataset = log_options.load(data, loading, progress)
     if progress is not False:
@@ -106,7 +118,7 @@ def estimate(
         if report is not None:
             evidence = () if groups is None else (groups,)
             reporting.write(
-                result, report, dataset, policies, chosen or {}, cross_check, words, *evidence
+                result, report, dataset, policies, chosen, page.cross_check, words, *evidence
             )
         if failure is not None:
             raise failure

@@ -4,11 +4,10 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import flags
 from specope.cli.command import Outcome
-from specope.cli.estimation import estimate, keywords, timing
-from specope.cli.log_options import Data, Progress
-from specope.cli.reporting import CrossCheck
+from specope.cli.estimation import asked_keywords, estimate, valuing_keywords
+from specope.cli.flag_groups import Asked, Page, Valuing
+from specope.cli.log_options import Data
 
 
 def evaluate(
@@ -24,26 +23,9 @@ def evaluate(
             "probabilities or to actions. LOGGED stands for whatever made the log.",
         ),
     ],
-    gamma: flags.Gamma,
-    horizon: flags.Horizon = None,
-    per: flags.Per = None,
-    average: flags.Average = False,
-    proxies: flags.Proxies = None,
-    level: flags.Level = 0.95,
-    by: flags.By = None,
-    bins: flags.Bins = None,
-    overrule: flags.Overrule = None,
-    backtest: flags.Backtest = False,
-    method: flags.Method = "augspeciv",
-    seed: flags.Seed = 0,
-    settings: flags.Settings = None,
-    jobs: flags.Jobs = None,
-    backend: flags.Backend = "local",
-    report: flags.Report = None,
-    cross_check: CrossCheck = True,
-    save: flags.Save = None,
-    csv: flags.Csv = None,
-    progress: Progress = None,
+    asked: Asked,
+    valuing: Valuing,
+    page: Page,
     words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
@@ -56,31 +38,12 @@ def evaluate(
     Example:
       specope evaluate steps.csv --policy my_agent:policy --gamma 0.99
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule, "proxies": proxies}
-    asked |= timing(per, average, loading)
-    asked |= {"backtest": True} if backtest else {}
-    chosen = keywords(method, seed, progress, settings, n_jobs=jobs, backend=backend, **asked)
+    chosen = asked_keywords(asked, **valuing_keywords(valuing, loading))
 
     def run(dataset: Any, policies: dict[str, Any]) -> Any:
         from specope import evaluate_policy
 
-        return evaluate_policy(dataset, policies[policy], gamma, **chosen)
+        return evaluate_policy(dataset, policies[policy], asked.gamma, **chosen)
 
     specs = {policy: policy}
-    return estimate(
-        run,
-        data,
-        loading,
-        specs,
-        method=method,
-        gamma=gamma,
-        report=report,
-        words=words,
-        save=save,
-        progress=progress,
-        chosen=chosen,
-        cross_check=cross_check,
-        by=by,
-        bins=bins,
-        csv=csv,
-    )
+    return estimate(run, data, loading, specs, asked, chosen, page, words, valuing)

@@ -4,12 +4,12 @@ from typing import Annotated, Any
 
 import typer
 
-from specope.cli import estimation, flags
+from specope.cli import estimation
 from specope.cli.command import Outcome
 from specope.cli.compare import label_policies
 from specope.cli.distribution import numbers, numbers_option
-from specope.cli.log_options import Data, Progress
-from specope.cli.reporting import CrossCheck
+from specope.cli.flag_groups import Asked, Page
+from specope.cli.log_options import Data
 
 
 def sensitivity(
@@ -23,20 +23,12 @@ def sensitivity(
             help="A policy, as for evaluate. Repeat it to learn when the winner could change.",
         ),
     ],
-    gamma: flags.Gamma,
+    asked: Asked,
     odds: Annotated[
         list[str] | None,
         numbers_option("FACTOR", "A strength of confounding, from 1 up; by default 1.5,2,3."),
     ] = None,
-    horizon: flags.Horizon = None,
-    level: flags.Level = 0.95,
-    overrule: flags.Overrule = None,
-    method: flags.Method = "augspeciv",
-    seed: flags.Seed = 0,
-    settings: flags.Settings = None,
-    report: flags.Report = None,
-    cross_check: CrossCheck = True,
-    progress: Progress = None,
+    page: Page,
     words: dict[str, Any],
     loading: dict[str, Any],
 ) -> Outcome:
@@ -50,8 +42,7 @@ def sensitivity(
     Example:
       specope sensitivity steps.csv --policy new=agents:v2 --policy now=LOGGED --gamma 0.99
     """
-    asked = {"horizon": horizon, "level": level, "overrule": overrule}
-    chosen = estimation.keywords(method, seed, progress, settings, **asked)
+    chosen = estimation.asked_keywords(asked)
     factors = {"odds": numbers(odds, "--odds")} if odds else {}
     if min(factors.get("odds", [1])) < 1:
         raise ValueError("--odds takes factors from 1 up, such as 1.5,2,3. Each works both ways.")
@@ -62,19 +53,6 @@ def sensitivity(
         from specope import sensitivity
 
         pi = policies if len(policies) > 1 else policies[label or spec]
-        return sensitivity(dataset, pi, gamma, **factors, **chosen)
+        return sensitivity(dataset, pi, asked.gamma, **factors, **chosen)
 
-    return estimation.estimate(
-        run,
-        data,
-        loading,
-        specs,
-        method=method,
-        gamma=gamma,
-        report=report,
-        words=words,
-        save=None,
-        progress=progress,
-        chosen=chosen,
-        cross_check=cross_check,
-    )
+    return estimation.estimate(run, data, loading, specs, asked, chosen, page, words)
