@@ -21,6 +21,12 @@ from specope.ope.representation.readers import Components, Keypoints
 from specope.ope.representation.sample import Sample
 
 
+def _simplest(losses: Tensor) -> int:
+    """The place of the first that is about as good as any. The simpler ones come first."""
+    best = losses.min()
+    return int((losses <= best + tuning.WORTH_MORE_WEIGHTS * best.abs()).byte().argmax())
+
+
 @dataclass(frozen=True, eq=False)
 class Candidate:
     """A network, and the held-out loss of each of its nested `sizes`. Less is better."""
@@ -31,9 +37,7 @@ class Candidate:
 
     @property
     def chosen(self) -> int:
-        """The place of the smallest size that is about as good as any."""
-        best = self.losses.min()
-        return int((self.losses <= best + tuning.WORTH_MORE_NUMBERS * best.abs()).byte().argmax())
+        return _simplest(self.losses)
 
     @property
     def loss(self) -> float:
@@ -109,8 +113,9 @@ class Objective(nn.Module):
 def learn_state(log: Dataset, size: int | None, outcome_aware: bool) -> StateNetwork:
     """It draws from torch's global generator. Held-out rows choose the readers and the size."""
     sample, sizes = Sample.of(log), tuning.SIZES if size is None else (size,)
-    candidates = (_trained(readers, sample, sizes, outcome_aware) for readers in _readers(sample))
-    best = min(candidates, key=lambda candidate: candidate.loss)
+    trained = [_trained(readers, sample, sizes, outcome_aware) for readers in _readers(sample)]
+    candidates = trained[::-1]  # Keypoints have the fewer weights.
+    best = candidates[_simplest(torch.tensor([candidate.loss for candidate in candidates]))]
     best.network.size = sizes[best.chosen]
     best.network.is_too_small = size is None and outcome_aware and best.network.size == max(sizes)
     return best.network

@@ -10,7 +10,7 @@ MOST_COLUMNS = 256  # The simulator cannot step wider observations.
 # The states that are tried, each of which begins with the one before. Four numbers explain the
 # logger's outcomes as well, but drop what only another policy depends on, and misvalue that one.
 SIZES = (8, 16)
-WORTH_MORE_NUMBERS = 0.04  # A larger state has to explain so much more of the outcomes.
+WORTH_MORE_WEIGHTS = 0.04  # A larger state or reader has to explain so much more of the outcomes.
 
 RESPONDING = 0.05  # The share of the places at which a filter passes its first threshold.
 COMPONENTS, COMPONENT_ROWS = 128, 4096

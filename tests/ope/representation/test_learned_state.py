@@ -1,6 +1,7 @@
 """Frames and wide vectors, through the state that is learned for them."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 from toys import coin, constant, drift, drift_value, switch
 
 import specope
+from benchmarks.pixels.tasks import TASKS
 from specope import Dataset, evaluate_policy, load_result
 from specope.ope import Settings
 from specope.ope.representation import needs_reducing, reduce_log, reduction, tuning
@@ -268,3 +270,12 @@ def test_the_long_run_and_further_outcomes_take_frames(log):
     result = evaluate_policy(log, coin(0.3), 1, average=True, state_size=2, steps=10)
     assert result.value == pytest.approx(0.3, abs=0.03)
     assert result.outcomes["pressed"].value == pytest.approx(0.6, abs=0.06)
+
+
+@pytest.mark.slow
+def test_a_policy_may_depend_on_what_the_loggers_outcomes_do_not():
+    """In Catch the logger needs only the ball's offset. This policy avoids the outer columns."""
+    task = TASKS["catch"]
+    result = evaluate_policy(task.log(0), task.policies["flawed"], task.world.gamma)
+    truth = replace(task, as_numbers=True).true_values()["flawed"]
+    assert result.value == pytest.approx(truth, abs=0.15)
