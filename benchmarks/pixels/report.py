@@ -60,19 +60,18 @@ def _table(records: Sequence[Record], cell: Callable[[Sequence[Record]], str]) -
     return [f"| {' | '.join(row)} |" for row in rows]
 
 
+def _pairs(records: Sequence[Record], task: str, method: str) -> list[tuple[Record, Record]]:
+    """Each fit of the method, with the learned state's on the same log."""
+    both = itertools.product(_of(records, task, method), _of(records, task, LEARNED))
+    return [(theirs, ours) for theirs, ours in both if theirs["seed"] == ours["seed"]]
+
+
 def _summary(records: Sequence[Record]) -> list[str]:
     """Each method on the logs that it ran on, beside the learned state on the same."""
     lines = ["| Tasks | Method | Logs | Error | The learned state's | Held |", "| --- " * 6 + "|"]
     for title, tasks in (("Tuned on", TUNED), ("Never tuned on", HELD_OUT)):
         for method, (heading, _) in METHODS.items():
-            pairs = [
-                (theirs, ours)
-                for task in tasks
-                for theirs in _of(records, task, method)
-                for ours in _of(records, task, LEARNED)
-                if theirs["seed"] == ours["seed"]
-            ]
-            if pairs:
+            if pairs := [pair for task in tasks for pair in _pairs(records, task, method)]:
                 sides = list(zip(*pairs, strict=True))
                 errors = " | ".join(f"{np.abs(_all(side, 'errors')).mean():.3f}" for side in sides)
                 held = _all(sides[0], "held")
@@ -83,15 +82,14 @@ def _summary(records: Sequence[Record]) -> list[str]:
 
 def _beside_peer(records: Sequence[Record]) -> Iterator[str]:
     place = list(TASKS[peer.TASK].policies).index(peer.POLICY)
-    for theirs, ours in itertools.product(*(_of(records, peer.TASK, m) for m in (PEER, LEARNED))):
-        if theirs["seed"] == ours["seed"]:
-            yield (
-                f"On `{peer.TASK}`, d3rlpy's FQE with its pixel encoder takes "
-                f"{theirs['seconds']:.0f} seconds for the policy `{peer.POLICY}`, and errs by "
-                f"{abs(theirs['errors'][0]):.3f}. It makes {peer.STEPS:,} steps, with a backup "
-                f"every {peer.PER_BACKUP}. The learned state takes {ours['seconds']:.0f} seconds "
-                f"for all four, and errs by {abs(ours['errors'][place]):.3f} on that one."
-            )
+    for theirs, ours in _pairs(records, peer.TASK, PEER):
+        yield (
+            f"On `{peer.TASK}`, d3rlpy's FQE with its pixel encoder takes "
+            f"{theirs['seconds']:.0f} seconds for the policy `{peer.POLICY}`, and errs by "
+            f"{abs(theirs['errors'][0]):.3f}. It makes {peer.STEPS:,} steps, with a backup "
+            f"every {peer.PER_BACKUP}. The learned state takes {ours['seconds']:.0f} seconds "
+            f"for all four, and errs by {abs(ours['errors'][place]):.3f} on that one."
+        )
 
 
 def report(records: Sequence[Record]) -> str:

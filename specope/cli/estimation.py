@@ -60,12 +60,8 @@ def estimate(
     Args:
         chosen: The keywords that `run` uses, which the report's cross-check repeats.
     """
-    gamma, progress, report, valuing = (
-        asked.gamma,
-        asked.progress,
-        page.report,
-        valuing or Valuing(),
-    )
+    valuing = valuing or Valuing()
+    gamma, progress, report = asked.gamma, asked.progress, page.report
     by, bins, save, csv = valuing.by, valuing.bins, valuing.save, valuing.csv
     if not 0 <= gamma <= 1:
         raise ValueError(f"--gamma is {gamma}, but must lie between 0 and 1.")
